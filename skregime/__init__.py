@@ -1,0 +1,9 @@
+"""Scikit-learn estimators for time series that move between regimes."""
+
+from skregime.switching._forecast import Forecast
+from skregime.switching._markov import MarkovSwitchingAR
+from skregime.switching._mixture import MixtureAR
+
+__version__ = "0.1.0"
+
+__all__ = ["Forecast", "MarkovSwitchingAR", "MixtureAR"]

@@ -1,0 +1,1 @@
+"""Input checking, the estimator base, parallel map and seeds."""

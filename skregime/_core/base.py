@@ -1,0 +1,190 @@
+"""What all our estimators share: an all-or-nothing fit, routing, and storage."""
+
+import warnings
+from abc import ABCMeta, abstractmethod
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+
+from skregime._core.sklearn import Interval
+from skregime._core.typing import Array, Data
+
+Class = TypeVar("Class", bound=type)
+
+COUNT = Interval(Integral, 1, None, closed="left")
+NATURAL = Interval(Integral, 0, None, closed="left")
+NON_NEGATIVE = Interval(Real, 0, None, closed="left")
+
+
+def public(cls: Class) -> Class:
+    """Have pickle record a class under its public name, wherever its file moves."""
+    cls.__module__ = "skregime"
+    return cls
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number of at least `least`, or refuse."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(
+            f"{name} must be a whole number of at least {least}, got {value!r}."
+        )
+    return int(value)
+
+
+class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+    """An unsupervised estimator of rows in time order."""
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @abstractmethod
+    def _fit(self, X: Data, groups: Data) -> list[Warning]:
+        """Set the fitted attributes.
+
+        Warnings are returned, because threads and workers cannot catch their own.
+        """
+
+    @abstractmethod
+    def predict(self, X: Data, *, groups: Data = None) -> Array:
+        """Label each row."""
+
+    @abstractmethod
+    def score_samples(self, X: Data, *, groups: Data = None) -> Array:
+        """Return the log density of each row given the earlier ones."""
+
+    def _draft(self) -> Self:
+        """Return a shallow copy, to fit without touching this estimator."""
+        draft = object.__new__(type(self))
+        vars(draft).update(vars(self))
+        return draft
+
+    def fit(self, X: Data, y: None = None, *, groups: Data = None) -> Self:
+        """Fit the model. If that fails or is interrupted, nothing changes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point, oldest first. NaN marks a missing value.
+        y : None
+            Ignored.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence that each row belongs to. A pandas MultiIndex whose last
+            level is time does the same.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        self._validate_params()
+        draft = self._draft()
+        for warning in draft._fit(X, groups):
+            warnings.warn(warning, stacklevel=2)
+        self.__dict__ = draft.__dict__
+        return self
+
+    def fit_predict(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
+        """Fit the model and label the same rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        y : None
+            Ignored.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        labels : ndarray
+            As from `predict`.
+        """
+        return self.fit(X, groups=groups).predict(X, groups=groups)
+
+    def fit_transform(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
+        """Fit the model and transform the same rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        y : None
+            Ignored.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        features : ndarray of shape (n_samples, n_features_out)
+            As from `transform`.
+        """
+        return self.fit(X, groups=groups).transform(X, groups=groups)
+
+    def score(
+        self,
+        X: Data,
+        y: None = None,
+        *,
+        sample_weight: Data = None,
+        groups: Data = None,
+    ) -> float:
+        """Return the mean log density of the rows, each given the earlier ones.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row in the mean.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        score : float
+            The mean of `score_samples` where it is not NaN. No penalty enters it.
+        """
+        scores = self.score_samples(X, groups=groups)
+        weights = np.ones(len(scores))
+        if sample_weight is not None:
+            weights = np.asarray(sample_weight, dtype=float)
+            valid = np.isfinite(weights) & (weights >= 0)
+            if weights.shape != scores.shape or not valid.all():
+                raise ValueError(
+                    f"sample_weight must hold {len(scores)} finite numbers, one per "
+                    "row, and none negative."
+                )
+        counted = ~np.isnan(scores) & (weights > 0)
+        if not counted.any():
+            raise ValueError(
+                "X has no row to score: each is missing, serves only as a lag, or has "
+                "no weight. Pass a longer stretch of the series."
+            )
+        return float(np.average(scores[counted], weights=weights[counted]))
+
+    def _name_outputs(self, prefix: str, count: int, input_features: Data) -> Array:
+        """Return numbered feature names, once `input_features` agree with `fit`."""
+        if input_features is not None:
+            seen = getattr(self, "feature_names_in_", input_features)
+            if not np.array_equal(seen, input_features):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to number of features "
+                    f"({self.n_features_in_}), got {len(input_features)}"
+                )
+        return np.array([f"{prefix}_{i}" for i in range(count)], dtype=object)

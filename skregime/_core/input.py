@@ -1,0 +1,240 @@
+"""The one path from a user's data to the value that the algorithms work on."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from skregime._core.layout import Layout, read_layout
+from skregime._core.limits import MAX_MAGNITUDE
+from skregime._core.typing import Array, Data
+
+_NOT_NUMBERS = (
+    str | bytes | datetime.date | datetime.time | datetime.timedelta | pd.Period
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names of the columns of X, and the positions of those with each role."""
+
+    names: list[str]
+    channels: list[int]
+    exog: list[int]
+
+    @classmethod
+    def plain(cls, n_channels: int, n_exog: int = 0) -> "Columns":
+        """Return unnamed channels followed by regressors."""
+        positions = list(range(n_channels + n_exog))
+        names = [f"x{position}" for position in positions]
+        return cls(names, positions[:n_channels], positions[n_channels:])
+
+    def named(self, positions: Sequence[int]) -> list[str]:
+        """Return the names at some positions."""
+        return [self.names[position] for position in positions]
+
+
+@dataclass(frozen=True)
+class Series:
+    """One or more sequences of numbers, with NaN for what is missing."""
+
+    table: Array  # (n_rows, n_features), in the order of `layout`
+    columns: Columns
+    layout: Layout
+
+    @property
+    def values(self) -> Array:
+        """The modelled channels."""
+        return self.table[:, self.columns.channels]
+
+    @property
+    def exog(self) -> Array:
+        """The regressors."""
+        return self.table[:, self.columns.exog]
+
+
+def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
+    """Return X as a pandas frame or an array, with a lone series as one column."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if sparse.issparse(X):
+        raise TypeError("Sparse data are not supported. Pass X.toarray().")
+    names = getattr(X, "column_names", getattr(X, "columns", None))
+    if names is not None:
+        return pd.DataFrame({name: np.asarray(X[name]) for name in names})
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.where(X.mask, np.nan if X.dtype.kind in "fiub" else None, X.data)
+    if not isinstance(X, pd.Series):
+        X = _as_array(X)
+    if X.ndim == 1 and not one_column:
+        raise ValueError(
+            "X is one-dimensional, but the model was fitted on several columns. "
+            "Reshape your data to one row per time point, with those columns."
+        )
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if X.ndim not in (1, 2):
+        raise ValueError(
+            f"X must have one row per time point, in 1 or 2 dimensions; got {X.ndim}. "
+            "For several sequences, stack their rows and pass `groups`."
+        )
+    return X[:, None] if X.ndim == 1 else X
+
+
+def _as_array(X: Data) -> Array:
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError(
+            "The rows of X differ in length. For several sequences, stack their rows "
+            "and pass `groups`."
+        ) from error
+    # NumPy would turn the numbers and NaN in a mixed list into text.
+    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+
+
+def read_table(
+    estimator: BaseEstimator | None, X: Data, *, reset: bool
+) -> tuple[Array | pd.DataFrame, list[str]]:
+    """Return X as a table with its column names, checked against those of `fit`."""
+    one_column = reset or getattr(estimator, "n_features_in_", 1) == 1
+    table = as_table(X, one_column=one_column)
+    if estimator is not None:
+        # The name of a lone series is a caption, and binds nobody.
+        lone = isinstance(X, pd.Series) and (
+            reset or not hasattr(estimator, "feature_names_in_")
+        )
+        checked = np.empty((1, 1)) if lone else table
+        validate_data(estimator, checked, reset=reset, skip_check_array=True)
+    labels = getattr(table, "columns", range(table.shape[1]))
+    names = [f"x{label}" if isinstance(label, int) else str(label) for label in labels]
+    return table, names
+
+
+def _numeric_column(column: pd.Series, name: str) -> Array:
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: see column {name!r}.")
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    entries = column.to_numpy(object)
+    missing = pd.isna(entries)
+    for entry in entries[~missing]:
+        if isinstance(entry, _NOT_NUMBERS):
+            raise ValueError(
+                f"Column {name!r} must hold numbers, but holds {entry!r}. Move dates "
+                "to the index, pass ids as `groups`, and convert text to numbers "
+                "(pandas.read_csv has `decimal` and `thousands` for that)."
+            )
+    return np.where(missing, np.nan, entries).astype(np.float64)
+
+
+def as_numbers(table: Array | pd.DataFrame, names: list[str]) -> Array:
+    """Return a float copy of a table; refuse text, dates and infinite values."""
+    if table.shape[1] and (
+        isinstance(table, pd.DataFrame) or table.dtype.kind not in "fiub"
+    ):
+        frame = pd.DataFrame(table)
+        table = np.column_stack(
+            [_numeric_column(frame.iloc[:, i], name) for i, name in enumerate(names)]
+        )
+    numbers = check_array(
+        np.asarray(table), dtype=np.float64, copy=True, ensure_all_finite=False
+    )
+    too_large = np.abs(numbers) > MAX_MAGNITUDE
+    if too_large.any():
+        row, column = np.argwhere(too_large)[0]
+        raise ValueError(
+            f"Column {names[column]!r} holds {numbers[row, column]} in row {row}. "
+            f"Infinite values, and any beyond {MAX_MAGNITUDE:g}, cannot be modelled. "
+            "Rescale the column, or replace them with NaN to treat them as missing."
+        )
+    return numbers
+
+
+def _locate(features: Any, names: list[str], argument: str) -> list[int]:
+    """Return the positions of the columns that a constructor argument names."""
+    if features is None:
+        return []
+    positions = []
+    for feature in [features] if isinstance(features, str | Integral) else features:
+        is_position = isinstance(feature, Integral) and not isinstance(feature, bool)
+        if is_position and -len(names) <= feature < len(names):
+            positions.append(int(feature) % len(names))
+        elif isinstance(feature, str) and names.count(feature) == 1:
+            positions.append(names.index(feature))
+        else:
+            raise ValueError(
+                f"{argument} holds {feature!r}, which is neither the name nor the "
+                f"position of one column of X. The columns are {names}."
+            )
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"{argument} names a column twice. List each one once.")
+    return positions
+
+
+def _assign_roles(names: list[str], exog_features: Any) -> Columns:
+    exog = _locate(exog_features, names, "exog_features")
+    channels = [i for i in range(len(names)) if i not in exog]
+    if not channels:
+        raise ValueError(
+            f"All {len(names)} feature(s) of X are named as regressors, which leaves "
+            "nothing to model. Put the series itself in X as well."
+        )
+    return Columns(names, channels, exog)
+
+
+def read_series(
+    X: Data,
+    groups: Data = None,
+    *,
+    estimator: BaseEstimator | None = None,
+    columns: Columns | None = None,
+) -> Series:
+    """Check and convert a user's data.
+
+    `columns` are those seen in `fit`. Without them this is `fit`: the estimator's
+    arguments give the roles, and it records the number and names of the features.
+    """
+    table, names = read_table(estimator, X, reset=columns is None)
+    if not len(table):
+        raise ValueError("X has no rows (0 samples). Pass one row per time point.")
+    numbers = as_numbers(table, names)
+    if columns is None:
+        columns = _assign_roles(names, getattr(estimator, "exog_features", None))
+    layout = read_layout(X, groups, len(numbers))
+    return Series(layout.gather(numbers), columns, layout)
+
+
+def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
+    """Return rows in the layout of X that hold the given regressors, and else NaN."""
+    table = np.full((n_rows, len(columns.names)), np.nan)
+    needed = columns.named(columns.exog)
+    if exog is None and not needed:
+        return table
+    if not needed:
+        raise ValueError("exog was given, but the model has no regressors. Omit it.")
+    if exog is None:
+        raise ValueError(f"The model needs {n_rows} rows of {needed}. Pass `exog`.")
+
+    given, names = read_table(None, exog, reset=True)
+    has_names = names != Columns.plain(len(names)).names
+    if has_names and set(needed) <= set(names):
+        given, names = given.iloc[:, [names.index(name) for name in needed]], needed
+    elif has_names and columns.names != Columns.plain(len(columns.names)).names:
+        raise ValueError(f"exog needs the columns {needed}, but has {names}.")
+    if given.shape != (n_rows, len(needed)):
+        raise ValueError(
+            f"exog needs {n_rows} rows of {needed}, but its shape is {given.shape}."
+        )
+    numbers = as_numbers(given, names)
+    if np.isnan(numbers).any():
+        raise ValueError("exog has missing values. Give a value for every step.")
+    table[:, columns.exog] = numbers
+    return table

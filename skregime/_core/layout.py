@@ -1,0 +1,80 @@
+"""Which rows form which sequence."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.timeline import RECENT, as_times, check_increasing, describe_end
+from skregime._core.typing import Array, Data
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows of X, gathered by sequence. The last row's sequence comes last."""
+
+    bounds: Array  # the first row of each sequence, then the row count
+    positions: Array | None  # where each row stood in X; None if it has not moved
+    end: dict[str, Any]  # how the index of the last sequence continues
+
+    @classmethod
+    def single(cls, n_rows: int) -> "Layout":
+        """Return the layout of one sequence without an index."""
+        return cls(np.array([0, n_rows]), None, describe_end(None, n_rows))
+
+    def gather(self, rows: Array) -> Array:
+        """Reorder per-row values from the caller's order to ours."""
+        return rows if self.positions is None else rows[self.positions]
+
+    def restore(self, rows: Array) -> Array:
+        """Reorder per-row values from our order to the caller's."""
+        if self.positions is None:
+            return rows
+        restored = np.empty_like(rows)
+        restored[self.positions] = rows
+        return restored
+
+
+def index_of(X: Data) -> pd.Index | None:
+    """Return the index of pandas input."""
+    return X.index if isinstance(X, pd.Series | pd.DataFrame) else None
+
+
+def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
+    """Return each row's sequence id, from `groups` or else from a MultiIndex."""
+    index = index_of(X)
+    if groups is None:
+        return index.droplevel(-1) if isinstance(index, pd.MultiIndex) else None
+    if isinstance(groups, str) or not hasattr(groups, "__len__"):
+        raise ValueError(
+            f"groups must hold one id per row, got {groups!r}. To use a column, pass "
+            "its values and drop it from X."
+        )
+    if len(groups) != n_rows or getattr(groups, "ndim", 1) != 1:
+        raise ValueError(
+            f"groups must hold one id for each of the {n_rows} rows of X, but its "
+            f"shape is {getattr(groups, 'shape', (len(groups),))}."
+        )
+    return pd.Index(groups if isinstance(groups, list) else np.asarray(groups))
+
+
+def read_layout(X: Data, groups: Data, n_rows: int) -> Layout:
+    """Find the sequences of X and check that time rises within each."""
+    bounds, positions = np.array([0, n_rows]), None
+    ids = read_groups(X, groups, n_rows)
+    if ids is not None:
+        if ids.to_frame(index=False).isna().to_numpy().any():
+            raise ValueError("Some sequence ids are missing. Give every row an id.")
+        backwards = ids[::-1].factorize()[0][::-1]
+        codes = backwards.max() - backwards
+        bounds = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        if (np.diff(codes) < 0).any():
+            positions = np.argsort(codes, kind="stable")
+
+    index, recent = index_of(X), None
+    if index is not None:
+        times = as_times(index) if positions is None else as_times(index)[positions]
+        check_increasing(times, bounds, numbers_too=index.nlevels > 1)
+        recent = times[max(bounds[-2], n_rows - RECENT) :]
+    return Layout(bounds, positions, describe_end(recent, int(n_rows - bounds[-2])))

@@ -1,0 +1,21 @@
+"""Size limits, checked before anything large is allocated."""
+
+MAX_STATES = 100
+MAX_WIDTH = 500
+MAX_CELLS = 500_000_000  # four gigabytes of float64
+MAX_STEPS = 100_000
+
+# Squares and ratios of values within this range cannot overflow.
+MAX_MAGNITUDE = 1e60
+
+
+def check_limit(what: str, size: float, limit: float, cure: str) -> None:
+    """Refuse a `size` above its `limit`."""
+    if size > limit:
+        shown = f"{size:,}" if size < 10**18 else "over 10^18"
+        raise ValueError(f"{what} is {shown}, above the limit of {limit:,}. {cure}")
+
+
+def check_cells(what: str, n_cells: int, cure: str) -> None:
+    """Refuse a working array that would be too large."""
+    check_limit(f"The count of numbers in {what}", n_cells, MAX_CELLS, cure)

@@ -1,0 +1,82 @@
+"""The one parallel map, and seeds that do not depend on how work is shared out."""
+
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from numbers import Integral
+from typing import TypeVar
+
+import joblib
+import numpy as np
+from sklearn.utils import check_random_state
+from tqdm import tqdm
+
+from skregime._core.sklearn import Interval
+from skregime._core.typing import Seed
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+SEED_CONSTRAINT = ["random_state", np.random.Generator]
+JOBS_CONSTRAINT = [
+    Interval(Integral, None, -1, closed="right"),
+    Interval(Integral, 1, None, closed="left"),
+    None,
+]
+
+_thread = threading.local()
+_abandoned: set[uuid.UUID] = set()
+
+
+def make_generator(random_state: Seed) -> np.random.Generator:
+    """Return a generator for anything that scikit-learn takes as a seed."""
+    if isinstance(random_state, np.random.Generator | Integral):
+        return np.random.default_rng(random_state)  # type: ignore[arg-type]
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+
+
+def draw_seeds(random_state: Seed, count: int) -> list[int]:
+    """Return one seed per task."""
+    return make_generator(random_state).integers(2**31 - 1, size=count).tolist()
+
+
+def checkpoint() -> None:
+    """Stop a task whose caller has left: Ctrl-C reaches the main thread alone."""
+    if getattr(_thread, "job", None) in _abandoned:
+        raise CancelledError
+
+
+def _run(function: Callable[[Task], Result], task: Task, job: uuid.UUID) -> Result:
+    _thread.job = job
+    try:
+        checkpoint()
+        return function(task)
+    finally:
+        _thread.job = None
+
+
+def parallel_map(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None = None,
+    progress: str | None = None,
+) -> list[Result]:
+    """Apply a function to each task through joblib, on threads unless told otherwise.
+
+    `progress` is the label of a progress bar. A map inside a task runs in series,
+    because the outer map already keeps the workers busy.
+    """
+    if getattr(_thread, "job", None) is not None:
+        return [function(task) for task in tasks]
+
+    job = uuid.uuid4()
+    return_as = "generator" if progress else "list"
+    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=return_as)
+    try:
+        results = parallel(joblib.delayed(_run)(function, task, job) for task in tasks)
+        return list(tqdm(results, progress, len(tasks))) if progress else results
+    except BaseException:
+        _abandoned.add(job)
+        raise

@@ -1,0 +1,52 @@
+"""Standardisation, which frees fits and penalties from the data's units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skregime._core.input import Series
+from skregime._core.limits import MAX_MAGNITUDE
+from skregime._core.typing import Array
+
+# Sums of squares keep too few digits this many deviations from zero.
+_MAX_OFFSET = 1e5
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A centre and a scale for each column of X."""
+
+    centre: Array
+    scale: Array
+
+    def apply(self, series: Series) -> Series:
+        """Return the standardised series."""
+        return replace(series, table=(series.table - self.centre) / self.scale)
+
+
+def find_scaling(series: Series, uncentred: list[int] | None = None) -> Scaling:
+    """Return each column's mean and deviation; `uncentred` ones keep their origin."""
+    table, columns = series.table, series.columns
+    centre, scale = np.zeros(table.shape[1]), np.ones(table.shape[1])
+    for i, name in enumerate(columns.names):
+        known = table[~np.isnan(table[:, i]), i]
+        if not len(known):
+            raise ValueError(f"Every value of column {name!r} is missing. Drop it.")
+        if np.ptp(known) > 1 / MAX_MAGNITUDE:
+            centre[i], scale[i] = known.mean(), known.std()
+        elif i in columns.channels:
+            raise ValueError(
+                f"Column {name!r} is constant, or varies by under "
+                f"{1 / MAX_MAGNITUDE:g}, so it has no regimes. Drop or rescale it."
+            )
+        else:
+            centre[i], scale[i] = known[0], abs(known[0]) or 1.0
+    for i in uncentred or []:
+        if abs(centre[i]) > _MAX_OFFSET * scale[i]:
+            raise ValueError(
+                f"Column {columns.names[i]!r} lies over {_MAX_OFFSET:g} deviations "
+                "from zero, and without a switching intercept the model cannot move "
+                "it. Subtract its level, or let the intercept switch."
+            )
+        centre[i] = 0.0
+    return Scaling(centre, scale)

@@ -1,0 +1,13 @@
+"""Type aliases."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# Whatever a user may hand over as data: a list, an array or a frame.
+Data: TypeAlias = Any
+
+# None, an integer, or a NumPy RandomState or Generator.
+Seed: TypeAlias = Any

@@ -1,0 +1,12 @@
+"""Small real series, and simulators."""
+
+from skregime.datasets._loaders import load_gnp, load_nile, load_us_macro
+from skregime.datasets._simulators import make_markov_switching_ar, make_mixture_ar
+
+__all__ = [
+    "load_gnp",
+    "load_nile",
+    "load_us_macro",
+    "make_markov_switching_ar",
+    "make_mixture_ar",
+]

@@ -1,0 +1,111 @@
+"""Series drawn from each family of models."""
+
+import numpy as np
+
+from skregime._core.typing import Array, Data, Seed
+from skregime.switching._markov import MarkovSwitchingAR
+from skregime.switching._mixture import MixtureAR
+
+_FILTERS = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
+
+
+def _emissions(coef: Data, intercept: Data, covariance: Data) -> dict[str, Data]:
+    """Fill in zero intercepts and unit noise."""
+    n_states = len(intercept if coef is None else coef)
+    if intercept is None:
+        intercept = np.zeros((n_states, *np.shape(coef)[3:]))
+    if covariance is None:
+        n_channels = np.size(intercept) // len(intercept)
+        covariance = np.tile(np.eye(n_channels), (n_states, 1, 1))
+    return {"coef": coef, "intercept": intercept, "covariance": covariance}
+
+
+def make_markov_switching_ar(
+    n_samples: int = 1000,
+    *,
+    coef: Data = _FILTERS,
+    intercept: Data = None,
+    covariance: Data = None,
+    transition_matrix: Data = None,
+    random_state: Seed = None,
+) -> tuple[Array, Array]:
+    """Draw a Markov-switching autoregression.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of rows.
+    coef, intercept, covariance : array-like
+        As in `MarkovSwitchingAR.from_parameters`. By default three AR(2) states,
+        with no intercept and unit noise.
+    transition_matrix : array-like of shape (n_states, n_states), default=None
+        By default each state stays with probability 0.98.
+    random_state : int, RandomState, Generator or None, default=None
+        Pass an int for a repeatable series.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_channels)
+        The series.
+    states : ndarray of shape (n_samples,)
+        The state of each row.
+
+    Examples
+    --------
+    >>> from skregime.datasets import make_markov_switching_ar
+    >>> X, states = make_markov_switching_ar(500, random_state=0)
+    >>> X.shape, states.shape
+    ((500, 1), (500,))
+    """
+    emissions = _emissions(coef, intercept, covariance)
+    if transition_matrix is None:
+        n_states = len(emissions["intercept"])
+        leave = 0.02 / max(n_states - 1, 1)
+        transition_matrix = leave + (1 - n_states * leave) * np.eye(n_states)
+    model = MarkovSwitchingAR.from_parameters(
+        **emissions, transition_matrix=transition_matrix
+    )
+    return model.sample(n_samples, random_state=random_state)
+
+
+def make_mixture_ar(
+    n_samples: int = 1000,
+    *,
+    coef: Data = _FILTERS,
+    intercept: Data = None,
+    covariance: Data = None,
+    weights: Data = None,
+    random_state: Seed = None,
+) -> tuple[Array, Array]:
+    """Draw a mixture of autoregressions.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of rows.
+    coef, intercept, covariance : array-like
+        As in `make_markov_switching_ar`.
+    weights : array-like of shape (n_states,), default=None
+        The probability of each state; by default equal.
+    random_state : int, RandomState, Generator or None, default=None
+        Pass an int for a repeatable series.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_channels)
+        The series.
+    states : ndarray of shape (n_samples,)
+        The state of each row.
+
+    Examples
+    --------
+    >>> from skregime.datasets import make_mixture_ar
+    >>> make_mixture_ar(500, coef=[[0.8], [-0.8]], random_state=0)[0].shape
+    (500, 1)
+    """
+    emissions = _emissions(coef, intercept, covariance)
+    if weights is None:
+        n_states = len(emissions["intercept"])
+        weights = np.full(n_states, 1 / n_states)
+    model = MixtureAR.from_parameters(**emissions, weights=weights)
+    return model.sample(n_samples, random_state=random_state)

@@ -1,0 +1,157 @@
+"""The fit that the estimators with restarts have in common."""
+
+from abc import abstractmethod
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skregime._core.base import COUNT, NON_NEGATIVE
+from skregime._core.design import check_enough_rows, make_design
+from skregime._core.input import Columns, Series
+from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
+from skregime._core.scaling import Scaling, find_scaling
+from skregime._core.sklearn import StrOptions
+from skregime._core.typing import Array
+from skregime._kernels.regression import ABSENT
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._em import Fit
+from skregime.switching._labels import rank_states, read_labels
+from skregime.switching._model import Model
+from skregime.switching._problem import Problem
+from skregime.switching._search import Search, find_best
+from skregime.switching._specification import Specification
+from skregime.switching._starts import plan_starts
+from skregime.switching._units import to_standard_units, to_user_units
+
+FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
+
+
+def pose(series: Series, spec: Specification) -> tuple[Problem, Scaling]:
+    """Standardise a series, once it is known to be long enough for the model."""
+    n_regressors = int((spec.roles != ABSENT).sum(axis=1).max())
+    purpose = f"a model of order {spec.order} with {spec.n_states} state(s)"
+    check_enough_rows(series, spec.order, max(spec.n_states, n_regressors + 1), purpose)
+    scaling = find_scaling(series, spec.uncentred(series.columns))
+    design = make_design(scaling.apply(series), spec.order, spec.n_states)
+    return Problem(design, spec), scaling
+
+
+class RestartedEstimator(RegimeEstimator):
+    """A regime estimator that iterates from several starts and keeps the best."""
+
+    _parameter_constraints: ClassVar[dict] = {
+        "n_states": [COUNT],
+        "switching": ["array-like", str, set, frozenset],
+        "max_iter": [COUNT],
+        "tol": [NON_NEGATIVE],
+        "n_init": [COUNT],
+        "init": [
+            StrOptions({"auto", "windows", "nearest-mean", "random"}),
+            "array-like",
+        ],
+        "warm_start": ["boolean"],
+        "n_jobs": JOBS_CONSTRAINT,
+        "random_state": SEED_CONSTRAINT,
+        "verbose": ["verbose"],
+    }
+
+    max_iter: int
+    tol: float
+    n_init: int
+    init: Any
+    warm_start: bool
+    n_jobs: int | None
+    verbose: int
+
+    @abstractmethod
+    def _specify(self, columns: Columns) -> Specification:
+        """Translate the constructor's arguments."""
+
+    def _adopt(self, model: Model) -> Self:
+        """Become fitted, with a model that the user gave."""
+        n_exog = model.weights.shape[2] - model.lag_columns.stop
+        columns = Columns.plain(model.n_channels, n_exog)
+        if n_exog:
+            self.set_params(exog_features=columns.exog)
+        self.n_features_in_ = len(columns.names)
+        self._store(model, self._specify(columns), columns)
+        return self
+
+    def _get_search(self) -> Search:
+        return Search(
+            self.max_iter, self.tol, self.random_state, self.n_jobs, bool(self.verbose)
+        )
+
+    def _given_start(
+        self, series: Series, problem: Problem, scaling: Scaling
+    ) -> Model | None:
+        """Return the user's own start, which also fixes the states' numbers."""
+        spec = problem.spec
+        if self.warm_start and hasattr(self, "n_states_"):
+            model = self._get_model()
+            shape = (spec.n_states, spec.n_channels, spec.roles.shape[1])
+            if model.weights.shape != shape or model.order != spec.order:
+                raise ValueError(
+                    "warm_start=True needs the states, order and columns of the last "
+                    "fit. To change them, set warm_start=False."
+                )
+            return problem.conform(to_standard_units(model, scaling, series.columns))
+        if isinstance(self.init, str):
+            return None
+        labels = read_labels(self.init, series, spec.n_states, spec.order)
+        return problem.from_labels(labels)
+
+    def _fit_series(self, series: Series) -> list[Warning]:
+        spec = self._specify(series.columns)
+        problem, scaling = pose(series, spec)
+        search, given = self._get_search(), self._given_start(series, problem, scaling)
+        if given is not None:
+            fit = search.optimise(problem, given, search.max_iter, search.tol)
+        else:
+            n_init = self.n_init if spec.n_states > 1 else 1
+            fit = find_best(problem, plan_starts(self.init, n_init, problem), search)
+        at_floor = problem.at_floor(fit.model)
+        del problem  # a long series needs the memory
+
+        model = to_user_units(fit.model, scaling, series.columns)
+        design = make_design(series, spec.order, spec.n_states)
+        path = self._decode(model, design)
+        states = rank_states(design, path, spec.n_states)
+        if given is None and spec.is_symmetric(states):
+            model, path = model.select(states), np.argsort(states)[path]
+            at_floor = at_floor[states]
+        self._store(model, spec, series.columns)
+        self._store_training(series, design, path)
+        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        return _review(
+            fit, np.bincount(path, design.columns[0], spec.n_states), at_floor
+        )
+
+
+def _review(fit: Fit, sizes: Array, at_floor: Array) -> list[Warning]:
+    """Return what the user should know about a fit."""
+    notes = []
+    if not fit.converged:
+        notes.append(
+            f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter or "
+            "tol, or ask for fewer states."
+        )
+    if not sizes.all():
+        notes.append(
+            f"States {np.flatnonzero(sizes == 0).tolist()} are empty: no row is "
+            "labelled with them. The data may hold fewer states than n_states."
+        )
+    if at_floor.any():
+        notes.append(
+            f"States {np.flatnonzero(at_floor).tolist()} fit their rows exactly, so "
+            "their variance rests on its floor and the likelihood means little. Look "
+            "for constant runs, lone outliers or a channel that repeats another."
+        )
+    elif fit.spiked:
+        notes.append(
+            "Every start ended with a narrow state that rests on a few rows. Ask for "
+            "fewer states, or leave 'variance' out of switching."
+        )
+    return [ConvergenceWarning(note) for note in notes]

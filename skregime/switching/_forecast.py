@@ -1,0 +1,171 @@
+"""The forecast that users hold."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from skregime._core.base import check_count, public
+from skregime._core.parallel import make_generator
+from skregime._core.typing import Array, Seed
+from skregime.switching._model import Model
+from skregime.switching._predictive import Mixture, Outlook, propagate, simulate
+
+_BISECTIONS = 60
+
+
+def check_finite(values: Array, what: str) -> None:
+    """Refuse the overflow that an explosive model runs into."""
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The {what} overflows, because the model is explosive. Ask for fewer "
+            "steps, or difference the series before fitting."
+        )
+
+
+def _quantile(mixture: Mixture, level: float) -> Array:
+    """Bisect between the least and the greatest quantile of the components."""
+    weights, deviations = mixture.weights[:, :, None], np.sqrt(mixture.variances)
+    own = mixture.means + deviations * ndtri(level)
+    low = np.where(weights > 0, own, np.inf).min(axis=1)
+    high = np.where(weights > 0, own, -np.inf).max(axis=1)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = ndtr((middle[:, None] - mixture.means) / deviations)
+        too_low = (weights * below).sum(axis=1) < level
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return high
+
+
+@public
+class Forecast:
+    """The distribution of the next rows of a series, as returned by `forecast`.
+
+    The parameters of the model are taken as known.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (steps, n_channels)
+        The exact mean.
+    variance : ndarray of shape (steps, n_channels)
+        The exact variance.
+    state_proba : ndarray of shape (steps, n_states)
+        The probability of each state.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> model = MarkovSwitchingAR.from_parameters(
+    ...     intercept=[0, 2], coef=[[0.5], [-0.3]], covariance=[1, 0.25],
+    ...     transition_matrix=[[0.9, 0.1], [0.2, 0.8]], initial=[1, 0])
+    >>> model.forecast(2, [0.0, 1.0]).to_frame().round(4)
+         mean  variance  state_0  state_1
+    2  0.6200    1.0546     0.90     0.10
+    3  0.5052    1.3970     0.83     0.17
+    """
+
+    def __init__(
+        self, model: Model, outlook: Outlook, index: pd.Index, names: list[str]
+    ) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mixture = propagate(model, outlook)
+            weights = mixture.weights[:, :, None]
+            self.mean = (weights * mixture.means).sum(axis=1)
+            offsets = mixture.means - self.mean[:, None]
+            self.variance = (weights * (mixture.variances + offsets**2)).sum(axis=1)
+        check_finite(self.variance, "forecast")
+        by_state = mixture.weights.reshape(len(index), -1, model.n_states)
+        self.state_proba = by_state.sum(axis=1)
+        # Plain values, so that a pickled forecast names no private class.
+        self._model, self._outlook = dict(vars(model)), dict(vars(outlook))
+        self._mixture, self._index, self._names = tuple(mixture), index, names
+
+    def __repr__(self) -> str:
+        return f"Forecast\n{self.to_frame()}"
+
+    def quantile(self, q: float | Sequence[float]) -> Array:
+        """Return quantiles of each step's mixture distribution.
+
+        Parameters
+        ----------
+        q : float or array-like of shape (n_quantiles,)
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        quantiles : ndarray of shape (steps, d) or (n_quantiles, steps, d)
+            Exact while there are at most 256 paths of states. After that, paths that
+            end alike are merged, keeping their mean and variance.
+        """
+        levels = np.asarray(q, dtype=float)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
+        mixture = Mixture(*self._mixture)
+        quantiles = [_quantile(mixture, level) for level in levels.ravel()]
+        return np.reshape(quantiles, levels.shape + self.mean.shape)
+
+    def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
+        """Return a prediction interval with equal tails.
+
+        Parameters
+        ----------
+        coverage : float, default=0.9
+            The probability inside the interval.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (steps, n_channels)
+            Its ends.
+        """
+        if not isinstance(coverage, Real) or not 0 < coverage < 1:
+            raise ValueError(
+                f"coverage must lie strictly between 0 and 1, got {coverage!r}."
+            )
+        return self.quantile((1 - coverage) / 2), self.quantile((1 + coverage) / 2)
+
+    def sample(self, n_paths: int, *, random_state: Seed = None) -> Array:
+        """Draw whole future paths.
+
+        Parameters
+        ----------
+        n_paths : int
+            How many.
+        random_state : int, RandomState, Generator or None, default=None
+            Pass an int for repeatable draws.
+
+        Returns
+        -------
+        paths : ndarray of shape (n_paths, steps, n_channels)
+            The draws.
+        """
+        model, outlook = Model(**self._model), Outlook(**self._outlook)
+        rng = make_generator(random_state)
+        return simulate(model, outlook, check_count(n_paths, "n_paths"), rng)[0]
+
+    def to_frame(self, coverage: float | None = None) -> pd.DataFrame:
+        """Return the forecast as a table whose index continues the series'.
+
+        Parameters
+        ----------
+        coverage : float, default=None
+            If given, add the ends of that interval as ``lower`` and ``upper``.
+
+        Returns
+        -------
+        frame : DataFrame
+            The columns ``mean``, ``variance``, ``state_0`` and so on. With several
+            channels each name has its channel in front, as in ``gdp_mean``.
+        """
+        parts = {"mean": self.mean, "variance": self.variance}
+        if coverage is not None:
+            parts["lower"], parts["upper"] = self.interval(coverage)
+        prefixes = [f"{name}_" for name in self._names] if self._names[1:] else [""]
+        columns = {
+            prefix + part: values[:, channel]
+            for channel, prefix in enumerate(prefixes)
+            for part, values in parts.items()
+        }
+        states = {f"state_{k}": proba for k, proba in enumerate(self.state_proba.T)}
+        return pd.DataFrame(columns | states, index=self._index)

@@ -1,0 +1,44 @@
+"""Labels: those of the leading rows, those a user gives, and the states' numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from skregime._core.design import Design, count_leading, modelled_rows, spread
+from skregime._core.input import Series
+from skregime._core.typing import Array
+from skregime.switching._model import Model
+
+
+def extend_labels(path: Array, bounds: Array, model: Model) -> Array:
+    """Label the leading rows as the first modelled one, if its state can stay."""
+    labels = spread(path, bounds, model.order)
+    can_stay = model.transition.diagonal() > 0
+    if not can_stay.all():
+        states = np.arange(model.n_states)
+        before = np.where(can_stay, states, model.transition.argmax(axis=0))
+        leading = count_leading(bounds, model.order)
+        for offset in reversed(range(model.order)):
+            rows = bounds[:-1][leading > offset] + offset
+            labels[rows] = before[labels[rows + 1]]
+    return labels
+
+
+def read_labels(init: Any, series: Series, n_states: int, order: int) -> Array:
+    """Return a user's starting labels for the modelled rows."""
+    labels, n_rows = np.asarray(init), len(series.table)
+    if labels.shape != (n_rows,) or not np.isin(labels, np.arange(-1, n_states)).all():
+        raise ValueError(
+            f"As an array, init must hold one label for each of the {n_rows} rows: a "
+            f"state from 0 to {n_states - 1}, or -1 where it is not known."
+        )
+    labels = series.layout.gather(labels.astype(np.intp))
+    return labels[modelled_rows(series.layout.bounds, order)]
+
+
+def rank_states(design: Design, path: Array, n_states: int) -> Array:
+    """Return the states by their mean of the first channel; empty ones come last."""
+    sizes = np.bincount(path, design.columns[0], n_states)
+    totals = np.bincount(path, design.targets[0], n_states)
+    means = np.divide(totals, sizes, out=np.full(n_states, np.inf), where=sizes > 0)
+    return np.argsort(means, kind="stable")

@@ -1,0 +1,232 @@
+"""The Markov-switching autoregression."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.input import Columns
+from skregime._core.sklearn import StrOptions
+from skregime._core.typing import Data, Seed
+from skregime.switching._fitting import FEATURES_CONSTRAINT, RestartedEstimator
+from skregime.switching._given import read_emissions
+from skregime.switching._model import Model, stationary_or_even
+from skregime.switching._specification import (
+    PARTS,
+    Specification,
+    check_probabilities,
+    specify,
+)
+
+
+@public
+class MarkovSwitchingAR(RestartedEstimator):
+    """An autoregression whose parameters follow a hidden Markov chain.
+
+    In state ``s``, ``x[t] = intercept[s] + sum_l coef[s, l] x[t - l] + exog_coef[s]
+    z[t] + noise``. At order 0 this is a Gaussian hidden Markov model.
+
+    Parameters
+    ----------
+    n_states : int, default=2
+        The number of states.
+    order : int, default=1
+        The number of lags.
+    fit_intercept : bool, default=True
+        If False, the intercepts are zero.
+    switching : tuple of str, default=("intercept", "coef", "exog", "variance")
+        The parts that differ between states. The others are shared.
+    alpha : float, default=0.0
+        The ridge penalty on the AR coefficients of the standardised series.
+    stickiness : float, default=0.0
+        Extra pseudo-counts for staying in each state.
+    initial : {"stationary", "estimated"} or array-like, default="stationary"
+        The state probabilities of the first modelled row. If the mask keeps some
+        state from reaching another, "stationary" means equal probabilities.
+    transition_mask : array-like of shape (n_states, n_states), default=None
+        False forbids the move from the row's state to the column's.
+    exog_features : list of str or int, default=None
+        The columns of X that are regressors rather than channels to model.
+    max_iter : int, default=1000
+        The most EM iterations for one start.
+    tol : float, default=1e-8
+        EM stops when three iterations raise the mean log-likelihood by less.
+    n_init : int, default=10
+        The number of starts. All run briefly, and the best few run to the end.
+    init : str or array-like of shape (n_samples,), default="auto"
+        How to start: "windows" clusters sliding-window fits and adds one state at a
+        time [1]_, "nearest-mean" clusters the values, "random" fits random rows and
+        stretches, and "auto" mixes these with starts that look at the residuals. An
+        array gives each row's starting label, or -1, for a single start.
+    warm_start : bool, default=False
+        If True, a fitted estimator continues from its parameters in a single start.
+    n_jobs : int, default=None
+        How many starts run at once. The result does not depend on it.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the starts. Pass an int for repeatable fits.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Attributes
+    ----------
+    intercept_ : ndarray of shape (n_states, n_channels)
+        The intercepts.
+    coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
+        ``coef_[s, l, i, j]`` is the weight of channel j at lag l + 1 in channel i.
+    exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
+        The weights of the regressors.
+    covariance_ : ndarray of shape (n_states, n_channels, n_channels)
+        The noise covariances.
+    transition_matrix_ : ndarray of shape (n_states, n_states)
+        The probability of moving from the row's state to the column's.
+    n_states_ : int
+        The number of states. They are numbered by their mean of the first channel,
+        unless a mask, initial probabilities or a given start tell them apart.
+    labels_ : ndarray of shape (n_samples,)
+        The most probable path through the training series.
+    log_likelihood_ : float
+        The total over the training series, without penalties.
+    n_iter_ : int
+        The EM iterations of the best start.
+    converged_ : bool
+        Whether that start met `tol`.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all strings.
+
+    See Also
+    --------
+    MixtureAR : The same with a state drawn afresh for every row.
+
+    References
+    ----------
+    .. [1] J. Ding, M. Noshad and V. Tarokh, "Data-Driven Learning of the Number of
+       States in Multi-State Autoregressive Models", 2015.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> from skregime.datasets import load_nile
+    >>> flow = load_nile()
+    >>> model = MarkovSwitchingAR(order=0, random_state=0).fit(flow)
+    >>> model.intercept_.round()
+    array([[ 851.],
+           [1097.]])
+    >>> flow.index[model.labels_ == 0][0]
+    Period('1899', 'Y-DEC')
+    """
+
+    _parameter_constraints: ClassVar[dict] = {
+        **RestartedEstimator._parameter_constraints,
+        "order": [NATURAL],
+        "fit_intercept": ["boolean"],
+        "alpha": [NON_NEGATIVE],
+        "stickiness": [NON_NEGATIVE],
+        "initial": [StrOptions({"stationary", "estimated"}), "array-like"],
+        "transition_mask": ["array-like", None],
+        "exog_features": FEATURES_CONSTRAINT,
+    }
+
+    def __init__(
+        self,
+        n_states: int = 2,
+        *,
+        order: int = 1,
+        fit_intercept: bool = True,
+        switching: Sequence[str] = PARTS,
+        alpha: float = 0.0,
+        stickiness: float = 0.0,
+        initial: Any = "stationary",
+        transition_mask: Data = None,
+        exog_features: Sequence[str | int] | None = None,
+        max_iter: int = 1000,
+        tol: float = 1e-8,
+        n_init: int = 10,
+        init: Any = "auto",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.order = order
+        self.fit_intercept = fit_intercept
+        self.switching = switching
+        self.alpha = alpha
+        self.stickiness = stickiness
+        self.initial = initial
+        self.transition_mask = transition_mask
+        self.exog_features = exog_features
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.init = init
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _specify(self, columns: Columns) -> Specification:
+        return specify(
+            columns,
+            self.n_states,
+            self.order,
+            fit_intercept=self.fit_intercept,
+            switching=self.switching,
+            initial=self.initial,
+            transition_mask=self.transition_mask,
+            alpha=self.alpha,
+            stickiness=self.stickiness,
+        )
+
+    @classmethod
+    def from_parameters(
+        cls,
+        *,
+        intercept: Data,
+        coef: Data = None,
+        covariance: Data,
+        transition_matrix: Data,
+        initial: Any = "stationary",
+        exog_coef: Data = None,
+    ) -> Self:
+        """Return a fitted estimator with the given parameters.
+
+        To use them as a start, set ``warm_start=True`` on the result and fit it.
+
+        Parameters
+        ----------
+        intercept : array-like of shape (K, d), or (K,) for one channel
+            The intercepts.
+        coef : array-like of shape (K, order, d, d) or (K, order), default=None
+            The AR coefficients. None means order 0.
+        covariance : array-like of shape (K, d, d) or (K,)
+            The noise covariances; for one channel, the variances.
+        transition_matrix : array-like of shape (K, K)
+            Probabilities whose rows sum to one.
+        initial : "stationary" or array-like of shape (K,), default="stationary"
+            The state probabilities of the first modelled row.
+        exog_coef : array-like of shape (K, d, n_exog) or (K, n_exog), default=None
+            The weights of regressors, which are then the last columns of X.
+
+        Returns
+        -------
+        estimator : MarkovSwitchingAR
+            Ready for every method. Having seen no series, it forecasts from `X` only.
+        """
+        weights, cholesky, order = read_emissions(
+            intercept, coef, covariance, exog_coef
+        )
+        n_states = len(weights)
+        shape = (n_states, n_states)
+        transition = check_probabilities(transition_matrix, shape, "transition_matrix")
+        if not isinstance(initial, str):
+            first = check_probabilities(initial, (n_states,), "initial")
+        elif initial == "stationary":
+            first = stationary_or_even(transition)
+        else:
+            raise ValueError(
+                f"initial must be 'stationary' or probabilities, got {initial!r}."
+            )
+        estimator = cls(n_states, order=order, initial=initial)
+        return estimator._adopt(Model(weights, cholesky, transition, first, order))

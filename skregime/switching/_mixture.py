@@ -1,0 +1,177 @@
+"""The mixture of autoregressions."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.input import Columns
+from skregime._core.typing import Data, Seed
+from skregime.switching._fitting import FEATURES_CONSTRAINT, RestartedEstimator
+from skregime.switching._given import read_emissions
+from skregime.switching._model import Model
+from skregime.switching._specification import (
+    PARTS,
+    Specification,
+    check_probabilities,
+    specify,
+)
+
+
+@public
+class MixtureAR(RestartedEstimator):
+    """A mixture of autoregressions: every row draws its state afresh.
+
+    The default is the model of Wong and Li [1]_. That of Ding, Noshad and Tarokh is
+    ``fit_intercept=False, switching=("coef",)``.
+
+    Parameters
+    ----------
+    n_states : int, default=2
+        The number of components.
+    order : int or list of int, default=1
+        The number of lags, or one number per state.
+    fit_intercept : bool, default=True
+        If False, the intercepts are zero.
+    switching : tuple of str, default=("intercept", "coef", "exog", "variance")
+        The parts that differ between states. The others are shared.
+    alpha : float, default=0.0
+        The ridge penalty on the AR coefficients of the standardised series.
+    exog_features : list of str or int, default=None
+        The columns of X that are regressors rather than channels to model.
+    max_iter : int, default=1000
+        The most EM iterations for one start.
+    tol : float, default=1e-8
+        EM stops when three iterations raise the mean log-likelihood by less.
+    n_init : int, default=20
+        The number of starts. All run briefly, and the best few run to the end.
+    init : str or array-like of shape (n_samples,), default="auto"
+        How to start, as in `MarkovSwitchingAR`.
+    warm_start : bool, default=False
+        If True, a fitted estimator continues from its parameters in a single start.
+    n_jobs : int, default=None
+        How many starts run at once. The result does not depend on it.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the starts. Pass an int for repeatable fits.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_states,)
+        The probability of each state, and every row of `transition_matrix_`. The
+        other attributes are those of `MarkovSwitchingAR`; `coef_` has the largest
+        order, with zeros beyond a state's own.
+
+    See Also
+    --------
+    MarkovSwitchingAR : The same with states that persist.
+
+    References
+    ----------
+    .. [1] C. S. Wong and W. K. Li, "On a mixture autoregressive model", 2000.
+
+    Examples
+    --------
+    >>> from skregime import MixtureAR
+    >>> from skregime.datasets import make_mixture_ar
+    >>> X, _ = make_mixture_ar(
+    ...     5000, coef=[[0.8], [-0.8]], weights=[0.3, 0.7], random_state=0)
+    >>> model = MixtureAR(random_state=0).fit(X)
+    >>> sorted(model.weights_.round(1).tolist())
+    [0.3, 0.7]
+    """
+
+    _parameter_constraints: ClassVar[dict] = {
+        **RestartedEstimator._parameter_constraints,
+        "order": [NATURAL, "array-like"],
+        "fit_intercept": ["boolean"],
+        "alpha": [NON_NEGATIVE],
+        "exog_features": FEATURES_CONSTRAINT,
+    }
+
+    def __init__(
+        self,
+        n_states: int = 2,
+        *,
+        order: int | Sequence[int] = 1,
+        fit_intercept: bool = True,
+        switching: Sequence[str] = PARTS,
+        alpha: float = 0.0,
+        exog_features: Sequence[str | int] | None = None,
+        max_iter: int = 1000,
+        tol: float = 1e-8,
+        n_init: int = 20,
+        init: Any = "auto",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.order = order
+        self.fit_intercept = fit_intercept
+        self.switching = switching
+        self.alpha = alpha
+        self.exog_features = exog_features
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.init = init
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _specify(self, columns: Columns) -> Specification:
+        return specify(
+            columns,
+            self.n_states,
+            self.order,
+            fit_intercept=self.fit_intercept,
+            switching=self.switching,
+            initial="mixture",
+            alpha=self.alpha,
+        )
+
+    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
+        super()._store(model, spec, columns)
+        self.weights_ = model.initial.copy()
+
+    @classmethod
+    def from_parameters(
+        cls,
+        *,
+        intercept: Data,
+        coef: Data = None,
+        covariance: Data,
+        weights: Data,
+        exog_coef: Data = None,
+    ) -> Self:
+        """Return a fitted estimator with the given parameters.
+
+        Parameters
+        ----------
+        intercept : array-like of shape (K, d), or (K,) for one channel
+            The intercepts.
+        coef : array-like of shape (K, order, d, d) or (K, order), default=None
+            The AR coefficients, padded with zeros to one order. None means order 0.
+        covariance : array-like of shape (K, d, d) or (K,)
+            The noise covariances; for one channel, the variances.
+        weights : array-like of shape (K,)
+            The probability of each state.
+        exog_coef : array-like of shape (K, d, n_exog) or (K, n_exog), default=None
+            The weights of regressors, which are then the last columns of X.
+
+        Returns
+        -------
+        estimator : MixtureAR
+            Ready for every method. Having seen no series, it forecasts from `X` only.
+        """
+        slopes, cholesky, order = read_emissions(intercept, coef, covariance, exog_coef)
+        shares = check_probabilities(weights, (len(slopes),), "weights")
+        model = Model(
+            slopes, cholesky, np.tile(shares, (len(shares), 1)), shares, order
+        )
+        return cls(len(shares), order=order)._adopt(model)

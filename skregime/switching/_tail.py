@@ -1,0 +1,37 @@
+"""The end of a series: all that a forecast needs to know of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skregime._core.input import Series
+from skregime._core.typing import Array
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The last `order` complete rows in a run, and the gaps that follow them."""
+
+    rows: Array  # in the layout of X
+    proba: Array | None  # of the states after that run; None before any modelled row
+    end: dict[str, Any]  # how the index continues
+
+
+def find_tail(series: Series, order: int, filtered: Array) -> Tail | None:
+    """Return the tail of the last sequence, or None if it has no complete lags.
+
+    `filtered` has one column per modelled row.
+    """
+    bounds = series.layout.bounds
+    table = series.table[bounds[-2] :]
+    missing = np.flatnonzero(np.isnan(table[:, series.columns.channels]).any(axis=1))
+    edges = np.concatenate([[-1], missing, [len(table)]])
+    long_enough = np.flatnonzero(np.diff(edges) > order)
+    if not len(long_enough):
+        return None
+    stop = edges[long_enough[-1] + 1]
+    proba = None
+    if stop > order:
+        proba = filtered[:, stop - len(table) - 1].copy()
+    return Tail(table[stop - order :].copy(), proba, series.layout.end)
