@@ -83,8 +83,8 @@ def iteration():
             data = *simulate(ROWS, n_states, n_channels, order), order
             own, other = nanoseconds((ours, *data), (peer, *data))
             print(
-                f"{n_states} states, {n_channels} channels, order {order}: {own:.0f} ns "
-                f"per row, {peer.__name__} {other:.0f} ns, {other / own:.1f} times"
+                f"{n_states} states, {n_channels} channels, order {order}: {own:.0f} "
+                f"ns a row, {peer.__name__} {other:.0f} ns, {other / own:.1f} times"
             )
 
 

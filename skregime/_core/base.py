@@ -66,7 +66,7 @@ class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     def _draft(self) -> Self:
         """Return a shallow copy, to fit without touching this estimator."""
         draft = object.__new__(type(self))
-        vars(draft).update(vars(self))
+        draft.__dict__ = dict(vars(self))
         return draft
 
     def fit(self, X: Data, y: None = None, *, groups: Data = None) -> Self:
@@ -179,7 +179,7 @@ class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     def _name_outputs(self, prefix: str, count: int, input_features: Data) -> Array:
         """Return numbered feature names, once `input_features` agree with `fit`."""
         if input_features is not None:
-            seen = getattr(self, "feature_names_in_", input_features)
+            seen: Any = getattr(self, "feature_names_in_", input_features)
             if not np.array_equal(seen, input_features):
                 raise ValueError("input_features is not equal to feature_names_in_")
             if len(input_features) != self.n_features_in_:

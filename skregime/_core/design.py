@@ -55,6 +55,11 @@ class Design:
         return replace(self, columns=self.columns.take(rows, axis=1), bounds=bounds)
 
 
+def has_nan(table: Array) -> Array:
+    """Tell for each row whether it holds NaN."""
+    return np.asarray(np.isnan(table).any(axis=1))
+
+
 def count_leading(bounds: Array, order: int) -> Array:
     """Return how many rows of each sequence are conditioned on.
 
@@ -64,20 +69,24 @@ def count_leading(bounds: Array, order: int) -> Array:
     return np.minimum(order, np.diff(bounds) - 1)
 
 
-def _row_in_sequence(bounds: Array) -> Array:
-    return np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+def _leading_rows(bounds: Array, order: int) -> Array:
+    leading = count_leading(bounds, order)
+    skipped = np.cumsum(leading) - leading
+    return np.repeat(bounds[:-1] - skipped, leading) + np.arange(leading.sum())
 
 
 def modelled_rows(bounds: Array, order: int) -> Array:
     """Return a mask of the rows that a design keeps."""
-    leading = np.repeat(count_leading(bounds, order), np.diff(bounds))
-    return _row_in_sequence(bounds) >= leading
+    kept = np.ones(bounds[-1], dtype=bool)
+    kept[_leading_rows(bounds, order)] = False
+    return kept
 
 
 def spread(per_row: Array, bounds: Array, order: int) -> Array:
     """Extend a design's per-row values; leading rows copy the first modelled one."""
-    kept = modelled_rows(bounds, order)
-    return per_row[np.cumsum(kept) - kept]
+    leading = _leading_rows(bounds, order)
+    following = leading - np.arange(len(leading))
+    return np.insert(per_row, following, per_row[following], axis=0)
 
 
 def check_width(order: int, columns: Columns) -> int:
@@ -97,17 +106,22 @@ def make_design(series: Series, order: int, n_states: int = 1) -> Design:
     cure = "Use fewer rows, states or lags."
     check_cells("the working tables", len(values) * (width + n_states), cure)
 
-    rows = np.flatnonzero(modelled_rows(bounds, order))
-    columns = np.ones((width, len(rows)))
-    for lag in range(1, order + 1):
-        first = 1 + (lag - 1) * n_channels
-        columns[first : first + n_channels] = values.take(rows - lag, 0, mode="clip").T
-    columns[1 + order * n_channels : n_regressors] = exog[rows].T
-    columns[n_regressors:] = values[rows].T
+    is_kept = modelled_rows(bounds, order)
+    columns = np.empty((width, np.count_nonzero(is_kept)))
+    columns[0] = 1.0
+    for channel, column in enumerate(values.T):
+        columns[n_regressors + channel] = column[is_kept]
+        for lag in range(1, order + 1):
+            # What wraps around lands on leading rows and gaps alone.
+            columns[1 + (lag - 1) * n_channels + channel] = np.roll(column, lag)[
+                is_kept
+            ]
+    for position, column in enumerate(exog.T, start=1 + order * n_channels):
+        columns[position] = column[is_kept]
 
     lengths = np.diff(bounds)
     kept = np.concatenate([[0], np.cumsum(lengths - count_leading(bounds, order))])
-    gaps = np.isnan(columns).any(axis=0)
+    gaps = has_nan(columns.T)
     gaps[kept[:-1][lengths <= order]] = True
     columns[:, gaps] = 0.0
     return Design(columns, kept, n_channels, order)
@@ -116,10 +130,13 @@ def make_design(series: Series, order: int, n_states: int = 1) -> Design:
 def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> None:
     """Refuse a series with fewer than `needed` complete rows after the lags."""
     bounds, n_rows = series.layout.bounds, len(series.table)
-    missing = np.isnan(series.values).any(axis=1)
-    last_missing = np.maximum.accumulate(np.where(missing, np.arange(n_rows), -1))
-    run = np.minimum(np.arange(n_rows) - last_missing, _row_in_sequence(bounds) + 1)
-    usable = np.count_nonzero((run > order) & ~np.isnan(series.exog).any(axis=1))
+    missing = has_nan(series.values)
+    spoilt = missing | has_nan(series.exog)
+    for lag in range(1, min(order, n_rows) + 1):
+        spoilt[lag:] |= missing[:-lag]
+    spoilt[_leading_rows(bounds, order)] = True
+    spoilt[bounds[1:][np.diff(bounds) <= order] - 1] = True
+    usable = n_rows - np.count_nonzero(spoilt)
     if usable < needed:
         raise ValueError(
             f"Too few rows: {purpose} needs at least {order + needed} rows, that is "

@@ -70,7 +70,7 @@ def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
     if names is not None:
         return pd.DataFrame({name: np.asarray(X[name]) for name in names})
     if isinstance(X, np.ma.MaskedArray):
-        X = np.where(X.mask, np.nan if X.dtype.kind in "fiub" else None, X.data)
+        X = np.ma.filled(X.astype(float if X.dtype.kind in "fiub" else object), np.nan)
     if not isinstance(X, pd.Series):
         X = _as_array(X)
     if X.ndim == 1 and not one_column:
@@ -165,7 +165,7 @@ def _locate(features: Any, names: list[str], argument: str) -> list[int]:
     positions = []
     for feature in [features] if isinstance(features, str | Integral) else features:
         is_position = isinstance(feature, Integral) and not isinstance(feature, bool)
-        if is_position and -len(names) <= feature < len(names):
+        if is_position and feature in range(-len(names), len(names)):
             positions.append(int(feature) % len(names))
         elif isinstance(feature, str) and names.count(feature) == 1:
             positions.append(names.index(feature))
@@ -226,7 +226,7 @@ def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     given, names = read_table(None, exog, reset=True)
     has_names = names != Columns.plain(len(names)).names
     if has_names and set(needed) <= set(names):
-        given, names = given.iloc[:, [names.index(name) for name in needed]], needed
+        given, names = pd.DataFrame(given).set_axis(names, axis=1)[needed], needed
     elif has_names and columns.names != Columns.plain(len(columns.names)).names:
         raise ValueError(f"exog needs the columns {needed}, but has {names}.")
     if given.shape != (n_rows, len(needed)):

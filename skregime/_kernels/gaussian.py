@@ -37,24 +37,29 @@ def log_density(columns: Array, weights: Array, cholesky: Array, out: Array) -> 
     for start in range(0, columns.shape[1], BLOCK):
         stop = start + BLOCK
         observed = columns[0, start:stop]
-        size = len(observed)
         for k in range(n_states):
             result, level = out[k, start:stop], constant[k]
-            for t in range(size):
-                result[t] = level * observed[t]
             for i in range(n_channels):
-                factor = maps[k, i, 0]
-                for t in range(size):
-                    residual[t] = factor * observed[t]
+                # Four columns at a time spares most loads and stores of the residual.
                 last = n_regressors + i
-                for a in range(1, last):
-                    column, factor = columns[a, start:stop], maps[k, i, a]
-                    for t in range(size):
-                        residual[t] += factor * column[t]
-                column, factor = columns[last, start:stop], maps[k, i, last]
-                for t in range(size):
-                    value = residual[t] + factor * column[t]
-                    result[t] -= 0.5 * value * value
+                for a in range(0, last + 1, 4):
+                    b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+                    w, x = columns[a, start:stop], columns[b, start:stop]
+                    y, z = columns[c, start:stop], columns[d, start:stop]
+                    p, q = maps[k, i, a], maps[k, i, b] * (b > a)
+                    r, s = maps[k, i, c] * (c > b), maps[k, i, d] * (d > c)
+                    if a == 0:
+                        for t in range(len(w)):
+                            residual[t] = p * w[t] + q * x[t] + r * y[t] + s * z[t]
+                    else:
+                        for t in range(len(w)):
+                            residual[t] += p * w[t] + q * x[t] + r * y[t] + s * z[t]
+                if i == 0:
+                    for t in range(len(result)):
+                        result[t] = level * observed[t] - 0.5 * residual[t] ** 2
+                else:
+                    for t in range(len(result)):
+                        result[t] -= 0.5 * residual[t] ** 2
 
 
 @reduction

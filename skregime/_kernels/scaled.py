@@ -24,10 +24,7 @@ _LEAST_SHARE = 1e-70
 _RESCALE_BELOW = 1e-30
 
 _MAX_UNROLLED = 8
-_TAYLOR = tuple(
-    (1 / math.factorial(power), 1 / math.factorial(power + 1))
-    for power in range(10, -1, -2)
-)
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
 
@@ -69,10 +66,12 @@ def _exp(x: float) -> float:
     """Return exp(x) for x <= 0 by plain arithmetic, which vectorises as libm cannot."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
     rest = x - (rounded - _ROUNDER) * math.log(2)
-    square = rest * rest
-    series = 0.0
-    for even, odd in _TAYLOR:  # in pairs, which halves the chain of dependent steps
-        series = series * square + (even + odd * rest)
+    # Taylor's series in groups of four, which shortens the chain of dependent steps.
+    square, c = rest * rest, _TAYLOR
+    low = c[0] + c[1] * rest + square * (c[2] + c[3] * rest)
+    middle = c[4] + c[5] * rest + square * (c[6] + c[7] * rest)
+    high = c[8] + c[9] * rest + square * (c[10] + c[11] * rest)
+    series = low + (middle + high * (square * square)) * (square * square)
     power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     return series * power_of_two if x > _LOG_CUTOFF else 0.0
 
@@ -89,7 +88,7 @@ def _sum(values: Array) -> float:
 def _exponentiate(table: Array) -> float:
     """Turn log densities into shares of each row's largest; sum those largest."""
     total = 0.0
-    largest = np.empty(BLOCK)
+    largest, spare = np.empty(BLOCK), np.empty(BLOCK)
     for start in range(0, table.shape[1], BLOCK):
         row = table[0, start : start + BLOCK]
         size = len(row)
@@ -98,11 +97,17 @@ def _exponentiate(table: Array) -> float:
         for k in range(1, len(table)):
             row = table[k, start : start + BLOCK]
             for t in range(size):
-                largest[t] = row[t] if row[t] > largest[t] else largest[t]
+                spare[t] = row[t] if row[t] > largest[t] else largest[t]
+            largest, spare = spare, largest  # in place would need slow masked stores
         for k in range(len(table)):
             row = table[k, start : start + BLOCK]
-            for t in range(size):
-                row[t] = _exp(row[t] - largest[t])
+            half = size // 2
+            upper, top = row[half:], largest[half:]
+            for t in range(half):  # two at a time, so that one fills the other's waits
+                low, high = row[t] - largest[t], upper[t] - top[t]
+                row[t], upper[t] = _exp(low), _exp(high)
+            if size % 2:
+                upper[half] = _exp(upper[half] - top[half])
         total += _sum(largest[:size])
     return total
 

@@ -53,8 +53,8 @@ class RegimeEstimator(SeriesEstimator):
         """Keep the labels, likelihood and tail of the series that was fitted."""
         model = self._get_model()
         self.labels_ = self._label(series, path)
-        proba, log_evidence = model.filter(design)
-        self.log_likelihood_ = float(log_evidence.sum())
+        proba = np.empty((model.n_states, design.n_rows))
+        self.log_likelihood_ = float(model.smooth(design, proba).log_likelihood)
         tail = find_tail(series, model.order, proba)
         self._tail = None if tail is None else dict(vars(tail))
 

@@ -1,5 +1,6 @@
 """Expectation-maximisation, sped up by extrapolation."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -24,8 +25,13 @@ class Fit:
     model: Model
     objective: float  # the penalised log-likelihood
     n_iter: int
-    converged: bool
-    spiked: bool
+    gain: float  # per row, over the last round
+    spikes: Array  # which states have collapsed
+
+    @property
+    def spiked(self) -> bool:
+        """Whether any state has collapsed."""
+        return bool(self.spikes.any())
 
 
 class _Step(NamedTuple):
@@ -44,8 +50,8 @@ def _step(problem: Problem, model: Model, table: Array) -> _Step:
 
 def _flatten(model: Model) -> Array:
     # Square roots keep extrapolated probabilities positive, and zeros at zero.
-    roots = np.sqrt(model.transition), np.sqrt(model.initial)
-    return np.concatenate((model.weights, model.cholesky, *roots), axis=None)
+    roots = np.sqrt(model.transition).ravel(), np.sqrt(model.initial)
+    return np.concatenate((model.weights.ravel(), model.cholesky.ravel(), *roots))
 
 
 def _unflatten(problem: Problem, flat: Array, like: Model) -> Model:
@@ -56,8 +62,8 @@ def _unflatten(problem: Problem, flat: Array, like: Model) -> Model:
     np.maximum(np.abs(diagonal), np.sqrt(problem.floor), out=diagonal)
     proba = flat[end:].reshape(-1, n_states) ** 2
     weights = flat[:middle].reshape(like.weights.shape)
-    cholesky = cholesky.reshape(like.cholesky.shape)
-    return problem.assemble(weights, cholesky, proba[:-1], proba[-1])
+    factors = cholesky.reshape(like.cholesky.shape)
+    return problem.assemble(weights, factors, proba[:-1], proba[-1])
 
 
 def _iterate(problem: Problem, model: Model) -> Iterator[_Step]:
@@ -74,7 +80,7 @@ def _iterate(problem: Problem, model: Model) -> Iterator[_Step]:
         origin, middle = _flatten(model), _flatten(first.update)
         move = middle - origin
         bend = _flatten(best.update) - middle - move
-        length = np.sqrt((move * move).sum() / ((bend * bend).sum() + 1e-300))
+        length = math.sqrt(move.dot(move) / (bend.dot(bend) + 1e-200))
         length = min(max(length, 1.0), reach)
         flat = origin + 2 * length * move + length**2 * bend
         leap = _step(problem, _unflatten(problem, flat, model), table)
@@ -88,13 +94,12 @@ def _iterate(problem: Problem, model: Model) -> Iterator[_Step]:
 
 def run_em(problem: Problem, model: Model, max_iter: int, tol: float) -> Fit:
     """Improve a model until a round gains less than `tol` per row."""
-    threshold = tol * problem.design.n_observed
     history: list[float] = []
     for step in islice(_iterate(problem, model), max_iter):
         history.append(step.objective)
-        gain = history[-1] - history[-1 - _ROUND] if len(history) > _ROUND else np.inf
-        converged = bool(abs(gain) < threshold)
-        if converged or not np.isfinite(step.objective):
+        before = history[-1 - _ROUND] if len(history) > _ROUND else -math.inf
+        gain = abs(step.objective - before) / problem.design.n_observed
+        if gain < tol or not math.isfinite(step.objective):
             break
-    spiked = problem.has_spike(step.update, step.sizes)
-    return Fit(step.update, step.objective, len(history), converged, spiked)
+    spikes = problem.find_spikes(step.update, step.sizes)
+    return Fit(step.update, step.objective, len(history), gain, spikes)

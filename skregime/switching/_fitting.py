@@ -124,16 +124,19 @@ class RestartedEstimator(RegimeEstimator):
             at_floor = at_floor[states]
         self._store(model, spec, series.columns)
         self._store_training(series, design, path)
-        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        self.n_iter_, self.converged_ = fit.n_iter, bool(fit.gain < search.tol)
         return _review(
-            fit, np.bincount(path, design.columns[0], spec.n_states), at_floor
+            fit,
+            self.converged_,
+            np.bincount(path, design.columns[0], spec.n_states),
+            at_floor,
         )
 
 
-def _review(fit: Fit, sizes: Array, at_floor: Array) -> list[Warning]:
+def _review(fit: Fit, converged: bool, sizes: Array, at_floor: Array) -> list[Warning]:
     """Return what the user should know about a fit."""
     notes = []
-    if not fit.converged:
+    if not converged:
         notes.append(
             f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter or "
             "tol, or ask for fewer states."
@@ -145,13 +148,14 @@ def _review(fit: Fit, sizes: Array, at_floor: Array) -> list[Warning]:
         )
     if at_floor.any():
         notes.append(
-            f"States {np.flatnonzero(at_floor).tolist()} fit their rows exactly, so "
+            f"States {np.flatnonzero(at_floor.any(axis=1)).tolist()} fit their rows exactly, so "
             "their variance rests on its floor and the likelihood means little. Look "
-            "for constant runs, lone outliers or a channel that repeats another."
+            "for constant runs, or a channel that repeats another."
         )
     elif fit.spiked:
         notes.append(
-            "Every start ended with a narrow state that rests on a few rows. Ask for "
-            "fewer states, or leave 'variance' out of switching."
+            "In every start a state collapsed onto a few rows or tied values, so its "
+            "variance was held up. Ask for fewer states, or leave 'variance' out of "
+            "switching."
         )
     return [ConvergenceWarning(note) for note in notes]

@@ -63,7 +63,7 @@ class Forecast:
     >>> model.forecast(2, [0.0, 1.0]).to_frame().round(4)
          mean  variance  state_0  state_1
     2  0.6200    1.0546     0.90     0.10
-    3  0.5052    1.3970     0.83     0.17
+    3  0.5052    1.3816     0.83     0.17
     """
 
     def __init__(

@@ -50,7 +50,7 @@ class MarkovSwitchingAR(RestartedEstimator):
         The most EM iterations for one start.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
-    n_init : int, default=10
+    n_init : int, default=8
         The number of starts. All run briefly, and the best few run to the end.
     init : str or array-like of shape (n_samples,), default="auto"
         How to start: "windows" clusters sliding-window fits and adds one state at a
@@ -141,7 +141,7 @@ class MarkovSwitchingAR(RestartedEstimator):
         exog_features: Sequence[str | int] | None = None,
         max_iter: int = 1000,
         tol: float = 1e-8,
-        n_init: int = 10,
+        n_init: int = 8,
         init: Any = "auto",
         warm_start: bool = False,
         n_jobs: int | None = None,

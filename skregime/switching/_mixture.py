@@ -44,7 +44,7 @@ class MixtureAR(RestartedEstimator):
         The most EM iterations for one start.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
-    n_init : int, default=20
+    n_init : int, default=10
         The number of starts. All run briefly, and the best few run to the end.
     init : str or array-like of shape (n_samples,), default="auto"
         How to start, as in `MarkovSwitchingAR`.
@@ -102,7 +102,7 @@ class MixtureAR(RestartedEstimator):
         exog_features: Sequence[str | int] | None = None,
         max_iter: int = 1000,
         tol: float = 1e-8,
-        n_init: int = 20,
+        n_init: int = 10,
         init: Any = "auto",
         warm_start: bool = False,
         n_jobs: int | None = None,

@@ -26,12 +26,18 @@ _ROWS_PER_PARAMETER = 4
 _LASTING = 10
 
 
+def _own_variances(model: Model) -> Array:
+    """Return each channel's noise variance given the channels before it."""
+    return model.cholesky.diagonal(axis1=1, axis2=2) ** 2
+
+
 @dataclass(frozen=True)
 class Problem:
     """Standardised data, and the family of models to fit to them."""
 
     design: Design
     spec: Specification
+    least_variance: Array | float = VARIANCE_FLOOR
 
     @cached_property
     def total_gram(self) -> Array:
@@ -42,7 +48,7 @@ class Problem:
     def floor(self) -> Array:
         """The least variance of each channel, above the rounding in its sums."""
         squares = self.total_gram.diagonal()[self.design.n_regressors :]
-        return np.maximum(VARIANCE_FLOOR, 1e-14 * squares / self.total_gram[0, 0])
+        return np.maximum(self.least_variance, 1e-14 * squares / self.total_gram[0, 0])
 
     @cached_property
     def ridge(self) -> Array:
@@ -120,6 +126,8 @@ class Problem:
         if self.spec.pooled:
             cholesky = np.tile(cholesky.mean(axis=0), (model.n_states, 1, 1))
         weights = np.where(roles == ABSENT, 0.0, weights)
+        shortfall = np.sqrt(self.floor) - cholesky.diagonal(axis1=1, axis2=2)
+        cholesky = cholesky + shortfall.clip(0)[:, None] * np.eye(model.n_channels)
         return self.assemble(weights, cholesky, model.transition, model.initial)
 
     def from_labels(self, labels: Array, smoothing: float = 1.0) -> Model:
@@ -146,22 +154,26 @@ class Problem:
         return model
 
     def at_floor(self, model: Model) -> Array:
-        """Tell for each state whether some variance rests on the floor."""
-        variances = model.cholesky.diagonal(axis1=1, axis2=2) ** 2
-        return (variances < 2 * self.floor).any(axis=1)
+        """Tell for each state and channel whether the variance rests on the floor."""
+        return _own_variances(model) < 2 * self.floor
 
-    def has_spike(self, model: Model, sizes: Array) -> bool:
-        """Tell whether a state owes its likelihood to a few rows, or to tied ones.
+    def find_spikes(self, model: Model, sizes: Array) -> Array:
+        """Mark the states that owe their likelihood to a few rows, or to tied ones.
 
         The likelihood is unbounded there, so its height says nothing of the fit.
         """
-        variances = model.cholesky.diagonal(axis1=1, axis2=2) ** 2
+        variances = _own_variances(model)
         narrow = variances < _NARROW * (sizes @ variances) / sizes.sum()
         n_parameters = (self.spec.roles != ABSENT).sum(axis=1) + 1
         few = sizes < _ROWS_PER_PARAMETER * n_parameters
         lasting = (model.transition.diagonal() > 1 - 1 / _LASTING) & (sizes >= _LASTING)
-        tied = (narrow & (variances < 2 * self.floor)).any(axis=1)
-        return bool((((narrow.any(axis=1) & few) | tied) & ~lasting).any())
+        return (narrow & (few[:, None] | self.at_floor(model))).any(axis=1) & ~lasting
+
+    def without_spikes(self, model: Model, spikes: Array) -> "Problem":
+        """Return the problem with a floor set by the narrowest sound state."""
+        sound = _own_variances(model)[~spikes if not spikes.all() else spikes]
+        floor = np.maximum(_NARROW * sound.min(axis=0), self.floor)
+        return replace(self, least_variance=floor)
 
     def thinned(self, max_rows: int, n_stretches: int = 200) -> "Problem":
         """Return the problem on evenly spread stretches of a long series."""

@@ -15,13 +15,17 @@ from skregime.switching._starts import Start, align_with_settings
 
 Optimiser = Callable[[Problem, Model, int, float], Fit]
 
-# Starts are compared after this many iterations, on at most this many rows.
-_SCREENING_ITER = 24
-_SCREENING_TOL = 1e-5
-SCREENING_ROWS = 200_000
+# Starts are compared on at most this many rows, after this many iterations or once
+# a round adds less than this to the log-likelihood.
+_SCREENING_ROWS = 200_000
+_SCREENING_ITER = 12
+_SCREENING_GAIN = 0.1
 
+# Up to this many go on, if within _MARGIN of the best. Starts closer together than
+# _SAME have found one maximum, and count once.
 _FINALISTS = 3
 _MARGIN = 3.0
+_SAME = 0.01
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,12 @@ def _screen(problem: Problem, search: Search, task: tuple[Start | Model, int]) -
         labels = start(problem, np.random.default_rng(seed))
         start = problem.from_labels(align_with_settings(problem, labels))
     max_iter = min(search.max_iter, _SCREENING_ITER)
-    fit = search.optimise(problem, start, max_iter, max(search.tol, _SCREENING_TOL))
-    return replace(fit, converged=fit.converged and search.tol >= _SCREENING_TOL)
+    tol = max(search.tol, _SCREENING_GAIN / problem.design.n_observed)
+    return search.optimise(problem, start, max_iter, tol)
 
 
 def _finish(problem: Problem, search: Search, fit: Fit) -> Fit:
-    if fit.n_iter >= search.max_iter:
+    if fit.n_iter >= search.max_iter or fit.gain < search.tol:
         return fit
     rest = search.optimise(problem, fit.model, search.max_iter - fit.n_iter, search.tol)
     return replace(rest, n_iter=fit.n_iter + rest.n_iter)
@@ -67,8 +71,8 @@ def _rank(fits: Sequence[Fit], resolution: float = 0.0) -> list[Fit]:
 
 
 def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search) -> Fit:
-    """Return the best fit that is not a spike, if any start leads to one."""
-    sample = problem.thinned(SCREENING_ROWS)
+    """Return the best fit without a spike, or else one with its spikes held wide."""
+    sample = problem.thinned(_SCREENING_ROWS)
     tasks = list(zip(starts, draw_seeds(search.random_state, len(starts)), strict=True))
     screened = parallel_map(
         partial(_screen, sample, search),
@@ -76,9 +80,9 @@ def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search)
         n_jobs=search.n_jobs,
         progress="starts" if search.verbose else None,
     )
-    waiting = _rank(screened, resolution=_SCREENING_TOL * sample.design.n_observed)
+    waiting = _rank(screened, resolution=_SAME)
     if sample is not problem:  # every start gets its full count on the whole series
-        waiting = [replace(fit, n_iter=0) for fit in waiting]
+        waiting = [replace(fit, n_iter=0, gain=np.inf) for fit in waiting]
     finished: list[Fit] = []
     while waiting and all(fit.spiked for fit in finished):
         least = waiting[0].objective - _MARGIN
@@ -88,4 +92,10 @@ def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search)
         finished += parallel_map(
             partial(_finish, problem, search), batch, n_jobs=n_jobs
         )
-    return _rank(finished)[0]
+    best = _rank(finished)[0]
+    if best.spiked:
+        guarded = problem.without_spikes(best.model, best.spikes)
+        start = guarded.conform(best.model)
+        refit = search.optimise(guarded, start, search.max_iter, search.tol)
+        best = replace(refit, spikes=best.spikes)
+    return best

@@ -178,12 +178,12 @@ def plan_starts(init: str, n_init: int, problem: Problem) -> list[Start]:
     elif init == "nearest-mean":
         repeated = [by_levels]
     elif init == "auto":
-        opening = [by_windows, by_levels, by_variance, by_residuals]
+        opening = [by_windows, by_levels, by_time, by_variance]
+        opening += [by_random_stretches, by_residuals]
         if spec.start == "mixture":
-            opening = [by_residuals, by_levels, by_variance, by_windows]
             repeated = [by_random_rows]
         elif not spec.allowed.all():
-            opening.insert(0, by_time)
+            opening.sort(key=lambda start: start is not by_time)
     return (opening + repeated * n_init)[:n_init]
 
 

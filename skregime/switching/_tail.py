@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skregime._core.design import has_nan
 from skregime._core.input import Series
 from skregime._core.typing import Array
 
@@ -18,20 +19,19 @@ class Tail:
     end: dict[str, Any]  # how the index continues
 
 
-def find_tail(series: Series, order: int, filtered: Array) -> Tail | None:
+def find_tail(series: Series, order: int, proba: Array) -> Tail | None:
     """Return the tail of the last sequence, or None if it has no complete lags.
 
-    `filtered` has one column per modelled row.
+    `proba` has one column per modelled row. It may be filtered or smoothed: no
+    evidence follows the tail's run, so the two agree there.
     """
     bounds = series.layout.bounds
     table = series.table[bounds[-2] :]
-    missing = np.flatnonzero(np.isnan(table[:, series.columns.channels]).any(axis=1))
+    missing = np.flatnonzero(has_nan(table[:, series.columns.channels]))
     edges = np.concatenate([[-1], missing, [len(table)]])
     long_enough = np.flatnonzero(np.diff(edges) > order)
     if not len(long_enough):
         return None
     stop = edges[long_enough[-1] + 1]
-    proba = None
-    if stop > order:
-        proba = filtered[:, stop - len(table) - 1].copy()
-    return Tail(table[stop - order :].copy(), proba, series.layout.end)
+    last = proba[:, stop - len(table) - 1].copy() if stop > order else None
+    return Tail(table[stop - order :].copy(), last, series.layout.end)

@@ -1,0 +1,232 @@
+"""Pictures of regimes and forecasts. They need the ``plot`` extra."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skregime._core.extras import import_extra
+from skregime._core.input import as_numbers, read_table
+from skregime._core.layout import index_of
+from skregime._core.timeline import as_times
+from skregime._core.typing import Array, Data
+from skregime.switching._forecast import Forecast
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_forecast", "plot_regimes", "plot_state_proba", "plot_transitions"]
+
+
+def _get_axes(ax: "Axes | None", size: tuple[float, float] = (9, 3)) -> "Axes":
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def _positions(index: Data, n_rows: int) -> Array:
+    """Return where rows go on the time axis; row numbers unless the index rises."""
+    if index is None:
+        return np.arange(n_rows)
+    times = as_times(pd.Index(index) if not isinstance(index, pd.Index) else index)
+    if len(times) != n_rows:
+        raise ValueError(f"index has {len(times)} entries for {n_rows} rows.")
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex):
+        times = times.tz_localize(None)
+    usable = times.dtype.kind in "iufM" and times.is_monotonic_increasing
+    return times.to_numpy() if usable else np.arange(n_rows)
+
+
+def _read(X: Data) -> tuple[Array, Array, list[str]]:
+    table, names = read_table(None, X, reset=True)
+    return _positions(index_of(X), len(table)), as_numbers(table, names), names
+
+
+def _legend(ax: "Axes") -> None:
+    """Put the legend above the plot, where it hides nothing."""
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1)}
+    ax.legend(ncols=8, frameon=False, fontsize="small", handlelength=1, **place)
+
+
+def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a series on a background coloured by state.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples,) or (n_samples, n_channels)
+        The series. A pandas index gives the time axis.
+    labels : array-like of shape (n_samples,)
+        The state of each row, such as ``labels_`` or ``predict(X)``.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime.datasets import make_markov_switching_ar
+    >>> from skregime.plot import plot_regimes
+    >>> ax = plot_regimes(*make_markov_switching_ar(300, random_state=0))
+    """
+    times, values, names = _read(X)
+    labels = np.asarray(labels)
+    if labels.shape != times.shape:
+        raise ValueError(f"labels must hold one state for each of {len(times)} rows.")
+    ax = _get_axes(ax)
+    middles = times[:-1] + np.diff(times) / 2
+    edges = np.concatenate([times[:1], middles, times[-1:]])
+    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    left, width = edges[starts], np.diff(edges[np.append(starts, len(times))])
+
+    for i, name in enumerate(names):
+        grey, label = str(0.15 + 0.5 * i / len(names)), name if names[1:] else None
+        ax.plot(times, values[:, i], color=grey, linewidth=0.9, label=label)
+    for number, state in enumerate(np.unique(labels)):
+        own = labels[starts] == state
+        ax.broken_barh(
+            list(zip(left[own], width[own], strict=True)),
+            (0, 1),
+            transform=ax.get_xaxis_transform(),
+            facecolor=f"C{abs(state) if labels.dtype.kind in 'iu' else number}",
+            alpha=0.25,
+            label=f"state {state}",
+        )
+    ax.margins(x=0)
+    _legend(ax)
+    return ax
+
+
+def plot_state_proba(
+    proba: Data, *, index: Data = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Stack the probabilities of the states over time.
+
+    Parameters
+    ----------
+    proba : array-like of shape (n_samples, n_states)
+        From `predict_proba` or `transform`.
+    index : array-like of shape (n_samples,), default=None
+        The time axis; by default the index of `proba`, if it has one.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime.plot import plot_state_proba
+    >>> ax = plot_state_proba([[0.9, 0.1], [0.6, 0.4], [0.1, 0.9]])
+    """
+    times, values, _ = _read(proba)
+    if index is not None:
+        times = _positions(index, len(values))
+    states = range(values.shape[1])
+    ax = _get_axes(ax)
+    names, colours = [f"state {k}" for k in states], [f"C{k}" for k in states]
+    ax.stackplot(times, values.T, labels=names, colors=colours, alpha=0.6)
+    ax.set(ylim=(0, 1), ylabel="probability")
+    ax.margins(x=0)
+    _legend(ax)
+    return ax
+
+
+def plot_forecast(
+    forecast: Forecast,
+    X: Data = None,
+    *,
+    coverage: float | Sequence[float] = (0.5, 0.9),
+    channel: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a forecast's mean inside its intervals.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        From an estimator's `forecast`.
+    X : array-like of shape (n_samples,) or (n_samples, n_features), default=None
+        The rows before it, to draw as well.
+    coverage : float or list of float, default=(0.5, 0.9)
+        The intervals to shade.
+    channel : int, default=0
+        Which of the modelled channels to draw.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> from skregime.datasets import load_nile
+    >>> from skregime.plot import plot_forecast
+    >>> flow = load_nile()
+    >>> model = MarkovSwitchingAR(random_state=0).fit(flow)
+    >>> ax = plot_forecast(model.forecast(10), flow)
+    """
+    if channel not in range(len(forecast._names)):
+        raise ValueError(f"channel must be a position in {forecast._names}.")
+    times = _positions(forecast._index, len(forecast.mean))
+    ax = _get_axes(ax)
+    if X is not None:
+        past, values, names = _read(X)
+        if index_of(X) is None and times.dtype.kind == "i":
+            past = past + times[0] - len(past)
+        name = forecast._names[channel]
+        column = values[:, names.index(name) if name in names else channel]
+        ax.plot(past, column, color="0.15", linewidth=0.9)
+    for level in sorted(np.atleast_1d(coverage).tolist(), reverse=True):
+        lower, upper = (end[:, channel] for end in forecast.interval(level))
+        style: dict[str, Any] = {"color": "C4", "alpha": 0.75 - 0.55 * level, "lw": 0}
+        ax.fill_between(times, lower, upper, label=f"{level:.0%}", **style)
+    ax.plot(times, forecast.mean[:, channel], ".-", color="indigo", ms=3, label="mean")
+    _legend(ax)
+    return ax
+
+
+def plot_transitions(estimator: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a transition matrix as a heat map.
+
+    Parameters
+    ----------
+    estimator : fitted regime estimator
+        Its ``transition_matrix_`` is drawn.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> from skregime.datasets import load_nile
+    >>> from skregime.plot import plot_transitions
+    >>> ax = plot_transitions(MarkovSwitchingAR(random_state=0).fit(load_nile()))
+    """
+    check_is_fitted(estimator)
+    matrix = estimator.transition_matrix_
+    ax = _get_axes(ax, (4, 4))
+    ax.imshow(matrix, cmap="Blues", vmin=0, vmax=1)
+    for (i, j), proba in np.ndenumerate(matrix):
+        colour = "white" if proba > 0.6 else "black"
+        ax.text(j, i, f"{proba:.2f}", ha="center", va="center", color=colour)
+    states = range(len(matrix))
+    ax.set(xticks=states, yticks=states, xlabel="to state", ylabel="from state")
+    return ax

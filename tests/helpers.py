@@ -1,0 +1,63 @@
+"""Series and slow, plain references that several test files use."""
+
+from itertools import pairwise, product
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+from skregime import MarkovSwitchingAR, MixtureAR
+
+ESTIMATORS = [MarkovSwitchingAR(random_state=0), MixtureAR(random_state=0)]
+
+STEP_LABELS = np.repeat([0, 1, 0], 100)
+
+
+def make_steps(seed=0):
+    return np.random.default_rng(seed).normal(5.0 * STEP_LABELS, 0.5)
+
+
+def known_model(**changes):
+    parameters = {
+        "intercept": [0, 2],
+        "coef": [[0.5], [-0.3]],
+        "covariance": [1, 0.25],
+        "transition_matrix": [[0.9, 0.1], [0.2, 0.8]],
+    }
+    return MarkovSwitchingAR.from_parameters(**parameters | changes)
+
+
+def random_parameters(rng, n_states, n_channels, order):
+    roots = rng.normal(size=(n_states, n_channels, n_channels))
+    return {
+        "intercept": rng.normal(size=(n_states, n_channels)),
+        "coef": rng.normal(0, 0.3, size=(n_states, order, n_channels, n_channels)),
+        "covariance": roots @ roots.swapaxes(1, 2) + 0.3 * np.eye(n_channels),
+        "transition_matrix": rng.dirichlet(np.ones(n_states), n_states),
+        "initial": rng.dirichlet(np.ones(n_states)),
+    }
+
+
+def log_densities(X, intercept, coef, covariance, **_):
+    order = coef.shape[1]
+    table = np.zeros((len(X) - order, len(intercept)))
+    for t, k in product(range(order, len(X)), range(len(intercept))):
+        if not np.isnan(X[t - order : t + 1]).any():
+            mean = intercept[k] + sum(coef[k, i] @ X[t - 1 - i] for i in range(order))
+            table[t - order, k] = multivariate_normal.logpdf(X[t], mean, covariance[k])
+    return table
+
+
+def enumerate_paths(table, initial, transition_matrix, **_):
+    """Return every path, its posterior probability, and the log-likelihood."""
+    paths = np.array(list(product(range(table.shape[1]), repeat=len(table))))
+    with np.errstate(divide="ignore"):
+        joint = np.log(np.asarray(initial)[paths[:, 0]])
+        for before, after in pairwise(paths.T):
+            joint += np.log(np.asarray(transition_matrix)[before, after])
+    joint += table[np.arange(len(table)), paths].sum(axis=1)
+    return paths, np.exp(joint - logsumexp(joint)), logsumexp(joint)
+
+
+def marginals(paths, posterior, n_states):
+    return np.array([np.bincount(row, posterior, n_states) for row in paths.T])

@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, GroupKFold, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
+
+from skregime import MarkovSwitchingAR
+from skregime.datasets import make_markov_switching_ar
+from tests.helpers import ESTIMATORS
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+EXPECTED_FAILURES = {
+    "check_methods_sample_order_invariance": "rows are ordered",
+    "check_methods_subset_invariance": "rows are ordered",
+    "check_fit1d": "a one-dimensional series is accepted",
+}
+
+
+@estimator_checks.parametrize_with_checks(
+    ESTIMATORS, expected_failed_checks=lambda _: EXPECTED_FAILURES, xfail_strict=False
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_dataframe_column_names_consistency,
+        estimator_checks.check_get_feature_names_out_error,
+        estimator_checks.check_param_validation,
+        estimator_checks.check_set_output_transform_pandas,
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+    ],
+)
+def test_further_checks(estimator, check):
+    check(type(estimator).__name__, clone(estimator))
+
+
+def test_grid_search_finds_the_order():
+    X = make_markov_switching_ar(1500, random_state=0)[0]
+    pipeline = make_pipeline(StandardScaler(), MarkovSwitchingAR(3, random_state=0))
+    grid = {"order": [1, 2], "alpha": [0, 1000], "stickiness": [0, 10]}
+    grid = {f"markovswitchingar__{name}": values for name, values in grid.items()}
+    search = GridSearchCV(pipeline, grid, cv=TimeSeriesSplit(3), error_score="raise")
+    best = search.fit(X).best_estimator_[-1]
+    assert (best.order, best.alpha) == (2, 0)
+
+
+def test_groups_arrive_with_routing_on():
+    X = make_markov_switching_ar(400, random_state=0)[0]
+    groups, model = np.arange(400) // 50, MarkovSwitchingAR(random_state=0)
+    expected = clone(model).fit(X, groups=groups)
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(
+            model, {"order": [1]}, cv=GroupKFold(2), error_score="raise"
+        )
+        search.fit(X, groups=groups)
+        pipeline = make_pipeline(StandardScaler(), model).fit(X, groups=groups)
+        score = pipeline.score(X, groups=groups) - np.log(X.std())
+    assert search.best_estimator_.log_likelihood_ == expected.log_likelihood_
+    assert score == pytest.approx(expected.score(X, groups=groups))
+
+
+def test_pandas_output_keeps_the_index(steps):
+    x = pd.Series(steps, pd.date_range("2020", periods=300))
+    frame = (
+        MarkovSwitchingAR(random_state=0)
+        .set_output(transform="pandas")
+        .fit_transform(x)
+    )
+    assert frame.index.equals(x.index)
+    assert list(frame) == ["state_0", "state_1"]
+    assert_allclose(frame.sum(axis=1), 1)
