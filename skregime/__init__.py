@@ -1,9 +1,17 @@
 """Scikit-learn estimators for time series that move between regimes."""
 
+from skregime.selection._selector import GapStateSelector
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
+from skregime.switching._sclove import ScloveSegmenter
 
 __version__ = "0.1.0"
 
-__all__ = ["Forecast", "MarkovSwitchingAR", "MixtureAR"]
+__all__ = [
+    "Forecast",
+    "GapStateSelector",
+    "MarkovSwitchingAR",
+    "MixtureAR",
+    "ScloveSegmenter",
+]

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.extras import import_extra
-from skregime._core.input import as_numbers, read_table
+from skregime._core.input import Columns, as_numbers, read_table
 from skregime._core.layout import index_of
 from skregime._core.timeline import as_times
 from skregime._core.typing import Array, Data
@@ -17,7 +17,13 @@ from skregime.switching._forecast import Forecast
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_forecast", "plot_regimes", "plot_state_proba", "plot_transitions"]
+__all__ = [
+    "plot_forecast",
+    "plot_gap",
+    "plot_regimes",
+    "plot_state_proba",
+    "plot_transitions",
+]
 
 
 def _get_axes(ax: "Axes | None", size: tuple[float, float] = (9, 3)) -> "Axes":
@@ -141,6 +147,17 @@ def plot_state_proba(
     return ax
 
 
+def _find_channel(names: list[str], columns: Columns, channel: int) -> int:
+    """Return which column of a history holds a forecast's channel."""
+    position = columns.channels[channel]
+    name = columns.names[position]
+    if name in names:
+        return names.index(name)
+    if len(names) == len(columns.names) and not set(names) & set(columns.names):
+        return position
+    raise ValueError(f"X must hold the column {name!r}, or all of {columns.names}.")
+
+
 def plot_forecast(
     forecast: Forecast,
     X: Data = None,
@@ -178,22 +195,64 @@ def plot_forecast(
     >>> model = MarkovSwitchingAR(random_state=0).fit(flow)
     >>> ax = plot_forecast(model.forecast(10), flow)
     """
-    if channel not in range(len(forecast._names)):
-        raise ValueError(f"channel must be a position in {forecast._names}.")
+    columns = Columns(**forecast._columns)
+    if channel not in range(len(columns.channels)):
+        raise ValueError(f"channel must be a position in {columns.channel_names}.")
     times = _positions(forecast._index, len(forecast.mean))
     ax = _get_axes(ax)
     if X is not None:
         past, values, names = _read(X)
-        if index_of(X) is None and times.dtype.kind == "i":
+        if past.dtype.kind != times.dtype.kind:
+            past, times = np.arange(len(past)), len(past) + np.arange(len(times))
+        elif index_of(X) is None:
             past = past + times[0] - len(past)
-        name = forecast._names[channel]
-        column = values[:, names.index(name) if name in names else channel]
+        column = values[:, _find_channel(names, columns, channel)]
         ax.plot(past, column, color="0.15", linewidth=0.9)
     for level in sorted(np.atleast_1d(coverage).tolist(), reverse=True):
         lower, upper = (end[:, channel] for end in forecast.interval(level))
         style: dict[str, Any] = {"color": "C4", "alpha": 0.75 - 0.55 * level, "lw": 0}
         ax.fill_between(times, lower, upper, label=f"{level:.0%}", **style)
     ax.plot(times, forecast.mean[:, channel], ".-", color="indigo", ms=3, label="mean")
+    _legend(ax)
+    return ax
+
+
+def plot_gap(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a selector's observed and reference curves, and mark its choice.
+
+    Parameters
+    ----------
+    selector : fitted GapStateSelector
+        If AIC or BIC made the choice, those two are drawn instead.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime import GapStateSelector
+    >>> from skregime.datasets import load_nile
+    >>> from skregime.plot import plot_gap
+    >>> ax = plot_gap(GapStateSelector(max_states=3, random_state=0).fit(load_nile()))
+    """
+    check_is_fitted(selector)
+    results, ax = selector.results_, _get_axes(ax, (5, 3.5))
+    if selector.criterion != "gap":
+        curves, label = results[["aic", "bic"]], "criterion"
+    elif selector.reference == "simulated":
+        curves, label = results[["observed", "reference"]], "log-likelihood gained"
+    else:
+        # Only their slopes compare, so both start from zero.
+        curves, label = results[["observed", "reference"]], "change in log error"
+        curves = curves - curves.iloc[0]
+    for (name, curve), style in zip(curves.items(), ("o-k", "s--C7"), strict=True):
+        ax.plot(curve.index, curve.to_numpy(), style, markersize=4, label=name)
+    ax.axvline(selector.n_states_, color="C2", alpha=0.4, linewidth=6, label="chosen")
+    ax.set(xticks=results.index, xlabel="number of states", ylabel=label)
     _legend(ax)
     return ax
 

@@ -6,9 +6,14 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from skregime import MarkovSwitchingAR, MixtureAR
+from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR, ScloveSegmenter
 
-ESTIMATORS = [MarkovSwitchingAR(random_state=0), MixtureAR(random_state=0)]
+ESTIMATORS = [
+    MarkovSwitchingAR(random_state=0),
+    MixtureAR(random_state=0),
+    ScloveSegmenter(2, random_state=0),
+    GapStateSelector(max_states=3, random_state=0),
+]
 
 STEP_LABELS = np.repeat([0, 1, 0], 100)
 

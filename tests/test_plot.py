@@ -2,8 +2,8 @@ import matplotlib.pyplot as plt
 import pytest
 from numpy.testing import assert_allclose
 
-from skregime import plot
-from skregime.datasets import load_nile
+from skregime import GapStateSelector, MarkovSwitchingAR, plot
+from skregime.datasets import load_nile, load_us_macro
 from tests.helpers import STEP_LABELS, known_model
 
 
@@ -30,6 +30,22 @@ def test_a_forecast_follows_its_history(steps, ax):
     history, mean = plot.plot_forecast(forecast, steps[-10:], ax=ax).lines
     assert history.get_xdata()[-1] + 1 == mean.get_xdata()[0] == 300
     assert_allclose(mean.get_ydata(), forecast.mean[:, 0])
+
+
+def test_a_history_of_another_channel_is_refused(ax):
+    macro = load_us_macro()[["unemp", "infl"]]
+    forecast = MarkovSwitchingAR(1).fit(macro).forecast(2)
+    history = plot.plot_forecast(forecast, macro.to_numpy(), channel=1, ax=ax).lines[0]
+    assert_allclose(history.get_ydata(), macro["infl"])
+    with pytest.raises(ValueError, match="must hold the column 'unemp'"):
+        plot.plot_forecast(forecast, macro["infl"], ax=ax)
+
+
+def test_the_gap_plot_marks_the_choice(steps, ax):
+    selector = GapStateSelector(max_states=3, random_state=0).fit(steps)
+    observed, _, chosen = plot.plot_gap(selector, ax=ax).lines
+    assert_allclose(observed.get_ydata(), selector.results_["observed"])
+    assert chosen.get_xdata()[0] == 2
 
 
 def test_transitions_are_written_out(ax):

@@ -36,6 +36,11 @@ class Columns:
         names = [f"x{position}" for position in positions]
         return cls(names, positions[:n_channels], positions[n_channels:])
 
+    @property
+    def channel_names(self) -> list[str]:
+        """The names of the modelled channels."""
+        return self.named(self.channels)
+
     def named(self, positions: Sequence[int]) -> list[str]:
         """Return the names at some positions."""
         return [self.names[position] for position in positions]
@@ -223,6 +228,8 @@ def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     if exog is None:
         raise ValueError(f"The model needs {n_rows} rows of {needed}. Pass `exog`.")
 
+    if np.ndim(exog) not in (1, 2):
+        raise ValueError(f"exog needs {n_rows} rows of {needed}, got {exog!r}.")
     given, names = read_table(None, exog, reset=True)
     has_names = names != Columns.plain(len(names)).names
     if has_names and set(needed) <= set(names):

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skregime._core.timeline import RECENT, as_times, check_increasing, describe_end
+from skregime._core.timeline import (
+    RECENT,
+    as_times,
+    check_increasing,
+    check_time_is_last,
+    describe_end,
+)
 from skregime._core.typing import Array, Data
 
 
@@ -41,10 +47,23 @@ def index_of(X: Data) -> pd.Index | None:
     return X.index if isinstance(X, pd.Series | pd.DataFrame) else None
 
 
+def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
+    """Tell whether two indexes name some of the same rows in different places."""
+    comparable = given.nlevels == expected.nlevels and given.dtype == expected.dtype
+    if (
+        not comparable
+        or given.equals(expected)
+        or given.equals(pd.RangeIndex(len(given)))
+    ):
+        return False
+    return bool(given.isin(expected).any())
+
+
 def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
     """Return each row's sequence id, from `groups` or else from a MultiIndex."""
     index = index_of(X)
     if groups is None:
+        check_time_is_last(index)
         return index.droplevel(-1) if isinstance(index, pd.MultiIndex) else None
     if isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError(
@@ -55,6 +74,12 @@ def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
         raise ValueError(
             f"groups must hold one id for each of the {n_rows} rows of X, but its "
             f"shape is {getattr(groups, 'shape', (len(groups),))}."
+        )
+    own = index_of(groups)
+    if index is not None and own is not None and is_misaligned(own, index):
+        raise ValueError(
+            "groups has the index of X in another order. Align it, as with "
+            "groups.loc[X.index], or pass its values."
         )
     return pd.Index(groups if isinstance(groups, list) else np.asarray(groups))
 

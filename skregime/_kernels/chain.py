@@ -152,3 +152,23 @@ def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
             if labels[t - 1] >= 0 and labels[t] >= 0:
                 moves[labels[t - 1], labels[t]] += 1
     return moves
+
+
+@kernel
+def greedy(
+    table: Array, bounds: Array, log_initial: Array, log_transitions: Array
+) -> Array:
+    """Return the path that takes each row's best state, given the one before."""
+    path = np.zeros(table.shape[1], np.intp)
+    for s in range(len(bounds) - 1):
+        for t in range(bounds[s], bounds[s + 1]):
+            best = -np.inf
+            for k in range(len(table)):
+                if t == bounds[s]:
+                    prior = log_initial[min(s, len(log_initial) - 1), k]
+                else:
+                    step = min(t, len(log_transitions) - 1)
+                    prior = log_transitions[step, path[t - 1], k]
+                if prior + table[k, t] > best:
+                    best, path[t] = prior + table[k, t], k
+    return path

@@ -11,7 +11,12 @@ _FILTERS = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
 
 def _emissions(coef: Data, intercept: Data, covariance: Data) -> dict[str, Data]:
     """Fill in zero intercepts and unit noise."""
-    n_states = len(intercept if coef is None else coef)
+    given = [part for part in (coef, intercept, covariance) if np.ndim(part)]
+    if not given:
+        raise ValueError(
+            "Give coef, intercept or covariance, with one entry per state."
+        )
+    n_states = len(given[0])
     if intercept is None:
         intercept = np.zeros((n_states, *np.shape(coef)[3:]))
     if covariance is None:

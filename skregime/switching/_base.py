@@ -1,6 +1,7 @@
 """What a fitted regime model can do, written once for all estimators."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from skregime._core.base import SeriesEstimator, check_count
 from skregime._core.design import Design, make_design, modelled_rows, spread
 from skregime._core.input import Columns, Series, read_future, read_series
+from skregime._core.layout import index_of, is_misaligned
 from skregime._core.limits import MAX_STEPS, check_cells, check_limit
 from skregime._core.parallel import make_generator
 from skregime._core.timeline import continue_index
 from skregime._core.typing import Array, Data, Seed
+from skregime.switching._counts import check_support
 from skregime.switching._forecast import Forecast, check_finite
 from skregime.switching._labels import extend_labels
 from skregime.switching._model import Model, join_weights, split_weights
@@ -29,6 +32,7 @@ class RegimeEstimator(SeriesEstimator):
     each call. Stored estimators thus outlive those classes.
     """
 
+    order: Any
     random_state: Seed
 
     @abstractmethod
@@ -63,11 +67,13 @@ class RegimeEstimator(SeriesEstimator):
         weights = join_weights(self.intercept_, self.coef_, self.exog_coef_)
         parts = self._cholesky, self.transition_matrix_, self._initial
         cholesky, transition, initial = (np.array(part, order="C") for part in parts)
-        return Model(weights, cholesky, transition, initial, self.coef_.shape[1])
+        order, family = self.coef_.shape[1], self._spec["family"]
+        return Model(weights, cholesky, transition, initial, order, family)
 
     def _read(self, X: Data, groups: Data) -> tuple[Model, Series, Design]:
         model, columns = self._get_model(), Columns(**self._columns)
         series = read_series(X, groups, estimator=self, columns=columns)
+        check_support(series, model.family)
         return model, series, make_design(series, model.order, model.n_states)
 
     def _decode(self, model: Model, design: Design) -> Array:
@@ -248,8 +254,13 @@ class RegimeEstimator(SeriesEstimator):
                 f"{max(model.order, 1)} complete rows in a run in its last sequence."
             )
         outlook = look_ahead(model, tail, read_future(exog, steps, columns), columns)
-        index = continue_index(tail.end, steps)
-        return Forecast(model, outlook, index, columns.named(columns.channels))
+        index, given = continue_index(tail.end, steps), index_of(exog)
+        if given is not None and is_misaligned(given, index):
+            raise ValueError(
+                f"The rows of exog must be those of the forecast, {index[0]} to "
+                f"{index[-1]}, in that order. Reindex it, or pass its values."
+            )
+        return Forecast(model, outlook, index, columns)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None

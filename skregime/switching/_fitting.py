@@ -7,22 +7,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skregime._core.base import COUNT, NON_NEGATIVE
+from skregime._core.base import COUNT
 from skregime._core.design import check_enough_rows, make_design
 from skregime._core.input import Columns, Series
-from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
+from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array
 from skregime._kernels.regression import ABSENT
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._counts import check_support
 from skregime.switching._em import Fit
 from skregime.switching._labels import rank_states, read_labels
 from skregime.switching._model import Model
 from skregime.switching._problem import Problem
-from skregime.switching._search import Search, find_best
+from skregime.switching._search import Search, continue_from, find_best
 from skregime.switching._specification import Specification
-from skregime.switching._starts import plan_starts
+from skregime.switching._starts import plan_starts, split_starts
 from skregime.switching._units import to_standard_units, to_user_units
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
@@ -33,7 +34,10 @@ def pose(series: Series, spec: Specification) -> tuple[Problem, Scaling]:
     n_regressors = int((spec.roles != ABSENT).sum(axis=1).max())
     purpose = f"a model of order {spec.order} with {spec.n_states} state(s)"
     check_enough_rows(series, spec.order, max(spec.n_states, n_regressors + 1), purpose)
+    check_support(series, spec.family)
     scaling = find_scaling(series, spec.uncentred(series.columns))
+    if spec.family != "gaussian":
+        scaling = Scaling(np.zeros_like(scaling.centre), np.ones_like(scaling.scale))
     design = make_design(scaling.apply(series), spec.order, spec.n_states)
     return Problem(design, spec), scaling
 
@@ -45,7 +49,6 @@ class RestartedEstimator(RegimeEstimator):
         "n_states": [COUNT],
         "switching": ["array-like", str, set, frozenset],
         "max_iter": [COUNT],
-        "tol": [NON_NEGATIVE],
         "n_init": [COUNT],
         "init": [
             StrOptions({"auto", "windows", "nearest-mean", "random"}),
@@ -108,29 +111,46 @@ class RestartedEstimator(RegimeEstimator):
         problem, scaling = pose(series, spec)
         search, given = self._get_search(), self._given_start(series, problem, scaling)
         if given is not None:
-            fit = search.optimise(problem, given, search.max_iter, search.tol)
+            fit = continue_from(problem, given, search)
         else:
             n_init = self.n_init if spec.n_states > 1 else 1
             fit = find_best(problem, plan_starts(self.init, n_init, problem), search)
-        at_floor = problem.at_floor(fit.model)
-        del problem  # a long series needs the memory
+        return self._keep(series, problem, scaling, fit, renumber=given is None)
 
+    def _refit_from_splits(self, series: Series, smaller: Model) -> list[Warning]:
+        """Set the present fit against starts that split a state of `smaller`."""
+        problem, scaling = pose(series, self._specify(series.columns))
+        own, smaller = (
+            to_standard_units(model, scaling, series.columns)
+            for model in (self._get_model(), smaller)
+        )
+        splits = split_starts(problem, smaller, make_generator(self.random_state))
+        fit = find_best(problem, [own, *splits], self._get_search())
+        return self._keep(series, problem, scaling, fit, renumber=True)
+
+    def _keep(
+        self,
+        series: Series,
+        problem: Problem,
+        scaling: Scaling,
+        fit: Fit,
+        renumber: bool,
+    ) -> list[Warning]:
+        """Store a fit in the user's units."""
+        spec, at_floor = problem.spec, problem.at_floor(fit.model)
         model = to_user_units(fit.model, scaling, series.columns)
         design = make_design(series, spec.order, spec.n_states)
         path = self._decode(model, design)
         states = rank_states(design, path, spec.n_states)
-        if given is None and spec.is_symmetric(states):
-            model, path = model.select(states), np.argsort(states)[path]
-            at_floor = at_floor[states]
+        if renumber and spec.is_symmetric(states):
+            model, at_floor = model.select(states), at_floor[states]
+            path = self._decode(model, design)  # ties may now break another way
         self._store(model, spec, series.columns)
         self._store_training(series, design, path)
-        self.n_iter_, self.converged_ = fit.n_iter, bool(fit.gain < search.tol)
-        return _review(
-            fit,
-            self.converged_,
-            np.bincount(path, design.columns[0], spec.n_states),
-            at_floor,
-        )
+        self.n_iter_ = fit.n_iter
+        self.converged_ = bool(fit.gain < self._get_search().tol)
+        sizes = np.bincount(path, design.columns[0], spec.n_states)
+        return _review(fit, self.converged_, sizes, at_floor)
 
 
 def _review(fit: Fit, converged: bool, sizes: Array, at_floor: Array) -> list[Warning]:
@@ -138,19 +158,19 @@ def _review(fit: Fit, converged: bool, sizes: Array, at_floor: Array) -> list[Wa
     notes = []
     if not converged:
         notes.append(
-            f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter or "
-            "tol, or ask for fewer states."
+            f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter, "
+            "or ask for fewer states."
         )
     if not sizes.all():
         notes.append(
             f"States {np.flatnonzero(sizes == 0).tolist()} are empty: no row is "
             "labelled with them. The data may hold fewer states than n_states."
         )
-    if at_floor.any():
+    if len(exact := np.flatnonzero(at_floor.any(axis=1))):
         notes.append(
-            f"States {np.flatnonzero(at_floor.any(axis=1)).tolist()} fit their rows exactly, so "
-            "their variance rests on its floor and the likelihood means little. Look "
-            "for constant runs, or a channel that repeats another."
+            f"The variance of states {exact.tolist()} rests on its floor, so the "
+            "likelihood means little. Look for constant runs, a channel that repeats "
+            "another, or a trend or wild value that dwarfs the noise."
         )
     elif fit.spiked:
         notes.append(

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from skregime._core.base import check_count, public
+from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Seed
+from skregime.switching._counts import LAWS
 from skregime.switching._model import Model
 from skregime.switching._predictive import Mixture, Outlook, propagate, simulate
 
@@ -25,18 +27,20 @@ def check_finite(values: Array, what: str) -> None:
         )
 
 
-def _quantile(mixture: Mixture, level: float) -> Array:
+def _quantile(mixture: Mixture, family: str, level: float) -> Array:
     """Bisect between the least and the greatest quantile of the components."""
-    weights, deviations = mixture.weights[:, :, None], np.sqrt(mixture.variances)
-    own = mixture.means + deviations * ndtri(level)
+    weights, means = mixture.weights[:, :, None], mixture.means
+    law, deviations = LAWS.get(family), np.sqrt(mixture.variances)
+    own = law.ppf(level, means) if law else means + deviations * ndtri(level)
     low = np.where(weights > 0, own, np.inf).min(axis=1)
     high = np.where(weights > 0, own, -np.inf).max(axis=1)
     for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        below = ndtr((middle[:, None] - mixture.means) / deviations)
+        middle = (low + high)[:, None] / 2
+        below = law.cdf(middle, means) if law else ndtr((middle - means) / deviations)
         too_low = (weights * below).sum(axis=1) < level
-        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-    return high
+        low = np.where(too_low, middle[:, 0], low)
+        high = np.where(too_low, high, middle[:, 0])
+    return high.round() if law else high
 
 
 @public
@@ -67,7 +71,7 @@ class Forecast:
     """
 
     def __init__(
-        self, model: Model, outlook: Outlook, index: pd.Index, names: list[str]
+        self, model: Model, outlook: Outlook, index: pd.Index, columns: Columns
     ) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             mixture = propagate(model, outlook)
@@ -80,7 +84,8 @@ class Forecast:
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
         self._model, self._outlook = dict(vars(model)), dict(vars(outlook))
-        self._mixture, self._index, self._names = tuple(mixture), index, names
+        self._mixture, self._index = tuple(mixture), index
+        self._columns = dict(vars(columns))
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -102,8 +107,8 @@ class Forecast:
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
-        mixture = Mixture(*self._mixture)
-        quantiles = [_quantile(mixture, level) for level in levels.ravel()]
+        mixture, family = Mixture(*self._mixture), self._model["family"]
+        quantiles = [_quantile(mixture, family, level) for level in levels.ravel()]
         return np.reshape(quantiles, levels.shape + self.mean.shape)
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
@@ -161,7 +166,8 @@ class Forecast:
         parts = {"mean": self.mean, "variance": self.variance}
         if coverage is not None:
             parts["lower"], parts["upper"] = self.interval(coverage)
-        prefixes = [f"{name}_" for name in self._names] if self._names[1:] else [""]
+        names = Columns(**self._columns).channel_names
+        prefixes = [f"{name}_" for name in names] if names[1:] else [""]
         columns = {
             prefix + part: values[:, channel]
             for channel, prefix in enumerate(prefixes)

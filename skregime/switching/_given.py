@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime.switching._model import join_weights
+from skregime.switching._model import Model, join_weights
+from skregime.switching._specification import check_probabilities
 
 
 def _as_finite(values: Any, name: str) -> Array:
@@ -63,3 +64,14 @@ def read_emissions(
     except np.linalg.LinAlgError as error:
         raise ValueError(problem) from error
     return join_weights(intercept, coef, exog_coef), cholesky, order
+
+
+def read_markov_model(
+    intercept: Any, coef: Any, covariance: Any, exog_coef: Any, transition_matrix: Any
+) -> Model:
+    """Return the model, with every state equally likely at first."""
+    weights, cholesky, order = read_emissions(intercept, coef, covariance, exog_coef)
+    n_states = len(weights)
+    shape = (n_states, n_states)
+    transition = check_probabilities(transition_matrix, shape, "transition_matrix")
+    return Model(weights, cholesky, transition, np.full(n_states, 1 / n_states), order)

@@ -6,6 +6,7 @@ import numpy as np
 
 from skregime._core.design import Design, count_leading, modelled_rows, spread
 from skregime._core.input import Series
+from skregime._core.layout import Layout
 from skregime._core.typing import Array
 from skregime.switching._model import Model
 
@@ -42,3 +43,10 @@ def rank_states(design: Design, path: Array, n_states: int) -> Array:
     totals = np.bincount(path, design.targets[0], n_states)
     means = np.divide(totals, sizes, out=np.full(n_states, np.inf), where=sizes > 0)
     return np.argsort(means, kind="stable")
+
+
+def find_change_points(labels: Array, layout: Layout) -> Array:
+    """Return the rows whose label differs from the one before in their sequence."""
+    changed = np.diff(layout.gather(labels), prepend=-1) != 0
+    changed[layout.bounds[:-1]] = False
+    return np.flatnonzero(layout.restore(changed))

@@ -1,6 +1,7 @@
 """The Markov-switching autoregression."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from skregime._core.base import NATURAL, NON_NEGATIVE, public
@@ -8,8 +9,8 @@ from skregime._core.input import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Data, Seed
 from skregime.switching._fitting import FEATURES_CONSTRAINT, RestartedEstimator
-from skregime.switching._given import read_emissions
-from skregime.switching._model import Model, stationary_or_even
+from skregime.switching._given import read_markov_model
+from skregime.switching._model import stationary_or_even
 from skregime.switching._specification import (
     PARTS,
     Specification,
@@ -121,6 +122,7 @@ class MarkovSwitchingAR(RestartedEstimator):
         "order": [NATURAL],
         "fit_intercept": ["boolean"],
         "alpha": [NON_NEGATIVE],
+        "tol": [NON_NEGATIVE],
         "stickiness": [NON_NEGATIVE],
         "initial": [StrOptions({"stationary", "estimated"}), "array-like"],
         "transition_mask": ["array-like", None],
@@ -214,19 +216,16 @@ class MarkovSwitchingAR(RestartedEstimator):
         estimator : MarkovSwitchingAR
             Ready for every method. Having seen no series, it forecasts from `X` only.
         """
-        weights, cholesky, order = read_emissions(
-            intercept, coef, covariance, exog_coef
+        model = read_markov_model(
+            intercept, coef, covariance, exog_coef, transition_matrix
         )
-        n_states = len(weights)
-        shape = (n_states, n_states)
-        transition = check_probabilities(transition_matrix, shape, "transition_matrix")
         if not isinstance(initial, str):
-            first = check_probabilities(initial, (n_states,), "initial")
+            first = check_probabilities(initial, (model.n_states,), "initial")
         elif initial == "stationary":
-            first = stationary_or_even(transition)
+            first = stationary_or_even(model.transition)
         else:
             raise ValueError(
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
-        estimator = cls(n_states, order=order, initial=initial)
-        return estimator._adopt(Model(weights, cholesky, transition, first, order))
+        estimator = cls(model.n_states, order=model.order, initial=initial)
+        return estimator._adopt(replace(model, initial=first))

@@ -88,6 +88,7 @@ class MixtureAR(RestartedEstimator):
         "order": [NATURAL, "array-like"],
         "fit_intercept": ["boolean"],
         "alpha": [NON_NEGATIVE],
+        "tol": [NON_NEGATIVE],
         "exog_features": FEATURES_CONSTRAINT,
     }
 

@@ -10,6 +10,7 @@ from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._kernels import chain, gaussian, scaled
 from skregime._kernels.transitions import stationary
+from skregime.switching._counts import log_mass
 
 
 class Posterior(NamedTuple):
@@ -36,6 +37,7 @@ class Model:
     transition: Array  # (K, K)
     initial: Array  # (K,), for the first modelled row
     order: int
+    family: str = "gaussian"
 
     @property
     def n_states(self) -> int:
@@ -67,11 +69,27 @@ class Model:
             initial=self.initial[states],
         )
 
+    def split(self, state: int, exchange: float) -> "Model":
+        """Return the same process with a twin of `state` added last.
+
+        Of the moves that stay within the pair, the share `exchange` changes twin.
+        """
+        twinned = self.select(np.append(np.arange(self.n_states), state))
+        pair = [state, self.n_states]
+        twinned.initial[pair] /= 2
+        twinned.transition[:, pair] /= 2
+        within = exchange + (1 - 2 * exchange) * np.eye(2)
+        twinned.transition[np.ix_(pair, pair)] = self.transition[state, state] * within
+        return twinned
+
     def log_density(self, design: Design, out: Array | None = None) -> Array:
         """Return the log density of each row in each state, ``(K, n_rows)``."""
         if out is None:
             out = np.empty((self.n_states, design.n_rows))
-        gaussian.log_density(design.columns, self.weights, self.cholesky, out)
+        if self.family == "gaussian":
+            gaussian.log_density(design.columns, self.weights, self.cholesky, out)
+        else:
+            log_mass(self.family, design, self.weights, out)
         return out
 
     def filter(self, design: Design) -> Filtered:
@@ -97,11 +115,12 @@ class Model:
         moves = chain.smooth(out, bounds, transitions)
         return Posterior(log_evidence.sum(), moves[0], out[:, bounds[:-1]].sum(axis=1))
 
-    def decode(self, design: Design) -> Array:
-        """Return the most probable path."""
+    def decode(self, design: Design, decoder: str = "viterbi") -> Array:
+        """Return the most probable path, or the greedy one."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.initial[None]), np.log(self.transition[None])
-        return chain.viterbi(self.log_density(design), design.bounds, *logs)
+        decode = chain.viterbi if decoder == "viterbi" else chain.greedy
+        return decode(self.log_density(design), design.bounds, *logs)
 
 
 def all_communicate(allowed: Array) -> bool:

@@ -1,15 +1,17 @@
 """The law of the rows that follow a tail: its moments, and draws from it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skregime._core.input import Columns
-from skregime._core.limits import check_cells
+from skregime._core.input import Columns, Series
+from skregime._core.limits import MAX_MAGNITUDE, check_cells
 from skregime._core.typing import Array
 from skregime._kernels.simulate import draw_states, draw_values
+from skregime.switching._counts import LAWS
 from skregime.switching._model import Model, companion
 from skregime.switching._tail import Tail
 
@@ -40,8 +42,9 @@ class Outlook:
 def look_ahead(model: Model, tail: Tail, future: Array, columns: Columns) -> Outlook:
     """Join a tail to the `future` rows, which hold the regressors."""
     rows = np.concatenate([tail.rows, future])
-    # A regressor that is missing in a gap takes the nearest earlier value.
-    exog = pd.DataFrame(rows[:, columns.exog]).ffill().bfill().to_numpy(float)
+    exog = rows[:, columns.exog]
+    if np.isnan(exog).any():  # in a gap, where the nearest earlier value stands in
+        exog = pd.DataFrame(exog).ffill().bfill().to_numpy()
     values = tail.rows[:, columns.channels]
     return Outlook(
         first=model.initial if tail.proba is None else tail.proba @ model.transition,
@@ -121,9 +124,13 @@ def simulate(
     n_cells = 2 * n_paths * shape[1] * (model.n_channels + 1)
     check_cells("the sample", n_cells, "Draw fewer rows or paths.")
     states = draw_states(rng.random(shape), outlook.first, model.transition[None])
-    noise = rng.standard_normal((*shape, model.n_channels))
-    given = outlook.lags, outlook.exog, outlook.known
-    values = draw_values(noise, states, model.weights, model.cholesky, *given)
+    if model.family == "gaussian":
+        noise = rng.standard_normal((*shape, model.n_channels))
+        given = outlook.lags, outlook.exog, outlook.known
+        values = draw_values(noise, states, model.weights, model.cholesky, *given)
+    else:
+        means = model.weights[states, :, 0]
+        values = LAWS[model.family].rvs(means, size=means.shape, random_state=rng) * 1.0
     return values[:, skipped:], states[:, skipped:]
 
 
@@ -152,3 +159,21 @@ def sample_afresh(
     )
     values, states = simulate(model, outlook, 1, rng)
     return values[0], states[0]
+
+
+def imitate(model: Model, series: Series, rng: np.random.Generator) -> Array | None:
+    """Redraw a series with its own sequences, first rows, regressors and gaps.
+
+    Returns None if the draw explodes.
+    """
+    missing, channels = np.isnan(series.table), series.columns.channels
+    table = np.where(missing, np.nanmean(series.table, axis=0), series.table)
+    for start, stop in pairwise(series.layout.bounds):
+        rows, order = table[start:stop], model.order
+        if len(rows) > order:
+            tail = Tail(rows[:order], None, {})
+            outlook = look_ahead(model, tail, rows[order:], series.columns)
+            rows[order:, channels] = simulate(model, outlook, 1, rng)[0][0]
+    if not (np.abs(table) < MAX_MAGNITUDE).all():
+        return None
+    return np.where(missing, np.nan, table)

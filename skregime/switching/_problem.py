@@ -11,11 +11,12 @@ from skregime._kernels import regression, transitions
 from skregime._kernels.chain import count_moves
 from skregime._kernels.gaussian import weighted_gram
 from skregime._kernels.regression import ABSENT, SHARED
+from skregime.switching._counts import complete
 from skregime.switching._model import Model
 from skregime.switching._specification import Specification
 
-# The least noise variance, as a share of the channel's variance.
-VARIANCE_FLOOR = 1e-10
+# The least noise variance, as a share of the channel's. Below it, rounding rules.
+VARIANCE_FLOOR = 1e-13
 
 # A state is a spike if its variance is under this share of the usual one, and it
 # rests on fewer rows than this many per parameter.
@@ -117,7 +118,9 @@ class Problem:
             initial = initial[0]
         else:
             initial = transition[0] if spec.start == "mixture" else spec.initial
-        return Model(weights, cholesky, transition, initial, spec.order)
+        if spec.family != "gaussian":
+            weights, cholesky = complete(spec.family, weights)
+        return Model(weights, cholesky, transition, initial, spec.order, spec.family)
 
     def conform(self, model: Model) -> Model:
         """Return the nearest model that obeys the specification."""
@@ -155,13 +158,15 @@ class Problem:
 
     def at_floor(self, model: Model) -> Array:
         """Tell for each state and channel whether the variance rests on the floor."""
-        return _own_variances(model) < 2 * self.floor
+        return (_own_variances(model) < 5 * self.floor) & (model.family == "gaussian")
 
     def find_spikes(self, model: Model, sizes: Array) -> Array:
         """Mark the states that owe their likelihood to a few rows, or to tied ones.
 
         The likelihood is unbounded there, so its height says nothing of the fit.
         """
+        if self.spec.pooled:
+            return np.zeros(model.n_states, dtype=bool)
         variances = _own_variances(model)
         narrow = variances < _NARROW * (sizes @ variances) / sizes.sum()
         n_parameters = (self.spec.roles != ABSENT).sum(axis=1) + 1

@@ -70,6 +70,15 @@ def _rank(fits: Sequence[Fit], resolution: float = 0.0) -> list[Fit]:
     return [fit for fit, gap in zip(sound, gaps, strict=True) if gap >= resolution]
 
 
+def _widen_spikes(problem: Problem, fit: Fit, search: Search) -> Fit:
+    if not fit.spiked:
+        return fit
+    guarded = problem.without_spikes(fit.model, fit.spikes)
+    start = guarded.conform(fit.model)
+    refit = search.optimise(guarded, start, search.max_iter, search.tol)
+    return replace(refit, spikes=fit.spikes)
+
+
 def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search) -> Fit:
     """Return the best fit without a spike, or else one with its spikes held wide."""
     sample = problem.thinned(_SCREENING_ROWS)
@@ -92,10 +101,10 @@ def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search)
         finished += parallel_map(
             partial(_finish, problem, search), batch, n_jobs=n_jobs
         )
-    best = _rank(finished)[0]
-    if best.spiked:
-        guarded = problem.without_spikes(best.model, best.spikes)
-        start = guarded.conform(best.model)
-        refit = search.optimise(guarded, start, search.max_iter, search.tol)
-        best = replace(refit, spikes=best.spikes)
-    return best
+    return _widen_spikes(problem, _rank(finished)[0], search)
+
+
+def continue_from(problem: Problem, start: Model, search: Search) -> Fit:
+    """Run a single start to the end."""
+    fit = search.optimise(problem, start, search.max_iter, search.tol)
+    return _widen_spikes(problem, _rank([fit])[0], search)

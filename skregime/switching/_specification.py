@@ -28,6 +28,7 @@ class Specification:
     order: int
     alpha: float = 0.0
     stickiness: float = 0.0
+    family: str = "gaussian"
 
     @property
     def n_states(self) -> int:
@@ -40,6 +41,7 @@ class Specification:
         n_states, n_channels = self.n_states, self.n_channels
         weights = (self.roles == OWN).sum() + (self.roles[0] == SHARED).sum()
         noise = (1 if self.pooled else n_states) * n_channels * (n_channels + 1) // 2
+        noise *= self.family == "gaussian"
         moves = 0 if self.start == "mixture" else self.allowed.sum() - n_states
         first = n_states - 1 if self.start in ("mixture", "estimated") else 0
         return int(weights * n_channels + noise + moves + first)
@@ -120,6 +122,7 @@ def specify(
     n_states: int,
     order: Any,
     *,
+    family: str = "gaussian",
     fit_intercept: bool = True,
     switching: Any = PARTS,
     initial: Any = "stationary",
@@ -135,6 +138,11 @@ def specify(
     orders = _check_orders(order, n_states, parts)
     order, n_channels = int(orders.max()), len(columns.channels)
     check_width(order, columns)
+    if family != "gaussian" and (order or "variance" in parts):
+        raise ValueError(
+            f"family={family!r} has neither lags nor a variance of its own. Use "
+            "order=0, and leave 'variance' out of switching."
+        )
 
     sizes = [1, order * n_channels, len(columns.exog)]
     row = np.repeat([OWN if part in parts else SHARED for part in PARTS[:3]], sizes)
@@ -154,9 +162,11 @@ def specify(
     start, first = initial, np.full(n_states, 1 / n_states)
     if not isinstance(initial, str):
         start, first = "fixed", check_probabilities(initial, (n_states,), "initial")
-    elif initial == "stationary" and not all_communicate(allowed):
+    elif initial == "even" or (
+        initial == "stationary" and not all_communicate(allowed)
+    ):
         start = "fixed"
     penalties = float(alpha), float(stickiness)
     return Specification(
-        roles, pooled, allowed, start, first, n_channels, order, *penalties
+        roles, pooled, allowed, start, first, n_channels, order, *penalties, family
     )

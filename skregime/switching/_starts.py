@@ -187,6 +187,23 @@ def plan_starts(init: str, n_init: int, problem: Problem) -> list[Start]:
     return (opening + repeated * n_init)[:n_init]
 
 
+def split_starts(
+    problem: Problem, smaller: Model, rng: np.random.Generator
+) -> list[Model]:
+    """Return one start per state of `smaller`, with that state pulled into two."""
+    starts = []
+    for state in range(smaller.n_states):
+        model = smaller.split(state, 0.5 if problem.spec.start == "mixture" else 0.05)
+        push = (
+            0.3 * smaller.cholesky[state] @ rng.standard_normal(model.weights.shape[1:])
+        )
+        for twin, sign in (state, 1), (-1, -1):
+            model.weights[twin] += sign * push
+            model.cholesky[twin] *= 1.1**sign
+        starts.append(problem.conform(model))
+    return starts
+
+
 def align_with_settings(problem: Problem, labels: Array) -> Array:
     """Renumber labels to suit a transition mask or given initial probabilities."""
     spec, bounds = problem.spec, problem.design.bounds

@@ -14,7 +14,7 @@ from skregime.switching._specification import Specification
 def _rows(
     model: Model, spec: Specification, columns: Columns
 ) -> Iterator[tuple[str, float]]:
-    channels, states = columns.named(columns.channels), range(model.n_states)
+    channels, states = columns.channel_names, range(model.n_states)
     several = len(channels) > 1
     lags = [
         f"ar{lag}.{name}" if several else f"ar{lag}"
@@ -30,7 +30,8 @@ def _rows(
             yield f"{channel}: {label}" if several else label, model.weights[k, i, a]
 
     covariance = model.covariance
-    for (i, channel), (j, other) in product(enumerate(channels), repeat=2):
+    noisy = channels if model.family == "gaussian" else []
+    for (i, channel), (j, other) in product(enumerate(noisy), repeat=2):
         name = "variance" if i == j else f"covariance.{other}"
         name = f"{channel}: {name}" if several else name
         for k in states[: 1 if spec.pooled else None] if j <= i else []:

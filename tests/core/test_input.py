@@ -57,6 +57,15 @@ def test_a_sequence_shorter_than_the_order_gets_the_initial_probabilities():
         (np.zeros((2, 2, 2)), None, "1 or 2 dimensions"),
         (pd.Series([1, 2], ["2020-02", "2020-01"]), None, "sort_index"),
         (pd.Series([1, 2], pd.to_datetime(["2020", None])), None, "missing entries"),
+        (pd.Series([1, 2], ["2020Q2", "2020Q1"]), None, "sort_index"),
+        (pd.Series([1, 2], ["01/02/2021", "31/12/2020"]), None, "sort_index"),
+        (pd.Series([1, 2], [1970, 1969]), None, "sort_index"),
+        (
+            pd.Series([1, 2], [pd.to_datetime(["2020"] * 2), ["a", "b"]]),
+            None,
+            "swaplevel",
+        ),
+        (pd.Series([1, 2]), pd.Series([0, 1], [1, 0]), "another order"),
         (pd.Series([1, 2], [["a", "a"], [2, 1]]), None, "sort_index"),
     ],
 )

@@ -136,6 +136,21 @@ def test_tied_values_do_not_become_a_spike():
         assert model.covariance_.min() > 1e-2
 
 
+def test_a_steep_trend_does_not_hide_the_noise():
+    deviations = np.repeat([0.1, 0.5], 150)
+    x = np.random.default_rng(0).normal(1000, deviations).cumsum()
+    variances = MarkovSwitchingAR(random_state=0).fit(x).covariance_.ravel()
+    assert_allclose(variances, [0.01, 0.25], rtol=0.2)
+
+
+def test_a_given_start_is_kept_from_collapsing(steps):
+    labels = STEP_LABELS.copy()
+    steps[[50, 250]], labels[[50, 250]] = (50, 50.01), 2
+    with pytest.warns(ConvergenceWarning, match="held up"):
+        model = MarkovSwitchingAR(3, order=0, init=labels).fit(steps)
+    assert model.covariance_.min() > 0.01
+
+
 def test_a_stuck_sensor_is_a_regime():
     x = np.random.default_rng(0).normal(size=300)
     x[100:200] = 0.0

@@ -85,6 +85,9 @@ def test_missing_last_rows_are_extra_steps(steps):
         pd.date_range("2000-01-15", periods=32, freq=pd.DateOffset(months=1)),
         pd.date_range("2000-01-03", periods=32, freq="B"),
         pd.date_range("2000-03-20", periods=32, freq="D", tz="Europe/Paris"),
+        pd.period_range("2000", periods=96, freq="M")[::3],
+        pd.date_range("2000-01-31", periods=32, freq="BME"),
+        pd.date_range("2020-10-02", periods=32, freq="D", tz="US/Eastern"),
         pd.timedelta_range(0, periods=32, freq="20ms"),
         pd.RangeIndex(1900, 2060, 5),
     ],
@@ -105,6 +108,8 @@ def test_future_regressors_are_found_by_name():
         model.forecast(3)
     with pytest.raises(ValueError, match="needs the columns"):
         model.forecast(3, exog=X[["y", "a"]][:3])
+    with pytest.raises(ValueError, match="80 to 82, in that order"):
+        model.forecast(3, exog=X[:3].set_axis([81, 80, 82]))
     with pytest.raises(ValueError, match="needs 3 rows"):
         model.forecast(3, exog=X[:2])
 

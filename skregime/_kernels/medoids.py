@@ -1,0 +1,40 @@
+"""k-medoids, on a distance that need not be symmetric."""
+
+import numpy as np
+
+from skregime._core.typing import Array
+from skregime._kernels.jit import kernel, reduction
+
+
+@reduction
+def _cost(distances: Array, ceiling: Array) -> float:
+    total = 0.0
+    for point in range(len(distances)):
+        total += min(distances[point], ceiling[point])
+    return total
+
+
+@kernel
+def medoid_costs(distance: Array, max_clusters: int) -> Array:
+    """Return the least mean ``distance[medoid, point]`` for each count of medoids.
+
+    Medoids are added one at a time. Each is then replaced in turn by the best of all
+    points, until no replacement gains.
+    """
+    n_points = len(distance)
+    medoids, costs = np.zeros(max_clusters, np.intp), np.empty(max_clusters)
+    for count in range(1, max_clusters + 1):
+        least, position, settled = np.inf, count - 1, 0
+        while settled < count:
+            others = np.full(n_points, np.inf)
+            for m in range(count):
+                for point in range(n_points if m != position else 0):
+                    others[point] = min(others[point], distance[medoids[m], point])
+            settled += 1
+            for candidate in range(n_points):
+                cost = _cost(distance[candidate], others)
+                if cost < least * (1 - 1e-12):
+                    least, medoids[position], settled = cost, candidate, 1
+            position = (position + 1) % count
+        costs[count - 1] = least / n_points
+    return costs

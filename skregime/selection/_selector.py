@@ -1,0 +1,298 @@
+"""The estimator that counts the states."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skregime._core.base import COUNT, SeriesEstimator, public
+from skregime._core.design import make_design
+from skregime._core.input import Series, read_series
+from skregime._core.limits import MAX_STATES, check_limit
+from skregime._core.parallel import (
+    JOBS_CONSTRAINT,
+    SEED_CONSTRAINT,
+    draw_seeds,
+    make_generator,
+    parallel_map,
+)
+from skregime._core.sklearn import StrOptions
+from skregime._core.typing import Array, Data, Seed
+from skregime.selection._candidates import fit_candidates, simulated_gain
+from skregime.selection._reference import (
+    log_prediction_error,
+    reference_curve,
+    root_radius,
+)
+from skregime.selection._simulated import BATCH, gain_to_beat
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._forecast import Forecast
+from skregime.switching._markov import MarkovSwitchingAR
+
+# Arguments that hold one value per state, and so fix their number.
+_PER_STATE = ("transition_mask", "initial", "order", "init")
+
+
+def choose_by_gap(gap: Array, rule: str) -> int:
+    """Return the number of states at the first, or the highest, peak of the gap."""
+    if rule == "largest":
+        return int(np.nanargmax(gap)) + 1
+    return int(np.argmax(np.append(np.diff(gap) <= 0, True))) + 1
+
+
+@public
+class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
+    """Choose the number of states, by asking more of each than chance would give.
+
+    Once fitted, it has the methods and attributes of `best_estimator_`.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        One of ours that takes `n_states`; by default ``MarkovSwitchingAR()``.
+    max_states : int, default=6
+        The largest number to try. A warning says if it is the answer.
+    criterion : {"gap", "aic", "bic"}, default="gap"
+        What decides.
+    reference : {"simulated", "bounded", "unit"}, default="simulated"
+        What the gap is measured against. "simulated" refits series drawn from each
+        fitted model. The others are those of [1]_, and far less accurate: random
+        filters, with roots within the largest fitted one or the unit circle.
+    rule : {"first", "largest"}, default="first"
+        Choose the first peak of the gap, or the highest.
+    n_jobs : int, default=None
+        How many candidates or draws run at once. The result does not depend on it.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the fits and draws; by default the seed of `estimator` does.
+    verbose : int, default=0
+        If positive, show progress bars.
+
+    Attributes
+    ----------
+    n_states_ : int
+        The chosen number.
+    best_estimator_ : estimator
+        The fit with that many states.
+    results_ : DataFrame
+        For each number of states: ``log_likelihood``, ``n_parameters``, ``aic``,
+        ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. The
+        simulated reference is NaN where the choice did not need it.
+
+    References
+    ----------
+    .. [1] J. Ding, M. Noshad and V. Tarokh, "Data-Driven Learning of the Number of
+       States in Multi-State Autoregressive Models", 2015.
+
+    Examples
+    --------
+    >>> from skregime import GapStateSelector, MarkovSwitchingAR
+    >>> from skregime.datasets import make_markov_switching_ar
+    >>> X, _ = make_markov_switching_ar(1000, random_state=0)
+    >>> GapStateSelector(MarkovSwitchingAR(order=2), random_state=0).fit(X).n_states_
+    3
+    """
+
+    _parameter_constraints: ClassVar[dict] = {
+        "estimator": [RegimeEstimator, None],
+        "max_states": [COUNT],
+        "criterion": [StrOptions({"gap", "aic", "bic"})],
+        "reference": [StrOptions({"simulated", "bounded", "unit"})],
+        "rule": [StrOptions({"first", "largest"})],
+        "n_jobs": JOBS_CONSTRAINT,
+        "random_state": SEED_CONSTRAINT,
+        "verbose": ["verbose"],
+    }
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        max_states: int = 6,
+        criterion: str = "gap",
+        reference: str = "simulated",
+        rule: str = "first",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.max_states = max_states
+        self.criterion = criterion
+        self.reference = reference
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __getattr__(self, name: str) -> Any:
+        fitted = vars(self).get("best_estimator_")
+        if fitted is None or name.startswith("_") or not name.endswith("_"):
+            raise AttributeError(f"{type(self).__name__!r} has no attribute {name!r}")
+        return getattr(fitted, name)
+
+    def _make_template(self) -> RegimeEstimator:
+        template = (
+            MarkovSwitchingAR() if self.estimator is None else clone(self.estimator)
+        )
+        template._validate_params()
+        for name in _PER_STATE:
+            if np.ndim(getattr(template, name, 0)) > 0:
+                raise ValueError(
+                    f"The estimator's {name} is an array, which suits one number of "
+                    "states only. Leave it at its default to select among several."
+                )
+        return template
+
+    def _check_reference(self, series: Series, order: int | str) -> None:
+        if self.reference != "simulated" and (
+            series.columns.channels[1:] or order == 0
+        ):
+            raise ValueError(
+                f"reference={self.reference!r} covers autoregressions of one channel "
+                f"and order 1 or more; this has {len(series.columns.channels)} "
+                f"channel(s) and order {order}. Use reference='simulated'."
+            )
+
+    def _fit(self, X: Data, groups: Data) -> list[Warning]:
+        check_limit("max_states", self.max_states, MAX_STATES, "Try fewer states.")
+        template = self._make_template()
+        series = read_series(X, groups, estimator=template)
+        self._check_reference(series, template.order)
+        seed = template.random_state if self.random_state is None else self.random_state
+        rng = make_generator(seed)
+        candidates = fit_candidates(
+            template, series, self.max_states, rng, self.n_jobs, bool(self.verbose)
+        )
+        fits = [candidate.estimator for candidate in candidates]
+        results = _tabulate(fits, series)
+        if self.reference == "simulated":
+            results = self._add_simulated(results, template, fits, series, rng)
+        else:
+            results = self._add_random_filters(results, fits, series)
+
+        if self.criterion == "gap":
+            self.n_states_ = choose_by_gap(results["gap"].to_numpy(), self.rule)
+        else:
+            self.n_states_ = int(results[self.criterion].idxmin())
+        best = candidates[self.n_states_ - 1]
+        self.best_estimator_, self.results_ = best.estimator, results
+        if self.n_states_ < self.max_states:
+            return best.warnings
+        message = (
+            f"The chosen number of states is max_states={self.max_states}, so more may "
+            "be better. Raise max_states, or the order if the series has more memory."
+        )
+        return [*best.warnings, UserWarning(message)]
+
+    def _add_simulated(
+        self,
+        results: pd.DataFrame,
+        template: RegimeEstimator,
+        fits: list[RegimeEstimator],
+        series: Series,
+        rng: np.random.Generator,
+    ) -> pd.DataFrame:
+        """Set the log-likelihood gained against the sum of the chance gains."""
+
+        def draw(fitted: RegimeEstimator) -> Array:
+            gain = partial(simulated_gain, template, fitted, series)
+            label = f"draws from {fitted.n_states_} states" if self.verbose else None
+            seeds = draw_seeds(rng, BATCH)
+            return np.array(
+                parallel_map(gain, seeds, n_jobs=self.n_jobs, progress=label)
+            )
+
+        observed = results["log_likelihood"] - fits[0].log_likelihood_
+        penalties = np.diff(results["bic"] / 2 + results["log_likelihood"])
+        needed = np.append(0.0, np.full(len(penalties), np.nan))
+        for i, (smaller, larger) in enumerate(
+            pairwise(fits) if self.criterion == "gap" else []
+        ):
+            gain = larger.log_likelihood_ - smaller.log_likelihood_
+            needed[i + 1] = gain_to_beat(gain, penalties[i], partial(draw, smaller))
+            if self.rule == "first" and gain <= needed[i + 1]:
+                break
+        reference = needed.cumsum()
+        return results.assign(
+            observed=observed, reference=reference, gap=observed - reference
+        )
+
+    def _add_random_filters(
+        self, results: pd.DataFrame, fits: list[RegimeEstimator], series: Series
+    ) -> pd.DataFrame:
+        """Set the log prediction error against that left by random filters."""
+        models = [fit._get_model() for fit in fits]
+        order = models[-1].order
+        self._check_reference(series, order)
+        design = make_design(series, order)
+        observed = np.array([log_prediction_error(model, design) for model in models])
+        radius = root_radius(models[-1]) if self.reference == "bounded" else 1.0
+        reference = reference_curve(order, len(models), radius=radius)
+        return results.assign(
+            observed=observed, reference=reference, gap=reference - observed
+        )
+
+    def _best(self) -> RegimeEstimator:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    def predict(self, X: Data, *, groups: Data = None) -> Array:
+        """Return the labels of `best_estimator_`."""
+        return self._best().predict(X, groups=groups)
+
+    def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
+        """Return the smoothed state probabilities of `best_estimator_`."""
+        return self._best().predict_proba(X, groups=groups)
+
+    def transform(self, X: Data, *, groups: Data = None) -> Array:
+        """Return the filtered state probabilities of `best_estimator_`."""
+        return np.asarray(self._best().transform(X, groups=groups))
+
+    def score_samples(self, X: Data, *, groups: Data = None) -> Array:
+        """Return each row's log density under `best_estimator_`."""
+        return self._best().score_samples(X, groups=groups)
+
+    def aic(self, X: Data, *, groups: Data = None) -> float:
+        """Return the AIC of `best_estimator_`."""
+        return self._best().aic(X, groups=groups)
+
+    def bic(self, X: Data, *, groups: Data = None) -> float:
+        """Return the BIC of `best_estimator_`."""
+        return self._best().bic(X, groups=groups)
+
+    def forecast(
+        self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None
+    ) -> Forecast:
+        """Return the forecast of `best_estimator_`."""
+        return self._best().forecast(steps, X, exog=exog, groups=groups)
+
+    def sample(
+        self, n_samples: int, *, random_state: Seed = None, exog: Data = None
+    ) -> tuple[Array, Array]:
+        """Draw a series and its states from `best_estimator_`."""
+        return self._best().sample(n_samples, random_state=random_state, exog=exog)
+
+    def summary(self) -> pd.DataFrame:
+        """Return the table of parameters of `best_estimator_`."""
+        return self._best().summary()
+
+    def get_feature_names_out(self, input_features: Data = None) -> Array:
+        """Name the columns of `transform`."""
+        return self._best().get_feature_names_out(input_features)
+
+
+def _tabulate(fits: list[RegimeEstimator], series: Series) -> pd.DataFrame:
+    n_rows = make_design(series, fits[0].coef_.shape[1]).n_observed
+    log_likelihood = np.array([fit.log_likelihood_ for fit in fits])
+    n_parameters = np.array([fit._count_parameters() for fit in fits])
+    columns = {
+        "log_likelihood": log_likelihood,
+        "n_parameters": n_parameters,
+        "aic": 2 * n_parameters - 2 * log_likelihood,
+        "bic": np.log(n_rows) * n_parameters - 2 * log_likelihood,
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(fits) + 1, name="n_states"))

@@ -1,0 +1,41 @@
+"""The simulated reference: how much one more state gains by chance."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skregime._core.typing import Array
+
+# A gain counts if it lies this many deviations above the mean chance gain.
+_DEVIATIONS = 2.5
+
+# Draws come in batches, until the verdict is clear or this many have been made.
+BATCH = 6
+_MAX_DRAWS = 24
+
+# A gain this far beyond the demand of BIC needs no draws.
+_OVERWHELMING = 10.0
+
+
+def gain_to_beat(gain: float, bic_penalty: float, draw: Callable[[], Array]) -> float:
+    """Return the gain in log-likelihood that a new state must exceed.
+
+    `draw` returns a batch of chance gains, with NaN for a failure. If nearly all
+    fail, the penalty of BIC stands in.
+    """
+    if gain > bic_penalty + _OVERWHELMING:
+        return bic_penalty + _OVERWHELMING
+    gains, threshold = np.empty(0), bic_penalty
+    for _ in range(_MAX_DRAWS // BATCH):
+        batch = draw()
+        gains = np.append(gains, batch[np.isfinite(batch)])
+        if len(gains) < 3:
+            continue
+        deviation = gains.std(ddof=1)
+        threshold = gains.mean() + _DEVIATIONS * deviation
+        if not deviation:  # hard labels often gain nothing at all by chance
+            threshold = max(threshold, bic_penalty)
+        error = deviation * np.sqrt((1 + _DEVIATIONS**2 / 2) / len(gains))
+        if threshold - gain > 1.5 * error or gain - threshold > 4 * error:
+            break
+    return threshold

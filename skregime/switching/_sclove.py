@@ -1,0 +1,178 @@
+"""Sclove's segmenter."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.design import Design
+from skregime._core.input import Columns, Series
+from skregime._core.sklearn import StrOptions
+from skregime._core.typing import Array, Data, Seed
+from skregime.switching._fitting import RestartedEstimator
+from skregime.switching._given import read_markov_model
+from skregime.switching._labels import find_change_points
+from skregime.switching._model import Model
+from skregime.switching._relaxation import relax
+from skregime.switching._search import Search
+from skregime.switching._specification import Specification, specify
+
+
+@public
+class ScloveSegmenter(RestartedEstimator):
+    """Segment a series by labelling it and re-estimating its classes in turn.
+
+    The model is a hidden Markov chain, but each row belongs to one class outright
+    [1]_. That is quick, and suits classes that are well apart.
+
+    Parameters
+    ----------
+    n_states : int, default=3
+        The number of classes.
+    order : int, default=0
+        The number of lags within a Gaussian class.
+    family : {"gaussian", "poisson", "bernoulli"}, default="gaussian"
+        The law within a class. The last two have independent channels and no lags.
+    switching : tuple of str, default=("intercept", "coef")
+        The parts that differ between classes. Add "variance" to give each Gaussian
+        class its own covariance.
+    decoder : {"viterbi", "greedy"}, default="viterbi"
+        Label by the most probable path, or each row given the label before, as the
+        paper does. `predict` uses the same decoder.
+    backcast : bool, default=False
+        If True, every other pass of `fit` labels from the last row to the first.
+    stickiness : float, default=0.0
+        Extra pseudo-counts for staying in each class.
+    transition_mask : array-like of shape (n_states, n_states), default=None
+        False forbids the move from the row's class to the column's.
+    max_iter : int, default=100
+        The most passes for one start. A start ends when a labelling repeats.
+    n_init : int, default=10
+        The number of starts. The best joint likelihood of rows and labels wins.
+    init : str or array-like of shape (n_samples,), default="auto"
+        As in `MarkovSwitchingAR`. "nearest-mean" is the paper's start.
+    warm_start : bool, default=False
+        If True, a fitted estimator continues from its parameters in a single start.
+    n_jobs : int, default=None
+        How many starts run at once. The result does not depend on it.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the starts. Pass an int for repeatable fits.
+    verbose : int, default=0
+        If positive, show a progress bar.
+
+    Attributes
+    ----------
+    change_points_ : ndarray of shape (n_changes,)
+        The rows whose label differs from the one before in their sequence. The other
+        attributes are those of `MarkovSwitchingAR`. For counts, `intercept_` holds the
+        rates or probabilities. `log_likelihood_` sums over all labellings.
+
+    References
+    ----------
+    .. [1] S. L. Sclove, "Time-series segmentation: a model and a method", 1982.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skregime import ScloveSegmenter
+    >>> cases = np.random.default_rng(0).poisson(np.repeat([2, 20, 2], 50))
+    >>> model = ScloveSegmenter(2, family="poisson", random_state=0).fit(cases)
+    >>> model.change_points_
+    array([ 50, 100])
+    """
+
+    _parameter_constraints: ClassVar[dict] = {
+        **RestartedEstimator._parameter_constraints,
+        "order": [NATURAL],
+        "family": [StrOptions({"gaussian", "poisson", "bernoulli"})],
+        "decoder": [StrOptions({"viterbi", "greedy"})],
+        "backcast": ["boolean"],
+        "stickiness": [NON_NEGATIVE],
+        "transition_mask": ["array-like", None],
+    }
+
+    def __init__(
+        self,
+        n_states: int = 3,
+        *,
+        order: int = 0,
+        family: str = "gaussian",
+        switching: Sequence[str] = ("intercept", "coef"),
+        decoder: str = "viterbi",
+        backcast: bool = False,
+        stickiness: float = 0.0,
+        transition_mask: Data = None,
+        max_iter: int = 100,
+        n_init: int = 10,
+        init: Any = "auto",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.order = order
+        self.family = family
+        self.switching = switching
+        self.decoder = decoder
+        self.backcast = backcast
+        self.stickiness = stickiness
+        self.transition_mask = transition_mask
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init = init
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _specify(self, columns: Columns) -> Specification:
+        return specify(
+            columns,
+            self.n_states,
+            self.order,
+            family=self.family,
+            switching=self.switching,
+            initial="even",
+            transition_mask=self.transition_mask,
+            stickiness=self.stickiness,
+        )
+
+    def _get_search(self) -> Search:
+        optimise = partial(relax, decoder=self.decoder, backcast=self.backcast)
+        settings = self.random_state, self.n_jobs, bool(self.verbose)
+        return Search(self.max_iter, 0.0, *settings, optimise)
+
+    def _decode(self, model: Model, design: Design) -> Array:
+        return model.decode(design, self.decoder)
+
+    def _store_training(self, series: Series, design: Design, path: Array) -> None:
+        super()._store_training(series, design, path)
+        self.change_points_ = find_change_points(self.labels_, series.layout)
+
+    @classmethod
+    def from_parameters(
+        cls,
+        *,
+        intercept: Data,
+        coef: Data = None,
+        covariance: Data,
+        transition_matrix: Data,
+    ) -> Self:
+        """Return a fitted segmenter with the given Gaussian classes.
+
+        Parameters
+        ----------
+        intercept, coef, covariance, transition_matrix : array-like
+            As in `MarkovSwitchingAR.from_parameters`.
+
+        Returns
+        -------
+        estimator : ScloveSegmenter
+            Its first class is equally likely to be any.
+        """
+        model = read_markov_model(intercept, coef, covariance, None, transition_matrix)
+        estimator = cls(model.n_states, order=model.order)
+        if (model.cholesky != model.cholesky[0]).any():
+            estimator.set_params(switching=("intercept", "coef", "variance"))
+        return estimator._adopt(model)

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR, ScloveSegmenter
+from skregime.datasets import make_markov_switching_ar
+from skregime.selection import reference_curve
+from skregime.selection._selector import choose_by_gap
+from tests.helpers import known_model
+
+
+@pytest.fixture(scope="module")
+def X():
+    return make_markov_switching_ar(800, random_state=0)[0]
+
+
+def select(estimator=None, **arguments):
+    return GapStateSelector(
+        estimator, **{"max_states": 4, "random_state": 0} | arguments
+    )
+
+
+@pytest.mark.parametrize("arguments", [{}, {"criterion": "bic"}, {"rule": "largest"}])
+def test_three_states_are_found(X, arguments):
+    selector = select(MarkovSwitchingAR(order=2), **arguments).fit(X)
+    assert selector.n_states_ == selector.best_estimator_.n_states == 3
+    assert selector.results_.loc[3, "bic"] == pytest.approx(selector.bic(X))
+    assert selector.results_.loc[3, "aic"] == pytest.approx(selector.aic(X))
+    assert_array_equal(selector.labels_, selector.predict(X))
+    assert_allclose(
+        selector.forecast(2).mean, selector.best_estimator_.forecast(2, X).mean
+    )
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [MarkovSwitchingAR(alpha=5), MixtureAR(), ScloveSegmenter(decoder="greedy")],
+)
+def test_noise_has_one_state_and_the_likelihood_never_falls(estimator):
+    selector = select(estimator).fit(np.random.default_rng(1).normal(size=200))
+    assert selector.n_states_ == 1
+    assert np.diff(selector.results_["log_likelihood"]).min() > -1e-8
+
+
+def test_counts_with_gaps_and_groups():
+    x = np.random.default_rng(0).poisson(np.tile(np.repeat([2, 12], 40), 3)) * 1.0
+    x[5:9] = np.nan
+    selector = select(ScloveSegmenter(family="poisson")).fit(
+        x, groups=np.arange(240) // 80
+    )
+    assert selector.n_states_ == 2
+
+
+def test_draws_do_not_depend_on_n_jobs(X, capsys):
+    serial, parallel = (select(n_jobs=n, verbose=n - 1).fit(X[:300]) for n in (1, 2))
+    assert_frame_equal(serial.results_, parallel.results_, check_exact=True)
+    assert "draws from" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:The chosen number")
+def test_the_papers_references(X):
+    unit, bounded = (
+        select(MarkovSwitchingAR(order=2), reference=reference).fit(X).results_
+        for reference in ("unit", "bounded")
+    )
+    assert_allclose(unit["reference"], reference_curve(2, 4))
+    assert (bounded["reference"] <= unit["reference"]).all()
+    variance = MarkovSwitchingAR(1, order=2).fit(X).covariance_.item()
+    assert unit.loc[1, "observed"] == pytest.approx(np.log(variance))
+
+
+def test_stopping_rules():
+    assert choose_by_gap(np.array([0, 2, 1, 3, 2.0]), "first") == 2
+    assert choose_by_gap(np.array([0, 2, 1, 3, 2.0]), "largest") == 4
+    assert choose_by_gap(np.array([0, 1, 2.0]), "first") == 3
+
+
+def test_a_split_state_is_the_same_process(steps):
+    model = known_model()
+    twinned = MarkovSwitchingAR(3)._adopt(model._get_model().split(1, 0.2))
+    assert twinned.score(steps) == pytest.approx(model.score(steps))
+
+
+def test_the_top_of_the_range_gets_a_warning(X):
+    with pytest.warns(UserWarning, match="max_states=2"):
+        select(max_states=2).fit(X)
+
+
+def test_refusals(X):
+    with pytest.raises(ValueError, match="2 channel"):
+        select(reference="bounded").fit(np.hstack([X, X[::-1]]))
+    with pytest.raises(ValueError, match="order 0"):
+        select(ScloveSegmenter(), reference="unit").fit(X)
+    with pytest.raises(ValueError, match="order is an array"):
+        select(MixtureAR(order=[1, 2])).fit(X)
