@@ -107,9 +107,10 @@ def roots_of(filters):
 
 
 @pytest.mark.parametrize(
-    ("order", "real_share"), [(2, 1 / 3), (3, 1 / 15), (4, 1 / 105)]
+    ("order", "real_share"), [(2, 1 / 3), (3, 1 / 15), (4, 1 / 175)]
 )
 def test_known_volumes(order, real_share):
+    # Selberg's integral over Fam's volume: (4/3) / 4, (16/45) / (16/3), and so on.
     roots = roots_of(sample_stable_filters(40_000, order, radius=0.8, random_state=0))
     largest = np.abs(roots).max(axis=1)
     assert largest.max() < 0.8

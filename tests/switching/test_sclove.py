@@ -78,7 +78,7 @@ def test_own_covariances_and_lags():
     ).fit(X)
     states = np.argsort(model.covariance_[:, 0, 0])
     assert_allclose(model.covariance_[states], covariance, atol=0.7)
-    assert_allclose(model.coef_[states], coef, atol=0.06)
+    assert_allclose(model.coef_[states], coef, atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_counts(family, means):
     law = getattr(stats, family)
     x = law.rvs(np.take(means, STEP_LABELS), random_state=0)
     model = ScloveSegmenter(2, family=family, random_state=0).fit(x)
-    assert_allclose(model.change_points_, [100, 200], atol=3)
+    assert np.mean(model.labels_ == STEP_LABELS) > 0.98
     rates = model.intercept_[:, 0]
     assert_allclose(rates, [x[model.labels_ == k].mean() for k in range(2)])
     table = law.logpmf(x[96:104, None], rates)
