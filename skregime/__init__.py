@@ -1,5 +1,6 @@
 """Scikit-learn estimators for time series that move between regimes."""
 
+from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.selection._selector import GapStateSelector
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
@@ -14,4 +15,5 @@ __all__ = [
     "MarkovSwitchingAR",
     "MixtureAR",
     "ScloveSegmenter",
+    "ThreeStepSegmenter",
 ]

@@ -6,12 +6,19 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR, ScloveSegmenter
+from skregime import (
+    GapStateSelector,
+    MarkovSwitchingAR,
+    MixtureAR,
+    ScloveSegmenter,
+    ThreeStepSegmenter,
+)
 
 ESTIMATORS = [
     MarkovSwitchingAR(random_state=0),
     MixtureAR(random_state=0),
     ScloveSegmenter(2, random_state=0),
+    ThreeStepSegmenter(random_state=0),
     GapStateSelector(max_states=3, random_state=0),
 ]
 

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -19,10 +20,14 @@ NATURAL = Interval(Integral, 0, None, closed="left")
 NON_NEGATIVE = Interval(Real, 0, None, closed="left")
 
 
-def public(cls: Class) -> Class:
+def public(module: str) -> Callable[[Class], Class]:
     """Have pickle record a class under its public name, wherever its file moves."""
-    cls.__module__ = "skregime"
-    return cls
+
+    def rename(cls: Class) -> Class:
+        cls.__module__ = module
+        return cls
+
+    return rename
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -32,6 +37,21 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
             f"{name} must be a whole number of at least {least}, got {value!r}."
         )
     return int(value)
+
+
+def check_change_points(values: Data, n_samples: float) -> Array:
+    """Return change points in ascending order, or refuse."""
+    points = np.asarray(values)
+    valid = points.ndim == 1 and points.dtype.kind in "iuf"
+    if valid:
+        inside = (points > 0) & (points < n_samples) & (points == points.round())
+        valid = bool(inside.all()) and len(np.unique(points)) == len(points)
+    if not valid:
+        raise ValueError(
+            "Change points must be distinct whole numbers: the first row of each new "
+            f"segment, with neither 0 nor the length of the series. Got {values!r}."
+        )
+    return np.sort(points).astype(np.intp)
 
 
 class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):

@@ -49,6 +49,21 @@ class Design:
         """How many rows give evidence."""
         return int(np.count_nonzero(self.columns[0]))
 
+    def without_gaps(self) -> "Design":
+        """Return the design of the rows that give evidence."""
+        if self.n_observed == self.n_rows:
+            return self
+        return self.take(np.flatnonzero(self.observed))
+
+    def stretches(self, max_rows: int, count: int) -> "Design":
+        """Return `count` evenly spread stretches of a long design, end to end."""
+        if self.n_observed <= max_rows:
+            return self
+        length = max_rows // count
+        starts = np.linspace(0, self.n_observed - length, count).astype(int)
+        picked = (starts[:, None] + np.arange(length)).ravel()
+        return self.take(np.flatnonzero(self.observed)[picked])
+
     def take(self, rows: Array) -> "Design":
         """Return the design of some rows, given by ascending position."""
         bounds = np.unique(np.searchsorted(rows, self.bounds))

@@ -4,6 +4,9 @@ MAX_STATES = 100
 MAX_WIDTH = 500
 MAX_CELLS = 500_000_000  # four gigabytes of float64
 MAX_STEPS = 100_000
+MAX_CHANGES = 500  # when their number is given
+MAX_PLACES = 4000  # among which a given number of changes is sought
+MAX_DEPTH = 32
 
 # Squares and ratios of values within this range cannot overflow.
 MAX_MAGNITUDE = 1e60

@@ -2,7 +2,13 @@
 
 import numpy as np
 
+from skregime._core.base import check_count
+from skregime._core.limits import check_cells
+from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
+from skregime._kernels.simulate import draw_values
+from skregime.switching._forecast import check_finite
+from skregime.switching._given import read_emissions
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 
@@ -114,3 +120,63 @@ def make_mixture_ar(
         weights = np.full(n_states, 1 / n_states)
     model = MixtureAR.from_parameters(**emissions, weights=weights)
     return model.sample(n_samples, random_state=random_state)
+
+
+def make_segmented_ar(
+    n_samples: int = 3000,
+    *,
+    coef: Data = _FILTERS,
+    intercept: Data = None,
+    covariance: Data = None,
+    sequence: Data = (0, 1, 2, 1) * 5,
+    random_state: Seed = None,
+) -> tuple[Array, Array]:
+    """Draw an autoregression that passes through a given sequence of states.
+
+    The segments' shares of the rows follow a Dirichlet law of concentration 10. The
+    defaults are the experiment of Ding, Shahrampour, Heal and Tarokh (2018).
+
+    Parameters
+    ----------
+    n_samples : int, default=3000
+        The number of rows.
+    coef, intercept, covariance : array-like
+        As in `make_markov_switching_ar`.
+    sequence : array-like of int, default=(0, 1, 2, 1) * 5
+        The state of each segment.
+    random_state : int, RandomState, Generator or None, default=None
+        Pass an int for a repeatable series.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_channels)
+        The series.
+    states : ndarray of shape (n_samples,)
+        The state of each row.
+
+    Examples
+    --------
+    >>> from skregime.datasets import make_segmented_ar
+    >>> X, states = make_segmented_ar(random_state=0)
+    >>> int((states[1:] != states[:-1]).sum())
+    19
+    """
+    emissions = _emissions(coef, intercept, covariance)
+    weights, cholesky, order = read_emissions(**emissions, exog_coef=None)
+    n_states, n_channels, _ = weights.shape
+    if np.ndim(sequence) != 1 or not set(sequence) <= set(range(n_states)):
+        raise ValueError(f"sequence must list states from 0 to {n_states - 1}.")
+    n_spare = check_count(n_samples, "n_samples", len(sequence)) - len(sequence)
+    check_cells("the sample", 4 * n_samples * n_channels, "Draw fewer rows.")
+    rng = make_generator(random_state)
+    ends = np.round(n_spare * rng.dirichlet(np.full(len(sequence), 10)).cumsum())
+    states = np.repeat(np.intp(sequence), 1 + np.diff(ends, prepend=0).astype(int))
+    noise = rng.standard_normal((1, n_samples, n_channels))
+    given = (
+        np.zeros(order * n_channels),
+        np.empty((n_samples, 0)),
+        np.empty((0, n_channels)),
+    )
+    X = draw_values(noise, states[None], weights, cholesky, *given)[0]
+    check_finite(X, "sample")
+    return X, states

@@ -44,7 +44,7 @@ def choose_by_gap(gap: Array, rule: str) -> int:
     return int(np.argmax(np.append(np.diff(gap) <= 0, True))) + 1
 
 
-@public
+@public("skregime")
 class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     """Choose the number of states, by asking more of each than chance would give.
 

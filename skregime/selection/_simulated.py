@@ -7,7 +7,7 @@ import numpy as np
 from skregime._core.typing import Array
 
 # A gain counts if it lies this many deviations above the mean chance gain.
-_DEVIATIONS = 2.5
+_DEVIATIONS = 3.0
 
 # Draws come in batches, until the verdict is clear or this many have been made.
 BATCH = 6

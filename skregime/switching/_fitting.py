@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skregime._core.base import COUNT
-from skregime._core.design import check_enough_rows, make_design
+from skregime._core.design import Design, check_enough_rows, make_design
 from skregime._core.input import Columns, Series
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
 from skregime._core.scaling import Scaling, find_scaling
@@ -51,7 +51,7 @@ class RestartedEstimator(RegimeEstimator):
         "max_iter": [COUNT],
         "n_init": [COUNT],
         "init": [
-            StrOptions({"auto", "windows", "nearest-mean", "random"}),
+            StrOptions({"auto", "windows", "nearest-mean", "random", "three-step"}),
             "array-like",
         ],
         "warm_start": ["boolean"],
@@ -149,13 +149,14 @@ class RestartedEstimator(RegimeEstimator):
         self._store_training(series, design, path)
         self.n_iter_ = fit.n_iter
         self.converged_ = bool(fit.gain < self._get_search().tol)
-        sizes = np.bincount(path, design.columns[0], spec.n_states)
-        return _review(fit, self.converged_, sizes, at_floor)
+        return review(fit, self.converged_, design, path, at_floor)
 
 
-def _review(fit: Fit, converged: bool, sizes: Array, at_floor: Array) -> list[Warning]:
+def review(
+    fit: Fit, converged: bool, design: Design, path: Array, at_floor: Array
+) -> list[Warning]:
     """Return what the user should know about a fit."""
-    notes = []
+    notes, sizes = [], np.bincount(path, design.columns[0], len(at_floor))
     if not converged:
         notes.append(
             f"The fit did not converge in {fit.n_iter} iterations. Raise max_iter, "

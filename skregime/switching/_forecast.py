@@ -43,7 +43,7 @@ def _quantile(mixture: Mixture, family: str, level: float) -> Array:
     return high.round() if law else high
 
 
-@public
+@public("skregime")
 class Forecast:
     """The distribution of the next rows of a series, as returned by `forecast`.
 

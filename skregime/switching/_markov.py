@@ -19,7 +19,7 @@ from skregime.switching._specification import (
 )
 
 
-@public
+@public("skregime")
 class MarkovSwitchingAR(RestartedEstimator):
     """An autoregression whose parameters follow a hidden Markov chain.
 
@@ -56,8 +56,9 @@ class MarkovSwitchingAR(RestartedEstimator):
     init : str or array-like of shape (n_samples,), default="auto"
         How to start: "windows" clusters sliding-window fits and adds one state at a
         time [1]_, "nearest-mean" clusters the values, "random" fits random rows and
-        stretches, and "auto" mixes these with starts that look at the residuals. An
-        array gives each row's starting label, or -1, for a single start.
+        stretches, and "auto" mixes these with starts that look at the residuals. For a
+        single start, "three-step" takes the labels of `ThreeStepSegmenter`, and an
+        array gives each row's label, or -1.
     warm_start : bool, default=False
         If True, a fitted estimator continues from its parameters in a single start.
     n_jobs : int, default=None

@@ -19,7 +19,7 @@ from skregime.switching._specification import (
 )
 
 
-@public
+@public("skregime")
 class MixtureAR(RestartedEstimator):
     """A mixture of autoregressions: every row draws its state afresh.
 

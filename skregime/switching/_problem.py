@@ -179,15 +179,3 @@ class Problem:
         sound = _own_variances(model)[~spikes if not spikes.all() else spikes]
         floor = np.maximum(_NARROW * sound.min(axis=0), self.floor)
         return replace(self, least_variance=floor)
-
-    def thinned(self, max_rows: int, n_stretches: int = 200) -> "Problem":
-        """Return the problem on evenly spread stretches of a long series."""
-        design = self.design
-        if design.n_observed <= max_rows:
-            return self
-        length = max_rows // n_stretches
-        starts = np.linspace(0, design.n_observed - length, n_stretches).astype(int)
-        picked = (starts[:, None] + np.arange(length)).ravel()
-        return replace(
-            self, design=design.take(np.flatnonzero(design.observed)[picked])
-        )

@@ -18,7 +18,7 @@ from skregime.switching._search import Search
 from skregime.switching._specification import Specification, specify
 
 
-@public
+@public("skregime")
 class ScloveSegmenter(RestartedEstimator):
     """Segment a series by labelling it and re-estimating its classes in turn.
 

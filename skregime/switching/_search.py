@@ -18,6 +18,7 @@ Optimiser = Callable[[Problem, Model, int, float], Fit]
 # Starts are compared on at most this many rows, after this many iterations or once
 # a round adds less than this to the log-likelihood.
 _SCREENING_ROWS = 200_000
+_STRETCHES = 200
 _SCREENING_ITER = 12
 _SCREENING_GAIN = 0.1
 
@@ -81,7 +82,8 @@ def _widen_spikes(problem: Problem, fit: Fit, search: Search) -> Fit:
 
 def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search) -> Fit:
     """Return the best fit without a spike, or else one with its spikes held wide."""
-    sample = problem.thinned(_SCREENING_ROWS)
+    design = problem.design.stretches(_SCREENING_ROWS, _STRETCHES)
+    sample = problem if design is problem.design else replace(problem, design=design)
     tasks = list(zip(starts, draw_seeds(search.random_state, len(starts)), strict=True))
     screened = parallel_map(
         partial(_screen, sample, search),

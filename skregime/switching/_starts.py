@@ -19,6 +19,8 @@ from skregime._kernels.chain import count_moves
 from skregime._kernels.gaussian import whiten
 from skregime._kernels.regression import ABSENT, OWN
 from skregime._kernels.windows import least_squares, log_likelihoods, window_grams
+from skregime.segmentation._calibration import calibrate
+from skregime.segmentation._steps import Options, segment
 from skregime.switching._em import run_em
 from skregime.switching._model import Model
 from skregime.switching._problem import Problem
@@ -168,11 +170,20 @@ def by_windows(problem: Problem, rng: np.random.Generator) -> Array:
     return model.decode(design)
 
 
+def by_three_steps(problem: Problem, rng: np.random.Generator) -> Array:
+    """Take the labels of the three-step method."""
+    calibration = calibrate(problem.design, None)
+    options = Options(n_states=problem.spec.n_states)
+    return segment(calibration, options, 300, rng).labeller.label(problem.design)
+
+
 def plan_starts(init: str, n_init: int, problem: Problem) -> list[Start]:
     """Return the kind of each start."""
     spec = problem.spec
     opening: list[Start] = []
     repeated: list[Start] = [by_random_stretches, by_random_rows]
+    if init == "three-step":
+        return [by_three_steps]  # it draws nothing, so once is enough
     if init == "windows":
         repeated = [by_windows]
     elif init == "nearest-mean":

@@ -1,0 +1,193 @@
+"""Scores for change points and for state labels."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
+
+from skregime._core.base import check_change_points, check_count
+from skregime._core.typing import Array, Data
+
+__all__ = [
+    "change_point_f1_score",
+    "covering_score",
+    "match_states",
+    "underfit_overfit_rates",
+]
+
+
+def _annotations(true: Data, n_samples: float) -> list[Array]:
+    several = len(true) and all(np.ndim(entry) for entry in true)
+    return [
+        check_change_points(one, n_samples) for one in (true if several else [true])
+    ]
+
+
+def covering_score(true: Data, predicted: Data, n_samples: int) -> float:
+    """Return how well the predicted segments cover the true ones.
+
+    Each true segment scores its best Jaccard overlap with a predicted one, weighted
+    by its length (van den Burg and Williams, 2020).
+
+    Parameters
+    ----------
+    true : array-like of int, or a list of them
+        The true change points. Several annotators' lists are scored apart and
+        averaged.
+    predicted : array-like of int
+        The predicted change points.
+    n_samples : int
+        The length of the series.
+
+    Returns
+    -------
+    covering : float
+        Between 0 and 1; higher is better.
+
+    Examples
+    --------
+    >>> from skregime.metrics import covering_score
+    >>> covering_score([50], [], 100)
+    0.5
+    """
+    n_samples = check_count(n_samples, "n_samples")
+    found = np.array([0, *check_change_points(predicted, n_samples), n_samples])
+    scores = []
+    for changes in _annotations(true, n_samples):
+        edges = np.array([0, *changes, n_samples])
+        pieces = np.union1d(edges, found)
+        own, other = (
+            np.searchsorted(e, pieces[:-1], "right") - 1 for e in (edges, found)
+        )
+        shared, best = np.diff(pieces), np.zeros(len(edges) - 1)
+        overlap = shared / (np.diff(edges)[own] + np.diff(found)[other] - shared)
+        np.maximum.at(best, own, overlap)
+        scores.append(np.diff(edges) @ best / n_samples)
+    return float(np.mean(scores))
+
+
+def _count_hits(true: Array, predicted: Array, margin: float) -> int:
+    unused = predicted.astype(float)
+    for point in true:
+        nearest = np.abs(unused - point).argmin()
+        if abs(unused[nearest] - point) <= margin:
+            unused[nearest] = np.inf
+    return int(np.isinf(unused).sum())
+
+
+def change_point_f1_score(true: Data, predicted: Data, *, margin: float = 5) -> float:
+    """Return the F1 score of predicted change points.
+
+    Position 0 joins both sets. Each true point then takes the nearest unused
+    prediction within the margin (van den Burg and Williams, 2020).
+
+    Parameters
+    ----------
+    true : array-like of int, or a list of them
+        The true change points. With several annotators' lists, precision is against
+        their union and recall is averaged.
+    predicted : array-like of int
+        The predicted change points.
+    margin : float, default=5
+        The largest error, in rows, that counts as a hit.
+
+    Returns
+    -------
+    f1 : float
+        Between 0 and 1; higher is better.
+
+    Examples
+    --------
+    >>> from skregime.metrics import change_point_f1_score
+    >>> change_point_f1_score([50, 80], [52])
+    0.8
+    """
+    if not 0 <= margin < np.inf:
+        raise ValueError(
+            f"margin must be a number of rows, not negative; got {margin}."
+        )
+    found = np.append(0, check_change_points(predicted, np.inf))
+    truths = [np.append(0, changes) for changes in _annotations(true, np.inf)]
+    precision = _count_hits(np.unique(np.concatenate(truths)), found, margin) / len(
+        found
+    )
+    recall = np.mean([_count_hits(one, found, margin) / len(one) for one in truths])
+    return float(2 * precision * recall / (precision + recall))
+
+
+def _check_labels(true: Data, predicted: Data) -> tuple[Array, Array]:
+    true, predicted = np.asarray(true), np.asarray(predicted)
+    if true.ndim != 1 or true.shape != predicted.shape or not len(true):
+        raise ValueError(
+            "true and predicted must each hold one label for the same rows; their "
+            f"shapes are {true.shape} and {predicted.shape}."
+        )
+    return true, predicted
+
+
+def match_states(true: Data, predicted: Data) -> Array:
+    """Rename predicted states after the true ones, to agree on the most rows.
+
+    Parameters
+    ----------
+    true : array-like of shape (n_samples,)
+        The true labels.
+    predicted : array-like of shape (n_samples,)
+        The predicted labels.
+
+    Returns
+    -------
+    renamed : ndarray of shape (n_samples,)
+        The predicted labels under their new names. States left without a partner
+        get unused integers.
+
+    Examples
+    --------
+    >>> from skregime.metrics import match_states
+    >>> match_states([0, 0, 1, 1, 1], [1, 1, 0, 0, 2])
+    array([0, 0, 1, 1, 2])
+    """
+    true, predicted = _check_labels(true, predicted)
+    names, codes = np.unique(true), np.unique(predicted, return_inverse=True)[1]
+    rows, columns = linear_sum_assignment(
+        contingency_matrix(true, codes), maximize=True
+    )
+    numeric = names.dtype.kind in "iuf"
+    renamed = np.zeros(
+        codes.max() + 1, np.result_type(names, int) if numeric else object
+    )
+    spare = np.setdiff1d(np.arange(len(renamed)), columns)
+    renamed[spare] = (
+        (names.max() if numeric else len(names) - 1) + 1 + np.arange(len(spare))
+    )
+    renamed[columns] = names[rows]
+    return renamed[codes]
+
+
+def underfit_overfit_rates(true: Data, predicted: Data) -> tuple[float, float]:
+    """Return how often states are wrongly joined, and wrongly kept apart.
+
+    These are equation 6 of Ding, Shahrampour, Heal and Tarokh (2018).
+
+    Parameters
+    ----------
+    true : array-like of shape (n_segments,)
+        The true state of each segment or row.
+    predicted : array-like of shape (n_segments,)
+        The predicted states.
+
+    Returns
+    -------
+    underfit : float
+        Among pairs with different true states, the share predicted alike.
+    overfit : float
+        Among pairs with one true state, the share predicted apart.
+
+    Examples
+    --------
+    >>> from skregime.metrics import underfit_overfit_rates
+    >>> underfit_overfit_rates([0, 0, 1, 1], [0, 1, 2, 2])
+    (0.0, 0.5)
+    """
+    pairs = pair_confusion_matrix(*_check_labels(true, predicted))
+    shares = pairs / np.maximum(pairs.sum(axis=1, keepdims=True), 1)
+    return float(shares[0, 1]), float(shares[1, 0])

@@ -1,0 +1,15 @@
+"""The three steps of `ThreeStepSegmenter`, to use one at a time."""
+
+from skregime.segmentation._context_tree import ContextTreeWeighting
+from skregime.segmentation._functions import (
+    detect_change_points,
+    identify_states,
+    same_state_test,
+)
+
+__all__ = [
+    "ContextTreeWeighting",
+    "detect_change_points",
+    "identify_states",
+    "same_state_test",
+]

@@ -1,0 +1,161 @@
+"""Choose the order and the penalties from the data.
+
+A series that a piecewise autoregression describes gets the penalties of BIC. Most real
+recordings are not described by one, and BIC would cut them into crumbs. They get a
+long, dithered autoregression as a summary of their spectrum, and a penalty read from
+what needless changes gain on them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skregime._core.design import Design, make_design
+from skregime._core.input import Series
+from skregime._core.typing import Array
+from skregime.segmentation._cost import Cost, least_size
+from skregime.segmentation._diagnostics import (
+    shows_misfit,
+    state_residuals,
+    tail_weight,
+)
+from skregime.segmentation._pelt import pelt
+from skregime.segmentation._slope import slope_penalty
+
+# An automatic order is one of these, within a width and with enough rows per column.
+_ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
+_MAX_WIDTH = 40
+_ROWS_PER_COLUMN = 8
+
+# The order and the fit are judged on at most this many rows, in this many stretches.
+_SAMPLE_ROWS = 12_000
+_STRETCHES = 4
+
+# For an autoregression: the dither as a share of the noise variance, and the share of
+# the penalty that a change must gain when a later step can undo it.
+_NOISE_DITHER = 0.01
+_TENTATIVE = 0.5
+
+# For a recording: the dither as a share of the whole variance, the price of a state
+# against that of a change, and the least segment as a share of a sequence.
+_RECORDING_DITHER = 0.02
+_RECORDING_STATE = 0.7
+_RECORDING_SIZE = 0.01
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A cost, and prices in units of its log-likelihood."""
+
+    cost: Cost
+    change: float  # of a change to a segment with parameters of its own
+    tentative: float  # the same, if merging may undo it
+    switch: float  # of a change to a known state
+    state: float  # of keeping two sets of segments apart
+    refund: float  # what each change between them adds to that
+
+
+def _sample(design: Design) -> Design:
+    sample = design.stretches(_SAMPLE_ROWS, _STRETCHES)
+    if sample is design:
+        return design
+    seams = np.arange(0, _SAMPLE_ROWS, _SAMPLE_ROWS // _STRETCHES)
+    return replace(sample, bounds=np.union1d(sample.bounds, seams))
+
+
+def _lower(design: Design, order: int) -> Design:
+    """Return the same rows with fewer lags."""
+    lags = slice(1 + order * design.n_channels, 1 + design.order * design.n_channels)
+    return replace(design, columns=np.delete(design.columns, lags, axis=0), order=order)
+
+
+def _noise_dither(design: Design) -> Array:
+    """Return a share of each channel's typical noise variance in short windows."""
+    size = min(4 * len(design.columns), design.n_rows)
+    cost = Cost.with_noise(design, 0.0, size)
+    cholesky = cost.fit(cost.grams(np.arange(0, design.n_rows + 1, size)))[1]
+    return _NOISE_DITHER * np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
+
+
+def _rough_edges(cost: Cost) -> Array:
+    changes = pelt(cost, _TENTATIVE * cost.bic_penalty, rough=True)
+    return np.union1d(changes, cost.design.bounds)
+
+
+def _order_by_bic(design: Design, orders: list[int]) -> int:
+    """Return the order that, with its own best changes, has the lowest BIC."""
+    costs, noise = {}, _noise_dither(design)
+    for order in orders:
+        lowered = _lower(design, order)
+        costs[order] = Cost.with_noise(lowered, noise, least_size(lowered))
+
+    def best_for(edges: Array) -> tuple[float, int]:
+        lengths, scores = np.diff(edges), []
+        is_sequence = np.isin(edges, design.bounds)
+        is_sequence = is_sequence[:-1] & is_sequence[1:]
+        for order, cost in costs.items():
+            if (is_sequence | (lengths >= cost.min_size)).all():
+                penalty = (1 + _TENTATIVE * (len(lengths) - 1)) * cost.bic_penalty
+                scores.append((cost.of(cost.grams(edges)).sum() + penalty, order))
+        return min(scores)
+
+    # Too low an order finds false changes, which then hide the need for a higher one.
+    best, searched = best_for(design.bounds), set()
+    waiting = {0, min(2, orders[-1]), best[1]}
+    while waiting:
+        searched |= waiting
+        best = min(best, *(best_for(_rough_edges(costs[order])) for order in waiting))
+        waiting = {best[1]} - searched
+    return best[1]
+
+
+def _for_autoregression(design: Design, min_size: int | None) -> Calibration | None:
+    """Return the calibration by BIC, or None if its residuals show misfit."""
+    sample = _sample(design)
+    noise = _noise_dither(sample)
+    cost = Cost.with_noise(sample, noise, least_size(sample))
+    residuals, scale = state_residuals(cost, _rough_edges(cost))
+    if shows_misfit(residuals):
+        return None
+    cost = Cost.with_noise(design, noise, min_size or least_size(design))
+    # Heavy tails make a change of variance look likelier than it is.
+    switch = tail_weight(residuals * scale) * np.log(design.n_rows + 1)
+    penalty = max(cost.bic_penalty, (1 + design.n_channels) * switch)
+    return Calibration(cost, penalty, _TENTATIVE * penalty, switch, penalty, switch)
+
+
+def _for_recording(design: Design, min_size: int | None) -> Calibration:
+    share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
+    size = min_size or max(least_size(design), share)
+    cost = Cost.with_noise(design, _RECORDING_DITHER, size)
+    penalty = slope_penalty(cost)
+    return Calibration(cost, penalty, penalty, penalty, _RECORDING_STATE * penalty, 0.0)
+
+
+def calibrate(design: Design, min_size: int | None) -> Calibration:
+    """Choose the penalties for a standardised design."""
+    design = design.without_gaps()
+    return _for_autoregression(design, min_size) or _for_recording(design, min_size)
+
+
+def _widest_design(series: Series, min_size: int) -> Design:
+    """Return the design of the highest order that the series can bear."""
+    n_channels, n_rows = len(series.columns.channels), len(series.table)
+    for order in _ORDERS[:0:-1]:
+        width = 1 + (order + 1) * n_channels
+        needed = max(_ROWS_PER_COLUMN * width, 2 * min_size + order)
+        if width <= _MAX_WIDTH and needed <= n_rows:
+            design = make_design(series, order).without_gaps()
+            longest = np.diff(design.bounds).max(initial=0) + order
+            # Each lag widens the gaps, and costs a row in every sequence.
+            if longest >= needed and 2 * design.n_rows >= n_rows:
+                return design
+    return make_design(series, 0).without_gaps()
+
+
+def calibrate_order(series: Series, min_size: int | None) -> Calibration:
+    """Choose the order too, for a standardised series."""
+    widest = _widest_design(series, min_size or 0)
+    orders = [order for order in _ORDERS if order <= widest.order]
+    design = make_design(series, _order_by_bic(_sample(widest), orders)).without_gaps()
+    return _for_autoregression(design, min_size) or _for_recording(widest, min_size)

@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+
+from skregime import GapStateSelector, MarkovSwitchingAR, ThreeStepSegmenter
+from skregime.datasets import make_segmented_ar
+from tests.helpers import STEP_LABELS
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    return make_segmented_ar(random_state=0)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"refine": True},
+        {"n_states": 3},
+        {"n_change_points": 19},
+        {"detector": "multiwindow"},
+        {"clustering": "kmeans", "state_penalty": 3},
+    ],
+)
+def test_scenario_s(scenario, arguments):
+    X, states = scenario
+    model = ThreeStepSegmenter(random_state=0, **arguments).fit(X)
+    assert (model.order_, model.n_states_) == (2, 3)
+    assert adjusted_rand_score(states, model.labels_) > 0.9
+    assert_array_equal(model.predict(X), model.labels_)
+    assert_array_equal(model.segments_["start"][1:], model.change_points_)
+    # The cycle begins again after the last segment.
+    assert model.predict_next_state_proba()[model.labels_[0]] > 0.8
+
+
+def test_a_new_series_gets_the_learned_states(scenario):
+    model = ThreeStepSegmenter(min_size=40).fit(scenario[0])
+    X, states = make_segmented_ar(1000, sequence=[2, 0, 1] * 2, random_state=1)
+    names = np.array(
+        [np.bincount(model.labels_[scenario[1] == k]).argmax() for k in range(3)]
+    )
+    assert np.mean(model.predict(X) == names[states]) > 0.95
+    quick = model.predict(make_segmented_ar(500, random_state=1)[0])
+    assert np.diff(np.flatnonzero(np.diff(quick, prepend=-1, append=-1))).min() >= 40
+
+
+def test_refining_and_starting_em_agree(scenario):
+    refined = ThreeStepSegmenter(2, n_states=3, refine=True).fit(scenario[0])
+    started = MarkovSwitchingAR(3, order=2, init="three-step").fit(scenario[0])
+    plain = ThreeStepSegmenter(2).fit(scenario[0])
+    assert refined.log_likelihood_ == pytest.approx(started.log_likelihood_, abs=1e-3)
+    assert refined.log_likelihood_ > plain.log_likelihood_
+
+
+@pytest.mark.parametrize("clustering", ["likelihood", "kmeans"])
+@pytest.mark.parametrize("count", [0, 1, 2, 5])
+def test_a_given_count_is_honoured(steps, count, clustering):
+    model = ThreeStepSegmenter(
+        n_change_points=count, clustering=clustering, random_state=0
+    )
+    assert len(model.fit(steps).change_points_) == count
+    assert_array_equal(model.predict(steps), model.labels_)
+
+
+def test_more_states_than_the_data_hold(steps):
+    model = ThreeStepSegmenter(n_states=4).fit(steps)
+    assert set(model.labels_) == {0, 1, 2, 3}
+
+
+def test_penalties_act(scenario):
+    assert len(ThreeStepSegmenter(penalty=100).fit(scenario[0]).change_points_) == 0
+    assert ThreeStepSegmenter(state_penalty=30).fit(scenario[0]).n_states_ < 3
+
+
+def test_a_change_of_variance_or_of_cross_lags_is_seen():
+    coef = (
+        0.7 * np.array([[[0, 1], [0, 0]], [[0, 0], [1, 0]], [[0, 0], [1, 0]]])[:, None]
+    )
+    covariance = np.array([1, 1, 9])[:, None, None] * np.eye(2)
+    X, states = make_segmented_ar(
+        900, coef=coef, covariance=covariance, sequence=[0, 1, 2, 0], random_state=0
+    )
+    assert adjusted_rand_score(states, ThreeStepSegmenter().fit_predict(X)) > 0.95
+
+
+def test_a_recording_is_not_cut_into_crumbs():
+    rng = np.random.default_rng(0)
+    beats = [np.hanning(60) ** 4, np.sin(np.linspace(0, 3 * np.pi, 60)) ** 3 / 2]
+    kinds = np.repeat([0, 1, 0], 25)
+    x = np.concatenate([beats[kind] * rng.uniform(0.7, 1.3) for kind in kinds])
+    x += rng.normal(size=len(x)) * (0.005 + 0.1 * np.abs(x))
+    model = ThreeStepSegmenter().fit(x)
+    assert model.n_states_ == 2
+    assert_allclose(model.change_points_, [1500, 3000], atol=60)
+
+
+def test_a_seasonal_lag_is_not_mistaken_for_changes():
+    x = lfilter([1], [1, *[0] * 11, -0.8], np.random.default_rng(0).normal(size=2000))
+    model = ThreeStepSegmenter().fit(x)
+    assert (model.order_, model.n_states_) == (12, 1)
+
+
+def test_sequences_and_gaps(steps):
+    steps[[0, 1, 140, 141, 142]] = np.nan
+    groups = np.searchsorted([3, 150], np.arange(300), side="right")
+    model = ThreeStepSegmenter().fit(steps, groups=groups)
+    assert_array_equal(model.labels_, STEP_LABELS)
+    assert_array_equal(model.segments_["stop"], [3, 100, 150, 200, 300])
+    assert_array_equal(model.change_points_, [100, 200])
+
+
+def test_grid_search_and_selector_find_three_states(scenario):
+    grid = {"penalty": [0.3, 1, 30], "state_penalty": [0.3, 1, 30]}
+    search = GridSearchCV(
+        ThreeStepSegmenter(), grid, cv=TimeSeriesSplit(3), error_score="raise"
+    )
+    assert search.fit(scenario[0]).best_estimator_.n_states_ == 3
+    selector = GapStateSelector(ThreeStepSegmenter(2), max_states=4, random_state=0)
+    assert selector.fit(scenario[0]).n_states_ == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"min_size": 400}, "at least 400 rows"),
+        ({"n_change_points": 9, "min_size": 50, "order": 0}, "need 500 rows"),
+        ({"n_change_points": 1, "n_states": 3}, "does not go with"),
+    ],
+)
+def test_refusals(steps, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ThreeStepSegmenter(**arguments).fit(steps)
