@@ -240,6 +240,8 @@ def plot_gap(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = plot_gap(GapStateSelector(max_states=3, random_state=0).fit(load_nile()))
     """
     check_is_fitted(selector)
+    if not hasattr(selector, "results_"):
+        raise ValueError(f"plot_gap needs a GapStateSelector, got {selector!r}.")
     results, ax = selector.results_, _get_axes(ax, (5, 3.5))
     if selector.criterion != "gap":
         curves, label = results[["aic", "bic"]], "criterion"

@@ -120,7 +120,7 @@ def simulated(data):
         right = sum(fit.n_states_ == 3 for fit in fits)
         print(f"{name}: three states in {right} of 50 (published: 29), ARI {ari:.3f}")
 
-    grid = dict.fromkeys(["penalty", "state_penalty"], [0.25, 1, 4, 16])
+    grid = dict.fromkeys(["penalty", "state_penalty"], (0.25, 1, 4, 16))
     search = GridSearchCV(ThreeStepSegmenter(), grid, cv=TimeSeriesSplit(3))
     right = sum(search.fit(X).best_estimator_.n_states_ == 3 for X, _ in series[:10])
     print(f"a grid search over both penalties: three states in {right} of 10")
@@ -164,9 +164,8 @@ def real(data):
                     "AMI": adjusted_mutual_info_score(states, model.labels_),
                 }
             )
-        print(
-            f"{folder}: {pd.DataFrame(scores).mean().round(3).to_dict()}; peers: {peers}"
-        )
+        means = pd.DataFrame(scores).mean().round(3).to_dict()
+        print(f"{folder}: {means}; peers: {peers}")
 
     notes, scores = pd.read_csv(data / "tcpd" / "annotations.csv", dtype=str), []
     for name, marks in notes.fillna("").groupby("name")["change_points"]:
@@ -185,7 +184,7 @@ def peers(data):
     import ruptures
 
     def by_ruptures(X):
-        # Its exact search takes hours at this size. The cost is a sum of squares.
+        # A grid keeps its time within reason. The cost is a sum of squares.
         search = ruptures.Pelt("ar", min_size=100, jump=100, params={"order": 2})
         return search.fit_predict(X, 4 * np.log(len(X)))[:-1]
 

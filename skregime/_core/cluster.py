@@ -20,5 +20,7 @@ def kmeans(
         distance = np.minimum(distance, ((points - seeds[-1]) ** 2).sum(axis=1))
         if distance.any():
             seeds.append(points[rng.choice(len(points), p=distance / distance.sum())])
+    if len(seeds) == 1:  # SciPy would read one number as the count of clusters
+        return points.mean(axis=0, keepdims=True), np.zeros(len(points), np.intp)
     centres = vq.kmeans(points, np.array(seeds), thresh=1e-3, check_finite=False)[0]
     return centres, vq.vq(points, centres, check_finite=False)[0]

@@ -100,7 +100,7 @@ def pelt_steps(
     block, work = np.empty((width, width)), np.empty((width, width))
     for t in range(first + 1, last + 1):
         if least[t - 1] < np.inf:
-            slot = n_live if n_live < len(live) else np.argmax(values)
+            slot = n_live if n_live < len(live) else int(np.argmax(values))
             n_live = max(n_live, slot + 1)
             live[slot], values[slot], beaten_from[slot] = t - 1, -np.inf, edges[-1] + 1
             grams[slot].fill(0.0)

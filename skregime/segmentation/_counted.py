@@ -79,8 +79,9 @@ def find_counted(cost: Cost, count: int, detect: Detector, penalty: float) -> Ar
     cure = "Ask for fewer changes, or leave their number open."
     check_limit("The count of places to search", len(edges), MAX_PLACES, cure)
     previous = cost_by_count(cost, edges, count)[1]
-    is_bound, found, t = np.isin(edges, design.bounds), [], len(edges) - 1
-    while t := previous[count - len(found), t]:
+    is_bound, t = np.isin(edges, design.bounds), len(edges) - 1
+    found: list[int] = []
+    while t := int(previous[count - len(found), t]):
         if not is_bound[t]:
             found.append(edges[t])
     changes = np.array(found[::-1], dtype=np.intp)

@@ -19,7 +19,10 @@ from skregime.segmentation._steps import Options, detect, identify
 
 
 def _constraints(*names: str) -> dict[str, list]:
-    others = {"fit_intercept": ["boolean"], "random_state": SEED_CONSTRAINT}
+    others: dict[str, list] = {
+        "fit_intercept": ["boolean"],
+        "random_state": SEED_CONSTRAINT,
+    }
     return {name: (CONSTRAINTS | others)[name] for name in names}
 
 

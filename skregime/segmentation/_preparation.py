@@ -17,7 +17,7 @@ from skregime.segmentation._steps import DETECTORS, Options
 
 _POSITIVE = Interval(Real, 0, None, closed="neither")
 
-CONSTRAINTS = {
+CONSTRAINTS: dict[str, list] = {
     "order": [NATURAL, StrOptions({"auto"})],
     "penalty": [_POSITIVE],
     "state_penalty": [_POSITIVE],

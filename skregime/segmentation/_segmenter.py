@@ -45,10 +45,8 @@ def _follow(labeller: Labeller, model: Model) -> Labeller:
     leave = model.initial * (1 - stay) + 1e-300
     odds = stay * max(n_states - 1, 1) / np.maximum(1 - stay, 1e-300)
     switch_cost = max(float(np.average(np.log(odds), weights=leave)), 0.0)
-    states = {"weights": model.weights, "cholesky": model.cholesky}
-    return replace(
-        labeller, **states, offsets=np.zeros(n_states), switch_cost=switch_cost
-    )
+    states = model.weights, model.cholesky, np.zeros(n_states)
+    return Labeller(*states, switch_cost, labeller.min_size, labeller.n_change_points)
 
 
 @public("skregime")

@@ -12,7 +12,7 @@ from skregime.segmentation._cost import Cost, pool
 _BATCH = 200
 _KMEANS_STARTS = 10
 
-# The price of joining neighbours whose change must stay, paid only if nothing else fits.
+# The price of joining neighbours whose change must stay: paid only as a last resort.
 PROHIBITIVE = 1e12
 
 

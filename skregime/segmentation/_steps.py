@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import betaln
 
 from skregime._core.design import Design
 from skregime._core.limits import check_cells
@@ -150,6 +151,16 @@ def _learn(calibration: Calibration, grams: Array, options: Options) -> Labeller
     return Labeller(weights, cholesky, offsets, *rules)
 
 
+def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
+    """Return what two states save as one, half on each side of the diagonal.
+
+    The changes between them go, and nothing has to say which segment is in which.
+    """
+    counts = np.bincount(states) + 1
+    choices = -betaln(counts[:, None], counts)
+    return per_change * count_moves(states, bounds, len(counts)) + choices / 2
+
+
 def segment(
     calibration: Calibration, options: Options, max_iter: int, rng: np.random.Generator
 ) -> Segmentation:
@@ -184,10 +195,10 @@ def segment(
         labeller, grams = labeller.select(used), pool(cost.grams(edges), states)
         if may_merge and not options.n_states:
             penalty = options.state_penalty * calibration.state
-            moves = count_moves(
-                states, np.searchsorted(edges, design.bounds), len(used)
+            bounds = np.searchsorted(edges, design.bounds)
+            savings = _merging_saves(
+                states, bounds, options.penalty * calibration.refund
             )
-            savings = options.state_penalty * calibration.refund * moves
             merged = merge_by_likelihood(cost, grams, penalty, None, savings)
             grams = pool(grams, merged)
         if len(grams) == len(used) and np.mean(path != before) <= _SETTLED:

@@ -68,6 +68,9 @@ def filter_distance(
     filters = [np.atleast_1d(np.asarray(coef, dtype=float)) for coef in (true, other)]
     if not all(coef.size and np.isfinite(coef).all() for coef in filters):
         raise ValueError("Each filter needs at least one coefficient, all finite.")
+    paired = isinstance(intercepts, tuple | list) and len(intercepts) == 2
+    if not paired or not all(np.isfinite(value).all() for value in intercepts):
+        raise ValueError("intercepts must be a pair of finite values, one per filter.")
     order = max(coef.shape[-1] for coef in filters)
     first, second = (coef @ np.eye(coef.shape[-1], order) for coef in filters)
     error = first - second

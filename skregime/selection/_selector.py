@@ -10,7 +10,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import COUNT, SeriesEstimator, public
-from skregime._core.design import make_design
+from skregime._core.design import check_enough_rows, make_design
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
@@ -162,6 +162,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         template = self._make_template()
         series = read_series(X, groups, estimator=template)
         self._check_reference(series, template.order)
+        lags = 0 if template.order == "auto" else template.order
+        check_enough_rows(
+            series, lags, self.max_states, f"max_states={self.max_states}"
+        )
         seed = template.random_state if self.random_state is None else self.random_state
         rng = make_generator(seed)
         candidates = fit_candidates(

@@ -33,7 +33,7 @@ def gain_to_beat(gain: float, bic_penalty: float, draw: Callable[[], Array]) -> 
             continue
         deviation = gains.std(ddof=1)
         threshold = gains.mean() + _DEVIATIONS * deviation
-        if not deviation:  # hard labels often gain nothing at all by chance
+        if np.median(gains) < 1e-6:  # hard labels gain nothing, bar rare jumps
             threshold = max(threshold, bic_penalty)
         error = deviation * np.sqrt((1 + _DEVIATIONS**2 / 2) / len(gains))
         if threshold - gain > 1.5 * error or gain - threshold > 4 * error:

@@ -173,6 +173,11 @@ def review(
             "likelihood means little. Look for constant runs, a channel that repeats "
             "another, or a trend or wild value that dwarfs the noise."
         )
+    elif fit.spiked and fit.model.family == "bernoulli":
+        notes.append(
+            "In every start a class came to hold only zeros or only ones, so the "
+            "labels copy the data. Ask for fewer states, with the Viterbi decoder."
+        )
     elif fit.spiked:
         notes.append(
             "In every start a state collapsed onto a few rows or tied values, so its "

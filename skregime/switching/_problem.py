@@ -165,13 +165,15 @@ class Problem:
 
         The likelihood is unbounded there, so its height says nothing of the fit.
         """
+        variances = _own_variances(model)
+        lasting = (model.transition.diagonal() > 1 - 1 / _LASTING) & (sizes >= _LASTING)
+        if model.family == "bernoulli":  # such a class merely copies the data
+            return (variances < 1e-6).all(axis=1) & (sizes > 0) & ~lasting
         if self.spec.pooled:
             return np.zeros(model.n_states, dtype=bool)
-        variances = _own_variances(model)
         narrow = variances < _NARROW * (sizes @ variances) / sizes.sum()
         n_parameters = (self.spec.roles != ABSENT).sum(axis=1) + 1
         few = sizes < _ROWS_PER_PARAMETER * n_parameters
-        lasting = (model.transition.diagonal() > 1 - 1 / _LASTING) & (sizes >= _LASTING)
         return (narrow & (few[:, None] | self.at_floor(model))).any(axis=1) & ~lasting
 
     def without_spikes(self, model: Model, spikes: Array) -> "Problem":

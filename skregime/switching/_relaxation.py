@@ -4,10 +4,12 @@ import hashlib
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaln
 
 from skregime._core.design import Design
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
+from skregime._kernels.chain import count_moves
 from skregime.switching._em import Fit
 from skregime.switching._model import Model
 from skregime.switching._problem import Problem
@@ -27,12 +29,21 @@ def _decode_backwards(
     return reverse.decode(mirrored, decoder)[::-1].copy()
 
 
-def _joint_log_likelihood(model: Model, design: Design, labels: Array) -> float:
-    """Return the log probability of the rows together with their labels."""
-    steps = model.transition[np.roll(labels, 1), labels]
-    steps[design.bounds[:-1]] = model.initial[labels[design.bounds[:-1]]]
-    emissions = np.take_along_axis(model.log_density(design), labels[None], axis=0)
-    return emissions.sum() + np.log(steps).sum()
+def _merit(problem: Problem, model: Model, labels: Array) -> float:
+    """Return the log probability of the rows and their labels.
+
+    The transitions are integrated out under Jeffreys' prior. At their estimates, two
+    classes that strictly alternate would cost nothing, and win with a spare mean.
+    """
+    design, allowed = problem.design, problem.spec.allowed
+    emissions = np.take_along_axis(
+        model.log_density(design), labels[None], axis=0
+    ).sum()
+    prior = 0.5 * allowed + problem.pseudo_moves
+    posterior = prior + count_moves(labels, design.bounds, model.n_states)
+    moves = (gammaln(posterior[allowed]) - gammaln(prior[allowed])).sum()
+    totals = (gammaln(posterior.sum(axis=1)) - gammaln(prior.sum(axis=1))).sum()
+    return emissions + moves - totals
 
 
 def relax(
@@ -66,6 +77,6 @@ def relax(
             break
         seen.append(digest)
     labels = model.decode(design, decoder)
-    objective = _joint_log_likelihood(model, design, labels) - problem.penalty(model)
+    objective = _merit(problem, model, labels)
     gain = -np.inf if settled else np.inf
     return Fit(model, objective, n_iter, gain, problem.find_spikes(model, sizes))

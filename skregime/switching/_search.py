@@ -72,7 +72,7 @@ def _rank(fits: Sequence[Fit], resolution: float = 0.0) -> list[Fit]:
 
 
 def _widen_spikes(problem: Problem, fit: Fit, search: Search) -> Fit:
-    if not fit.spiked:
+    if not fit.spiked or problem.spec.family != "gaussian":
         return fit
     guarded = problem.without_spikes(fit.model, fit.spikes)
     start = guarded.conform(fit.model)

@@ -33,8 +33,17 @@ def test_scenario_s(scenario, arguments):
     assert adjusted_rand_score(states, model.labels_) > 0.9
     assert_array_equal(model.predict(X), model.labels_)
     assert_array_equal(model.segments_["start"][1:], model.change_points_)
-    # The cycle begins again after the last segment.
-    assert model.predict_next_state_proba()[model.labels_[0]] > 0.8
+
+
+def test_the_cycle_begins_again_after_the_last_segment(scenario):
+    model = ThreeStepSegmenter().fit(scenario[0])
+    proba = model.predict_next_state_proba()
+    assert proba[model.labels_[0]] > 0.8
+    assert proba[model.labels_[-1]] == 0
+    assert (
+        model.set_params(depth=1).fit(scenario[0]).predict_next_state_proba().max()
+        < 0.6
+    )
 
 
 def test_a_new_series_gets_the_learned_states(scenario):

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 
 from skregime import ScloveSegmenter
 from skregime._core.design import make_design
 from skregime._core.input import read_series
 from skregime.datasets import load_gnp, make_markov_switching_ar
 from skregime.switching._relaxation import _decode_backwards
-from tests.helpers import STEP_LABELS, enumerate_paths
+from tests.helpers import STEP_LABELS, enumerate_paths, make_steps
 
 
 def published_model():
@@ -107,6 +108,22 @@ def test_counts(family, means):
         model.predict([1, 0.5])
     with pytest.raises(ValueError, match="neither lags nor"):
         model.set_params(order=1).fit(x)
+
+
+@pytest.mark.filterwarnings("ignore:States .* are empty")
+def test_spare_classes_do_not_alternate():
+    for seed in range(8):
+        model = ScloveSegmenter(4, random_state=0).fit(make_steps(seed))
+        assert len(model.change_points_) < 10
+
+
+@pytest.mark.filterwarnings("ignore:States .* are empty")
+def test_labels_that_copy_binary_data_lose_or_are_reported():
+    x = np.random.default_rng(0).random(300) < 0.1 + 0.8 * STEP_LABELS
+    model = ScloveSegmenter(family="bernoulli", random_state=0)
+    assert len(model.fit(x).change_points_) < 6
+    with pytest.warns(ConvergenceWarning, match="copy the data"):
+        model.set_params(n_states=2, init="nearest-mean").fit(x)
 
 
 def test_no_change_point_falls_between_sequences(steps):
