@@ -1,5 +1,7 @@
 """Scikit-learn estimators for time series that move between regimes."""
 
+from skregime._core.grouped import fit_by_group
+from skregime.categorical._lavacat import LavaCat
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.selection._selector import GapStateSelector
 from skregime.switching._forecast import Forecast
@@ -12,8 +14,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Forecast",
     "GapStateSelector",
+    "LavaCat",
     "MarkovSwitchingAR",
     "MixtureAR",
     "ScloveSegmenter",
     "ThreeStepSegmenter",
+    "fit_by_group",
 ]

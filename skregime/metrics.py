@@ -1,6 +1,7 @@
 """Scores for change points and for state labels."""
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
 
@@ -16,7 +17,9 @@ __all__ = [
 
 
 def _annotations(true: Data, n_samples: float) -> list[Array]:
-    several = len(true) and all(np.ndim(entry) for entry in true)
+    several = (
+        hasattr(true, "__len__") and len(true) and all(np.ndim(entry) for entry in true)
+    )
     return [
         check_change_points(one, n_samples) for one in (true if several else [true])
     ]
@@ -121,6 +124,8 @@ def _check_labels(true: Data, predicted: Data) -> tuple[Array, Array]:
             "true and predicted must each hold one label for the same rows; their "
             f"shapes are {true.shape} and {predicted.shape}."
         )
+    if pd.isna(true).any() or pd.isna(predicted).any():
+        raise ValueError("Some labels are missing. Drop those rows from both.")
     return true, predicted
 
 

@@ -103,7 +103,7 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
             transform=ax.get_xaxis_transform(),
             facecolor=f"C{abs(state) if labels.dtype.kind in 'iu' else number}",
             alpha=0.25,
-            label=f"state {state}",
+            label=state if isinstance(state, str) else f"state {state}",
         )
     ax.margins(x=0)
     _legend(ax)
@@ -134,12 +134,14 @@ def plot_state_proba(
     >>> from skregime.plot import plot_state_proba
     >>> ax = plot_state_proba([[0.9, 0.1], [0.6, 0.4], [0.1, 0.9]])
     """
-    times, values, _ = _read(proba)
+    times, values, names = _read(proba)
     if index is not None:
         times = _positions(index, len(values))
     states = range(values.shape[1])
     ax = _get_axes(ax)
-    names, colours = [f"state {k}" for k in states], [f"C{k}" for k in states]
+    if names == Columns.plain(len(names)).names:
+        names = [f"state {k}" for k in states]
+    colours = [f"C{k}" for k in states]
     ax.stackplot(times, values.T, labels=names, colors=colours, alpha=0.6)
     ax.set(ylim=(0, 1), ylabel="probability")
     ax.margins(x=0)

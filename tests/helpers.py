@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 
 from skregime import (
     GapStateSelector,
+    LavaCat,
     MarkovSwitchingAR,
     MixtureAR,
     ScloveSegmenter,
@@ -19,6 +20,7 @@ ESTIMATORS = [
     MixtureAR(random_state=0),
     ScloveSegmenter(2, random_state=0),
     ThreeStepSegmenter(random_state=0),
+    LavaCat(n_particles=20, random_state=0),
     GapStateSelector(max_states=3, random_state=0),
 ]
 

@@ -185,13 +185,13 @@ def peers(data):
 
     def by_ruptures(X):
         # A grid keeps its time within reason. The cost is a sum of squares.
-        search = ruptures.Pelt("ar", min_size=100, jump=100, params={"order": 2})
+        search = ruptures.Pelt("ar", min_size=20, jump=10, params={"order": 2})
         return search.fit_predict(X, 4 * np.log(len(X)))[:-1]
 
     detectors = {
         "ours": lambda X: ThreeStepSegmenter(2).fit(X).change_points_,
         "fastcpd": lambda X: fastcpd.detect_ar(X[:, 0], order=2, cp_only=True).cp_set,
-        "ruptures, every 100th row": by_ruptures,
+        "ruptures, every 10th row": by_ruptures,
     }
     rows = []
     for seed in range(5):

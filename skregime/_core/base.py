@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.sklearn import Interval
 from skregime._core.typing import Array, Data
@@ -82,6 +83,9 @@ class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     @abstractmethod
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
         """Return the log density of each row given the earlier ones."""
+
+    def _align_for_groups(self, X: Data) -> None:
+        """Fix whatever must be common to the fits of different groups of X."""
 
     def _draft(self) -> Self:
         """Return a shallow copy, to fit without touching this estimator."""
@@ -196,15 +200,16 @@ class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
             )
         return float(np.average(scores[counted], weights=weights[counted]))
 
-    def _name_outputs(self, prefix: str, count: int, input_features: Data) -> Array:
-        """Return numbered feature names, once `input_features` agree with `fit`."""
-        if input_features is not None:
-            seen: Any = getattr(self, "feature_names_in_", input_features)
-            if not np.array_equal(seen, input_features):
-                raise ValueError("input_features is not equal to feature_names_in_")
-            if len(input_features) != self.n_features_in_:
-                raise ValueError(
-                    "input_features should have length equal to number of features "
-                    f"({self.n_features_in_}), got {len(input_features)}"
-                )
-        return np.array([f"{prefix}_{i}" for i in range(count)], dtype=object)
+    def _check_input_features(self, input_features: Data) -> None:
+        """Refuse names other than those seen in `fit`, in scikit-learn's words."""
+        check_is_fitted(self)
+        if input_features is None:
+            return
+        seen: Any = getattr(self, "feature_names_in_", input_features)
+        if not np.array_equal(seen, input_features):
+            raise ValueError("input_features is not equal to feature_names_in_")
+        if len(input_features) != self.n_features_in_:
+            raise ValueError(
+                "input_features should have length equal to number of features "
+                f"({self.n_features_in_}), got {len(input_features)}"
+            )

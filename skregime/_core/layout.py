@@ -59,8 +59,7 @@ def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
     return bool(given.isin(expected).any())
 
 
-def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
-    """Return each row's sequence id, from `groups` or else from a MultiIndex."""
+def _find_ids(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
     index = index_of(X)
     if groups is None:
         check_time_is_last(index)
@@ -84,13 +83,19 @@ def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
     return pd.Index(groups if isinstance(groups, list) else np.asarray(groups))
 
 
+def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
+    """Return each row's sequence id, from `groups` or else from a MultiIndex."""
+    ids = _find_ids(X, groups, n_rows)
+    if ids is not None and ids.to_frame(index=False).isna().to_numpy().any():
+        raise ValueError("Some sequence ids are missing. Give every row an id.")
+    return ids
+
+
 def read_layout(X: Data, groups: Data, n_rows: int) -> Layout:
     """Find the sequences of X and check that time rises within each."""
     bounds, positions = np.array([0, n_rows]), None
     ids = read_groups(X, groups, n_rows)
     if ids is not None:
-        if ids.to_frame(index=False).isna().to_numpy().any():
-            raise ValueError("Some sequence ids are missing. Give every row an id.")
         backwards = ids[::-1].factorize()[0][::-1]
         codes = backwards.max() - backwards
         bounds = np.concatenate([[0], np.cumsum(np.bincount(codes))])

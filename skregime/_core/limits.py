@@ -7,6 +7,9 @@ MAX_STEPS = 100_000
 MAX_CHANGES = 500  # when their number is given
 MAX_PLACES = 4000  # among which a given number of changes is sought
 MAX_DEPTH = 32
+MAX_LATENT = 50
+MAX_LATENT_NOISE = 1e4
+MAX_PARTICLES = 100_000
 
 # Squares and ratios of values within this range cannot overflow.
 MAX_MAGNITUDE = 1e60

@@ -5,7 +5,6 @@ and then smoothed probabilities. The pass gives up where underflow would make it
 inexact, and the recursions in `chain` take over.
 """
 
-import math
 from collections.abc import Sized
 from typing import Any
 
@@ -15,17 +14,15 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import BLOCK, kernel, reduction
+from skregime._kernels.jit import BLOCK, kernel
+from skregime._kernels.vector import fast_exp, fast_sum
 
 # A density under exp(-400) of the row's best is dropped. That cannot matter while
 # every state keeps _LEAST_SHARE of the prediction.
-_LOG_CUTOFF = -400.0
 _LEAST_SHARE = 1e-70
 _RESCALE_BELOW = 1e-30
 
 _MAX_UNROLLED = 8
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
-_ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
 
 def state_range(n_states: int) -> Sized:
@@ -62,29 +59,6 @@ def _compile_scratch(states):  # type: ignore[no-untyped-def]
 
 
 @kernel
-def _exp(x: float) -> float:
-    """Return exp(x) for x <= 0 by plain arithmetic, which vectorises as libm cannot."""
-    rounded = x * (1 / math.log(2)) + _ROUNDER
-    rest = x - (rounded - _ROUNDER) * math.log(2)
-    # Taylor's series in groups of four, which shortens the chain of dependent steps.
-    square, c = rest * rest, _TAYLOR
-    low = c[0] + c[1] * rest + square * (c[2] + c[3] * rest)
-    middle = c[4] + c[5] * rest + square * (c[6] + c[7] * rest)
-    high = c[8] + c[9] * rest + square * (c[10] + c[11] * rest)
-    series = low + (middle + high * (square * square)) * (square * square)
-    power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
-    return series * power_of_two if x > _LOG_CUTOFF else 0.0
-
-
-@reduction
-def _sum(values: Array) -> float:
-    total = 0.0
-    for t in range(len(values)):
-        total += values[t]
-    return total
-
-
-@kernel
 def _exponentiate(table: Array) -> float:
     """Turn log densities into shares of each row's largest; sum those largest."""
     total = 0.0
@@ -105,10 +79,10 @@ def _exponentiate(table: Array) -> float:
             upper, top = row[half:], largest[half:]
             for t in range(half):  # two at a time, so that one fills the other's waits
                 low, high = row[t] - largest[t], upper[t] - top[t]
-                row[t], upper[t] = _exp(low), _exp(high)
+                row[t], upper[t] = fast_exp(low), fast_exp(high)
             if size % 2:
-                upper[half] = _exp(upper[half] - top[half])
-        total += _sum(largest[:size])
+                upper[half] = fast_exp(upper[half] - top[half])
+        total += fast_sum(largest[:size])
     return total
 
 

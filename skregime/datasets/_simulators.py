@@ -7,6 +7,13 @@ from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
 from skregime._kernels.simulate import draw_values
+from skregime.categorical._latent import (
+    Latent,
+    check_noise,
+    draw_codes,
+    factorise,
+    spectral_radius,
+)
 from skregime.switching._forecast import check_finite
 from skregime.switching._given import read_emissions
 from skregime.switching._markov import MarkovSwitchingAR
@@ -164,8 +171,10 @@ def make_segmented_ar(
     emissions = _emissions(coef, intercept, covariance)
     weights, cholesky, order = read_emissions(**emissions, exog_coef=None)
     n_states, n_channels, _ = weights.shape
-    if np.ndim(sequence) != 1 or not set(sequence) <= set(range(n_states)):
-        raise ValueError(f"sequence must list states from 0 to {n_states - 1}.")
+    if np.ndim(sequence) != 1 or not set() < set(sequence) <= set(range(n_states)):
+        raise ValueError(
+            f"sequence must list one or more states from 0 to {n_states - 1}."
+        )
     n_spare = check_count(n_samples, "n_samples", len(sequence)) - len(sequence)
     check_cells("the sample", 4 * n_samples * n_channels, "Draw fewer rows.")
     rng = make_generator(random_state)
@@ -180,3 +189,62 @@ def make_segmented_ar(
     X = draw_values(noise, states[None], weights, cholesky, *given)[0]
     check_finite(X, "sample")
     return X, states
+
+
+def make_lavacat(
+    n_samples: int = 1000,
+    *,
+    coef: Data = 0.8,
+    intercept: Data = 0.0,
+    noise: Data = 1.0,
+    random_state: Seed = None,
+) -> tuple[Array, Array]:
+    """Draw labels from a latent vector autoregression, as modelled by `LavaCat`.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of rows.
+    coef : float or array-like of shape (q,) or (q, q), default=0.8
+        The stable latent dynamics, or their diagonal. There are q + 1 categories.
+    intercept : float or array-like of shape (q,), default=0.0
+        The constant term.
+    noise : float or array-like of shape (q, q), default=1.0
+        The variance or covariance of the latent noise.
+    random_state : int, RandomState, Generator or None, default=None
+        Pass an int for a repeatable series.
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, 1)
+        The labels, from 0 to q.
+    latent : ndarray of shape (n_samples, q)
+        The log odds of each label against the last.
+
+    Examples
+    --------
+    >>> from skregime.datasets import make_lavacat
+    >>> X, latent = make_lavacat(500, coef=[0.9, 0.5], random_state=0)
+    >>> sorted(set(X[:, 0].tolist())), latent.shape
+    ([0, 1, 2], (500, 2))
+    """
+    coef = np.array(coef, dtype=float, ndmin=1)
+    coef, size = np.diag(coef) if coef.ndim == 1 else coef, len(coef)
+    if (
+        coef.shape != (size, size)
+        or not np.isfinite(coef).all()
+        or spectral_radius(coef) >= 1
+    ):
+        raise ValueError(
+            "coef must be square and stable, with eigenvalues under 1 in size."
+        )
+    covariance = check_noise(noise, size)
+    if covariance is None or np.shape(intercept) not in ((), (size,)):
+        raise ValueError(
+            f"noise and intercept must be numbers for {size} dimension(s)."
+        )
+    n_samples, rng = check_count(n_samples, "n_samples"), make_generator(random_state)
+    check_cells("the sample", 8 * n_samples * size, "Draw fewer rows.")
+    mean = np.linalg.solve(np.eye(size) - coef, intercept * np.ones(size))
+    path = Latent(mean, coef, factorise(covariance)).draw(n_samples, rng)
+    return draw_codes(path, np.array([0, size]), rng), path

@@ -20,7 +20,7 @@ from skregime.segmentation._diagnostics import (
     tail_weight,
 )
 from skregime.segmentation._pelt import pelt
-from skregime.segmentation._slope import slope_penalty
+from skregime.segmentation._slope import read_slope
 
 # An automatic order is one of these, within a width and with enough rows per column.
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
@@ -69,12 +69,22 @@ def _lower(design: Design, order: int) -> Design:
     return replace(design, columns=np.delete(design.columns, lags, axis=0), order=order)
 
 
+def _rounding_noise(design: Design) -> Array:
+    """Return the variance of rounding to each channel's finest step.
+
+    Without it, a run of tied counts would pass for a state with no noise.
+    """
+    steps = [np.diff(np.unique(values)) for values in design.targets]
+    return np.array([step.min() ** 2 / 12 if len(step) else 0.0 for step in steps])
+
+
 def _noise_dither(design: Design) -> Array:
     """Return a share of each channel's typical noise variance in short windows."""
     size = min(4 * len(design.columns), design.n_rows)
     cost = Cost.with_noise(design, 0.0, size)
     cholesky = cost.fit(cost.grams(np.arange(0, design.n_rows + 1, size)))[1]
-    return _NOISE_DITHER * np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
+    noise = np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
+    return np.maximum(_NOISE_DITHER * noise, _rounding_noise(design))
 
 
 def _rough_edges(cost: Cost) -> Array:
@@ -124,18 +134,28 @@ def _for_autoregression(design: Design, min_size: int | None) -> Calibration | N
     return Calibration(cost, penalty, _TENTATIVE * penalty, switch, penalty, switch)
 
 
-def _for_recording(design: Design, min_size: int | None) -> Calibration:
-    share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
-    size = min_size or max(least_size(design), share)
-    cost = Cost.with_noise(design, _RECORDING_DITHER, size)
-    penalty = slope_penalty(cost)
+def _for_recording(designs: list[Design], min_size: int | None) -> Calibration:
+    """Calibrate on the first design, unless a later one shows more changes sharply.
+
+    Lags absorb a clean shift of level, which stands out at order 0.
+    """
+    options = []
+    for design in designs:
+        share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
+        dither = np.maximum(_RECORDING_DITHER, _rounding_noise(_sample(design)))
+        cost = Cost.with_noise(
+            design, dither, min_size or max(least_size(design), share)
+        )
+        options.append((cost, read_slope(cost)))
+    eligible = options[:1] + [option for option in options[1:] if option[1].is_sharp]
+    cost, (penalty, *_) = max(eligible, key=lambda option: option[1].n_changes)
     return Calibration(cost, penalty, penalty, penalty, _RECORDING_STATE * penalty, 0.0)
 
 
 def calibrate(design: Design, min_size: int | None) -> Calibration:
     """Choose the penalties for a standardised design."""
     design = design.without_gaps()
-    return _for_autoregression(design, min_size) or _for_recording(design, min_size)
+    return _for_autoregression(design, min_size) or _for_recording([design], min_size)
 
 
 def _widest_design(series: Series, min_size: int) -> Design:
@@ -148,7 +168,7 @@ def _widest_design(series: Series, min_size: int) -> Design:
             design = make_design(series, order).without_gaps()
             longest = np.diff(design.bounds).max(initial=0) + order
             # Each lag widens the gaps, and costs a row in every sequence.
-            if longest >= needed and 2 * design.n_rows >= n_rows:
+            if longest >= needed and design.n_rows >= max(needed - order, n_rows / 4):
                 return design
     return make_design(series, 0).without_gaps()
 
@@ -158,4 +178,6 @@ def calibrate_order(series: Series, min_size: int | None) -> Calibration:
     widest = _widest_design(series, min_size or 0)
     orders = [order for order in _ORDERS if order <= widest.order]
     design = make_design(series, _order_by_bic(_sample(widest), orders)).without_gaps()
-    return _for_autoregression(design, min_size) or _for_recording(widest, min_size)
+    return _for_autoregression(design, min_size) or _for_recording(
+        [widest, make_design(series, 0).without_gaps()], min_size
+    )

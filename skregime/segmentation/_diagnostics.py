@@ -15,6 +15,7 @@ _LAGS = 200
 _LARGE = 0.04
 _SIGNIFICANT = 5.0
 
+_FLAT = 1e-4
 _MEDIAN_ROWS = 101
 _MAX_TAIL_WEIGHT = 4.0
 
@@ -30,7 +31,12 @@ def state_residuals(cost: Cost, edges: Array) -> tuple[Array, Array]:
     pieces = zip(states, np.split(design.columns, edges[1:-1], axis=1), strict=True)
     maps, scale = whiten(weights, cholesky), cholesky.diagonal(axis1=1, axis2=2)
     residuals = np.hstack([maps[state] @ piece for state, piece in pieces])
-    return residuals, scale[np.repeat(states, np.diff(edges))].T
+    rows = np.repeat(states, np.diff(edges))
+    # A flat state has only the dither for a scale, which would read as a quiet spell.
+    spread = [np.bincount(rows, row**2) / np.bincount(rows) for row in residuals]
+    moving = (np.max(spread, axis=0) > _FLAT)[rows]
+    moving |= not moving.any()
+    return residuals[:, moving], scale[rows[moving]].T
 
 
 def shows_misfit(residuals: Array) -> bool:

@@ -202,8 +202,11 @@ def same_state_test(
     True
     """
     parts = [read_series(segment) for segment in segments]
-    if len(parts) < 2 or len({part.table.shape[1] for part in parts}) > 1:
-        raise ValueError("Pass at least two segments, all with the same channels.")
+    names = {tuple(p.columns.names) if p.columns.names[1:] else () for p in parts}
+    if len(parts) < 2 or len(names) > 1:
+        raise ValueError(
+            "Pass at least two segments, with the same columns in one order."
+        )
     if not order and not fit_intercept:
         raise ValueError("With order=0 and no intercept there is nothing to compare.")
     n_channels = parts[0].table.shape[1]

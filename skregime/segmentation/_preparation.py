@@ -15,7 +15,7 @@ from skregime.segmentation._calibration import (
 )
 from skregime.segmentation._steps import DETECTORS, Options
 
-_POSITIVE = Interval(Real, 0, None, closed="neither")
+_POSITIVE = Interval(Real, 0, 1e12, closed="right")
 
 CONSTRAINTS: dict[str, list] = {
     "order": [NATURAL, StrOptions({"auto"})],

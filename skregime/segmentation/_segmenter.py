@@ -189,7 +189,15 @@ class ThreeStepSegmenter(RegimeEstimator):
         self.order_, self.n_iter_ = order, fit.n_iter
         self.converged_ = bool(fit.gain < self.tol)
         at_floor = problem.at_floor(fit.model)[ranks]
-        return review(fit, self.converged_, design, path, at_floor)
+        notes = review(fit, self.converged_, design, path, at_floor)
+        if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
+            message = (
+                f"No change can be found: two segments need {2 * labeller.min_size} "
+                f"complete rows, and X has {design.n_observed}. Lower min_size or the "
+                "order, or use fewer channels."
+            )
+            notes.append(UserWarning(message))
+        return notes
 
     def _decode(self, model: Model, design: Design) -> Array:
         return Labeller(**self._labeller).label(design)

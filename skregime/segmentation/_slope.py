@@ -1,6 +1,7 @@
 """The slope heuristic: a penalty read from what needless changes gain."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,15 @@ _KNEE = 4.0
 _MAX_SEQUENCES = 5
 
 
-def _needless_gain(cost: Cost, start: int, stop: int) -> float:
-    """Return what one more change gains in a sequence, once the real ones are in."""
+class Slope(NamedTuple):
+    """What the gains of successive changes say."""
+
+    penalty: float
+    n_changes: int  # how many gain several times the penalty
+    is_sharp: bool  # whether all of those gain far more
+
+
+def _read_sequence(cost: Cost, start: int, stop: int) -> Slope:
     design = replace(cost.design, bounds=np.array([start, stop]))
     size = max(least_size(design), 2 * (stop - start) // _GRID)
     edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
@@ -29,17 +37,24 @@ def _needless_gain(cost: Cost, start: int, stop: int) -> float:
         last = min(2 * first, most)
         return (least[last // 2] - least[last]) / max(last - last // 2, 1)
 
-    for first in 4 * _NEEDLESS, 2 * _NEEDLESS:
+    needless = _NEEDLESS
+    for first in 2 * _NEEDLESS, 4 * _NEEDLESS:
         if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
-            return slope(first)
-    return slope(_NEEDLESS)
+            needless = first
+    penalty = max(2 * slope(needless), np.log(design.n_rows + 1))
+    clear, strict = (
+        int(np.argmin(least + multiple * penalty * np.arange(len(least))))
+        for multiple in (_KNEE, 3 * _KNEE)
+    )
+    return Slope(penalty, clear, clear == strict)
 
 
-def slope_penalty(cost: Cost) -> float:
-    """Return twice the gain of a needless change, in the longest sequences."""
+def read_slope(cost: Cost) -> Slope:
+    """Set the penalty at twice a needless change's gain, in the longest sequences."""
     bounds = cost.design.bounds
     lengths = np.diff(bounds)
     longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
     longest = longest[2 * lengths[longest] >= lengths.max()]
-    gains = [_needless_gain(cost, *bounds[s : s + 2]) for s in longest]
-    return max(2 * float(np.median(gains)), np.log(cost.design.n_rows + 1))
+    slopes = [_read_sequence(cost, *bounds[s : s + 2]) for s in longest]
+    penalties, counts, sharp = zip(*slopes, strict=True)
+    return Slope(float(np.median(penalties)), sum(counts), all(sharp))

@@ -96,12 +96,12 @@ def cluster_by_kmeans(
         return _best_kmeans(points, n_states, rng)[1]
     penalty, least = multiple * 2 * np.log(max(shortest, 2)) / shortest, np.inf
     for count in range(1, min(len(points), MAX_STATES) + 1):
-        if count * penalty >= least:
+        if count > 1 and count * penalty >= least:
             break
         loss, labels = _best_kmeans(points, count, rng)
         loss += count * penalty + PROHIBITIVE * np.sum(
             labels[apart] == labels[apart + 1]
         )
-        if loss < least:
+        if count == 1 or loss < least:
             least, best = loss, labels
     return best

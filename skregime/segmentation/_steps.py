@@ -103,7 +103,7 @@ def detect(calibration: Calibration, options: Options) -> Array:
 def _is_sound(cost: Cost, edges: Array) -> Array:
     """Mark the segments to learn states from; a very short sequence fits anything."""
     lengths = np.diff(edges)
-    return lengths >= min(cost.min_size, lengths.max())
+    return lengths >= min(cost.min_size, 2 * len(cost.dither), lengths.max())
 
 
 def identify(

@@ -326,5 +326,5 @@ class RegimeEstimator(SeriesEstimator):
         names : ndarray of str objects
             ``state_0``, ``state_1`` and so on.
         """
-        check_is_fitted(self)
-        return self._name_outputs("state", self.n_states_, input_features)
+        self._check_input_features(input_features)
+        return np.array([f"state_{k}" for k in range(self.n_states_)], dtype=object)

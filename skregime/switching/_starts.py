@@ -20,6 +20,7 @@ from skregime._kernels.gaussian import whiten
 from skregime._kernels.regression import ABSENT, OWN
 from skregime._kernels.windows import least_squares, log_likelihoods, window_grams
 from skregime.segmentation._calibration import calibrate
+from skregime.segmentation._cost import least_size
 from skregime.segmentation._steps import Options, segment
 from skregime.switching._em import run_em
 from skregime.switching._model import Model
@@ -172,8 +173,9 @@ def by_windows(problem: Problem, rng: np.random.Generator) -> Array:
 
 def by_three_steps(problem: Problem, rng: np.random.Generator) -> Array:
     """Take the labels of the three-step method."""
-    calibration = calibrate(problem.design, None)
-    options = Options(n_states=problem.spec.n_states)
+    design, options = problem.design, Options(n_states=problem.spec.n_states)
+    room = design.n_observed // (2 * problem.spec.n_states)
+    calibration = calibrate(design, max(room, 1) if room < least_size(design) else None)
     return segment(calibration, options, 300, rng).labeller.label(problem.design)
 
 

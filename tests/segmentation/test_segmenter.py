@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from skregime import GapStateSelector, MarkovSwitchingAR, ThreeStepSegmenter
 from skregime.datasets import make_segmented_ar
-from tests.helpers import STEP_LABELS
+from tests.helpers import STEP_LABELS, make_steps
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +111,33 @@ def test_a_seasonal_lag_is_not_mistaken_for_changes():
     x = lfilter([1], [1, *[0] * 11, -0.8], np.random.default_rng(0).normal(size=2000))
     model = ThreeStepSegmenter().fit(x)
     assert (model.order_, model.n_states_) == (12, 1)
+
+
+@pytest.mark.filterwarnings("ignore:The variance of states")
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_clear_steps_survive_a_misfit(seed):
+    stuck = np.where(STEP_LABELS, 5, make_steps(seed))
+    seasonal = make_steps(seed) + np.sin(np.arange(300) * np.pi / 6)
+    for x in stuck, seasonal:
+        assert_array_equal(ThreeStepSegmenter().fit(x).change_points_, [100, 200])
+
+
+def test_scattered_gaps_leave_the_order_alone(scenario):
+    x = np.where(
+        np.random.default_rng(0).random(3000) < 0.25, np.nan, scenario[0][:, 0]
+    )
+    model = ThreeStepSegmenter().fit(x)
+    assert (model.order_, model.n_states_) == (2, 3)
+
+
+def test_runs_of_zero_counts_are_no_regime():
+    for x in np.random.default_rng(0).poisson(0.1, (5, 1000)):
+        assert ThreeStepSegmenter().fit(x).n_states_ == 1
+
+
+def test_no_room_for_a_change_is_reported(steps):
+    with pytest.warns(UserWarning, match="two segments need 400"):
+        ThreeStepSegmenter(min_size=200).fit(steps)
 
 
 def test_sequences_and_gaps(steps):

@@ -1,0 +1,36 @@
+"""An exponential and a sum in plain arithmetic, which vectorises as libm cannot."""
+
+import math
+
+import numpy as np
+
+from skregime._core.typing import Array
+from skregime._kernels.jit import kernel, reduction
+
+_LOG_CUTOFF = -400.0
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
+_ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
+
+
+@kernel
+def fast_exp(x: float) -> float:
+    """Return exp(x) for x <= 0, or zero below exp(-400)."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    rest = x - (rounded - _ROUNDER) * math.log(2)
+    # Taylor's series in groups of four, which shortens the chain of dependent steps.
+    square, c = rest * rest, _TAYLOR
+    low = c[0] + c[1] * rest + square * (c[2] + c[3] * rest)
+    middle = c[4] + c[5] * rest + square * (c[6] + c[7] * rest)
+    high = c[8] + c[9] * rest + square * (c[10] + c[11] * rest)
+    series = low + (middle + high * (square * square)) * (square * square)
+    power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+    return series * power_of_two if x > _LOG_CUTOFF else 0.0
+
+
+@reduction
+def fast_sum(values: Array) -> float:
+    """Add in any order."""
+    total = 0.0
+    for t in range(len(values)):
+        total += values[t]
+    return total

@@ -1,0 +1,1 @@
+"""A latent vector autoregression for series of labels."""

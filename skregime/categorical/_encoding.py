@@ -1,0 +1,146 @@
+"""Between a user's labels and category codes."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.limits import MAX_LATENT, check_limit
+from skregime._core.typing import Array
+
+
+def split_columns(table: Array | pd.DataFrame, names: list[str]) -> list[pd.Series]:
+    """Return the named columns of a table, refusing what cannot be a label."""
+    if not table.size:
+        kind = "feature(s)" if len(table) else "sample(s)"
+        raise ValueError(
+            f"X has 0 {kind} (shape={table.shape}) while a minimum of 1 is required. "
+            "Pass one row of labels per time point."
+        )
+    frame = pd.DataFrame(table)
+    columns = [
+        frame.iloc[:, i].infer_objects().rename(name) for i, name in enumerate(names)
+    ]
+    for column in columns:
+        if column.dtype.kind == "c":
+            raise ValueError(f"Complex data not supported: see column {column.name!r}.")
+        if column.dtype.kind == "f" and np.isinf(column).any():
+            raise ValueError(
+                f"Column {column.name!r} holds an infinite value. Replace it with NaN "
+                "to treat it as missing."
+            )
+        if column.dtype == object and not all(isinstance(v, Hashable) for v in column):
+            raise TypeError(
+                "Each label in this argument must be a string, a number or another "
+                f"hashable value, but column {column.name!r} holds a list or the like."
+            )
+    return columns
+
+
+def _as_array(values: Any) -> Array:
+    return pd.Index(list(values), tupleize_cols=False).to_numpy(copy=True)
+
+
+def _observed_categories(column: pd.Series) -> Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _as_array(column.cat.categories)
+    values = column.dropna().unique()
+    if len(values) > max(column.count() / 2, 5) and (
+        column.dtype.kind in "mM" or (column.dtype.kind == "f" and (values % 1).any())
+    ):
+        raise ValueError(
+            f"Column {column.name!r} looks continuous, with {len(values):,} distinct "
+            f"values; the limit is {MAX_LATENT + 1} categories. Bin it, "
+            "move dates to the index, or list its `categories`."
+        )
+    try:
+        return _as_array(sorted(values))
+    except TypeError:
+        return _as_array(sorted(values, key=lambda v: (type(v).__name__, str(v))))
+
+
+def _declared_categories(declared: Any, n_columns: int) -> list[Array]:
+    nested = all(
+        isinstance(entry, list | tuple | np.ndarray | pd.Index) for entry in declared
+    )
+    categories = [_as_array(entry) for entry in (declared if nested else [declared])]
+    if len(categories) != n_columns or not all(
+        len(entry) and pd.Index(entry).is_unique and not pd.isna(entry).any()
+        for entry in categories
+    ):
+        raise ValueError(
+            f"categories must hold a list for each of the {n_columns} column(s) of X, "
+            f"with no label missing or repeated; got {declared!r}."
+        )
+    return categories
+
+
+def find_categories(columns: list[pd.Series], declared: Any) -> list[Array]:
+    """Return each column's categories, the reference category last."""
+    for column in columns:
+        if not column.count():
+            raise ValueError(
+                f"Every value of column {column.name!r} is missing. Drop it."
+            )
+    if isinstance(declared, str):
+        categories = [_observed_categories(column) for column in columns]
+    else:
+        categories = _declared_categories(declared, len(columns))
+    n_latent = int(latent_edges(categories)[-1])
+    what = "The latent dimension, one less than the categories of each column,"
+    cure = "Merge rare labels, bin continuous values, and pass ids as `groups`."
+    check_limit(what, n_latent, MAX_LATENT, cure)
+    if not n_latent:
+        raise ValueError(
+            f"X is constant, with one label throughout (n_samples={len(columns[0])}). "
+            "If others are possible, list them in `categories`."
+        )
+    return categories
+
+
+def latent_edges(categories: list[Array]) -> Array:
+    """Return each column's first latent dimension, then their count."""
+    return np.cumsum([0, *(len(labels) - 1 for labels in categories)])
+
+
+def find_lookalikes(categories: list[Array], names: list[str]) -> list[Warning]:
+    """Return a warning for each set of labels that differ only in case or spaces."""
+    alike = defaultdict(list)
+    for labels, name in zip(categories, names, strict=True):
+        for label in labels.tolist():
+            alike[name, str(label).strip().casefold()].append(label)
+    return [
+        UserWarning(
+            f"Column {name!r} has the labels {labels}, which differ only in case, "
+            "outer spaces or type. They are kept apart; clean them if they are one."
+        )
+        for (name, _), labels in alike.items()
+        if len(labels) > 1
+    ]
+
+
+def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> Array:
+    """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
+    codes = np.empty((len(columns[0]), len(columns)), np.intp)
+    for i, (column, labels) in enumerate(zip(columns, categories, strict=True)):
+        known = pd.Index(labels, tupleize_cols=False).astype(object)
+        own, seen = pd.factorize(column)
+        positions = {label: code for code, label in enumerate(known)}
+        unknown = [label for label in seen.tolist() if label not in positions]
+        if strict and unknown:
+            raise ValueError(
+                f"Column {column.name!r} holds {unknown[0]!r}, which is not among its "
+                f"categories {known.tolist()}. List it in `categories`, or set "
+                "handle_unknown='missing'."
+            )
+        codes[:, i] = np.array([*(positions.get(label, -1) for label in seen), -1])[own]
+    return codes
+
+
+def decode(codes: Array, categories: list[Array]) -> Array:
+    """Return the labels of some codes, ``(n_rows, n_columns)``."""
+    columns = [labels[own] for labels, own in zip(categories, codes.T, strict=True)]
+    alike = len({column.dtype for column in columns}) == 1
+    return np.column_stack([own if alike else own.astype(object) for own in columns])

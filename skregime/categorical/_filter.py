@@ -1,0 +1,158 @@
+"""Run the particle filter through sequences, a window of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skregime._core.parallel import checkpoint
+from skregime._core.typing import Array
+from skregime._kernels.particles import add_noise, filter_rows, smoothed_moments
+from skregime.categorical._latent import Latent, Observation
+
+# A row's moments are taken once at least this many later rows have been seen.
+_LAG = 8
+_BLOCK = 16
+_POOL = 32
+
+_NO_CATEGORIES = np.zeros(1, np.intp)
+
+
+class Filtered(NamedTuple):
+    """What the filter says of each row."""
+
+    log_evidence: Array
+    means: Array
+    predicted: Array  # the categories' probabilities, if they were asked for
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """The particles after some rows of a sequence."""
+
+    particles: Array  # (n_latent, n_particles)
+    log_weights: Array
+    n_steps: int
+
+
+@lru_cache(maxsize=4)
+def _noise_pool(n_particles: int) -> Array:
+    """Return shuffles of the normal quantiles, each written twice so it can rotate.
+
+    Every step's noise thus has the right mean and variance exactly, which lowers the
+    Monte Carlo error and costs no random draws.
+    """
+    quantiles = ndtri((np.arange(n_particles) + 0.5) / n_particles)
+    copies = np.tile(quantiles / quantiles.std(), (_POOL, 1))
+    return np.tile(np.random.default_rng(0).permuted(copies, axis=1), 2)
+
+
+class Window:
+    """The particles of the latest rows of one sequence, with their ancestry.
+
+    Draws depend on the seed and the count of steps alone, so a row's result does not
+    change with what follows it, or with the other sequences.
+    """
+
+    def __init__(self, latent: Latent, n_particles: int, seed: int = 0) -> None:
+        self._latent, self._seed, self._pool = latent, seed, _noise_pool(n_particles)
+        self._dynamics = latent.intercept, latent.coef.copy(), latent.factor.copy()
+        n_slots = 2 + _LAG + _BLOCK
+        self._history = np.empty((n_slots, len(latent.mean), n_particles))
+        self._parents = np.empty((n_slots, n_particles), np.intp)
+
+    def restart(self, seed: int | None = None) -> None:
+        """Begin a sequence, from the stationary distribution."""
+        self._seed = self._seed if seed is None else seed
+        size = self._history.shape[2]
+        particles = np.repeat(self._latent.mean[:, None], size, axis=1)
+        add_noise(particles, self._latent.stationary_factor, self._pool, self._seed, 0)
+        self.resume(Cloud(particles, np.full(size, -np.log(size)), 1))
+
+    def resume(self, cloud: Cloud) -> None:
+        """Go on from stored particles."""
+        self._history[0], self._log_weights = (
+            cloud.particles,
+            np.array(cloud.log_weights),
+        )
+        self._slot, self._n_steps = 0, cloud.n_steps
+
+    def cloud(self) -> Cloud:
+        """Return the latest particles."""
+        latest = self._history[self._slot]
+        return Cloud(latest.copy(), self._log_weights.copy(), self._n_steps)
+
+    def advance(
+        self, seen: Observation, start: int, stop: int, edges: Array = _NO_CATEGORIES
+    ) -> Filtered:
+        """Filter at most a block of rows."""
+        checkpoint()
+        n_rows = stop - start
+        if self._slot + n_rows >= len(self._history):
+            kept = slice(self._slot - _LAG - 1, self._slot + 1)
+            self._history[: _LAG + 2] = self._history[kept]
+            self._parents[: _LAG + 2] = self._parents[kept]
+            self._slot = _LAG + 1
+        slots = slice(self._slot, self._slot + n_rows + 1)
+        draws = self._pool, self._seed, self._n_steps
+        state = self._history[slots], self._parents[slots], self._log_weights
+        self._slot, self._n_steps = self._slot + n_rows, self._n_steps + n_rows
+        return Filtered(
+            *filter_rows(seen, start, self._dynamics, *draws, *state, edges)
+        )
+
+    def moments(self, ages: Array, lag: int, centre: Array) -> Array:
+        """Return the moments of the rows `ages` steps ago, each with its `lag`."""
+        used = slice(self._slot + 1)
+        state = self._history[used], self._parents[used], np.exp(self._log_weights)
+        return smoothed_moments(*state, self._slot - ages, lag, centre)
+
+
+def _blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    return pairwise([*range(start, stop, _BLOCK), stop])
+
+
+def run_filter(
+    window: Window,
+    seen: Observation,
+    bounds: Array,
+    edges: Array = _NO_CATEGORIES,
+    cloud: Cloud | None = None,
+) -> Filtered:
+    """Filter every sequence, from `cloud` if one is given."""
+    parts = []
+    for start, stop in pairwise(bounds.tolist()):
+        if cloud is None:
+            window.restart()
+        else:
+            window.resume(cloud)
+        parts += [window.advance(seen, *block, edges) for block in _blocks(start, stop)]
+    return Filtered(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def stream_moments(
+    window: Window,
+    seen: Observation,
+    bounds: Array,
+    centre: Array,
+    lags: tuple[int, ...],
+    rng: np.random.Generator,
+) -> Iterator[tuple[float, list[Array]]]:
+    """Yield, block by block, the log evidence and the moments at each of `lags`.
+
+    Lag 2 is taken on every second row. Nothing is kept of the rows that have passed.
+    """
+    for start, stop in pairwise(bounds.tolist()):
+        window.restart(int(rng.integers(2**22)))
+        done = start
+        for first, last in _blocks(start, stop):
+            log_evidence = window.advance(seen, first, last).log_evidence.sum()
+            ready = stop if last == stop else last - _LAG
+            rows, done = np.arange(done, ready), ready
+            ages = [last - 1 - rows[(rows - start + 1) % lag == 0] for lag in lags]
+            pairs = zip(ages, lags, strict=True)
+            yield log_evidence, [window.moments(age, lag, centre) for age, lag in pairs]

@@ -1,0 +1,136 @@
+"""The latent process, and what a series of labels says about its mean."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from skregime._core.limits import MAX_LATENT_NOISE
+from skregime._core.typing import Array
+from skregime._kernels.observations import Gaussian, Softmax, category_proba
+from skregime._kernels.regression import floored_cholesky
+from skregime._kernels.simulate import draw_values
+
+Observation = Softmax | Gaussian
+
+MAX_RADIUS = 0.998
+_LEAST_VARIANCE = 1e-10
+_QUADRATURE_POINTS = 1024
+
+
+def factorise(covariance: Array) -> Array:
+    """Return the lower Cholesky factor, even of a singular covariance."""
+    floor = _LEAST_VARIANCE * covariance.diagonal() + 1e-200
+    return floored_cholesky(np.array(covariance, order="C"), floor)
+
+
+def spectral_radius(coef: Array) -> float:
+    """Return the largest size of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(coef)).max())
+
+
+@dataclass(frozen=True)
+class Latent:
+    """``x[t] - mean = coef @ (x[t - 1] - mean) + factor @ noise``."""
+
+    mean: Array
+    coef: Array
+    factor: Array  # lower triangular
+
+    @property
+    def intercept(self) -> Array:
+        """The constant term."""
+        return self.mean - self.coef @ self.mean
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the noise."""
+        return self.factor @ self.factor.T
+
+    @cached_property
+    def stationary_factor(self) -> Array:
+        """The Cholesky factor of the long-run covariance."""
+        return factorise(solve_discrete_lyapunov(self.coef, self.covariance))
+
+    def draw(self, n_rows: int, rng: np.random.Generator) -> Array:
+        """Return a stationary path, ``(n_rows, n_latent)``."""
+        size = len(self.mean)
+        before = self.mean + self.stationary_factor @ rng.standard_normal(size)
+        weights = np.column_stack([self.intercept, self.coef])[None].copy()
+        noise, states = (
+            rng.standard_normal((1, n_rows, size)),
+            np.zeros((1, n_rows), np.intp),
+        )
+        given = before, np.empty((n_rows, 0)), np.empty((0, size))
+        return draw_values(noise, states, weights, self.factor[None].copy(), *given)[0]
+
+
+def draw_codes(latent: Array, edges: Array, rng: np.random.Generator) -> Array:
+    """Return a category per row and column, by the Gumbel trick."""
+    blocks = [
+        np.pad(block, ((0, 0), (0, 1))) for block in np.hsplit(latent, edges[1:-1])
+    ]
+    return np.column_stack(
+        [(b + rng.gumbel(size=b.shape)).argmax(axis=1) for b in blocks]
+    )
+
+
+@lru_cache
+def _normal_points(n_latent: int) -> Array:
+    points = qmc.Sobol(n_latent, seed=0).random(_QUADRATURE_POINTS)
+    return ndtri(points).T
+
+
+def _logits(proba: Array, edges: Array) -> Array:
+    references = edges[1:] + np.arange(len(edges) - 1)
+    logs = np.log(proba + 1e-300)
+    return np.delete(logs, references) - np.repeat(logs[references], np.diff(edges))
+
+
+def matching_mean(seen: Observation, spread: Array) -> Array:
+    """Return the latent mean under which the long-run averages are those observed.
+
+    `spread` is a factor of the long-run covariance. The logit of the frequencies would
+    be right only if that were zero.
+    """
+    if isinstance(seen, Gaussian):
+        return np.nanmean(seen.rows, axis=0)
+    sizes = np.diff(seen.edges) + 1
+    # Half a count each keeps a category that never occurs finite.
+    counts = [
+        np.bincount(codes[codes >= 0], minlength=size) + 0.5
+        for codes, size in zip(seen.rows.T, sizes, strict=True)
+    ]
+    mean = target = _logits(np.concatenate(counts), seen.edges)
+    points = spread @ _normal_points(len(spread))
+    weights = np.full(_QUADRATURE_POINTS, 1 / _QUADRATURE_POINTS)
+    for _ in range(100):
+        proba = category_proba(points + mean[:, None], weights, seen.edges)
+        error = target - _logits(proba, seen.edges)
+        if np.abs(error).max() < 1e-3:
+            break
+        mean = mean + error.clip(-3, 3)
+    return mean
+
+
+def check_noise(noise: Any, n_latent: int) -> Array | None:
+    """Return a user's noise as a covariance, or None if it is to be estimated."""
+    if isinstance(noise, str):
+        return None
+    covariance = np.array(noise, dtype=float)
+    if not covariance.ndim:
+        covariance = covariance * np.eye(n_latent)
+    valid = covariance.shape == (n_latent, n_latent) and np.isfinite(covariance).all()
+    if valid and np.allclose(covariance, covariance.T):
+        variances = np.linalg.eigvalsh(covariance)
+        if variances.min() > 0 and variances.max() <= MAX_LATENT_NOISE:
+            return covariance
+    raise ValueError(
+        f"noise must be a variance, or a symmetric positive definite matrix of shape "
+        f"({n_latent}, {n_latent}), up to the limit of {MAX_LATENT_NOISE:g}; "
+        f"got {noise!r}."
+    )
