@@ -15,14 +15,14 @@ from skregime import (
     ThreeStepSegmenter,
 )
 
-ESTIMATORS = [
+REGIME_ESTIMATORS = [
     MarkovSwitchingAR(random_state=0),
     MixtureAR(random_state=0),
     ScloveSegmenter(2, random_state=0),
     ThreeStepSegmenter(random_state=0),
-    LavaCat(n_particles=20, random_state=0),
     GapStateSelector(max_states=3, random_state=0),
 ]
+ESTIMATORS = [*REGIME_ESTIMATORS, LavaCat(n_particles=20, random_state=0)]
 
 STEP_LABELS = np.repeat([0, 1, 0], 100)
 

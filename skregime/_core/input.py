@@ -163,7 +163,7 @@ def as_numbers(table: Array | pd.DataFrame, names: list[str]) -> Array:
     return numbers
 
 
-def _locate(features: Any, names: list[str], argument: str) -> list[int]:
+def locate_columns(features: Any, names: list[str], argument: str) -> list[int]:
     """Return the positions of the columns that a constructor argument names."""
     if features is None:
         return []
@@ -185,7 +185,7 @@ def _locate(features: Any, names: list[str], argument: str) -> list[int]:
 
 
 def _assign_roles(names: list[str], exog_features: Any) -> Columns:
-    exog = _locate(exog_features, names, "exog_features")
+    exog = locate_columns(exog_features, names, "exog_features")
     channels = [i for i in range(len(names)) if i not in exog]
     if not channels:
         raise ValueError(

@@ -22,7 +22,7 @@ from skregime.segmentation._steps import Labeller, Options, run_edges, segment
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._em import Fit
 from skregime.switching._fitting import review
-from skregime.switching._labels import find_change_points, rank_states
+from skregime.switching._labels import find_change_points, follow_states, rank_states
 from skregime.switching._model import Model
 from skregime.switching._problem import Problem
 from skregime.switching._search import Search, continue_from
@@ -157,11 +157,23 @@ class ThreeStepSegmenter(RegimeEstimator):
         self.random_state = random_state
 
     def _fit_series(self, series: Series) -> list[Warning]:
+        return self._segment(series, self.order, self.n_states, None)
+
+    def _refit(self, series: Series) -> list[Warning]:
+        earlier = Labeller(**self._labeller)
+        return self._segment(series, self.order_, self.n_states_, earlier)
+
+    def _segment(
+        self,
+        series: Series,
+        order: int | str,
+        n_states: int | None,
+        earlier: Labeller | None,
+    ) -> list[Warning]:
         check_limit("depth", self.depth, MAX_DEPTH, "Use shorter contexts.")
-        counts = self.n_states, self.n_change_points
-        methods = self.detector, self.clustering
-        options = Options(self.penalty, self.state_penalty, *counts, *methods)
-        calibration, scaling = prepare(series, self.order, self.min_size, options)
+        choices = self.n_change_points, self.detector, self.clustering
+        options = Options(self.penalty, self.state_penalty, n_states, *choices)
+        calibration, scaling = prepare(series, order, self.min_size, options)
         rng = make_generator(self.random_state)
         found = segment(calibration, options, self.max_iter, rng)
 
@@ -181,7 +193,11 @@ class ThreeStepSegmenter(RegimeEstimator):
         states = to_user_units(states, scaling, series.columns)
         labeller = replace(labeller, weights=states.weights, cholesky=states.cholesky)
         design = make_design(series, order, n_states)
-        ranks = rank_states(design, labeller.label(design), n_states)
+        path = labeller.label(design)
+        if earlier is None:
+            ranks = rank_states(design, path, n_states)
+        else:
+            ranks = follow_states(earlier.label(design), path, n_states)
         self._labeller = dict(vars(labeller.select(ranks)))
         self._store(model.select(ranks), spec, series.columns)
         path = self._decode(model, design)

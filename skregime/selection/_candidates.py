@@ -83,10 +83,8 @@ def simulated_gain(
         tol = max(template.tol, _DRAW_PRECISION / len(table))
         template.set_params(tol=tol)
         smaller.set_params(tol=tol)
-    if isinstance(smaller, RestartedEstimator):
-        smaller.set_params(warm_start=True)
     try:
-        smaller._fit_series(series)
+        smaller._refit(series)
         larger = _grow(smaller, _fit(template, series, (n_states + 1, seed)), series)
     except ValueError:
         return np.nan

@@ -39,6 +39,10 @@ class RegimeEstimator(SeriesEstimator):
     def _fit_series(self, series: Series) -> list[Warning]:
         """Fit checked data, ending in `_store` and `_store_training`."""
 
+    @abstractmethod
+    def _refit(self, series: Series) -> list[Warning]:
+        """Fit more data, keeping the number and the numbering of the states."""
+
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
         return self._fit_series(read_series(X, groups, estimator=self))
 

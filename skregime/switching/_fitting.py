@@ -88,11 +88,11 @@ class RestartedEstimator(RegimeEstimator):
         )
 
     def _given_start(
-        self, series: Series, problem: Problem, scaling: Scaling
+        self, series: Series, problem: Problem, scaling: Scaling, warm: bool
     ) -> Model | None:
         """Return the user's own start, which also fixes the states' numbers."""
         spec = problem.spec
-        if self.warm_start and hasattr(self, "n_states_"):
+        if warm:
             model = self._get_model()
             shape = (spec.n_states, spec.n_channels, spec.roles.shape[1])
             if model.weights.shape != shape or model.order != spec.order:
@@ -106,10 +106,17 @@ class RestartedEstimator(RegimeEstimator):
         labels = read_labels(self.init, series, spec.n_states, spec.order)
         return problem.from_labels(labels)
 
-    def _fit_series(self, series: Series) -> list[Warning]:
+    def _refit(self, series: Series) -> list[Warning]:
+        return self._fit_series(series, warm=True)
+
+    def _fit_series(self, series: Series, warm: bool = False) -> list[Warning]:
+        warm = warm or (self.warm_start and hasattr(self, "n_states_"))
         spec = self._specify(series.columns)
         problem, scaling = pose(series, spec)
-        search, given = self._get_search(), self._given_start(series, problem, scaling)
+        search, given = (
+            self._get_search(),
+            self._given_start(series, problem, scaling, warm),
+        )
         if given is not None:
             fit = continue_from(problem, given, search)
         else:

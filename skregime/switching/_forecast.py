@@ -5,17 +5,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from skregime._core.base import check_count, public
 from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Seed
-from skregime.switching._counts import LAWS
+from skregime.switching._law import Law
 from skregime.switching._model import Model
-from skregime.switching._predictive import Mixture, Outlook, propagate, simulate
-
-_BISECTIONS = 60
+from skregime.switching._predictive import Outlook, propagate, simulate
 
 
 def check_finite(values: Array, what: str) -> None:
@@ -25,22 +22,6 @@ def check_finite(values: Array, what: str) -> None:
             f"The {what} overflows, because the model is explosive. Ask for fewer "
             "steps, or difference the series before fitting."
         )
-
-
-def _quantile(mixture: Mixture, family: str, level: float) -> Array:
-    """Bisect between the least and the greatest quantile of the components."""
-    weights, means = mixture.weights[:, :, None], mixture.means
-    law, deviations = LAWS.get(family), np.sqrt(mixture.variances)
-    own = law.ppf(level, means) if law else means + deviations * ndtri(level)
-    low = np.where(weights > 0, own, np.inf).min(axis=1)
-    high = np.where(weights > 0, own, -np.inf).max(axis=1)
-    for _ in range(_BISECTIONS):
-        middle = (low + high)[:, None] / 2
-        below = law.cdf(middle, means) if law else ndtr((middle - means) / deviations)
-        too_low = (weights * below).sum(axis=1) < level
-        low = np.where(too_low, middle[:, 0], low)
-        high = np.where(too_low, high, middle[:, 0])
-    return high.round() if law else high
 
 
 @public("skregime")
@@ -74,17 +55,14 @@ class Forecast:
         self, model: Model, outlook: Outlook, index: pd.Index, columns: Columns
     ) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            mixture = propagate(model, outlook)
-            weights = mixture.weights[:, :, None]
-            self.mean = (weights * mixture.means).sum(axis=1)
-            offsets = mixture.means - self.mean[:, None]
-            self.variance = (weights * (mixture.variances + offsets**2)).sum(axis=1)
+            law = propagate(model, outlook)
+            self.mean, self.variance = law.mean(), law.variance()
         check_finite(self.variance, "forecast")
-        by_state = mixture.weights.reshape(len(index), -1, model.n_states)
+        by_state = law.weights.reshape(len(index), -1, model.n_states)
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
         self._model, self._outlook = dict(vars(model)), dict(vars(outlook))
-        self._mixture, self._index = tuple(mixture), index
+        self._law, self._index = dict(vars(law)), index
         self._columns = dict(vars(columns))
 
     def __repr__(self) -> str:
@@ -107,8 +85,7 @@ class Forecast:
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
-        mixture, family = Mixture(*self._mixture), self._model["family"]
-        quantiles = [_quantile(mixture, family, level) for level in levels.ravel()]
+        quantiles = [Law(**self._law).quantile(level) for level in levels.ravel()]
         return np.reshape(quantiles, levels.shape + self.mean.shape)
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from skregime._core.design import Design, count_leading, modelled_rows, spread
 from skregime._core.input import Series
@@ -43,6 +44,13 @@ def rank_states(design: Design, path: Array, n_states: int) -> Array:
     totals = np.bincount(path, design.targets[0], n_states)
     means = np.divide(totals, sizes, out=np.full(n_states, np.inf), where=sizes > 0)
     return np.argsort(means, kind="stable")
+
+
+def follow_states(earlier: Array, path: Array, n_states: int) -> Array:
+    """Return the states in the order that agrees best with an earlier labelling."""
+    agreement = np.zeros((max(earlier.max() + 1, n_states), n_states))
+    np.add.at(agreement, (earlier, path), 1)
+    return linear_sum_assignment(agreement, maximize=True)[1]
 
 
 def find_change_points(labels: Array, layout: Layout) -> Array:

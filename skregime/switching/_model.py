@@ -92,11 +92,12 @@ class Model:
             log_mass(self.family, design, self.weights, out)
         return out
 
-    def filter(self, design: Design) -> Filtered:
-        """Run the chain forward."""
+    def filter(self, design: Design, before: Array | None = None) -> Filtered:
+        """Run the chain forward, from the probabilities one row `before` if given."""
         table = self.log_density(design)
+        initial = self.initial if before is None else before @ self.transition
         log_evidence = chain.log_filter(
-            table, design.bounds, self.initial[None], self.transition[None]
+            table, design.bounds, initial[None], self.transition[None]
         )
         return Filtered(np.exp(table, out=table), log_evidence)
 

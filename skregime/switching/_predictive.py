@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from skregime._core.limits import MAX_MAGNITUDE, check_cells
 from skregime._core.typing import Array
 from skregime._kernels.simulate import draw_states, draw_values
 from skregime.switching._counts import LAWS
+from skregime.switching._law import Law
 from skregime.switching._model import Model, companion
 from skregime.switching._tail import Tail
 
@@ -19,14 +19,6 @@ from skregime.switching._tail import Tail
 # are merged, keeping mean and covariance, so that the count stays within these.
 _MAX_COMPONENTS = 256
 _MAX_MOMENT_CELLS = 200_000
-
-
-class Mixture(NamedTuple):
-    """For each step and channel, a mixture over paths of states."""
-
-    weights: Array  # (steps, n_components); a component's state is its index modulo K
-    means: Array  # (steps, n_components, n_channels)
-    variances: Array  # (steps, n_components, n_channels)
 
 
 @dataclass(frozen=True)
@@ -82,8 +74,11 @@ def _merge_oldest(
     return merged, centre, within.reshape(between.shape) + between
 
 
-def propagate(model: Model, outlook: Outlook) -> Mixture:
-    """Carry the first two moments of the stacked lags along each path of states."""
+def propagate(model: Model, outlook: Outlook) -> Law:
+    """Carry the first two moments of the stacked lags along each path of states.
+
+    A component's latest state is its index modulo the number of states.
+    """
     n_states, d, n_rows = model.n_states, model.n_channels, len(outlook.exog)
     dynamics, noise = companion(model.weights, model.order), model.covariance
     size = dynamics.shape[1]
@@ -96,7 +91,8 @@ def propagate(model: Model, outlook: Outlook) -> Mixture:
     means = np.zeros((*weights.shape, size))
     means[:, :, : len(outlook.lags)] = outlook.lags
     covariances = np.zeros((*weights.shape, size, size))
-    result = Mixture(np.empty((n_rows, count)), *np.empty((2, n_rows, count, d)))
+    moments = np.empty((2, n_rows, count, d))
+    result = Law(np.empty((n_rows, count)), moments[0], moments[1], model.family)
     for t in range(n_rows):
         if t > 0:
             weights, means, covariances = _merge_oldest(
@@ -113,7 +109,7 @@ def propagate(model: Model, outlook: Outlook) -> Mixture:
         result.weights[t] = weights.ravel()
         result.means[t] = means.reshape(count, size)[:, :d]
         result.variances[t] = covariances.diagonal(0, 2, 3).reshape(count, size)[:, :d]
-    return Mixture(*(part[len(outlook.known) :] for part in result))
+    return result.take(slice(len(outlook.known), None))
 
 
 def simulate(

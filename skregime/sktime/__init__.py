@@ -1,0 +1,6 @@
+"""Our estimators as sktime forecasters and detectors."""
+
+from skregime.sktime._detector import RegimeDetector
+from skregime.sktime._forecaster import RegimeForecaster
+
+__all__ = ["RegimeDetector", "RegimeForecaster"]

@@ -1,0 +1,96 @@
+"""The sktime detector."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sktime.detection.base import BaseDetector
+
+from skregime._core.base import public
+from skregime._core.layout import index_of
+from skregime._core.typing import Array, Data
+from skregime.segmentation._segmenter import ThreeStepSegmenter
+from skregime.segmentation._steps import run_edges
+from skregime.sktime._wrapping import clone_wrapped
+from skregime.switching._markov import MarkovSwitchingAR
+
+
+@public("skregime.sktime")
+class RegimeDetector(BaseDetector):
+    """Segment and label a series inside sktime.
+
+    `predict` gives the segments as left-closed intervals of positions with their
+    labels, `predict_points` the change points, and `transform` a label for each row.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        Any of ours but `LavaCat`; by default ``ThreeStepSegmenter()``.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted copy.
+
+    Examples
+    --------
+    >>> from skregime.datasets import load_nile
+    >>> from skregime.sktime import RegimeDetector
+    >>> RegimeDetector().fit_predict(load_nile())
+           ilocs  labels
+    0    [0, 28)       1
+    1  [28, 100)       0
+    """
+
+    _tags: ClassVar[dict] = {
+        "authors": "skregime developers",
+        "maintainers": "skregime developers",
+        "task": "segmentation",
+        "learning_type": "unsupervised",
+        "capability:multivariate": True,
+        "capability:missing_values": True,
+        "X_inner_mtype": "pd.DataFrame",
+        "fit_is_empty": False,
+    }
+
+    def __init__(self, estimator: Any = None) -> None:
+        self.estimator = estimator
+        super().__init__()
+
+    def _fit(self, X: Data, y: Data = None) -> "RegimeDetector":
+        self.estimator_ = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(X)
+        return self
+
+    def _label(self, X: Data) -> Array:
+        self.check_is_fitted()
+        return self.estimator_.predict(self._check_X(X))
+
+    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+        labels = self.estimator_.predict(X)
+        edges = run_edges(labels, np.array([0, len(labels)]))
+        spans = pd.IntervalIndex.from_breaks(edges, closed="left")
+        return pd.DataFrame({"ilocs": spans, "labels": labels[edges[:-1]]})
+
+    # The inherited versions of the rest report a change at 0, skip the conversion of
+    # the input, or read positions as labels of the index.
+
+    def predict_segments(self, X: Data) -> pd.DataFrame:
+        """Return the segments of X, as `predict` does."""
+        return self.predict(X)
+
+    def predict_points(self, X: Data) -> pd.DataFrame:
+        """Return the position of each segment of X but the first, as ``ilocs``."""
+        return pd.DataFrame({"ilocs": np.flatnonzero(np.diff(self._label(X))) + 1})
+
+    def transform(self, X: Data) -> pd.DataFrame:
+        """Return the ``labels`` of the rows of X, on its index."""
+        return pd.DataFrame({"labels": self._label(X)}, index_of(X))
+
+    def fit_transform(self, X: Data, y: Data = None) -> pd.DataFrame:
+        """Fit to X and label its rows; `y` is ignored."""
+        return self.fit(X, y).transform(X)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict]:
+        """Return the settings for sktime's checks."""
+        return [{}, {"estimator": MarkovSwitchingAR(order=0, n_init=2, random_state=0)}]

@@ -1,0 +1,92 @@
+"""A predictive law as an skpro distribution.
+
+skpro's own normal mixture has a wrong energy, and with it a wrong CRPS.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from skpro.distributions.base import BaseDistribution
+
+from skregime._core.typing import Array
+from skregime.switching._law import Law
+
+_EXACT = ["mean", "var", "pdf", "log_pdf", "pmf", "log_pmf", "cdf", "ppf", "energy"]
+
+
+class RegimeDistribution(BaseDistribution):
+    """A mixture for each row and column, with the fields of a `Law` as parameters.
+
+    For counts, the density is the probability, so that the log loss is right.
+    """
+
+    _tags: ClassVar[dict] = {
+        "capabilities:approx": ["pdfnorm"],
+        "capabilities:exact": _EXACT,
+        "distr:measuretype": "continuous",
+        "distr:paramtype": "composite",
+    }
+
+    def __init__(
+        self,
+        weights: Array,
+        means: Array,
+        variances: Array,
+        family: str = "gaussian",
+        index: pd.Index | None = None,
+        columns: pd.Index | None = None,
+    ) -> None:
+        self.weights = weights
+        self.means = means
+        self.variances = variances
+        self.family = family
+        super().__init__(index=index, columns=columns)
+        self._law = Law(weights, means, variances, family)
+        if family != "gaussian":
+            self.set_tags(**{"distr:measuretype": "mixed"})
+
+    def _cells(self, x: Any) -> Array:
+        return np.broadcast_to(np.asarray(x, dtype=float), self.means[:, 0].shape)
+
+    def _shaped(self, values: Array) -> Array | float:
+        return values if self.ndim else values.item()
+
+    def _mean(self) -> Array | float:
+        return self._shaped(self._law.mean())
+
+    def _var(self) -> Array | float:
+        return self._shaped(self._law.variance())
+
+    def _log_pdf(self, x: Any) -> Array | float:
+        return self._shaped(self._law.log_density(self._cells(x)))
+
+    def _pdf(self, x: Any) -> Array | float:
+        return np.exp(self._log_pdf(x))
+
+    _log_pmf, _pmf = _log_pdf, _pdf
+
+    def _cdf(self, x: Any) -> Array | float:
+        return self._shaped(self._law.cdf(self._cells(x)))
+
+    def _ppf(self, p: Any) -> Array | float:
+        return self._shaped(self._law.quantile(self._cells(p)))
+
+    def _energy_x(self, x: Any) -> Array | float:
+        return self._shaped(self._law.distance_to(self._cells(x)).sum(axis=1))
+
+    def _energy_self(self) -> Array | float:
+        return self._shaped(self._law.self_distance().sum(axis=1))
+
+    def _iloc(self, rowidx: Any = None, colidx: Any = None) -> "RegimeDistribution":
+        if np.isscalar(rowidx) and np.isscalar(colidx):
+            return self._iat(rowidx, colidx)
+        rows, columns = (
+            np.atleast_1d(np.arange(size)[slice(None) if chosen is None else chosen])
+            for size, chosen in zip(self.shape, (rowidx, colidx), strict=True)
+        )
+        axes = {"index": self.index[rows], "columns": self.columns[columns]}
+        return RegimeDistribution(**vars(self._law.take(rows, columns)), **axes)
+
+    def _iat(self, rowidx: Any = None, colidx: Any = None) -> "RegimeDistribution":
+        return RegimeDistribution(**vars(self._law.take(np.r_[rowidx], np.r_[colidx])))

@@ -1,0 +1,89 @@
+"""The rows that a forecaster has seen, with their filtered probabilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.design import make_design
+from skregime._core.input import Columns, Series
+from skregime._core.layout import Layout
+from skregime._core.typing import Array
+from skregime.switching._law import Law
+from skregime.switching._model import Model
+from skregime.switching._tail import Tail, find_tail
+
+
+def to_ticks(index: pd.Index) -> Array:
+    """Return integers that rise with an index."""
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        index = index.as_unit("us")
+    return index.asi8 if index.dtype.kind not in "iu" else index.to_numpy(np.int64)
+
+
+@dataclass
+class History:
+    """Arrays with spare rows at the end, so that adding a row takes constant time."""
+
+    ticks: Array
+    table: Array
+    filtered: Array
+    n_rows: int
+
+    def locate(self, ticks: Array) -> Array:
+        """Return the position of each tick, or -1 if it was never seen."""
+        found = np.searchsorted(self.ticks[: self.n_rows], ticks).clip(
+            max=self.n_rows - 1
+        )
+        return np.where(self.ticks[found] == ticks, found, -1)
+
+    def append(self, ticks: Array, rows: Array) -> None:
+        """Add rows, to be filtered afterwards."""
+        start, self.n_rows = self.n_rows, self.n_rows + len(ticks)
+        if self.n_rows > len(self.ticks):
+            for name in "ticks", "table", "filtered":
+                old = getattr(self, name)[:start]
+                setattr(
+                    self, name, np.zeros((2 * self.n_rows, *old.shape[1:]), old.dtype)
+                )
+                getattr(self, name)[:start] = old
+        self.ticks[start : self.n_rows], self.table[start : self.n_rows] = ticks, rows
+
+    def series(self, start: int, stop: int, columns: Columns) -> Series:
+        """Return some of the rows."""
+        return Series(self.table[start:stop], columns, Layout.single(stop - start))
+
+    def refilter(self, model: Model, columns: Columns, start: int) -> None:
+        """Filter again from row `start`."""
+        before = self.filtered[start - 1] if start > model.order else None
+        start = max(start, model.order)
+        if start < self.n_rows:
+            rows = self.series(start - model.order, self.n_rows, columns)
+            design = make_design(rows, model.order, model.n_states)
+            self.filtered[start : self.n_rows] = model.filter(design, before).proba.T
+
+    def tail(self, model: Model, columns: Columns, stop: int) -> Tail | None:
+        """Return the tail of the first `stop` rows, looking back only as needed."""
+        length = 2 * model.order + 2
+        while stop:
+            start = max(stop - length, 0)
+            proba = self.filtered[start + model.order : stop].T
+            tail = find_tail(self.series(start, stop, columns), model.order, proba)
+            if not start or (tail is not None and tail.proba is not None):
+                return tail
+            length *= 2
+        return None
+
+    def one_step(self, model: Model, columns: Columns, rows: Array) -> Law:
+        """Return the law of rows given the earlier ones; NaN where a lag is unknown."""
+        lagged = rows[:, None] - np.arange(1, model.order + 1)
+        lags = self.table[lagged.clip(0)][:, :, columns.channels].reshape(len(rows), -1)
+        constant = np.where(rows >= model.order, 1.0, np.nan)
+        regressors = np.column_stack(
+            [constant, lags, self.table[rows][:, columns.exog]]
+        )
+        means = np.einsum("kia,ta->tki", model.weights, regressors)
+        weights = self.filtered[rows - 1] @ model.transition
+        weights[rows <= model.order] = model.initial
+        variances = model.covariance.diagonal(axis1=1, axis2=2) + 0 * means
+        return Law(weights, means, variances, model.family)

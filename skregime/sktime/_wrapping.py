@@ -1,0 +1,29 @@
+"""What both adapters ask of the estimator that they wrap."""
+
+from typing import Any
+
+from sklearn.base import clone
+
+from skregime.selection._selector import GapStateSelector
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._markov import MarkovSwitchingAR
+
+
+def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:
+    """Return an unfitted copy to work on, with a selector's default spelled out."""
+    if not isinstance(estimator, RegimeEstimator | GapStateSelector | None):
+        raise ValueError(
+            "estimator must be a MarkovSwitchingAR, MixtureAR, ScloveSegmenter, "
+            f"ThreeStepSegmenter or GapStateSelector, got {estimator!r}."
+        )
+    copy = clone(default if estimator is None else estimator)
+    if isinstance(copy, GapStateSelector) and copy.estimator is None:
+        copy.set_params(estimator=MarkovSwitchingAR())
+    return copy
+
+
+def unwrap(estimator: Any) -> Any:
+    """Return the estimator that holds the model: a selector's choice or template."""
+    if isinstance(estimator, GapStateSelector):
+        return vars(estimator).get("best_estimator_", estimator.estimator)
+    return estimator
