@@ -1,6 +1,6 @@
 """Default fits beside published maximum-likelihood estimates, over 50 seeds.
 
-Stata's estimates and their series come with the tests in statsmodels' wheel, and the
+The estimates of Stata and EViews come with the tests in statsmodels' wheel, and the
 lynx series with sktime. `--data` is a folder with `econ/ibm_close.csv`, whose column
 `close` is `ibmclose` of the R package fma (Box and Jenkins' series B).
 """
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from sktime.datasets import load_lynx
+from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as eviews
 from statsmodels.tsa.regime_switching.tests import test_markov_regression as stata
 
 from skregime import MarkovSwitchingAR, MixtureAR
@@ -42,6 +43,46 @@ def intercept_form(data):
         report(name, MarkovSwitchingAR(**arguments), X, published)
 
 
+def mean_form(data):
+    """Hamilton's form, with constant and with varying transitions."""
+    filardo = pd.read_csv(Path(eviews.__file__).parent / "results" / "mar_filardo.csv")
+    output = np.column_stack([filardo["dlip"][1:], filardo["dmdlleading"][:-1]])
+    shared, own = {"switching": ("intercept",)}, {"switching": ("intercept", "coef")}
+    driven = {"transition_features": [1]}
+    for name, X, order, arguments, published in [
+        ("HamiltonAR4", eviews.rgnp, 4, shared, -181.26339),
+        ("HamiltonAR2Switch", eviews.rgnp, 2, own, -179.32354),
+        ("HamiltonAR1Switch", eviews.rgnp, 1, own, -186.7575),
+        (
+            "HamiltonAR1SwitchTVTP",
+            np.c_[eviews.rgnp, eviews.rec],
+            1,
+            own | driven,
+            -163.914049,
+        ),
+        ("Filardo", output, 4, shared | driven, -586.5718),
+    ]:
+        report(
+            name, MarkovSwitchingAR(order=order, form="mean", **arguments), X, published
+        )
+
+
+def intervals(data):
+    """How often 95% intervals hold the truth, in 300 series of 500 rows."""
+    truth = MarkovSwitchingAR.from_parameters(
+        intercept=[0, 2],
+        coef=[[0.5], [-0.3]],
+        covariance=[1, 0.25],
+        transition_matrix=[[0.9, 0.1], [0.2, 0.8]],
+    )
+    values, hits = truth.summary()["estimate"], []
+    for seed in range(300):
+        X = truth.sample(500, random_state=seed)[0]
+        table = MarkovSwitchingAR(random_state=0).fit(X).summary()
+        hits.append(values.between(table["lower"], table["upper"]))
+    print(pd.DataFrame(hits).mean().round(3).to_string())
+
+
 def mixtures(data):
     """Wong and Li's mixtures."""
     report("log10 lynx", MixtureAR(order=2), np.log10(load_lynx()), 17.537)
@@ -51,4 +92,6 @@ def mixtures(data):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [intercept_form, mixtures], data={"type": Path})
+    run_sections(
+        __doc__, [intercept_form, mean_form, intervals, mixtures], data={"type": Path}
+    )

@@ -108,6 +108,21 @@ def whole_fit():
     print(f"median: {median(ratios):.0f} times")
 
 
+def hamilton():
+    """Hamilton's AR(4) in mean form."""
+    from statsmodels.tsa.api import MarkovAutoregression
+    from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
+
+    model = MarkovSwitchingAR(
+        order=4, form="mean", switching=("intercept",), random_state=0
+    )
+    peer = MarkovAutoregression(rgnp, k_regimes=2, order=4, switching_ar=False)
+    own, other = medians(lambda: model.fit(rgnp).summary(), peer.fit)
+    print(
+        f"{own:.3f} s with errors; statsmodels {other:.2f} s; {other / own:.1f} times"
+    )
+
+
 def threads():
     """The restarts of a default fit on two threads."""
     for n_rows in 3000, ROWS:
@@ -150,4 +165,4 @@ def start_up():
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [iteration, whole_fit, threads, scaling, start_up])
+    run_sections(__doc__, [iteration, whole_fit, hamilton, threads, scaling, start_up])

@@ -16,6 +16,8 @@ from skregime._core.layout import Layout, read_layout
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.typing import Array, Data
 
+ROLES = ("exog_features", "transition_features")
+
 _NOT_NUMBERS = (
     str | bytes | datetime.date | datetime.time | datetime.timedelta | pd.Period
 )
@@ -28,13 +30,19 @@ class Columns:
     names: list[str]
     channels: list[int]
     exog: list[int]
+    transition: list[int]
 
     @classmethod
     def plain(cls, n_channels: int, n_exog: int = 0) -> "Columns":
         """Return unnamed channels followed by regressors."""
         positions = list(range(n_channels + n_exog))
         names = [f"x{position}" for position in positions]
-        return cls(names, positions[:n_channels], positions[n_channels:])
+        return cls(names, positions[:n_channels], positions[n_channels:], [])
+
+    @property
+    def given(self) -> list[int]:
+        """The columns that the model takes as given, regressors first."""
+        return list(dict.fromkeys(self.exog + self.transition))
 
     @property
     def channel_names(self) -> list[str]:
@@ -184,15 +192,18 @@ def locate_columns(features: Any, names: list[str], argument: str) -> list[int]:
     return positions
 
 
-def _assign_roles(names: list[str], exog_features: Any) -> Columns:
-    exog = locate_columns(exog_features, names, "exog_features")
-    channels = [i for i in range(len(names)) if i not in exog]
+def _assign_roles(names: list[str], estimator: BaseEstimator | None) -> Columns:
+    exog, transition = (
+        locate_columns(getattr(estimator, argument, None), names, argument)
+        for argument in ROLES
+    )
+    channels = [i for i in range(len(names)) if i not in exog + transition]
     if not channels:
         raise ValueError(
             f"All {len(names)} feature(s) of X are named as regressors, which leaves "
             "nothing to model. Put the series itself in X as well."
         )
-    return Columns(names, channels, exog)
+    return Columns(names, channels, exog, transition)
 
 
 def read_series(
@@ -212,7 +223,7 @@ def read_series(
         raise ValueError("X has no rows (0 samples). Pass one row per time point.")
     numbers = as_numbers(table, names)
     if columns is None:
-        columns = _assign_roles(names, getattr(estimator, "exog_features", None))
+        columns = _assign_roles(names, estimator)
     layout = read_layout(X, groups, len(numbers))
     return Series(layout.gather(numbers), columns, layout)
 
@@ -220,7 +231,7 @@ def read_series(
 def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     """Return rows in the layout of X that hold the given regressors, and else NaN."""
     table = np.full((n_rows, len(columns.names)), np.nan)
-    needed = columns.named(columns.exog)
+    needed = columns.named(columns.given)
     if exog is None and not needed:
         return table
     if not needed:
@@ -243,5 +254,5 @@ def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     numbers = as_numbers(given, names)
     if np.isnan(numbers).any():
         raise ValueError("exog has missing values. Give a value for every step.")
-    table[:, columns.exog] = numbers
+    table[:, columns.given] = numbers
     return table

@@ -97,9 +97,14 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
     if len(times) > 2 and times.inferred_freq is not None:
         return pd.tseries.frequencies.to_offset(times.inferred_freq)
     months, offsets = _commonest_step(12 * times.year + times.month), pd.offsets
-    for anchor in offsets.MonthEnd, offsets.BMonthEnd, offsets.BMonthBegin:
+    for anchor in (
+        offsets.MonthBegin,
+        offsets.MonthEnd,
+        offsets.BMonthEnd,
+        offsets.BMonthBegin,
+    ):
         if months > 0 and all(map(anchor().is_on_offset, times)):
-            return anchor(months)
+            return anchor(int(months))
     if months > 0 and (times.day == times.day[0]).all():
         return pd.DateOffset(months=int(months))
     step = _commonest_step(times.tz_localize(None))
@@ -107,7 +112,8 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
         return _commonest_step(times)
     if step.days == 1 and times.dayofweek.max() < 5:
         return offsets.BDay()
-    return pd.DateOffset(days=step.days)  # calendar days, which clock changes spare
+    # With a time zone, count calendar days, which clock changes spare.
+    return pd.DateOffset(days=step.days) if times.tz else offsets.Day(step.days)
 
 
 def describe_end(recent: pd.Index | None, n_rows: int) -> dict[str, Any]:

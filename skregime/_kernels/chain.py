@@ -1,7 +1,10 @@
 """Filter, smoother and decoders of a hidden Markov chain, safe from underflow.
 
 ``transitions`` is ``(1, K, K)``, or ``(n_rows, K, K)`` with the matrix that leads
-into each row. ``initial`` is ``(1, K)``, or has a row per sequence.
+into each row. ``initial`` has one row, or one per sequence.
+
+A table with more than K rows is over histories of states, written as numbers in base K
+with the latest state as the last digit. A move drops the first digit and appends one.
 """
 
 import numpy as np
@@ -14,15 +17,27 @@ _TINY = 1e-250
 
 
 @kernel
+def _links(n_hidden: int, n_states: int) -> tuple[Array, Array]:
+    """Return the K histories that lead to each, and each one's latest state."""
+    sources = np.empty((n_hidden, n_states), np.uint64)
+    latest = np.empty(n_hidden, np.uint64)
+    for j in range(n_hidden):
+        latest[j] = j % n_states
+        for oldest in range(n_states):
+            sources[j, oldest] = (oldest * n_hidden + j) // n_states
+    return sources, latest
+
+
+@kernel
 def _log_inflow(
-    table: Array, row: int, transitions: Array, step: int, state: int
+    log_proba: Array, transition: Array, sources: Array, state: int
 ) -> float:
-    """Return the log probability of moving from `row` into `state`."""
+    """Return the log probability of moving from any of `sources` into `state`."""
     total = -np.inf
-    for k in range(len(table)):
-        if transitions[step, k, state] > 0:
-            term = table[k, row] + np.log(transitions[step, k, state])
-            total = np.logaddexp(total, term)
+    for source in sources:
+        move = transition[np.intp(source) % len(transition), state]
+        if move > 0:
+            total = np.logaddexp(total, log_proba[source] + np.log(move))
     return total
 
 
@@ -34,32 +49,34 @@ def log_filter(
 
     Returns the log density of each row given the earlier ones.
     """
-    n_states, n_rows = table.shape
-    log_evidence = np.empty(n_rows)
-    filtered = np.empty(n_states)
+    (n_hidden, n_rows), n_states = table.shape, transitions.shape[1]
+    sources, latest = _links(n_hidden, n_states)
+    log_evidence, filtered = np.empty(n_rows), np.empty(n_hidden)
     for s in range(len(bounds) - 1):
         for t in range(bounds[s], bounds[s + 1]):
             step = min(t, len(transitions) - 1)
             largest = -np.inf
-            for j in range(n_states):
+            for j in range(n_hidden):
                 if t == bounds[s]:
                     table[j, t] += np.log(initial[min(s, len(initial) - 1), j])
                 else:
                     inflow = 0.0
-                    for k in range(n_states):
-                        inflow += filtered[k] * transitions[step, k, j]
+                    for a in range(n_states):
+                        i = sources[j, a]
+                        inflow += filtered[i] * transitions[step, latest[i], latest[j]]
                     if inflow > _TINY:
                         table[j, t] += np.log(inflow)
                     else:
-                        table[j, t] += _log_inflow(table, t - 1, transitions, step, j)
+                        move = transitions[step], sources[j], latest[j]
+                        table[j, t] += _log_inflow(table[:, t - 1], *move)
                 largest = max(largest, table[j, t])
             total = 0.0
-            for j in range(n_states):
+            for j in range(n_hidden):
                 table[j, t] -= largest
                 filtered[j] = np.exp(table[j, t])
                 total += filtered[j]
             log_total = np.log(total)
-            for j in range(n_states):
+            for j in range(n_hidden):
                 filtered[j] /= total
                 table[j, t] -= log_total
             log_evidence[t] = largest + log_total
@@ -72,37 +89,42 @@ def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
 
     Returns the expected counts of moves, in the shape of `transitions`.
     """
-    n_states = len(table)
-    moves = np.zeros(transitions.shape)
-    filtered, smoothed = np.empty(n_states), np.empty(n_states)
-    origin = np.empty(n_states)
+    n_hidden, n_states = len(table), transitions.shape[1]
+    sources, latest = _links(n_hidden, n_states)
+    moves, origin = np.zeros(transitions.shape), np.empty(n_states)
+    filtered, smoothed = np.empty(n_hidden), np.empty(n_hidden)
     for s in range(len(bounds) - 1):
         last = bounds[s + 1] - 1
-        for k in range(n_states):
-            table[k, last] = np.exp(table[k, last])
+        for i in range(n_hidden):
+            table[i, last] = np.exp(table[i, last])
         for t in range(last - 1, bounds[s] - 1, -1):
             step = min(t + 1, len(transitions) - 1)
-            for k in range(n_states):
-                filtered[k], smoothed[k] = np.exp(table[k, t]), 0.0
-            for j in range(n_states):
+            for i in range(n_hidden):
+                filtered[i], smoothed[i] = np.exp(table[i, t]), 0.0
+            for j in range(n_hidden):
                 if table[j, t + 1] == 0:
                     continue
-                inflow = 0.0
-                for k in range(n_states):
-                    origin[k] = filtered[k] * transitions[step, k, j]
-                    inflow += origin[k]
+                inflow, state = 0.0, latest[j]
+                for a in range(n_states):
+                    i = sources[j, a]
+                    origin[a] = filtered[i] * transitions[step, latest[i], state]
+                    inflow += origin[a]
                 if inflow <= _TINY:
-                    shift, inflow = _log_inflow(table, t, transitions, step, j), 0.0
-                    for k in range(n_states):
-                        log_move = np.log(transitions[step, k, j])
-                        origin[k] = np.exp(table[k, t] + log_move - shift)
-                        inflow += origin[k]
+                    shift = _log_inflow(
+                        table[:, t], transitions[step], sources[j], state
+                    )
+                    for a in range(n_states):
+                        i = sources[j, a]
+                        log_move = np.log(transitions[step, latest[i], state])
+                        origin[a] = np.exp(table[i, t] + log_move - shift)
+                    inflow = origin.sum()
                 factor = table[j, t + 1] / inflow
-                for k in range(n_states):
-                    smoothed[k] += origin[k] * factor
-                    moves[step, k, j] += origin[k] * factor
-            for k in range(n_states):
-                table[k, t] = smoothed[k]
+                for a in range(n_states):
+                    i = sources[j, a]
+                    smoothed[i] += origin[a] * factor
+                    moves[step, latest[i], state] += origin[a] * factor
+            for i in range(n_hidden):
+                table[i, t] = smoothed[i]
     return moves
 
 
@@ -111,35 +133,38 @@ def viterbi(
     table: Array, bounds: Array, log_initial: Array, log_transitions: Array
 ) -> Array:
     """Return the most probable path, given the log densities."""
-    n_states, n_rows = table.shape
-    path = np.empty(n_rows, np.intp)
-    previous = np.empty((n_rows, n_states), np.int16)
-    score, extended = np.empty(n_states), np.empty(n_states)
+    (n_hidden, n_rows), n_states = table.shape, log_transitions.shape[1]
+    sources, latest = _links(n_hidden, n_states)
+    path, oldest = np.empty(n_rows, np.intp), np.empty((n_rows, n_hidden), np.int8)
+    score, extended = np.empty(n_hidden), np.empty(n_hidden)
     for s in range(len(bounds) - 1):
-        for k in range(n_states):
-            score[k] = log_initial[min(s, len(log_initial) - 1), k]
-            score[k] += table[k, bounds[s]]
+        for j in range(n_hidden):
+            score[j] = (
+                log_initial[min(s, len(log_initial) - 1), j] + table[j, bounds[s]]
+            )
         for t in range(bounds[s] + 1, bounds[s + 1]):
             step = min(t, len(log_transitions) - 1)
             largest = -np.inf
-            for j in range(n_states):
-                best, origin = -np.inf, 0
-                for k in range(n_states):
-                    if score[k] + log_transitions[step, k, j] > best:
-                        best, origin = score[k] + log_transitions[step, k, j], k
-                extended[j], previous[t, j] = best + table[j, t], origin
+            for j in range(n_hidden):
+                best, choice = -np.inf, 0
+                for a in range(n_states):
+                    i = sources[j, a]
+                    value = score[i] + log_transitions[step, latest[i], latest[j]]
+                    if value > best:
+                        best, choice = value, a
+                extended[j], oldest[t, j] = best + table[j, t], choice
                 largest = max(largest, extended[j])
-            for j in range(n_states):
+            for j in range(n_hidden):
                 # Or one wild row would leave no digits for the rest.
                 score[j] = extended[j] - largest
-        state = 0
-        for k in range(n_states):
-            if score[k] > score[state]:
-                state = k
+        hidden = 0
+        for j in range(n_hidden):
+            if score[j] > score[hidden]:
+                hidden = j
         for t in range(bounds[s + 1] - 1, bounds[s], -1):
-            path[t] = state
-            state = previous[t, state]
-        path[bounds[s]] = state
+            path[t] = latest[hidden]
+            hidden = (int(oldest[t, hidden]) * n_hidden + hidden) // n_states
+        path[bounds[s]] = latest[hidden]
     return path
 
 

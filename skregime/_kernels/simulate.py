@@ -7,21 +7,32 @@ from skregime._kernels.jit import kernel
 
 
 @kernel
+def _pick(proba: Array, uniform: float) -> int:
+    picked = 0
+    for k in range(len(proba)):
+        if proba[k] > 0:  # rounding must never pick a forbidden move
+            picked, uniform = k, uniform - proba[k]
+            if uniform < 0:
+                break
+    return picked
+
+
+@kernel
 def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
-    """Turn uniform draws ``(n_paths, n_rows)`` into paths that start from `first`."""
-    states = np.empty(uniform.shape, np.intp)
+    """Turn uniform draws ``(n_paths, n_rows)`` into paths that start from `first`.
+
+    If `first` is over histories of states, as in `chain`, so is the result.
+    """
+    hidden, n_states = np.empty(uniform.shape, np.intp), transitions.shape[1]
     for path in range(len(uniform)):
-        state = 0
-        for t in range(uniform.shape[1]):
-            step, before, rest = min(t, len(transitions) - 1), state, uniform[path, t]
-            for k in range(len(first)):
-                proba = first[k] if t == 0 else transitions[step, before, k]
-                if proba > 0:  # rounding must never pick a forbidden move
-                    state, rest = k, rest - proba
-                    if rest < 0:
-                        break
-            states[path, t] = state
-    return states
+        hidden[path, 0] = _pick(first, uniform[path, 0])
+        for t in range(1, uniform.shape[1]):
+            before = hidden[path, t - 1]
+            moves = transitions[min(t, len(transitions) - 1), before % n_states]
+            hidden[path, t] = before * n_states % len(first) + _pick(
+                moves, uniform[path, t]
+            )
+    return hidden
 
 
 @kernel

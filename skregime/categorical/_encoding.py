@@ -1,7 +1,7 @@
 """Between a user's labels and category codes."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -62,10 +62,11 @@ def _observed_categories(column: pd.Series) -> Array:
 
 
 def _declared_categories(declared: Any, n_columns: int) -> list[Array]:
-    nested = all(
-        isinstance(entry, list | tuple | np.ndarray | pd.Index) for entry in declared
-    )
-    categories = [_as_array(entry) for entry in (declared if nested else [declared])]
+    nested = all(map(pd.api.types.is_list_like, declared))
+    entries = list(declared) if nested else [declared]
+    if any(isinstance(entry, Set | Mapping) for entry in (declared, *entries)):
+        raise ValueError("categories must be lists: the order of the labels matters.")
+    categories = [_as_array(entry) for entry in entries]
     if len(categories) != n_columns or not all(
         len(entry) and pd.Index(entry).is_unique and not pd.isna(entry).any()
         for entry in categories

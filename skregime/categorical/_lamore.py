@@ -25,6 +25,10 @@ _START_VARIANCES = (0.5, 2.0, 6.0, 16.0)  # in the long run, if the noise is est
 # Labels hide most of the latent path, so plain EM crawls. Momentum carries it along.
 _MOMENTUM = 0.7
 
+# A fall in the log-likelihood is clear if it exceeds this plus this share of it.
+_FALL = 3.0
+_FALL_SHARE = 0.01
+
 # Iterations are compared, and in the end averaged, this many at a time.
 _SPAN = 8
 
@@ -34,8 +38,7 @@ class LatentFit:
     """The estimate, and the way to it."""
 
     latent: Latent
-    trace: list[Latent]
-    log_likelihoods: list[float]
+    trace: list[tuple[float, Latent]]  # each pass's log-likelihood and parameters
     converged: bool
 
 
@@ -79,15 +82,22 @@ def _has_levelled(log_likelihoods: list[float], threshold: float) -> bool:
     return bool(later.mean() - earlier.mean() < threshold + error)
 
 
-def _push(seen: Observation, update: Latent, now: Latent, before: Latent) -> Latent:
-    """Carry an update on along the last step of the dynamics and the noise."""
-    coef = stabilise(update.coef + _MOMENTUM * (now.coef - before.coef))
-    factor = update.factor + _MOMENTUM * (now.factor - before.factor)
+def _step(
+    seen: Observation, before: Latent, now: Latent, update: Latent, setbacks: int
+) -> Latent:
+    """Move to an update: with momentum at first, and after setbacks only part way."""
+    momentum, share = _MOMENTUM * (not setbacks), 0.5 ** max(setbacks - 1, 0)
+
+    def move(name: str, momentum: float) -> Array:
+        earlier, present, goal = (getattr(own, name) for own in (before, now, update))
+        return present + share * (goal - present) + momentum * (present - earlier)
+
+    coef, factor = stabilise(move("coef", momentum)), move("factor", momentum)
     # The mean that fits the labels shifts with the spread, and must keep up.
     shift = _centred(seen, coef, factor).mean - matching_mean(
         seen, now.stationary_factor
     )
-    return Latent(update.mean + shift, coef, factor)
+    return Latent(move("mean", 0.0) + shift, coef, factor)
 
 
 def fit_latent(
@@ -101,18 +111,31 @@ def fit_latent(
     rng: np.random.Generator,
     verbose: bool = False,
 ) -> LatentFit:
-    """Iterate until the likelihood levels off, and average the last iterations."""
-    trace, log_likelihoods = [start], []
+    """Iterate until the likelihood levels off, and average the last iterations.
+
+    After a clear fall it goes back to its best parameters, and takes smaller steps.
+    """
+    trace: list[tuple[float, Latent]] = []
+    kept: list[tuple[float, Latent]] = []
+    before = now = best = start
+    highest, setbacks, converged = -np.inf, 0, False
     for _ in trange(max_iter, desc="passes") if verbose else range(max_iter):
-        log_likelihood, update = one_pass(trace[-1], seen, bounds, settings, rng)
-        log_likelihoods.append(log_likelihood)
-        trace.append(_push(seen, update, trace[-1], trace[-2:][0]))
-        if converged := _has_levelled(log_likelihoods, tol * bounds[-1]):
+        log_likelihood, update = one_pass(now, seen, bounds, settings, rng)
+        trace.append((log_likelihood, now))
+        if log_likelihood < highest - _FALL - _FALL_SHARE * abs(highest):
+            # The best is scored afresh, in case its score was luck.
+            now, highest, setbacks = best, -np.inf, setbacks + 1
+            continue
+        kept.append(trace[-1])
+        if log_likelihood > highest:
+            highest, best = log_likelihood, now
+        before, now = now, _step(seen, before, now, update, setbacks)
+        if converged := _has_levelled([value for value, _ in kept], tol * bounds[-1]):
             break
-    recent = trace[-min(_SPAN, len(trace) // 2) :]
+    recent = [latent for _, latent in kept[-min(_SPAN, (len(kept) + 1) // 2) :]]
+    recent = recent if len(kept) > 1 else [now]
     mean, coef, factor = (
         np.mean([getattr(latent, name) for latent in recent], axis=0)
         for name in ("mean", "coef", "factor")
     )
-    estimate = Latent(mean, stabilise(coef), factor)
-    return LatentFit(estimate, trace[:-1], log_likelihoods, converged)
+    return LatentFit(Latent(mean, stabilise(coef), factor), trace, converged)

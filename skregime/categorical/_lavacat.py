@@ -36,8 +36,8 @@ _SCORING_MULTIPLE = 4
 
 
 def _tabulate(fit: LatentFit) -> pd.DataFrame:
-    rows = [{"log_likelihood": value} for value in fit.log_likelihoods]
-    for row, latent in zip(rows, fit.trace, strict=True):
+    rows = [{"log_likelihood": value} for value, _ in fit.trace]
+    for row, (_, latent) in zip(rows, fit.trace, strict=True):
         for name in "intercept", "coef", "covariance":
             entries = np.ndenumerate(getattr(latent, name))
             row |= {f"{name}{list(place)}": value for place, value in entries}
@@ -65,9 +65,8 @@ class LavaCat(SeriesEstimator):
         The pull to the observed frequencies, as a multiple of the automatic one. For
         "amore" and "lamore".
     bayes_penalty : float, default=1.0
-        How firmly the parameters are held, to their value at the row before and to a
-        prior of moderate persistence, as a multiple of the automatic strength. Not
-        for "bpem".
+        The strength of a prior of moderate persistence, as a multiple of the automatic
+        one. Above 1 it also ties each row's update closer to the last. Not for "bpem".
     n_particles : int, default=500
         The size of the particle filter in `fit`. Other methods use four times as many.
     categories : "auto" or list of lists, default="auto"
@@ -123,6 +122,8 @@ class LavaCat(SeriesEstimator):
     >>> model.forecast(1).idxmax(axis=1).item()
     'wet'
     """
+
+    categories_: list[Array]
 
     _parameter_constraints: ClassVar[dict] = {
         "method": [StrOptions({"lamore", "amore", "baseline", "bpem"})],
@@ -181,7 +182,10 @@ class LavaCat(SeriesEstimator):
         return tags
 
     def _align_for_groups(self, X: Data) -> None:
-        columns = _encoding.split_columns(*read_table(None, X, reset=True))
+        table, names = read_table(None, X, reset=True)
+        # An infinite value is for its own group to fail on.
+        finite = pd.DataFrame(table).replace([np.inf, -np.inf], np.nan)
+        columns = _encoding.split_columns(finite, names)
         self.categories = _encoding.find_categories(columns, self.categories)
 
     def _encode(self, columns: list[pd.Series], layout: Layout) -> Softmax:
@@ -190,13 +194,8 @@ class LavaCat(SeriesEstimator):
         )
         return Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
 
-    def _warm_start(self, n_latent: int, noise: Array | None) -> Latent:
+    def _warm_start(self, noise: Array | None) -> Latent:
         start = self._get_latent()
-        if len(start.mean) != n_latent:
-            raise ValueError(
-                "warm_start=True needs the columns and categories of the last fit. To "
-                "change them, set warm_start=False."
-            )
         if self.coef_structure == "diagonal":
             start = replace(
                 start, coef=np.diag(start.coef.diagonal().clip(-0.99, 0.99))
@@ -207,7 +206,14 @@ class LavaCat(SeriesEstimator):
         check_limit("n_particles", self.n_particles, MAX_PARTICLES, "Use fewer.")
         table, self._names = read_table(self, X, reset=True)
         columns = _encoding.split_columns(table, self._names)
-        self.categories_ = _encoding.find_categories(columns, self.categories)
+        categories = _encoding.find_categories(columns, self.categories)
+        warm = self.warm_start and hasattr(self, "categories_")
+        if warm and list(map(list, categories)) != list(map(list, self.categories_)):
+            raise ValueError(
+                "warm_start=True needs the columns and categories of the last fit. "
+                "List them in `categories`, or set warm_start=False."
+            )
+        self.categories_ = categories
         layout = read_layout(X, groups, len(table))
         seen = self._encode(columns, layout)
         if (seen.rows >= 0).any(axis=1).sum() < 2:
@@ -224,8 +230,8 @@ class LavaCat(SeriesEstimator):
             self.method, diagonal, *penalties, self.n_particles, noise is None
         )
         rng = make_generator(self.random_state)
-        if self.warm_start and hasattr(self, "coef_"):
-            start = self._warm_start(seen.edges[-1], noise)
+        if warm:
+            start = self._warm_start(noise)
         else:
             start = find_start(
                 seen, layout.bounds, noise, settings, *draw_seeds(rng, 1)

@@ -76,7 +76,8 @@ def _penalties(
     """Return `hold`, `pull` and `goal` for the updates at one resolution."""
     identity, count = np.eye(len(latent.mean)), n_rows / lag
     variances = np.append(1.0, (latent.stationary_factor**2).sum(axis=1))
-    hold = settings.bayes_penalty * _HOLD * count * variances
+    # A weaker hold would forget all but the last rows.
+    hold = max(settings.bayes_penalty, 1) * _HOLD * count * variances
     pull, goal = np.zeros((2, len(identity), len(hold)))
     if settings.method != "baseline":
         # The target is the origin, so the mean's error is (I - coef)^-1 @ intercept.

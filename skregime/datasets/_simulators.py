@@ -15,7 +15,7 @@ from skregime.categorical._latent import (
     spectral_radius,
 )
 from skregime.switching._forecast import check_finite
-from skregime.switching._given import read_emissions
+from skregime.switching._given import as_finite, read_emissions
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 
@@ -228,13 +228,12 @@ def make_lavacat(
     >>> sorted(set(X[:, 0].tolist())), latent.shape
     ([0, 1, 2], (500, 2))
     """
-    coef = np.array(coef, dtype=float, ndmin=1)
+    coef, intercept = (
+        np.atleast_1d(as_finite(coef, "coef")),
+        as_finite(intercept, "intercept"),
+    )
     coef, size = np.diag(coef) if coef.ndim == 1 else coef, len(coef)
-    if (
-        coef.shape != (size, size)
-        or not np.isfinite(coef).all()
-        or spectral_radius(coef) >= 1
-    ):
+    if coef.shape != (size, size) or not size or spectral_radius(coef) >= 1:
         raise ValueError(
             "coef must be square and stable, with eigenvalues under 1 in size."
         )

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from skregime._core.design import make_design
 from skregime._core.input import Series
 from skregime._core.parallel import draw_seeds, parallel_map
 from skregime._core.typing import Seed
@@ -40,7 +39,7 @@ def _grow(smaller: RegimeEstimator, larger: Candidate, series: Series) -> Candid
     if estimator.log_likelihood_ < smaller.log_likelihood_:
         # Twin states leave the likelihood as it is, so it never has to fall.
         twinned = model.split(0, 0.5)
-        design = make_design(series, twinned.order, twinned.n_states)
+        design = twinned.design(series)
         estimator._store(twinned, Specification(**estimator._spec), series.columns)
         estimator._store_training(series, design, estimator._decode(twinned, design))
         larger = Candidate(estimator, [])

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from skregime._core.base import COUNT, NATURAL
-from skregime._core.design import Design
+from skregime._core.input import Series
 from skregime._core.limits import check_cells, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.sklearn import validate_params
@@ -105,9 +105,9 @@ def root_radius(model: Model) -> float:
     return float(np.clip(round(largest, 2), 0.01, 1.0))
 
 
-def log_prediction_error(model: Model, design: Design) -> float:
+def log_prediction_error(model: Model, series: Series) -> float:
     """Return the log mean squared residual, weighted by the smoothed probabilities."""
-    proba = np.empty((model.n_states, design.n_rows))
-    model.smooth(design, proba)
-    residuals = design.targets - model.weights[:, 0] @ design.columns[:-1]
+    design = model.design(series)
+    proba = model.smoothed(design)[0]
+    residuals = design.targets - model.emissions()[0][:, 0] @ design.columns[:-1]
     return float(np.log((proba * residuals**2).sum() / design.n_observed + 1e-300))

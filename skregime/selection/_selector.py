@@ -10,7 +10,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import COUNT, SeriesEstimator, public
-from skregime._core.design import check_enough_rows, make_design
+from skregime._core.design import check_enough_rows
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
@@ -183,6 +183,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         else:
             self.n_states_ = int(results[self.criterion].idxmin())
         best = candidates[self.n_states_ - 1]
+        best.estimator._remember(series)
         self.best_estimator_, self.results_ = best.estimator, results
         if self.n_states_ < self.max_states:
             return best.warnings
@@ -232,8 +233,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         models = [fit._get_model() for fit in fits]
         order = models[-1].order
         self._check_reference(series, order)
-        design = make_design(series, order)
-        observed = np.array([log_prediction_error(model, design) for model in models])
+        observed = np.array([log_prediction_error(model, series) for model in models])
         radius = root_radius(models[-1]) if self.reference == "bounded" else 1.0
         reference = reference_curve(order, len(models), radius=radius)
         return results.assign(
@@ -290,7 +290,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
 
 
 def _tabulate(fits: list[RegimeEstimator], series: Series) -> pd.DataFrame:
-    n_rows = make_design(series, fits[0].coef_.shape[1]).n_observed
+    n_rows = fits[0]._get_model().design(series).n_observed
     log_likelihood = np.array([fit.log_likelihood_ for fit in fits])
     n_parameters = np.array([fit._count_parameters() for fit in fits])
     columns = {

@@ -59,7 +59,15 @@ class RegimeDetector(BaseDetector):
 
     def _fit(self, X: Data, y: Data = None) -> "RegimeDetector":
         self.estimator_ = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(X)
+        self._X = X  # as converted, which the inherited update needs
         return self
+
+    def _check_X(self, X: Data) -> pd.DataFrame:
+        if np.ndim(X) > 2 or getattr(index_of(X), "nlevels", 1) > 1:
+            raise ValueError(
+                "X must be one series. For a panel, use the estimator itself."
+            )
+        return super()._check_X(X)
 
     def _label(self, X: Data) -> Array:
         self.check_is_fitted()

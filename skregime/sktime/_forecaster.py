@@ -1,6 +1,7 @@
 """The sktime forecaster."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +10,11 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skregime._core.base import public
 from skregime._core.extras import import_extra
-from skregime._core.input import Columns, Series, as_numbers, locate_columns
+from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_columns
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.typing import Array
+from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import clone_wrapped, unwrap
 from skregime.switching._counts import check_support
@@ -21,22 +23,22 @@ from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 
 
-def _steps_after(cutoff: pd.Index, count: int) -> pd.Index:
-    horizon = ForecastingHorizon(np.arange(1, count + 1), is_relative=True, freq=cutoff)
-    return horizon.to_absolute_index(cutoff)
-
-
 def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
     """Give the columns of X their roles in an estimator; return those that have one."""
     if not hasattr(estimator, "exog_features"):
         return []
     labels = [] if X is None else list(X.columns)
-    names = [f"X {label}" for label in labels]
-    given = estimator.exog_features
-    exog = locate_columns(given, list(map(str, labels)), "exog_features")
-    exog = list(range(len(labels))) if given is None else exog
-    estimator.set_params(exog_features=[names[i] for i in exog])
-    return [labels[i] for i in exog]
+    roles = {
+        role: locate_columns(getattr(estimator, role), list(map(str, labels)), role)
+        for role in ROLES
+        if hasattr(estimator, role)
+    }
+    if estimator.exog_features is None:
+        taken = roles.get("transition_features", [])
+        roles["exog_features"] = [i for i in range(len(labels)) if i not in taken]
+    for role, positions in roles.items():
+        estimator.set_params(**{role: [f"X {labels[i]}" for i in positions]})
+    return [labels[i] for i in sorted(set().union(*roles.values()))]
 
 
 @public("skregime.sktime")
@@ -55,7 +57,7 @@ class RegimeForecaster(BaseForecaster):
     estimator : estimator, default=None
         Any of ours but `LavaCat`; by default ``MarkovSwitchingAR(random_state=0)``. If
         it takes regressors, the columns of sktime's `X` are those, unless its
-        `exog_features` picks some of them.
+        `exog_features` or `transition_features` pick some of them.
 
     Attributes
     ----------
@@ -104,6 +106,8 @@ class RegimeForecaster(BaseForecaster):
             raise ValueError(
                 f"The model has the regressors {self._regressors}. Pass them in X."
             )
+        if self._is_array() and len(X) == len(index):
+            X = X.set_axis(index)
         if len(absent := index[~index.isin(X.index)]):
             raise ValueError(
                 f"X has no row for {absent[0]}. It needs one for every step from "
@@ -124,78 +128,111 @@ class RegimeForecaster(BaseForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
     ) -> "RegimeForecaster":
         estimator = clone_wrapped(self.estimator, MarkovSwitchingAR(random_state=0))
-        self._regressors = _assign_regressors(unwrap(estimator), X)
-        frame = self._join(y, X)
-        self.estimator_, self._channels = estimator.fit(frame), list(y.columns)
+        self._regressors, self._step = (
+            _assign_regressors(unwrap(estimator), X),
+            find_step(y.index),
+        )
+        grid, _ = place(y.index, y.index[0], self._step)
+        frame = self._join(y, X).reindex(grid)  # skipped times are gaps
+        self.estimator_ = estimator.fit(frame)
+        self._channels, self._names = list(y.columns), list(self._get_varnames())
         model, columns = self._parts()
         table, filtered = (
             as_numbers(frame, columns.names),
-            np.zeros((len(y), model.n_states)),
+            np.zeros((len(grid), model.n_hidden)),
         )
-        history = History(to_ticks(y.index).copy(), table, filtered, len(y))
+        history = History(to_ticks(grid).copy(), table, filtered, len(grid))
         history.refilter(model, columns, 0)
-        self._history, self._last = dict(vars(history)), self.cutoff
+        self._history, self._last = dict(vars(history)), grid[-1]
+        self._move_cutoff(grid[-1])
         return self
 
-    def _count_steps(self, index: pd.Index) -> Array:
-        """Return how many steps past the last row of the history some times lie."""
-        horizon = ForecastingHorizon(index, is_relative=False, freq=self._last)
-        return horizon.to_relative(self._last).to_numpy()
+    def _move_cutoff(self, time: Any) -> None:
+        """Set the cutoff, with the frequency that a short update may have lost."""
+        self._settled = time
+        self._set_cutoff(make_grid(time, self._step, count=1))
 
-    def _merge(self, history: History, index: pd.Index, rows: Array) -> int:
-        """Write rows into the history by their time; return the first that changed."""
-        ticks, first = to_ticks(index), history.n_rows
-        is_new = ticks > history.ticks[first - 1]
-        places, old = history.locate(ticks[~is_new]), rows[~is_new]
+    def _is_array(self) -> bool:
+        return self._y_metadata["mtype"] == "np.ndarray"
+
+    def _read_update(
+        self, y: pd.DataFrame, X: pd.DataFrame | None
+    ) -> tuple[pd.Index, Array]:
+        if self._is_array():  # it has no times, so it follows the cutoff
+            y = y.set_axis(make_grid(self._settled, self._step, count=len(y) + 1)[1:])
+        if y.shape[1] == len(self._channels) and (y.shape[1] == 1 or self._is_array()):
+            y = y.set_axis(self._channels, axis=1)
+        if set(y.columns) != set(self._channels):
+            raise ValueError(
+                f"y must have the columns {self._channels}, got {list(y)}."
+            )
+        if len(self._names) > 1:  # sktime labels intervals by the last order it saw
+            self._y_metadata["feature_names"] = self._names
+        model, columns = self._parts()
+        rows = as_numbers(self._join(y[self._channels], X), columns.names)
+        check_support(Series(rows, columns, Layout.single(len(rows))), model.family)
+        return y.index, rows
+
+    def _merge(self, index: pd.Index, rows: Array, refit: bool) -> None:
+        """Write rows into the history by their time, or leave it as it was."""
+        (model, columns), history = self._parts(), History(**self._history)
+        first, last = history.n_rows, max(self._last, index[-1])
+        grid = place(index, self._last, self._step)[0]
+        added = to_ticks(grid[grid > self._last])
+        history.append(added, np.full((len(added), rows.shape[1]), np.nan))
+        places = history.locate(to_ticks(index))
         if (places < 0).any():
             raise ValueError(
-                f"y has a row for {index[np.argmin(places)]}, before or between "
-                "the rows seen so far. Call fit on the whole series."
+                f"y starts at {index[0]}, before the rows so far. Call fit."
             )
-        if is_new.any():
-            steps = self._count_steps(index[is_new])
-            check_limit(
-                "The jump in the index", steps[-1] - len(steps), MAX_STEPS, "Call fit."
-            )
-            added = np.full(
-                (steps[-1], rows.shape[1]), np.nan
-            )  # skipped times are gaps
-            added[steps - 1] = rows[is_new]
-            history.append(to_ticks(_steps_after(self._last, steps[-1])), added)
-            self._last = self.cutoff
-        changed = ~np.isnan(old) & (old != history.table[places])
-        history.table[places] = np.where(changed, old, history.table[places])
-        return int(places[changed.any(axis=1)].min(initial=first))
+        old = history.table[places]
+        changed = ~np.isnan(rows) & (rows != old)
+        history.table[places] = np.where(changed, rows, old)
+        first = int(places[changed.any(axis=1)].min(initial=first))
+        try:
+            if refit:
+                self._refit(history.series(0, places[-1] + 1, columns))
+        except BaseException:
+            history.table[places] = old
+            raise
+        history.refilter(
+            self._parts()[0] if refit else model, columns, 0 if refit else first
+        )
+        self._history, self._last = dict(vars(history)), last
+
+    def _refit(self, series: Series) -> None:
+        regimes, series = (
+            unwrap(self.estimator_),
+            replace(series, table=series.table.copy()),
+        )
+        draft = regimes._draft()
+        for warning in draft._refit(series):
+            warnings.warn(warning, stacklevel=2)
+        draft._remember(series)
+        regimes.__dict__ = draft.__dict__
 
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> "RegimeForecaster":
-        (model, columns), history = self._parts(), History(**self._history)
-        if len(self._channels) > 1:
-            y = y[self._channels]
-        rows = as_numbers(self._join(y, X), columns.names)
-        check_support(Series(rows, columns, Layout.single(len(rows))), model.family)
-        history.refilter(model, columns, self._merge(history, y.index, rows))
-        self._history = dict(vars(history))
-        if update_params:
-            regimes = unwrap(self.estimator_)
-            draft = regimes._draft()
-            for warning in draft._refit(
-                history.series(0, self._count_known(), columns)
-            ):
-                warnings.warn(warning, stacklevel=2)
-            regimes.__dict__ = draft.__dict__
-            history.refilter(*self._parts(), 0)
+        cutoff = self._settled
+        try:
+            index, rows = self._read_update(y, X)
+            self._merge(index, rows, update_params)
+            cutoff = index[-1]
+        finally:  # sktime has moved the cutoff already, even if this fails
+            self._move_cutoff(cutoff)
         return self
-
-    def _count_known(self) -> int:
-        """Count the rows up to the cutoff, which sktime may have moved back."""
-        ticks = self._history["ticks"][: self._history["n_rows"]]
-        return int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
 
     def _predict_law(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Law:
         (model, columns), history = self._parts(), History(**self._history)
-        steps, known = fh.to_relative(self.cutoff).to_numpy(), self._count_known()
+        # sktime may have moved the cutoff back.
+        cutoff, ticks = self.cutoff[0], history.ticks[: history.n_rows]
+        known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
+        if fh.is_relative and fh.to_pandas().dtype.kind in "iu":
+            steps = fh.to_numpy()
+        else:  # sktime's own count goes wrong where the clocks change
+            grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
+            steps = places - grid.get_loc(cutoff)
         laws = []
         if steps[0] <= 0:
             laws.append(
@@ -207,7 +244,7 @@ class RegimeForecaster(BaseForecaster):
             check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
             exog = None
             if self._regressors:
-                future = _steps_after(self.cutoff, steps[-1])
+                future = make_grid(cutoff, self._step, count=steps[-1] + 1)[1:]
                 exog = (
                     self._select_regressors(X, future)
                     .add_prefix("X ")
@@ -219,16 +256,13 @@ class RegimeForecaster(BaseForecaster):
         return stack(laws)
 
     def _frame(
-        self, values: Array, fh: ForecastingHorizon, **method: Any
+        self, values: Array, fh: ForecastingHorizon, columns: Any
     ) -> pd.DataFrame:
         index = fh.to_absolute_index(self.cutoff)
-        return pd.DataFrame(
-            values.reshape(len(index), -1), index, self._get_columns(**method)
-        )
+        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        index = fh.to_absolute_index(self.cutoff)
-        return pd.DataFrame(self._predict_law(fh, X).mean(), index, self._channels)
+        return self._frame(self._predict_law(fh, X).mean(), fh, self._channels)
 
     def _predict_var(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
@@ -238,16 +272,16 @@ class RegimeForecaster(BaseForecaster):
                 "Covariances between steps are not available. Estimate them from "
                 "estimator_.forecast(steps).sample(n_paths)."
             )
-        return self._frame(
-            self._predict_law(fh, X).variance(), fh, method="predict_var"
-        )
+        return self._frame(self._predict_law(fh, X).variance(), fh, self._names)
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
         law = self._predict_law(fh, X)
         quantiles = np.stack([law.quantile(level) for level in alpha], axis=2)
-        return self._frame(quantiles, fh, method="predict_quantiles", alpha=alpha)
+        return self._frame(
+            quantiles, fh, pd.MultiIndex.from_product([self._names, alpha])
+        )
 
     def _predict_proba(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
@@ -262,7 +296,7 @@ class RegimeForecaster(BaseForecaster):
 
         index, columns = (
             fh.to_absolute_index(self.cutoff),
-            pd.Index(self._get_varnames()),
+            pd.Index(self._names),
         )
         law = self._predict_law(fh, X)
         return RegimeDistribution(**vars(law), index=index, columns=columns)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skregime._core.design import make_design
 from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.typing import Array
 from skregime.switching._law import Law
-from skregime.switching._model import Model
+from skregime.switching._model import Model, advance
 from skregime.switching._tail import Tail, find_tail
 
 
@@ -59,7 +58,7 @@ class History:
         start = max(start, model.order)
         if start < self.n_rows:
             rows = self.series(start - model.order, self.n_rows, columns)
-            design = make_design(rows, model.order, model.n_states)
+            design = model.design(rows)
             self.filtered[start : self.n_rows] = model.filter(design, before).proba.T
 
     def tail(self, model: Model, columns: Columns, stop: int) -> Tail | None:
@@ -68,7 +67,7 @@ class History:
         while stop:
             start = max(stop - length, 0)
             proba = self.filtered[start + model.order : stop].T
-            tail = find_tail(self.series(start, stop, columns), model.order, proba)
+            tail = find_tail(self.series(start, stop, columns), model, proba)
             if not start or (tail is not None and tail.proba is not None):
                 return tail
             length *= 2
@@ -76,14 +75,18 @@ class History:
 
     def one_step(self, model: Model, columns: Columns, rows: Array) -> Law:
         """Return the law of rows given the earlier ones; NaN where a lag is unknown."""
-        lagged = rows[:, None] - np.arange(1, model.order + 1)
-        lags = self.table[lagged.clip(0)][:, :, columns.channels].reshape(len(rows), -1)
-        constant = np.where(rows >= model.order, 1.0, np.nan)
-        regressors = np.column_stack(
-            [constant, lags, self.table[rows][:, columns.exog]]
+        table, order = self.table[: rows.max() + 2], model.order
+        lags = table[(rows[:, None] - np.arange(1, order + 1)).clip(0)][
+            :, :, columns.channels
+        ]
+        exog = model.lag_exog(table[:, columns.exog])[rows]
+        constant = np.where(rows >= order, 1.0, np.nan)
+        regressors = np.column_stack([constant, lags.reshape(len(rows), -1), exog])
+        weights, cholesky = model.emissions()
+        means = np.einsum("kia,ta->tki", weights, regressors)
+        transitions = model.transitions(table[rows][:, columns.transition])
+        proba = advance(self.filtered[rows - 1], transitions)
+        proba[rows <= order] = model.start(
+            self.table[None, : order + 1, columns.transition]
         )
-        means = np.einsum("kia,ta->tki", model.weights, regressors)
-        weights = self.filtered[rows - 1] @ model.transition
-        weights[rows <= model.order] = model.initial
-        variances = model.covariance.diagonal(axis1=1, axis2=2) + 0 * means
-        return Law(weights, means, variances, model.family)
+        return Law(proba, means, (cholesky**2).sum(axis=2) + 0 * means, model.family)

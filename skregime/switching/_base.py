@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator, check_count
-from skregime._core.design import Design, make_design, modelled_rows, spread
+from skregime._core.design import Design, modelled_rows, spread
 from skregime._core.input import Columns, Series, read_future, read_series
 from skregime._core.layout import index_of, is_misaligned
 from skregime._core.limits import MAX_STEPS, check_cells, check_limit
@@ -21,7 +21,7 @@ from skregime.switching._labels import extend_labels
 from skregime.switching._model import Model, join_weights, split_weights
 from skregime.switching._predictive import look_ahead, sample_afresh
 from skregime.switching._specification import Specification
-from skregime.switching._summary import summarise
+from skregime.switching._summary import tabulate
 from skregime.switching._tail import Tail, find_tail
 
 
@@ -44,7 +44,13 @@ class RegimeEstimator(SeriesEstimator):
         """Fit more data, keeping the number and the numbering of the states."""
 
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
-        return self._fit_series(read_series(X, groups, estimator=self))
+        series = read_series(X, groups, estimator=self)
+        notes = self._fit_series(series)
+        self._remember(series)
+        return notes
+
+    def _remember(self, series: Series) -> None:
+        """Keep what standard errors need, once a fit is known to be the user's."""
 
     def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
         self.n_states_ = model.n_states
@@ -61,9 +67,8 @@ class RegimeEstimator(SeriesEstimator):
         """Keep the labels, likelihood and tail of the series that was fitted."""
         model = self._get_model()
         self.labels_ = self._label(series, path)
-        proba = np.empty((model.n_states, design.n_rows))
-        self.log_likelihood_ = float(model.smooth(design, proba).log_likelihood)
-        tail = find_tail(series, model.order, proba)
+        proba, self.log_likelihood_ = model.smoothed(design)
+        tail = find_tail(series, model, proba)
         self._tail = None if tail is None else dict(vars(tail))
 
     def _get_model(self) -> Model:
@@ -78,7 +83,7 @@ class RegimeEstimator(SeriesEstimator):
         model, columns = self._get_model(), Columns(**self._columns)
         series = read_series(X, groups, estimator=self, columns=columns)
         check_support(series, model.family)
-        return model, series, make_design(series, model.order, model.n_states)
+        return model, series, model.design(series)
 
     def _decode(self, model: Model, design: Design) -> Array:
         """Label the modelled rows."""
@@ -122,8 +127,7 @@ class RegimeEstimator(SeriesEstimator):
             The probability of each state, given the whole sequence.
         """
         model, series, design = self._read(X, groups)
-        proba = np.empty((model.n_states, design.n_rows))
-        model.smooth(design, proba)
+        proba = model.by_state(model.smoothed(design)[0])
         proba /= proba.sum(axis=0)
         return series.layout.restore(spread(proba.T, series.layout.bounds, model.order))
 
@@ -145,7 +149,7 @@ class RegimeEstimator(SeriesEstimator):
         model, series, design = self._read(X, groups)
         proba = np.tile(model.initial, (len(series.table), 1))
         modelled = modelled_rows(series.layout.bounds, model.order)
-        proba[modelled] = model.filter(design).proba.T
+        proba[modelled] = model.by_state(model.filter(design).proba).T
         return series.layout.restore(proba)
 
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
@@ -229,7 +233,8 @@ class RegimeEstimator(SeriesEstimator):
             The series to continue; by default, the one seen in `fit`. Of several
             sequences, the one that holds the last row is continued.
         exog : array-like of shape (steps, n_regressors), default=None
-            The future values of the regressors, if the model has any.
+            The future values of the regressors and then of the transition features, if
+            the model has any. A frame is read by its column names.
         groups : array-like of shape (n_samples,), default=None
             The sequence of each row of `X`.
 
@@ -240,7 +245,7 @@ class RegimeEstimator(SeriesEstimator):
         """
         if X is not None:
             model, series, design = self._read(X, groups)
-            tail = find_tail(series, model.order, model.filter(design).proba)
+            tail = find_tail(series, model, model.filter(design).proba)
         elif groups is not None:
             raise ValueError("groups describes the rows of X. Pass X as well.")
         else:
@@ -264,7 +269,7 @@ class RegimeEstimator(SeriesEstimator):
                 f"The rows of exog must be those of the forecast, {index[0]} to "
                 f"{index[-1]}, in that order. Reindex it, or pass its values."
             )
-        return Forecast(model, outlook, index, columns)
+        return Forecast(outlook, index, columns)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
@@ -278,7 +283,7 @@ class RegimeEstimator(SeriesEstimator):
         random_state : int, RandomState, Generator or None, default=None
             By default, the estimator's own.
         exog : array-like of shape (n_samples, n_regressors), default=None
-            The values of the regressors, if the model has any.
+            As in `forecast`.
 
         Returns
         -------
@@ -299,9 +304,7 @@ class RegimeEstimator(SeriesEstimator):
         rng = make_generator(
             self.random_state if random_state is None else random_state
         )
-        values, states = sample_afresh(
-            model, table[:, columns.exog], lags[::-1].flatten(), rng
-        )
+        values, states = sample_afresh(model, table, columns, lags, rng)
         check_finite(values, "sample")
         table[:, columns.channels] = values
         return table, states
@@ -312,10 +315,11 @@ class RegimeEstimator(SeriesEstimator):
         Returns
         -------
         summary : DataFrame
-            The column ``estimate``. A name without a state in brackets is shared.
+            The column ``estimate``. A name without a state in brackets is shared. The
+            last rows give each state's expected ``duration`` and long-run ``share``.
         """
         model = self._get_model()
-        return summarise(model, Specification(**self._spec), Columns(**self._columns))
+        return tabulate(model, Specification(**self._spec), Columns(**self._columns))
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
         """Name the columns of `transform`.

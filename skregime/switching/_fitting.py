@@ -8,38 +8,27 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skregime._core.base import COUNT
-from skregime._core.design import Design, check_enough_rows, make_design
+from skregime._core.design import Design
 from skregime._core.input import Columns, Series
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
-from skregime._core.scaling import Scaling, find_scaling
+from skregime._core.scaling import Scaling
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array
-from skregime._kernels.regression import ABSENT
 from skregime.switching._base import RegimeEstimator
-from skregime.switching._counts import check_support
 from skregime.switching._em import Fit
 from skregime.switching._labels import rank_states, read_labels
 from skregime.switching._model import Model
+from skregime.switching._posing import pose
 from skregime.switching._problem import Problem
+from skregime.switching._quasi_newton import maximise
 from skregime.switching._search import Search, continue_from, find_best
 from skregime.switching._specification import Specification
 from skregime.switching._starts import plan_starts, split_starts
 from skregime.switching._units import to_standard_units, to_user_units
 
+_STRUCTURE = ("order", "form", "n_features")
+
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
-
-
-def pose(series: Series, spec: Specification) -> tuple[Problem, Scaling]:
-    """Standardise a series, once it is known to be long enough for the model."""
-    n_regressors = int((spec.roles != ABSENT).sum(axis=1).max())
-    purpose = f"a model of order {spec.order} with {spec.n_states} state(s)"
-    check_enough_rows(series, spec.order, max(spec.n_states, n_regressors + 1), purpose)
-    check_support(series, spec.family)
-    scaling = find_scaling(series, spec.uncentred(series.columns))
-    if spec.family != "gaussian":
-        scaling = Scaling(np.zeros_like(scaling.centre), np.ones_like(scaling.scale))
-    design = make_design(scaling.apply(series), spec.order, spec.n_states)
-    return Problem(design, spec), scaling
 
 
 class RestartedEstimator(RegimeEstimator):
@@ -83,9 +72,8 @@ class RestartedEstimator(RegimeEstimator):
         return self
 
     def _get_search(self) -> Search:
-        return Search(
-            self.max_iter, self.tol, self.random_state, self.n_jobs, bool(self.verbose)
-        )
+        settings = self.random_state, self.n_jobs, bool(self.verbose)
+        return Search(self.max_iter, self.tol, *settings, maximise)
 
     def _given_start(
         self, series: Series, problem: Problem, scaling: Scaling, warm: bool
@@ -95,10 +83,14 @@ class RestartedEstimator(RegimeEstimator):
         if warm:
             model = self._get_model()
             shape = (spec.n_states, spec.n_channels, spec.roles.shape[1])
-            if model.weights.shape != shape or model.order != spec.order:
+            last = Specification(**self._spec)
+            same = all(
+                getattr(last, name) == getattr(spec, name) for name in _STRUCTURE
+            )
+            if model.weights.shape != shape or not same:
                 raise ValueError(
-                    "warm_start=True needs the states, order and columns of the last "
-                    "fit. To change them, set warm_start=False."
+                    "warm_start=True needs the states, order, form and columns of the "
+                    "last fit. To change them, set warm_start=False."
                 )
             return problem.conform(to_standard_units(model, scaling, series.columns))
         if isinstance(self.init, str):
@@ -113,10 +105,8 @@ class RestartedEstimator(RegimeEstimator):
         warm = warm or (self.warm_start and hasattr(self, "n_states_"))
         spec = self._specify(series.columns)
         problem, scaling = pose(series, spec)
-        search, given = (
-            self._get_search(),
-            self._given_start(series, problem, scaling, warm),
-        )
+        given = self._given_start(series, problem, scaling, warm)
+        search = self._get_search()
         if given is not None:
             fit = continue_from(problem, given, search)
         else:
@@ -146,7 +136,7 @@ class RestartedEstimator(RegimeEstimator):
         """Store a fit in the user's units."""
         spec, at_floor = problem.spec, problem.at_floor(fit.model)
         model = to_user_units(fit.model, scaling, series.columns)
-        design = make_design(series, spec.order, spec.n_states)
+        design = model.design(series)
         path = self._decode(model, design)
         states = rank_states(design, path, spec.n_states)
         if renumber and spec.is_symmetric(states):

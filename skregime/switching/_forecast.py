@@ -11,7 +11,6 @@ from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Seed
 from skregime.switching._law import Law
-from skregime.switching._model import Model
 from skregime.switching._predictive import Outlook, propagate, simulate
 
 
@@ -51,17 +50,15 @@ class Forecast:
     3  0.5052    1.3816     0.83     0.17
     """
 
-    def __init__(
-        self, model: Model, outlook: Outlook, index: pd.Index, columns: Columns
-    ) -> None:
+    def __init__(self, outlook: Outlook, index: pd.Index, columns: Columns) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            law = propagate(model, outlook)
+            law = propagate(outlook)
             self.mean, self.variance = law.mean(), law.variance()
         check_finite(self.variance, "forecast")
-        by_state = law.weights.reshape(len(index), -1, model.n_states)
+        by_state = law.weights.reshape(len(index), -1, outlook.transitions.shape[1])
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
-        self._model, self._outlook = dict(vars(model)), dict(vars(outlook))
+        self._outlook = dict(vars(outlook))
         self._law, self._index = dict(vars(law)), index
         self._columns = dict(vars(columns))
 
@@ -122,9 +119,9 @@ class Forecast:
         paths : ndarray of shape (n_paths, steps, n_channels)
             The draws.
         """
-        model, outlook = Model(**self._model), Outlook(**self._outlook)
+        outlook = Outlook(**self._outlook)
         rng = make_generator(random_state)
-        return simulate(model, outlook, check_count(n_paths, "n_paths"), rng)[0]
+        return simulate(outlook, check_count(n_paths, "n_paths"), rng)[0]
 
     def to_frame(self, coverage: float | None = None) -> pd.DataFrame:
         """Return the forecast as a table whose index continues the series'.

@@ -9,7 +9,8 @@ from skregime.switching._model import Model, join_weights
 from skregime.switching._specification import check_probabilities
 
 
-def _as_finite(values: Any, name: str) -> Array:
+def as_finite(values: Any, name: str) -> Array:
+    """Return an array of finite numbers, or refuse."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -31,13 +32,13 @@ def read_emissions(
     intercept: Any, coef: Any, covariance: Any, exog_coef: Any
 ) -> tuple[Array, Array, int]:
     """Return the weights, the Cholesky factors and the order."""
-    intercept = _as_finite(intercept, "intercept")
+    intercept = as_finite(intercept, "intercept")
     if intercept.ndim not in (1, 2) or not intercept.size:
         raise ValueError("intercept must have the shape (K,) or (K, n_channels).")
     intercept = intercept.reshape(len(intercept), -1)
     n_states, d = intercept.shape
 
-    coef = np.empty((n_states, 0, d, d)) if coef is None else _as_finite(coef, "coef")
+    coef = np.empty((n_states, 0, d, d)) if coef is None else as_finite(coef, "coef")
     if d == 1 and coef.ndim in (1, 2) and len(coef):
         coef = coef.reshape(len(coef), coef.size // len(coef), 1, 1)
     order = coef.shape[1] if coef.ndim == 4 else 1
@@ -45,13 +46,13 @@ def read_emissions(
 
     if exog_coef is None:
         exog_coef = np.empty((n_states, d, 0))
-    exog_coef = np.atleast_1d(_as_finite(exog_coef, "exog_coef"))
+    exog_coef = np.atleast_1d(as_finite(exog_coef, "exog_coef"))
     if d == 1 and exog_coef.ndim < 3:
         exog_coef = exog_coef.reshape(len(exog_coef), 1, -1)
     shape = (n_states, d, exog_coef.shape[-1])
     _check_shape(exog_coef, shape, "exog_coef", "(K, d, n_exog)")
 
-    covariance = _as_finite(covariance, "covariance")
+    covariance = as_finite(covariance, "covariance")
     if d == 1 and covariance.ndim < 2:
         covariance = covariance * np.ones(n_states if covariance.ndim == 0 else 1)
         covariance = covariance[:, None, None]

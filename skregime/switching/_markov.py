@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from skregime._core.base import NATURAL, NON_NEGATIVE, public
 from skregime._core.input import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Data, Seed
-from skregime.switching._fitting import FEATURES_CONSTRAINT, RestartedEstimator
+from skregime.switching._extended import ExtendedModel, against_reference, extend
+from skregime.switching._fitting import FEATURES_CONSTRAINT
 from skregime.switching._given import read_markov_model
-from skregime.switching._model import stationary_or_even
+from skregime.switching._inference import LikelihoodEstimator
+from skregime.switching._model import Model, stationary_or_even
 from skregime.switching._specification import (
     PARTS,
     Specification,
@@ -20,7 +24,7 @@ from skregime.switching._specification import (
 
 
 @public("skregime")
-class MarkovSwitchingAR(RestartedEstimator):
+class MarkovSwitchingAR(LikelihoodEstimator):
     """An autoregression whose parameters follow a hidden Markov chain.
 
     In state ``s``, ``x[t] = intercept[s] + sum_l coef[s, l] x[t - l] + exog_coef[s]
@@ -36,19 +40,26 @@ class MarkovSwitchingAR(RestartedEstimator):
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
         The parts that differ between states. The others are shared.
+    form : {"intercept", "mean"}, default="intercept"
+        "mean" is Hamilton's form. Each state then has a level, ``intercept[s] +
+        exog_coef[s] z[t]``, and the autoregression acts on deviations from the levels.
     alpha : float, default=0.0
         The ridge penalty on the AR coefficients of the standardised series.
     stickiness : float, default=0.0
         Extra pseudo-counts for staying in each state.
     initial : {"stationary", "estimated"} or array-like, default="stationary"
         The state probabilities of the first modelled row. If the mask keeps some
-        state from reaching another, "stationary" means equal probabilities.
+        state from reaching another, "stationary" means equal probabilities. In
+        Hamilton's form they are those of the first row, whose state the lags need.
     transition_mask : array-like of shape (n_states, n_states), default=None
         False forbids the move from the row's state to the column's.
     exog_features : list of str or int, default=None
         The columns of X that are regressors rather than channels to model.
+    transition_features : list of str or int, default=None
+        The columns of X that drive the move into their row, by a multinomial logit.
     max_iter : int, default=1000
-        The most EM iterations for one start.
+        The most iterations for one start: of EM, or with `form="mean"` or
+        `transition_features` of a quasi-Newton method.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
     n_init : int, default=8
@@ -71,7 +82,7 @@ class MarkovSwitchingAR(RestartedEstimator):
     Attributes
     ----------
     intercept_ : ndarray of shape (n_states, n_channels)
-        The intercepts.
+        The intercepts; in Hamilton's form, the means.
     coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
         ``coef_[s, l, i, j]`` is the weight of channel j at lag l + 1 in channel i.
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
@@ -79,7 +90,10 @@ class MarkovSwitchingAR(RestartedEstimator):
     covariance_ : ndarray of shape (n_states, n_channels, n_channels)
         The noise covariances.
     transition_matrix_ : ndarray of shape (n_states, n_states)
-        The probability of moving from the row's state to the column's.
+        The probability of moving from the row's state to the column's. With
+        `transition_features`, at their training means.
+    transition_coef_ : ndarray of shape (n_states, n_states, n_transition_features)
+        How a unit of each feature changes the log odds of a move against staying.
     n_states_ : int
         The number of states. They are numbered by their mean of the first channel,
         unless a mask, initial probabilities or a given start tell them apart.
@@ -88,7 +102,7 @@ class MarkovSwitchingAR(RestartedEstimator):
     log_likelihood_ : float
         The total over the training series, without penalties.
     n_iter_ : int
-        The EM iterations of the best start.
+        The iterations of the best start.
     converged_ : bool
         Whether that start met `tol`.
     n_features_in_ : int
@@ -119,15 +133,17 @@ class MarkovSwitchingAR(RestartedEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        **RestartedEstimator._parameter_constraints,
+        **LikelihoodEstimator._parameter_constraints,
         "order": [NATURAL],
         "fit_intercept": ["boolean"],
+        "form": [StrOptions({"intercept", "mean"})],
         "alpha": [NON_NEGATIVE],
         "tol": [NON_NEGATIVE],
         "stickiness": [NON_NEGATIVE],
         "initial": [StrOptions({"stationary", "estimated"}), "array-like"],
         "transition_mask": ["array-like", None],
         "exog_features": FEATURES_CONSTRAINT,
+        "transition_features": FEATURES_CONSTRAINT,
     }
 
     def __init__(
@@ -137,11 +153,13 @@ class MarkovSwitchingAR(RestartedEstimator):
         order: int = 1,
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
+        form: str = "intercept",
         alpha: float = 0.0,
         stickiness: float = 0.0,
         initial: Any = "stationary",
         transition_mask: Data = None,
         exog_features: Sequence[str | int] | None = None,
+        transition_features: Sequence[str | int] | None = None,
         max_iter: int = 1000,
         tol: float = 1e-8,
         n_init: int = 8,
@@ -155,11 +173,13 @@ class MarkovSwitchingAR(RestartedEstimator):
         self.order = order
         self.fit_intercept = fit_intercept
         self.switching = switching
+        self.form = form
         self.alpha = alpha
         self.stickiness = stickiness
         self.initial = initial
         self.transition_mask = transition_mask
         self.exog_features = exog_features
+        self.transition_features = transition_features
         self.max_iter = max_iter
         self.tol = tol
         self.n_init = n_init
@@ -174,6 +194,7 @@ class MarkovSwitchingAR(RestartedEstimator):
             columns,
             self.n_states,
             self.order,
+            form=self.form,
             fit_intercept=self.fit_intercept,
             switching=self.switching,
             initial=self.initial,
@@ -181,6 +202,20 @@ class MarkovSwitchingAR(RestartedEstimator):
             alpha=self.alpha,
             stickiness=self.stickiness,
         )
+
+    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
+        super()._store(model, spec, columns)
+        self.transition_coef_ = np.zeros((*spec.allowed.shape, 0))
+        self._typical = np.zeros(0)
+        if isinstance(model, ExtendedModel):
+            self.transition_coef_ = against_reference(model.slopes, spec.allowed)
+            self._typical = model.typical
+
+    def _get_model(self) -> Model:
+        model, spec = super()._get_model(), Specification(**self._spec)
+        if not spec.is_extended:
+            return model
+        return extend(model, spec, self.transition_coef_, self._typical)
 
     @classmethod
     def from_parameters(

@@ -8,8 +8,9 @@ import numpy as np
 from skregime._core.base import NATURAL, NON_NEGATIVE, public
 from skregime._core.input import Columns
 from skregime._core.typing import Data, Seed
-from skregime.switching._fitting import FEATURES_CONSTRAINT, RestartedEstimator
+from skregime.switching._fitting import FEATURES_CONSTRAINT
 from skregime.switching._given import read_emissions
+from skregime.switching._inference import LikelihoodEstimator
 from skregime.switching._model import Model
 from skregime.switching._specification import (
     PARTS,
@@ -20,7 +21,7 @@ from skregime.switching._specification import (
 
 
 @public("skregime")
-class MixtureAR(RestartedEstimator):
+class MixtureAR(LikelihoodEstimator):
     """A mixture of autoregressions: every row draws its state afresh.
 
     The default is the model of Wong and Li [1]_. That of Ding, Noshad and Tarokh is
@@ -84,7 +85,7 @@ class MixtureAR(RestartedEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        **RestartedEstimator._parameter_constraints,
+        **LikelihoodEstimator._parameter_constraints,
         "order": [NATURAL, "array-like"],
         "fit_intercept": ["boolean"],
         "alpha": [NON_NEGATIVE],

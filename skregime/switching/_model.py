@@ -1,12 +1,13 @@
 """The model behind every regime estimator: emissions plus a chain."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from skregime._core.design import Design
+from skregime._core.design import Design, make_design
+from skregime._core.input import Series
 from skregime._core.typing import Array
 from skregime._kernels import chain, gaussian, scaled
 from skregime._kernels.transitions import stationary
@@ -17,20 +18,24 @@ class Posterior(NamedTuple):
     """What smoothing yields besides the probabilities."""
 
     log_likelihood: float
-    moves: Array  # (K, K) expected counts
-    first: Array  # (K,) expected counts of the state in which a sequence starts
+    moves: Array  # expected counts, (K, K) or one such matrix per row
+    first: Array  # expected counts of the hidden state in which a sequence starts
 
 
 class Filtered(NamedTuple):
     """What is known at each row from that row and the earlier ones."""
 
-    proba: Array  # (K, n_rows)
+    proba: Array  # (n_hidden, n_rows)
     log_evidence: Array  # (n_rows,), zero in a gap
 
 
 @dataclass(frozen=True)
 class Model:
-    """One regression per state, and a Markov chain between the states."""
+    """One regression per state, and a Markov chain between the states.
+
+    The hidden state is what a row's density depends on. Here it is the state itself;
+    `ExtendedModel` widens it, and lets the transitions vary.
+    """
 
     weights: Array  # (K, n_channels, n_regressors), in the order of a Design
     cholesky: Array  # (K, n_channels, n_channels), of the noise covariance
@@ -42,6 +47,11 @@ class Model:
     @property
     def n_states(self) -> int:
         """The number of states."""
+        return len(self.weights)
+
+    @property
+    def n_hidden(self) -> int:
+        """The number of hidden states."""
         return len(self.weights)
 
     @property
@@ -59,7 +69,7 @@ class Model:
         """The noise covariance of each state."""
         return self.cholesky @ self.cholesky.transpose(0, 2, 1)
 
-    def select(self, states: Array) -> "Model":
+    def select(self, states: Array) -> Self:
         """Return the model with its states in another order."""
         return replace(
             self,
@@ -69,7 +79,7 @@ class Model:
             initial=self.initial[states],
         )
 
-    def split(self, state: int, exchange: float) -> "Model":
+    def split(self, state: int, exchange: float) -> Self:
         """Return the same process with a twin of `state` added last.
 
         Of the moves that stay within the pair, the share `exchange` changes twin.
@@ -82,46 +92,99 @@ class Model:
         twinned.transition[np.ix_(pair, pair)] = self.transition[state, state] * within
         return twinned
 
+    def design(self, series: Series) -> Design:
+        """Lay out a series for this model."""
+        return make_design(series, self.order, self.n_hidden)
+
+    def lag_exog(self, exog: Array) -> Array:
+        """Return the regressors that the hidden states' regressions take."""
+        return exog
+
+    def emissions(self) -> tuple[Array, Array]:
+        """Return the weights and the noise factor of each hidden state."""
+        return self.weights, self.cholesky
+
+    def transitions(self, features: Array) -> Array:
+        """Return the matrix that leads into each row, or a single one for all."""
+        return self.transition[None]
+
+    def start(self, features: Array) -> Array:
+        """Return the hidden probabilities of the first modelled row of sequences.
+
+        `features` is for that row and its lags, ``(n_sequences, order + 1, r)``.
+        """
+        return self.initial[None]
+
+    def chain(self, design: Design) -> tuple[Array, Array]:
+        """Return `start` and `transitions` for a design."""
+        return self.initial[None], self.transition[None]
+
+    def by_state(self, hidden: Array) -> Array:
+        """Add up probabilities of hidden states, on the first axis, by state."""
+        if len(hidden) == self.n_states:
+            return hidden
+        return hidden.reshape(-1, self.n_states, *hidden.shape[1:]).sum(axis=0)
+
     def log_density(self, design: Design, out: Array | None = None) -> Array:
-        """Return the log density of each row in each state, ``(K, n_rows)``."""
+        """Return the log density of each row in each hidden state."""
         if out is None:
-            out = np.empty((self.n_states, design.n_rows))
+            out = np.empty((self.n_hidden, design.n_rows))
         if self.family == "gaussian":
-            gaussian.log_density(design.columns, self.weights, self.cholesky, out)
+            gaussian.log_density(design.columns, *self.emissions(), out)
         else:
             log_mass(self.family, design, self.weights, out)
         return out
 
     def filter(self, design: Design, before: Array | None = None) -> Filtered:
         """Run the chain forward, from the probabilities one row `before` if given."""
-        table = self.log_density(design)
-        initial = self.initial if before is None else before @ self.transition
-        log_evidence = chain.log_filter(
-            table, design.bounds, initial[None], self.transition[None]
-        )
+        table, (initial, transitions) = self.log_density(design), self.chain(design)
+        if before is not None:
+            initial = advance(before[None], transitions[:1])
+        log_evidence = chain.log_filter(table, design.bounds, initial, transitions)
         return Filtered(np.exp(table, out=table), log_evidence)
 
     def smooth(self, design: Design, out: Array) -> Posterior:
-        """Write each row's state probabilities, given all rows, to `out`."""
-        bounds, states = design.bounds, scaled.state_range(self.n_states)
+        """Write each row's hidden probabilities, given all rows, to `out`."""
+        given = design.bounds, self.initial, self.transition
         self.log_density(design, out)
-        result = scaled.forward_backward(
-            out, bounds, self.initial, self.transition, states
+        result = scaled.forward_backward(out, *given, scaled.state_range(self.n_states))
+        return (
+            self.smooth_in_logs(design, out)
+            if np.isnan(result[0])
+            else Posterior(*result)
         )
-        if not np.isnan(result[0]):
-            return Posterior(*result)
+
+    def smooth_in_logs(self, design: Design, out: Array) -> Posterior:
+        """Smooth by the slower recursions, which suit any chain."""
+        bounds, (initial, transitions) = design.bounds, self.chain(design)
         self.log_density(design, out)
-        transitions = self.transition[None]
-        log_evidence = chain.log_filter(out, bounds, self.initial[None], transitions)
+        log_evidence = chain.log_filter(out, bounds, initial, transitions)
         moves = chain.smooth(out, bounds, transitions)
-        return Posterior(log_evidence.sum(), moves[0], out[:, bounds[:-1]].sum(axis=1))
+        first = out[:, bounds[:-1]].sum(axis=1)
+        return Posterior(
+            log_evidence.sum(), moves[0] if len(moves) == 1 else moves, first
+        )
+
+    def smoothed(self, design: Design) -> tuple[Array, float]:
+        """Return the smoothed hidden probabilities and the log-likelihood."""
+        proba = np.empty((self.n_hidden, design.n_rows))
+        return proba, float(self.smooth(design, proba).log_likelihood)
 
     def decode(self, design: Design, decoder: str = "viterbi") -> Array:
         """Return the most probable path, or the greedy one."""
         with np.errstate(divide="ignore"):
-            logs = np.log(self.initial[None]), np.log(self.transition[None])
+            log_initial, log_transitions = map(np.log, self.chain(design))
         decode = chain.viterbi if decoder == "viterbi" else chain.greedy
-        return decode(self.log_density(design), design.bounds, *logs)
+        return decode(
+            self.log_density(design), design.bounds, log_initial, log_transitions
+        )
+
+
+def advance(hidden: Array, transitions: Array) -> Array:
+    """Move each row of hidden probabilities on, by its own matrix or a common one."""
+    n_rows, n_states = len(hidden), transitions.shape[1]
+    joint = hidden.reshape(n_rows, -1, n_states, 1) * transitions[:, None]
+    return joint.reshape(n_rows, n_states, -1).sum(axis=1)
 
 
 def all_communicate(allowed: Array) -> bool:

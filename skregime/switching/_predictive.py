@@ -1,6 +1,6 @@
 """The law of the rows that follow a tail: its moments, and draws from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +12,7 @@ from skregime._core.typing import Array
 from skregime._kernels.simulate import draw_states, draw_values
 from skregime.switching._counts import LAWS
 from skregime.switching._law import Law
-from skregime.switching._model import Model, companion
+from skregime.switching._model import Model, advance, companion
 from skregime.switching._tail import Tail
 
 # The exact law at step h mixes K**h normals. Paths that agree in their latest states
@@ -23,35 +23,43 @@ _MAX_MOMENT_CELLS = 200_000
 
 @dataclass(frozen=True)
 class Outlook:
-    """What is given about the rows to come."""
+    """A model's hidden states, and what is given about the rows to come."""
 
-    first: Array  # (K,) state probabilities of the first row
-    lags: Array  # (order * n_channels,), latest row first
+    weights: Array  # (n_hidden, n_channels, n_regressors)
+    cholesky: Array
+    family: str
+    first: Array  # (n_hidden,) probabilities of the first row
+    transitions: Array  # the matrix that leads into each row, or one for all
+    lags: Array  # (order, n_channels), latest row first
     exog: Array  # (n_rows, n_exog)
     known: Array  # (n_gaps, n_channels): gaps to cross first, NaN where unseen
 
 
 def look_ahead(model: Model, tail: Tail, future: Array, columns: Columns) -> Outlook:
-    """Join a tail to the `future` rows, which hold the regressors."""
-    rows = np.concatenate([tail.rows, future])
-    exog = rows[:, columns.exog]
+    """Join a tail to the `future` rows, which hold the given columns."""
+    rows, order = np.concatenate([tail.rows, future]), model.order
+    exog, features = rows[:, columns.exog], rows[:, columns.transition]
     if np.isnan(exog).any():  # in a gap, where the nearest earlier value stands in
         exog = pd.DataFrame(exog).ffill().bfill().to_numpy()
-    values = tail.rows[:, columns.channels]
-    return Outlook(
-        first=model.initial if tail.proba is None else tail.proba @ model.transition,
-        lags=values[: model.order][::-1].flatten(),
-        exog=exog[model.order :].copy(),
-        known=values[model.order :].copy(),
+    transitions, values = (
+        model.transitions(features[order:]),
+        tail.rows[:, columns.channels],
     )
+    if tail.proba is None:
+        first = model.start(features[None, : order + 1])
+    else:
+        first = advance(tail.proba[None], transitions[:1])
+    lags, exog = values[:order][::-1].copy(), model.lag_exog(exog)[order:].copy()
+    given = first[0], transitions, lags, exog, values[order:].copy()
+    return Outlook(*model.emissions(), model.family, *given)
 
 
-def _count_components(model: Model, size: int, n_rows: int) -> int:
-    count = model.n_states
-    limit = min(_MAX_COMPONENTS, _MAX_MOMENT_CELLS // (size**2 * model.n_states))
-    for _ in range(n_rows - 1 if model.order else 0):
-        if count * model.n_states <= limit:
-            count *= model.n_states
+def _count_components(outlook: Outlook, size: int) -> int:
+    count, n_states = len(outlook.first), outlook.transitions.shape[1]
+    limit = min(_MAX_COMPONENTS, _MAX_MOMENT_CELLS // (size**2 * n_states))
+    for _ in range(len(outlook.exog) - 1 if len(outlook.lags) else 0):
+        if count * n_states <= limit:
+            count *= n_states
     return count
 
 
@@ -74,32 +82,40 @@ def _merge_oldest(
     return merged, centre, within.reshape(between.shape) + between
 
 
-def propagate(model: Model, outlook: Outlook) -> Law:
+def propagate(outlook: Outlook) -> Law:
     """Carry the first two moments of the stacked lags along each path of states.
 
-    A component's latest state is its index modulo the number of states.
+    A component's index is its path, written as the histories in `chain` are.
     """
-    n_states, d, n_rows = model.n_states, model.n_channels, len(outlook.exog)
-    dynamics, noise = companion(model.weights, model.order), model.covariance
-    size = dynamics.shape[1]
-    count = _count_components(model, size, n_rows)
-    check_cells("the forecast", 3 * n_rows * count * d, "Forecast fewer steps.")
-    exog_coef = model.weights[:, :, model.lag_columns.stop :]
+    (order, d), n_rows, n_hidden = (
+        outlook.lags.shape,
+        len(outlook.exog),
+        len(outlook.first),
+    )
+    dynamics = companion(outlook.weights, order)
+    noise, size = outlook.cholesky @ outlook.cholesky.swapaxes(1, 2), dynamics.shape[1]
+    count = _count_components(outlook, size)
+    n_cells = count * (3 * n_rows * d + 4 * size**2)
+    check_cells("the forecast", n_cells, "Forecast fewer steps.")
+    intercept, exog_coef = (
+        outlook.weights[:, :, 0],
+        outlook.weights[:, :, 1 + order * d :],
+    )
 
-    weights = np.zeros((count // n_states, n_states))
-    weights[0] = outlook.first
-    means = np.zeros((*weights.shape, size))
-    means[:, :, : len(outlook.lags)] = outlook.lags
-    covariances = np.zeros((*weights.shape, size, size))
+    weights, means = np.zeros(count), np.zeros((count, size))
+    weights[:n_hidden], means[:, : order * d] = outlook.first, outlook.lags.ravel()
+    covariances: Array = np.zeros((count, size, size))
     moments = np.empty((2, n_rows, count, d))
-    result = Law(np.empty((n_rows, count)), moments[0], moments[1], model.family)
+    result = Law(np.empty((n_rows, count)), moments[0], moments[1], outlook.family)
     for t in range(n_rows):
         if t > 0:
+            transition = outlook.transitions[min(t, len(outlook.transitions) - 1)]
             weights, means, covariances = _merge_oldest(
-                weights.ravel(), means, covariances, model.transition
+                weights.ravel(), means, covariances, transition
             )
-        means = (dynamics @ means[..., None])[..., 0]
-        means[:, :, :d] += model.weights[:, :, 0] + exog_coef @ outlook.exog[t]
+        means = (dynamics @ means.reshape(-1, n_hidden, size, 1))[..., 0]
+        means[:, :, :d] += intercept + exog_coef @ outlook.exog[t]
+        covariances = covariances.reshape(-1, n_hidden, size, size)
         covariances = dynamics @ covariances @ dynamics.swapaxes(1, 2)
         covariances[:, :, :d, :d] += noise
         if t < len(outlook.known):
@@ -113,52 +129,54 @@ def propagate(model: Model, outlook: Outlook) -> Law:
 
 
 def simulate(
-    model: Model, outlook: Outlook, n_paths: int, rng: np.random.Generator
+    outlook: Outlook, n_paths: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draw values ``(n_paths, n_rows, d)`` and states ``(n_paths, n_rows)``."""
     shape, skipped = (n_paths, len(outlook.exog)), len(outlook.known)
-    n_cells = 2 * n_paths * shape[1] * (model.n_channels + 1)
+    n_channels, n_states = outlook.lags.shape[1], outlook.transitions.shape[1]
+    n_cells = 2 * n_paths * shape[1] * (n_channels + 1)
     check_cells("the sample", n_cells, "Draw fewer rows or paths.")
-    states = draw_states(rng.random(shape), outlook.first, model.transition[None])
-    if model.family == "gaussian":
-        noise = rng.standard_normal((*shape, model.n_channels))
-        given = outlook.lags, outlook.exog, outlook.known
-        values = draw_values(noise, states, model.weights, model.cholesky, *given)
+    hidden = draw_states(rng.random(shape), outlook.first, outlook.transitions)
+    if outlook.family == "gaussian":
+        noise = rng.standard_normal((*shape, n_channels))
+        given = outlook.lags.ravel(), outlook.exog, outlook.known
+        values = draw_values(noise, hidden, outlook.weights, outlook.cholesky, *given)
     else:
-        means = model.weights[states, :, 0]
-        values = LAWS[model.family].rvs(means, size=means.shape, random_state=rng) * 1.0
-    return values[:, skipped:], states[:, skipped:]
+        means = outlook.weights[hidden, :, 0]
+        values = (
+            LAWS[outlook.family].rvs(means, size=means.shape, random_state=rng) * 1.0
+        )
+    return values[:, skipped:], hidden[:, skipped:] % n_states
 
 
-def resting_lags(model: Model, state: int, exog: Array) -> Array | None:
-    """Return lags at the level where a state settles, or None if it does not."""
-    weights, d = model.weights[state], model.n_channels
-    dynamics = companion(weights[None], model.order)[0]
+def _resting_lags(outlook: Outlook, hidden: int) -> Array:
+    """Return lags at the level where a hidden state settles, if it does."""
+    weights, (order, d) = outlook.weights[hidden], outlook.lags.shape
+    dynamics = companion(weights[None], order)[0]
     if np.abs(np.linalg.eigvals(dynamics)).max() > 1 - 1e-6:
-        return None
+        return outlook.lags
     drive = np.zeros(len(dynamics))
-    drive[:d] = weights[:, 0] + weights[:, model.lag_columns.stop :] @ exog
-    return np.linalg.solve(np.eye(len(drive)) - dynamics, drive)[: model.order * d]
+    drive[:d] = weights[:, 0] + weights[:, 1 + order * d :] @ outlook.exog[0]
+    level = np.linalg.solve(np.eye(len(drive)) - dynamics, drive)
+    return level[: order * d].reshape(order, d)
 
 
 def sample_afresh(
-    model: Model, exog: Array, fallback_lags: Array, rng: np.random.Generator
+    model: Model, future: Array, columns: Columns, lags: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw one new series, which starts at the level of its first state."""
-    state = rng.choice(model.n_states, p=model.initial)
-    lags = resting_lags(model, state, exog[0])
-    outlook = Outlook(
-        first=np.eye(model.n_states)[state],
-        lags=fallback_lags if lags is None else lags,
-        exog=np.ascontiguousarray(exog),
-        known=np.empty((0, model.n_channels)),
-    )
-    values, states = simulate(model, outlook, 1, rng)
+    """Draw one new series from the level of its first state, or else from `lags`."""
+    before = np.repeat(future[:1], model.order, axis=0)
+    before[:, columns.channels] = lags
+    outlook = look_ahead(model, Tail(before, None, {}), future, columns)
+    hidden = rng.choice(model.n_hidden, p=outlook.first)
+    first = 1.0 * (np.arange(model.n_hidden) == hidden)
+    outlook = replace(outlook, first=first, lags=_resting_lags(outlook, hidden))
+    values, states = simulate(outlook, 1, rng)
     return values[0], states[0]
 
 
 def imitate(model: Model, series: Series, rng: np.random.Generator) -> Array | None:
-    """Redraw a series with its own sequences, first rows, regressors and gaps.
+    """Redraw a series with its own sequences, first rows, given columns and gaps.
 
     Returns None if the draw explodes.
     """
@@ -169,7 +187,7 @@ def imitate(model: Model, series: Series, rng: np.random.Generator) -> Array | N
         if len(rows) > order:
             tail = Tail(rows[:order], None, {})
             outlook = look_ahead(model, tail, rows[order:], series.columns)
-            rows[order:, channels] = simulate(model, outlook, 1, rng)[0][0]
+            rows[order:, channels] = simulate(outlook, 1, rng)[0][0]
     if not (np.abs(table) < MAX_MAGNITUDE).all():
         return None
     return np.where(missing, np.nan, table)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -69,6 +70,16 @@ class Problem:
     @cached_property
     def _shared(self) -> Array:
         return np.flatnonzero(self.spec.roles[0] == SHARED)
+
+    @property
+    def basic(self) -> "Problem":
+        """The problem in intercept form with constant transitions, for the starts."""
+        return self
+
+    def thinned(self, max_rows: int, n_stretches: int) -> "Problem":
+        """Return the problem on evenly spread stretches, if the series is long."""
+        design = self.design.stretches(max_rows, n_stretches)
+        return self if design is self.design else replace(self, design=design)
 
     def new_table(self) -> Array:
         """Return room for one number per state and row."""
@@ -176,7 +187,7 @@ class Problem:
         few = sizes < _ROWS_PER_PARAMETER * n_parameters
         return (narrow & (few[:, None] | self.at_floor(model))).any(axis=1) & ~lasting
 
-    def without_spikes(self, model: Model, spikes: Array) -> "Problem":
+    def without_spikes(self, model: Model, spikes: Array) -> Self:
         """Return the problem with a floor set by the narrowest sound state."""
         sound = _own_variances(model)[~spikes if not spikes.all() else spikes]
         floor = np.maximum(_NARROW * sound.min(axis=0), self.floor)

@@ -44,7 +44,7 @@ class Search:
 def _screen(problem: Problem, search: Search, task: tuple[Start | Model, int]) -> Fit:
     start, seed = task
     if not isinstance(start, Model):
-        labels = start(problem, np.random.default_rng(seed))
+        labels = start(problem.basic, np.random.default_rng(seed))
         start = problem.from_labels(align_with_settings(problem, labels))
     max_iter = min(search.max_iter, _SCREENING_ITER)
     tol = max(search.tol, _SCREENING_GAIN / problem.design.n_observed)
@@ -82,8 +82,7 @@ def _widen_spikes(problem: Problem, fit: Fit, search: Search) -> Fit:
 
 def find_best(problem: Problem, starts: Sequence[Start | Model], search: Search) -> Fit:
     """Return the best fit without a spike, or else one with its spikes held wide."""
-    design = problem.design.stretches(_SCREENING_ROWS, _STRETCHES)
-    sample = problem if design is problem.design else replace(problem, design=design)
+    sample = problem.thinned(_SCREENING_ROWS, _STRETCHES)
     tasks = list(zip(starts, draw_seeds(search.random_state, len(starts)), strict=True))
     screened = parallel_map(
         partial(_screen, sample, search),

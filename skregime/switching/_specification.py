@@ -7,7 +7,7 @@ import numpy as np
 
 from skregime._core.design import check_width
 from skregime._core.input import Columns
-from skregime._core.limits import MAX_STATES, check_limit
+from skregime._core.limits import MAX_HISTORIES, MAX_STATES, MAX_WIDTH, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.regression import ABSENT, OWN, SHARED
 from skregime.switching._model import all_communicate
@@ -29,11 +29,18 @@ class Specification:
     alpha: float = 0.0
     stickiness: float = 0.0
     family: str = "gaussian"
+    form: str = "intercept"
+    n_features: int = 0  # that drive the transitions
 
     @property
     def n_states(self) -> int:
         """The number of states."""
         return len(self.roles)
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether the models need `ExtendedModel`."""
+        return self.form == "mean" or self.n_features > 0
 
     @property
     def n_parameters(self) -> int:
@@ -44,7 +51,7 @@ class Specification:
         noise *= self.family == "gaussian"
         moves = 0 if self.start == "mixture" else self.allowed.sum() - n_states
         first = n_states - 1 if self.start in ("mixture", "estimated") else 0
-        return int(weights * n_channels + noise + moves + first)
+        return int(weights * n_channels + noise + moves * (1 + self.n_features) + first)
 
     def is_symmetric(self, states: Array) -> bool:
         """Tell whether reordering the states leaves the user's settings intact."""
@@ -65,8 +72,10 @@ class Specification:
             return []
         own = (self.roles == OWN).any(axis=0)
         first_exog = len(own) - len(columns.exog)
-        return (columns.channels if own[:first_exog].any() else []) + (
-            columns.exog if own[first_exog:].any() else []
+        # In Hamilton's form the lags are centred too, so any shift cancels.
+        lags_differ = own[:first_exog].any() and self.form == "intercept"
+        return columns.channels * int(lags_differ) + columns.exog * int(
+            own[first_exog:].any()
         )
 
 
@@ -123,6 +132,7 @@ def specify(
     order: Any,
     *,
     family: str = "gaussian",
+    form: str = "intercept",
     fit_intercept: bool = True,
     switching: Any = PARTS,
     initial: Any = "stationary",
@@ -159,6 +169,21 @@ def specify(
         )
 
     allowed = _check_mask(transition_mask, n_states)
+    if form == "mean":
+        what = "With form='mean', n_states ** (order + 1)"
+        cure = "Lower the order, or use form='intercept'."
+        check_limit(what, int(n_states) ** (order + 1), MAX_HISTORIES, cure)
+        check_limit(
+            "With form='mean', the count of lagged regressors",
+            order * len(columns.exog),
+            MAX_WIDTH,
+            cure,
+        )
+    if columns.transition and n_states > 1 and allowed.sum() == n_states:
+        raise ValueError(
+            "transition_mask leaves each state one move, so transition_features have "
+            "nothing to drive. Drop one of the two."
+        )
     start, first = initial, np.full(n_states, 1 / n_states)
     if not isinstance(initial, str):
         start, first = "fixed", check_probabilities(initial, (n_states,), "initial")
@@ -168,5 +193,15 @@ def specify(
         start = "fixed"
     penalties = float(alpha), float(stickiness)
     return Specification(
-        roles, pooled, allowed, start, first, n_channels, order, *penalties, family
+        roles,
+        pooled,
+        allowed,
+        start,
+        first,
+        n_channels,
+        order,
+        *penalties,
+        family,
+        form,
+        len(columns.transition),
     )

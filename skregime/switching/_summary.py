@@ -2,52 +2,128 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy.special import expit, logit, ndtri
 
 from skregime._core.input import Columns
+from skregime._core.typing import Array
 from skregime._kernels.regression import ABSENT, SHARED
-from skregime.switching._model import Model
+from skregime._kernels.transitions import stationary
+from skregime.switching._extended import (
+    ExtendedModel,
+    against_reference,
+    reference_moves,
+)
+from skregime.switching._model import Model, all_communicate
 from skregime.switching._specification import Specification
 
 
-def _rows(
+class Entry(NamedTuple):
+    """One row of the table."""
+
+    name: str
+    value: float
+    kind: str = "real"  # or "variance", "probability", "duration": it sets the interval
+
+
+def _emission_entries(
     model: Model, spec: Specification, columns: Columns
-) -> Iterator[tuple[str, float]]:
+) -> Iterator[Entry]:
     channels, states = columns.channel_names, range(model.n_states)
-    several = len(channels) > 1
+    prefixes = [f"{name}: " if channels[1:] else "" for name in channels]
     lags = [
-        f"ar{lag}.{name}" if several else f"ar{lag}"
+        f"ar{lag}.{name}" if channels[1:] else f"ar{lag}"
         for lag, name in product(range(1, model.order + 1), channels)
     ]
-    regressors = ["intercept", *lags, *columns.named(columns.exog)]
-    for (i, channel), (a, name), k in product(
-        enumerate(channels), enumerate(regressors), states
+    regressors = [spec.form, *lags, *columns.named(columns.exog)]
+    for (i, prefix), (a, name), k in product(
+        enumerate(prefixes), enumerate(regressors), states
     ):
         role = spec.roles[k, a]
         if role != ABSENT and (role != SHARED or k == 0):
-            label = name if role == SHARED else f"{name}[{k}]"
-            yield f"{channel}: {label}" if several else label, model.weights[k, i, a]
-
-    covariance = model.covariance
-    noisy = channels if model.family == "gaussian" else []
-    for (i, channel), (j, other) in product(enumerate(noisy), repeat=2):
-        name = "variance" if i == j else f"covariance.{other}"
-        name = f"{channel}: {name}" if several else name
-        for k in states[: 1 if spec.pooled else None] if j <= i else []:
-            yield name if spec.pooled else f"{name}[{k}]", covariance[k, i, j]
-
-    if spec.start == "mixture":
-        yield from ((f"weight[{k}]", model.initial[k]) for k in states)
+            suffix = "" if role == SHARED else f"[{k}]"
+            yield Entry(prefix + name + suffix, model.weights[k, i, a])
+    if model.family != "gaussian":
         return
-    for i, j in product(states, repeat=2):
-        if spec.allowed[i, j]:
-            yield f"p[{i}->{j}]", model.transition[i, j]
+    covariance = model.covariance
+    for i, j in np.transpose(np.tril_indices(len(channels))).tolist():
+        name, kind = (
+            ("variance",) * 2 if i == j else (f"covariance.{channels[j]}", "real")
+        )
+        for k in states[: 1 if spec.pooled else None]:
+            suffix = "" if spec.pooled else f"[{k}]"
+            yield Entry(prefixes[i] + name + suffix, covariance[k, i, j], kind)
+
+
+def _per_state(name: str, values: Array, kind: str = "probability") -> list[Entry]:
+    return [Entry(f"{name}[{k}]", value, kind) for k, value in enumerate(values)]
+
+
+def _chain_entries(
+    model: Model, spec: Specification, columns: Columns
+) -> Iterator[Entry]:
+    moves, transition = np.argwhere(spec.allowed), model.transition
+    if spec.start == "mixture":
+        yield from _per_state("weight", model.initial)
+    else:
+        yield from (
+            Entry(f"p[{i}->{j}]", transition[i, j], "probability") for i, j in moves
+        )
+    if isinstance(model, ExtendedModel):
+        slopes, reference = (
+            against_reference(model.slopes, spec.allowed),
+            reference_moves(spec.allowed),
+        )
+        for (r, name), (i, j) in product(
+            enumerate(columns.named(columns.transition)), moves
+        ):
+            if j != reference[i]:
+                yield Entry(f"{name}[{i}->{j}]", slopes[i, j, r])
     if spec.start == "estimated":
-        yield from ((f"initial[{k}]", model.initial[k]) for k in states)
+        yield from _per_state("initial", model.initial)
+    with np.errstate(divide="ignore"):
+        leaving = (transition * (1 - np.eye(len(transition)))).sum(axis=1)
+        yield from _per_state("duration", 1 / leaving, "duration")
+    if all_communicate(transition > 0):
+        yield from _per_state("share", stationary(transition))
+    else:  # the limit depends on the start; half steps keep a cycle from oscillating
+        limit = (transition + np.eye(len(transition))) / 2
+        for _ in range(60):
+            limit = limit @ limit / (limit @ limit).sum(axis=1, keepdims=True)
+        yield from _per_state("share", model.initial @ limit)
 
 
-def summarise(model: Model, spec: Specification, columns: Columns) -> pd.DataFrame:
-    """Return one row per parameter."""
-    names, estimates = zip(*_rows(model, spec, columns), strict=True)
-    return pd.DataFrame({"estimate": estimates}, pd.Index(names, name="parameter"))
+def list_entries(model: Model, spec: Specification, columns: Columns) -> list[Entry]:
+    """Return the parameters, then each state's expected duration and long-run share."""
+    entries = list(_emission_entries(model, spec, columns))
+    return entries + list(
+        _chain_entries(model, spec, columns) if model.n_states > 1 else []
+    )
+
+
+def _interval(entry: Entry, error: float) -> Array:
+    """Return a 95% interval, made on the scale where the parameter is unbounded."""
+    value, reach = entry.value, ndtri([0.025, 0.975]) * error
+    if entry.kind == "real" or np.isnan(error):
+        return value + reach
+    if entry.kind == "probability":
+        return expit(logit(value) + reach / (value * (1 - value)))
+    least = 1.0 if entry.kind == "duration" else 0.0
+    return least + (value - least) * np.exp((reach / (value - least)).clip(max=700))
+
+
+def tabulate(
+    model: Model, spec: Specification, columns: Columns, errors: dict | None = None
+) -> pd.DataFrame:
+    """Return one row per entry, with the ``std_error`` and ``note`` in `errors`."""
+    entries = list_entries(model, spec, columns)
+    index = pd.Index([entry.name for entry in entries], name="parameter")
+    table = pd.DataFrame({"estimate": [entry.value for entry in entries]}, index)
+    if errors is None:
+        return table
+    table["std_error"] = errors["std_error"]
+    table[["lower", "upper"]] = list(map(_interval, entries, table["std_error"]))
+    return table.assign(note=errors["note"])

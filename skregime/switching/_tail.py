@@ -8,6 +8,7 @@ import numpy as np
 from skregime._core.design import has_nan
 from skregime._core.input import Series
 from skregime._core.typing import Array
+from skregime.switching._model import Model
 
 
 @dataclass(frozen=True)
@@ -15,11 +16,11 @@ class Tail:
     """The last `order` complete rows in a run, and the gaps that follow them."""
 
     rows: Array  # in the layout of X
-    proba: Array | None  # of the states after that run; None before any modelled row
+    proba: Array | None  # hidden, after that run; None before any modelled row
     end: dict[str, Any]  # how the index continues
 
 
-def find_tail(series: Series, order: int, proba: Array) -> Tail | None:
+def find_tail(series: Series, model: Model, proba: Array) -> Tail | None:
     """Return the tail of the last sequence, or None if it has no complete lags.
 
     `proba` has one column per modelled row. It may be filtered or smoothed: no
@@ -27,7 +28,11 @@ def find_tail(series: Series, order: int, proba: Array) -> Tail | None:
     """
     bounds = series.layout.bounds
     table = series.table[bounds[-2] :]
-    missing = np.flatnonzero(has_nan(table[:, series.columns.channels]))
+    columns, order = series.columns, model.order
+    lagged = columns.channels + (
+        columns.exog if model.n_hidden > model.n_states else []
+    )
+    missing = np.flatnonzero(has_nan(table[:, lagged]))
     edges = np.concatenate([[-1], missing, [len(table)]])
     long_enough = np.flatnonzero(np.diff(edges) > order)
     if not len(long_enough):

@@ -6,6 +6,7 @@ import numpy as np
 
 from skregime._core.input import Columns
 from skregime._core.scaling import Scaling
+from skregime.switching._extended import ExtendedModel
 from skregime.switching._model import Model
 
 
@@ -16,6 +17,12 @@ def to_user_units(model: Model, scaling: Scaling, columns: Columns) -> Model:
     target_scale = scale[columns.channels, None]
     weights = model.weights * target_scale / np.append(1.0, scale[regressors])
     shift = weights[:, :, 1:] * centre[regressors]
+    if isinstance(model, ExtendedModel):
+        if model.form == "mean":  # the lags are measured from their own means
+            shift = shift[:, :, model.order * model.n_channels :]
+        unit = scale[columns.transition]
+        typical = centre[columns.transition] + unit * model.typical
+        model = replace(model, slopes=model.slopes / unit, typical=typical)
     weights[:, :, 0] += centre[columns.channels] - shift.sum(axis=2)
     return replace(model, weights=weights, cholesky=model.cholesky * target_scale)
 

@@ -127,6 +127,22 @@ def test_dynamics_stay_stable_on_one_long_change():
     assert 0.95 < model.coef_[0, 0] < 1
 
 
+@pytest.mark.parametrize("arguments", [{}, {"method": "bpem"}, {"bayes_penalty": 0.01}])
+def test_a_fit_on_long_runs_does_not_end_below_its_start(arguments):
+    X = np.repeat(np.random.default_rng(1).integers(8, size=12), 25)
+    model = quick(n_particles=200, **arguments).fit(X)
+    assert model.log_likelihood_ > model.trace_["log_likelihood"][0] - 3
+
+
+def test_declared_categories_in_other_containers(codes):
+    for declared in [range(3)], [pd.Series([0, 1, 2])], [0, 1, 2]:
+        assert_array_equal(
+            quick(categories=declared).fit(codes).categories_, [[0, 1, 2]]
+        )
+    with pytest.raises(ValueError, match="order of the labels"):
+        quick(categories=[{0, 1, 2}]).fit(codes)
+
+
 def test_a_warm_start_continues(codes):
     model = quick().fit(codes)
     before = model.coef_[0, 0]

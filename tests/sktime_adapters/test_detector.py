@@ -32,3 +32,9 @@ def test_any_index(estimator, index, steps):
     assert dense.index.equals(index)
     assert_array_equal(dense["labels"], STEP_LABELS)
     assert_array_equal(detector.predict_points(x)["ilocs"], [100, 200])
+
+
+def test_update_refits_on_all_rows(steps):
+    x = pd.Series(steps)
+    detector = RegimeDetector().fit(x[:150]).update(x[150:])
+    assert_array_equal(detector.estimator_.change_points_, [100, 200])

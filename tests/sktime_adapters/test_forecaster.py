@@ -151,6 +151,46 @@ def test_grid_search_and_a_differencing_pipeline(y):
     )
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2021-10-27 10:00", periods=300, freq="h", tz="US/Eastern"),
+        pd.DatetimeIndex(pd.date_range("2000", periods=300).to_numpy()),
+        INDEX,
+    ],
+)
+def test_any_index_gives_the_numbers_of_plain_positions(y, index):
+    y.iloc[100:105] = np.nan
+    plain = RegimeForecaster().fit(y.to_numpy()[:250])
+    plain.update(y.to_numpy()[250:], update_params=False)
+    dated = y.set_axis(index).dropna()
+    forecaster = RegimeForecaster().fit(dated[:245])
+    forecaster.update(dated[245:-1], update_params=False).update(
+        dated[-1:], update_params=False
+    )
+    assert_allclose(forecaster.predict([1, 2]), plain.predict([1, 2]).ravel())
+    assert_allclose(
+        forecaster.predict(index[20:23]), plain.predict([-279, -278, -277]).ravel()
+    )
+
+
+def test_a_failed_update_changes_nothing(y):
+    forecaster = RegimeForecaster().fit(y[:250])
+    before = forecaster.predict([-248, 1])
+    for bad in y[250:] * np.inf, y[1:2] + 50:
+        with pytest.raises(ValueError, match=r"Infinite|Too few rows"):
+            forecaster.update(bad)
+        assert forecaster.predict([-248, 1]).equals(before)
+
+
+def test_reordered_columns_keep_their_names(y):
+    Y = pd.DataFrame({"u": y, "w": 100 + y[::-1].to_numpy()})
+    forecaster = (
+        RegimeForecaster().fit(Y[:250]).update(Y[250:][["w", "u"]], update_params=False)
+    )
+    assert (forecaster.predict_interval([1])["w"] > 90).all(axis=None)
+
+
 def test_labels_have_no_forecaster(y):
     with pytest.raises(ValueError, match="estimator must be"):
         RegimeForecaster(LavaCat()).fit(y)

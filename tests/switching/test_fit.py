@@ -12,7 +12,7 @@ from skregime._core.input import read_series
 from skregime.datasets import make_markov_switching_ar, make_mixture_ar
 from skregime.switching import _search
 from skregime.switching._em import run_em
-from skregime.switching._fitting import pose
+from skregime.switching._posing import pose
 from tests.helpers import STEP_LABELS, known_model, random_parameters
 
 

@@ -1,0 +1,54 @@
+"""The regular times on which a forecaster's rows lie."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.limits import MAX_STEPS, check_limit
+from skregime._core.timeline import RECENT, describe_end
+from skregime._core.typing import Array
+
+
+def find_step(index: pd.Index) -> Any:
+    """Return the frequency of an index, or 1 for integers, whose steps sktime fixes."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.freq
+    if isinstance(index, pd.DatetimeIndex):
+        return describe_end(index[-RECENT:], len(index))["step"]
+    if index.dtype.kind not in "iu" or np.gcd.reduce(np.diff(index)) > 1:
+        raise ValueError(
+            "The index of y must hold periods, dates, or integers that rise in steps "
+            "of one. Use y.reset_index(drop=True) if the rows are equally spaced."
+        )
+    return 1
+
+
+def make_grid(
+    first: Any, step: Any, *, last: Any = None, count: Any = None
+) -> pd.Index:
+    """Return the times from `first` to `last`, or `count` of them."""
+    if isinstance(first, pd.Period):
+        return pd.period_range(first, last, count, step)
+    if isinstance(first, pd.Timestamp):
+        return pd.date_range(first, last, count, step)
+    return pd.RangeIndex(first, first + count if last is None else last + 1)
+
+
+def place(index: pd.Index, origin: Any, step: Any) -> tuple[pd.Index, Array]:
+    """Return a grid through `origin` and some times, and where those lie on it."""
+    first, last = min(index.min(), origin), max(index.max(), origin)
+    if not isinstance(first, pd.Timestamp):
+        span = getattr(last - first, "n", last - first)
+        check_limit(
+            "The count of skipped steps", span - len(index), 100 * MAX_STEPS, "Reindex."
+        )
+    grid = make_grid(first, step, last=last)
+    places = grid.get_indexer(index)
+    wrong = (places < 0) | index.duplicated()
+    if wrong.any() or origin not in grid:
+        raise ValueError(
+            f"Times must be distinct and lie on the series' grid of steps {step!r}, "
+            f"but {index[np.argmax(wrong)]} does not. Resample the series."
+        )
+    return grid, places
