@@ -6,13 +6,22 @@ Needs the `bench` extra. Run it on an idle machine.
 from common import medians, peak_memory, run_python, run_sections, seconds
 
 # isort: split
+import signal
 import tempfile
+import time
 from functools import partial
 from statistics import median
+from threading import Timer
 
 import numpy as np
 
-from skregime import MarkovSwitchingAR
+from skregime import (
+    GapStateSelector,
+    LavaCat,
+    MarkovSwitchingAR,
+    ScloveSegmenter,
+    ThreeStepSegmenter,
+)
 from skregime.datasets import make_markov_switching_ar
 
 ROWS = 100_000
@@ -164,5 +173,34 @@ def start_up():
     print(f"warm cache: {warm / base:.2f} times; cold: {first / base:.1f} times")
 
 
+def interrupt():
+    """The longest wait after Ctrl-C, sent at five moments of a million-row fit."""
+    X, labels = simulate(10 * ROWS)
+    for model, data in [
+        (MarkovSwitchingAR(6, order=2, n_jobs=2), X),
+        (MarkovSwitchingAR(order=2, form="mean"), X),
+        (ScloveSegmenter(6, n_init=100), X),
+        (GapStateSelector(n_jobs=2), X),
+        (ThreeStepSegmenter(8, n_change_points=50), X),
+        (LavaCat(), labels),
+    ]:
+        model.fit(data[:3000])  # compile
+        waits = []
+        for delay in 0.2, 0.7, 1.3, 2.1, 3.4:
+            start, timer = (
+                time.perf_counter(),
+                Timer(delay, signal.raise_signal, [signal.SIGINT]),
+            )
+            try:
+                timer.start()
+                model.fit(data)
+                timer.cancel()
+            except KeyboardInterrupt:
+                waits.append(time.perf_counter() - start - delay)
+        print(f"{model}: {max(waits):.2f} s")
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [iteration, whole_fit, hamilton, threads, scaling, start_up])
+    run_sections(
+        __doc__, [iteration, whole_fit, hamilton, threads, scaling, start_up, interrupt]
+    )

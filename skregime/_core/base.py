@@ -2,9 +2,8 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -12,23 +11,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.sklearn import Interval
+from skregime._core.storage import Stored
 from skregime._core.typing import Array, Data
-
-Class = TypeVar("Class", bound=type)
 
 COUNT = Interval(Integral, 1, None, closed="left")
 NATURAL = Interval(Integral, 0, None, closed="left")
 NON_NEGATIVE = Interval(Real, 0, None, closed="left")
-
-
-def public(module: str) -> Callable[[Class], Class]:
-    """Have pickle record a class under its public name, wherever its file moves."""
-
-    def rename(cls: Class) -> Class:
-        cls.__module__ = module
-        return cls
-
-    return rename
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -55,7 +43,7 @@ def check_change_points(values: Data, n_samples: float) -> Array:
     return np.sort(points).astype(np.intp)
 
 
-class SeriesEstimator(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     """An unsupervised estimator of rows in time order."""
 
     __metadata_request__fit: ClassVar = {"groups": True}

@@ -54,7 +54,9 @@ def floored_cholesky(covariance: Array, floor: Array) -> Array:
             for m in range(j):
                 rest -= factor[i, m] * factor[j, m]
             if j < i:
-                factor[i, j] = rest / factor[j, j]
+                # Only rounding can pass this bound, and tiny pivots would compound it.
+                bound = np.sqrt(max(covariance[i, i], 0.0))
+                factor[i, j] = min(max(rest / factor[j, j], -bound), bound)
             else:
                 factor[i, i] = np.sqrt(max(rest, floor[i]))
     return factor

@@ -10,18 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import (
-    COUNT,
-    NON_NEGATIVE,
-    SeriesEstimator,
-    check_count,
-    public,
-)
+from skregime._core.base import COUNT, NON_NEGATIVE, SeriesEstimator, check_count
 from skregime._core.input import read_table
 from skregime._core.layout import Layout, read_layout
 from skregime._core.limits import MAX_PARTICLES, MAX_STEPS, check_cells, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, draw_seeds, make_generator
 from skregime._core.sklearn import Interval, StrOptions
+from skregime._core.storage import public
 from skregime._core.timeline import continue_index
 from skregime._core.typing import Array, Data, Seed
 from skregime._kernels.observations import Softmax
@@ -33,6 +28,8 @@ from skregime.categorical._updates import Settings
 
 # A fitted model filters with this many times the particles of its fit.
 _SCORING_MULTIPLE = 4
+
+_UNUSED_BY = {"amor_penalty": ("baseline", "bpem"), "bayes_penalty": ("bpem",)}
 
 
 def _tabulate(fit: LatentFit) -> pd.DataFrame:
@@ -257,6 +254,11 @@ class LavaCat(SeriesEstimator):
         )
         self._cloud, self._end = dict(vars(window.cloud())), layout.end
         notes = _encoding.find_lookalikes(self.categories_, self._names)
+        for name, methods in _UNUSED_BY.items():
+            if self.method in methods and getattr(self, name) != 1:
+                notes.append(
+                    UserWarning(f"method={self.method!r} does not use {name}.")
+                )
         if not fit.converged:
             message = (
                 f"The fit did not level off in {self.max_iter} passes. Raise max_iter."

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from skregime._core.base import check_count, public
+from skregime._core.base import check_count
 from skregime._core.limits import MAX_DEPTH, check_cells, check_limit
+from skregime._core.storage import Stored, public
 from skregime._core.typing import Array
 
 # Stands in a context for the time before the sequence began.
@@ -18,7 +19,7 @@ Context = tuple[int, ...]  # positions in the alphabet, latest first
 
 
 @public("skregime.segmentation")
-class ContextTreeWeighting:
+class ContextTreeWeighting(Stored):
     """Predict the next symbol by averaging over all context trees up to a depth.
 
     Each context has a Krichevsky-Trofimov estimate of the next symbol, and is a leaf

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import COUNT, NATURAL, NON_NEGATIVE, public
+from skregime._core.base import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.design import Design, make_design
 from skregime._core.input import Series
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_DEPTH, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
+from skregime._core.storage import public
 from skregime._core.typing import Array, Seed
 from skregime._kernels.chain import count_moves
 from skregime.segmentation._context_tree import ContextTreeWeighting

@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import COUNT, SeriesEstimator, public
-from skregime._core.design import check_enough_rows
+from skregime._core.base import COUNT, SeriesEstimator
+from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
@@ -21,6 +21,7 @@ from skregime._core.parallel import (
     parallel_map,
 )
 from skregime._core.sklearn import StrOptions
+from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
 from skregime.selection._candidates import fit_candidates, simulated_gain
 from skregime.selection._reference import (
@@ -163,6 +164,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         series = read_series(X, groups, estimator=template)
         self._check_reference(series, template.order)
         lags = 0 if template.order == "auto" else template.order
+        check_width(lags, series.columns)
         check_enough_rows(
             series, lags, self.max_states, f"max_states={self.max_states}"
         )

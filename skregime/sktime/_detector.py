@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
-from skregime._core.base import public
 from skregime._core.layout import index_of
+from skregime._core.storage import Stored, public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.segmentation._steps import run_edges
@@ -16,7 +16,7 @@ from skregime.switching._markov import MarkovSwitchingAR
 
 
 @public("skregime.sktime")
-class RegimeDetector(BaseDetector):
+class RegimeDetector(Stored, BaseDetector):
     """Segment and label a series inside sktime.
 
     `predict` gives the segments as left-closed intervals of positions with their

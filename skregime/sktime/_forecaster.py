@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skregime._core.base import public
 from skregime._core.extras import import_extra
 from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_columns
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
+from skregime._core.storage import Stored, public
 from skregime._core.typing import Array
 from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks
@@ -42,7 +42,7 @@ def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
 
 
 @public("skregime.sktime")
-class RegimeForecaster(BaseForecaster):
+class RegimeForecaster(Stored, BaseForecaster):
     """Forecast with a regime model inside sktime.
 
     It gives means, variances, quantiles, intervals and, with the ``proba`` extra, the

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skregime._core.limits import MAX_STEPS, check_limit
+from skregime._core.limits import MAX_SKIPPED, check_limit
 from skregime._core.timeline import RECENT, describe_end
 from skregime._core.typing import Array
 
@@ -41,7 +41,7 @@ def place(index: pd.Index, origin: Any, step: Any) -> tuple[pd.Index, Array]:
     if not isinstance(first, pd.Timestamp):
         span = getattr(last - first, "n", last - first)
         check_limit(
-            "The count of skipped steps", span - len(index), 100 * MAX_STEPS, "Reindex."
+            "The count of skipped steps", span - len(index), MAX_SKIPPED, "Reindex."
         )
     grid = make_grid(first, step, last=last)
     places = grid.get_indexer(index)

@@ -11,8 +11,8 @@ from skregime.switching._model import Model
 from skregime.switching._problem import Problem
 from skregime.switching._score import Score
 
-# Log odds and their slopes stay within this, beyond which nothing more can change.
-_MAX_LOGIT = 40.0
+# Log odds stay within this, short of the least probability of a move.
+_MAX_LOGIT = 25.0
 
 
 def _number(free: Array, shared: Array | bool) -> Array:
@@ -138,7 +138,7 @@ class Coordinates:
         diagonal = np.arange(self.problem.spec.n_channels)
         for limits, sign in (low, -1), (high, 1):
             _, factors, logits, initial = self.split(limits)
-            logits[:] = initial[:] = sign * _MAX_LOGIT
+            logits[..., 0] = initial[:] = sign * _MAX_LOGIT
             factors[:, diagonal, diagonal] = (
                 np.log(self.problem.floor) / 2 if sign < 0 else 20
             )

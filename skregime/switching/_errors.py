@@ -4,6 +4,7 @@ import numpy as np
 
 from skregime._core.input import Series
 from skregime._core.typing import Array
+from skregime._kernels.transitions import LEAST_PROBABILITY
 from skregime.switching._coordinates import Coordinates
 from skregime.switching._model import Model
 from skregime.switching._posing import pose
@@ -31,6 +32,9 @@ def _on_boundary(problem: Problem, model: Model, coordinates: Coordinates) -> Ar
     _, factors, logits, initial = coordinates.split(raw)
     factors |= problem.at_floor(model)[:, :, None]
     logits |= (found.moves < _LEAST_COUNT)[:, :, None]
+    if problem.spec.n_features:  # odds that rest on their floor bend the row's slopes
+        floored = problem.spec.allowed & (model.transition < 100 * LEAST_PROBABILITY)
+        logits[floored.any(axis=1)] = True
     initial |= found.first < _LEAST_COUNT
     return np.bincount(coordinates.owner + 1, raw)[1:] > 0
 
@@ -95,6 +99,11 @@ def standard_errors(model: Model, spec: Specification, series: Series) -> dict:
     notes[np.linalg.norm(jacobian.T @ unknown, axis=1) > 0.01 * response] = (
         "not identified"
     )
+    if spec.form == "mean":
+        # Near a unit root the means run off, which the lags' errors would ignore.
+        kinds = np.array([entry.kind for entry in entries])
+        if (notes[kinds == "level"] != "").any():
+            notes[kinds == "lag"] = "not identified"
     bounded = [
         _is_bounded(entry, size, len(series.table))
         for entry, size in zip(entries, response, strict=True)

@@ -144,7 +144,7 @@ class RestartedEstimator(RegimeEstimator):
             path = self._decode(model, design)  # ties may now break another way
         self._store(model, spec, series.columns)
         self._store_training(series, design, path)
-        self.n_iter_ = fit.n_iter
+        self.n_iter_, self._collapsed = fit.n_iter, fit.spiked
         self.converged_ = bool(fit.gain < self._get_search().tol)
         return review(fit, self.converged_, design, path, at_floor)
 

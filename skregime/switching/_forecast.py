@@ -6,9 +6,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from skregime._core.base import check_count, public
+from skregime._core.base import check_count
 from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
+from skregime._core.storage import Stored, public
 from skregime._core.typing import Array, Seed
 from skregime.switching._law import Law
 from skregime.switching._predictive import Outlook, propagate, simulate
@@ -24,7 +25,7 @@ def check_finite(values: Array, what: str) -> None:
 
 
 @public("skregime")
-class Forecast:
+class Forecast(Stored):
     """The distribution of the next rows of a series, as returned by `forecast`.
 
     The parameters of the model are taken as known.

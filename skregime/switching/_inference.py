@@ -34,6 +34,8 @@ class LikelihoodEstimator(RestartedEstimator):
         spec = Specification(**self._spec)
         if spec.alpha or spec.stickiness:
             self._errors = _without_errors("penalised fit")
+        elif self._collapsed:
+            self._errors = _without_errors("a state collapsed")
         elif not self.converged_:
             self._errors = _without_errors("not converged")
         elif spec.n_parameters > MAX_ERRORS:

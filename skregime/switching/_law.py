@@ -79,8 +79,8 @@ class Law:
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return high.round() if law else high
 
-    def _sum_over_counts(self) -> tuple[Array, list[tuple[Array, Array]]]:
-        """Return the least likely count, and each count from there on with its cdf."""
+    def _tabulate_counts(self) -> tuple[Array, list[tuple[Array, Array]]]:
+        """Return the lowest plausible count, and each from there on with its cdf."""
         low = np.nan_to_num(self.quantile(_NEGLIGIBLE))
         span = int(np.nan_to_num(self.quantile(1 - _NEGLIGIBLE) - low).max())
         return low, [(low + step, self.cdf(low + step)) for step in range(span + 1)]
@@ -89,7 +89,7 @@ class Law:
         """Return E|X - x|."""
         if self.family not in LAWS:
             return self._average(_mean_size(self.means - x[:, None], self.variances))
-        low, table = self._sum_over_counts()
+        low, table = self._tabulate_counts()
         below = sum(cdf * (x - count).clip(0, 1) for count, cdf in table)
         return self.mean() - x + 2 * (below + (x - low - len(table)).clip(0))
 
@@ -97,7 +97,7 @@ class Law:
         """Return E|X - X'| for two independent draws."""
         if self.family in LAWS:
             return 2 * np.sum(
-                [cdf * (1 - cdf) for _, cdf in self._sum_over_counts()[1]], axis=0
+                [cdf * (1 - cdf) for _, cdf in self._tabulate_counts()[1]], axis=0
             )
         total = np.zeros(self.means[:, 0].shape)
         for c in np.flatnonzero(self.weights.any(axis=0)):

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.base import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
 from skregime._core.sklearn import StrOptions
+from skregime._core.storage import public
 from skregime._core.typing import Data, Seed
 from skregime.switching._extended import ExtendedModel, against_reference, extend
 from skregime.switching._fitting import FEATURES_CONSTRAINT
@@ -227,6 +228,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         transition_matrix: Data,
         initial: Any = "stationary",
         exog_coef: Data = None,
+        form: str = "intercept",
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
@@ -246,6 +248,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             The state probabilities of the first modelled row.
         exog_coef : array-like of shape (K, d, n_exog) or (K, n_exog), default=None
             The weights of regressors, which are then the last columns of X.
+        form : {"intercept", "mean"}, default="intercept"
+            With "mean", `intercept` holds the means.
 
         Returns
         -------
@@ -263,5 +267,6 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             raise ValueError(
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
-        estimator = cls(model.n_states, order=model.order, initial=initial)
+        estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
+        estimator._validate_params()
         return estimator._adopt(replace(model, initial=first))

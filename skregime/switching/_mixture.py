@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.base import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
+from skregime._core.storage import public
 from skregime._core.typing import Data, Seed
 from skregime.switching._fitting import FEATURES_CONSTRAINT
 from skregime.switching._given import read_emissions

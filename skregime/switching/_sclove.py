@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
-from skregime._core.base import NATURAL, NON_NEGATIVE, public
+from skregime._core.base import NATURAL, NON_NEGATIVE
 from skregime._core.design import Design
 from skregime._core.input import Columns, Series
 from skregime._core.sklearn import StrOptions
+from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
 from skregime.switching._fitting import RestartedEstimator
 from skregime.switching._given import read_markov_model

@@ -14,6 +14,7 @@ from scipy.ndimage import uniform_filter1d
 
 from skregime._core.cluster import kmeans
 from skregime._core.design import Design
+from skregime._core.limits import MAX_STARTS, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.chain import count_moves
 from skregime._kernels.gaussian import whiten
@@ -181,6 +182,7 @@ def by_three_steps(problem: Problem, rng: np.random.Generator) -> Array:
 
 def plan_starts(init: str, n_init: int, problem: Problem) -> list[Start]:
     """Return the kind of each start."""
+    check_limit("n_init", n_init, MAX_STARTS, "Use fewer starts.")
     spec = problem.spec
     opening: list[Start] = []
     repeated: list[Start] = [by_random_stretches, by_random_rows]

@@ -26,7 +26,7 @@ class Entry(NamedTuple):
 
     name: str
     value: float
-    kind: str = "real"  # or "variance", "probability", "duration": it sets the interval
+    kind: str = "real"  # or "level", "lag", "variance", "probability", "duration"
 
 
 def _emission_entries(
@@ -45,7 +45,8 @@ def _emission_entries(
         role = spec.roles[k, a]
         if role != ABSENT and (role != SHARED or k == 0):
             suffix = "" if role == SHARED else f"[{k}]"
-            yield Entry(prefix + name + suffix, model.weights[k, i, a])
+            kind = "level" if a == 0 else "lag" if a <= len(lags) else "real"
+            yield Entry(prefix + name + suffix, model.weights[k, i, a], kind)
     if model.family != "gaussian":
         return
     covariance = model.covariance
@@ -107,7 +108,7 @@ def list_entries(model: Model, spec: Specification, columns: Columns) -> list[En
 def _interval(entry: Entry, error: float) -> Array:
     """Return a 95% interval, made on the scale where the parameter is unbounded."""
     value, reach = entry.value, ndtri([0.025, 0.975]) * error
-    if entry.kind == "real" or np.isnan(error):
+    if entry.kind in ("real", "level", "lag") or np.isnan(error):
         return value + reach
     if entry.kind == "probability":
         return expit(logit(value) + reach / (value * (1 - value)))

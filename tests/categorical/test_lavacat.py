@@ -143,6 +143,11 @@ def test_declared_categories_in_other_containers(codes):
         quick(categories=[{0, 1, 2}]).fit(codes)
 
 
+def test_a_penalty_that_the_method_lacks_is_reported(codes):
+    with pytest.warns(UserWarning, match="does not use amor_penalty"):
+        quick(method="baseline", amor_penalty=2).fit(codes)
+
+
 def test_a_warm_start_continues(codes):
     model = quick().fit(codes)
     before = model.coef_[0, 0]

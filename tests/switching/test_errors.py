@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy.special import expit
 from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as eviews
 
 from skregime import MarkovSwitchingAR, MixtureAR
@@ -127,3 +128,30 @@ def test_a_stored_model_keeps_its_errors_and_not_its_series(steps):
     stored = pickle.dumps(model)
     assert steps[10].tobytes() not in stored
     assert_frame_equal(pickle.loads(stored).summary(), model.summary())
+
+
+def test_a_wild_feature_value_does_not_cap_the_slope():
+    rng = np.random.default_rng(0)
+    noise, z = rng.normal(size=(2, 500))
+    z[250] = 2000
+    states = rng.random(500) < expit(2 * z)
+    model = MarkovSwitchingAR(order=0, transition_features=[1], random_state=0)
+    slopes = model.fit(np.column_stack([noise + 10 * states, z])).transition_coef_
+    assert_allclose(slopes[:, :, 0], [[0, 2], [-2, 0]], atol=0.5)
+
+
+@pytest.mark.parametrize("threshold", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_separated_moves_get_no_error(seed, threshold):
+    noise, z = np.random.default_rng(seed).normal(size=(2, 300))
+    model = MarkovSwitchingAR(order=0, transition_features=[1], random_state=0)
+    table = model.fit(np.column_stack([noise + 12 * (z > threshold), z])).summary()
+    assert table.loc[["x1[0->1]", "x1[1->0]"], "std_error"].isna().all()
+    assert table.loc["intercept[0]", "std_error"] < 0.1
+
+
+def test_a_collapsed_state_gets_no_error():
+    x = np.append(np.random.default_rng(0).normal(size=200), 30)
+    with pytest.warns(UserWarning, match="held up"):
+        table = MarkovSwitchingAR(order=0, random_state=0).fit(x).summary()
+    assert set(table["note"]) == {"a state collapsed"}

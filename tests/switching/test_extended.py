@@ -56,6 +56,17 @@ def test_a_feature_that_separates_the_states_gets_no_standard_error():
     assert table["std_error"].isna().equals(table["note"] != "")
 
 
+def test_published_parameters_give_the_published_likelihood():
+    model = MarkovSwitchingAR.from_parameters(
+        intercept=[-0.358811, 1.163516],
+        coef=[[0.013486, -0.057521, -0.246983, -0.212923]] * 2,
+        covariance=0.5913684624,
+        transition_matrix=[[0.754673, 0.245327], [0.095915, 0.904085]],
+        form="mean",
+    )
+    assert 131 * model.score(eviews.rgnp) == pytest.approx(-181.26339, abs=1e-5)
+
+
 def test_filardo():
     data = pd.read_csv(Path(eviews.__file__).parent / "results" / "mar_filardo.csv")
     X = np.column_stack([data["dlip"][1:], data["dmdlleading"][:-1]])

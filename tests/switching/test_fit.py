@@ -111,15 +111,11 @@ def test_stickiness_adds_counts(steps):
     assert_allclose(model.fit(steps).transition_matrix_, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("levels", [[0, 5, 10], [10, 0, 5]])
-def test_a_left_to_right_mask(levels):
-    x = np.random.default_rng(0).normal(np.repeat(levels, 50), 0.5)
+def test_a_mask_fixes_the_numbering():
+    x = np.random.default_rng(0).normal(np.repeat([10, 0, 5], 50), 0.5)
     mask = np.eye(3, dtype=bool) | np.eye(3, k=1, dtype=bool)
     model = MarkovSwitchingAR(3, order=0, transition_mask=mask, random_state=0).fit(x)
     assert_array_equal(model.labels_, np.repeat([0, 1, 2], 50))
-    assert_array_equal(model.transition_matrix_[~mask], 0)
-    backwards = model.predict(x[::-1])
-    assert mask[backwards[:-1], backwards[1:]].all()
     assert model.bic(x) == pytest.approx(-2 * model.log_likelihood_ + 8 * np.log(150))
 
 

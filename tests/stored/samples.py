@@ -1,0 +1,98 @@
+"""Stored estimators with their output, which every later release must reproduce.
+
+When the format number rises, run `python -m tests.stored.samples` to add a folder for
+it, on the lowest supported versions of the dependencies. Never rewrite an older one.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import skregime
+from skregime._core.storage import FORMAT
+from skregime.sktime import RegimeDetector, RegimeForecaster
+
+FOLDER = Path(__file__).parent
+
+
+def make_data():
+    """Return a series made by arithmetic, which no change of generator can alter."""
+    t = np.arange(90)
+    values = 4.0 * (t // 15 % 2) + (t * t * 7919 + t * 104729) % 1009 / 505 - 1
+    columns = {"y": values, "z": np.sin(t)}
+    return pd.DataFrame(columns, pd.period_range("2000Q1", periods=90, freq="Q"))
+
+
+def input_for(name):
+    frame = make_data()
+    if name == "LavaCat":
+        return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
+    if name == "ScloveSegmenter-poisson":
+        return (2 * frame["y"] + 2).round()
+    return frame if name.endswith("-extended") else frame["y"]
+
+
+def fit_samples():
+    seeded = {"random_state": 0}
+    given = {"exog_features": ["z"], "transition_features": ["z"]}
+    estimators = {
+        "MarkovSwitchingAR": skregime.MarkovSwitchingAR(**seeded),
+        "MarkovSwitchingAR-extended": skregime.MarkovSwitchingAR(
+            form="mean", **given, **seeded
+        ),
+        "MixtureAR": skregime.MixtureAR(order=[1, 0], **seeded),
+        "ScloveSegmenter": skregime.ScloveSegmenter(2, decoder="greedy", **seeded),
+        "ScloveSegmenter-poisson": skregime.ScloveSegmenter(
+            2, family="poisson", **seeded
+        ),
+        "ThreeStepSegmenter": skregime.ThreeStepSegmenter(),
+        "GapStateSelector": skregime.GapStateSelector(max_states=3, **seeded),
+        "LavaCat": skregime.LavaCat(n_particles=20, **seeded),
+        "RegimeForecaster": RegimeForecaster(),
+        "RegimeDetector": RegimeDetector(),
+    }
+    return {name: model.fit(input_for(name)) for name, model in estimators.items()}
+
+
+def outputs(name, model):
+    """Return what a fitted model says, as arrays of floats."""
+    X = input_for(name)
+    if name == "RegimeForecaster":
+        found = {"quantiles": model.predict_quantiles([-1, 1, 3])}
+    elif name == "RegimeDetector":
+        found = {"labels": model.transform(X)}
+    else:
+        found = {
+            "scores": model.score_samples(X)[::9],
+            "features": model.transform(X)[::9],
+        }
+        found["log_likelihood"] = model.log_likelihood_
+    if name == "LavaCat":
+        found |= {"forecast": model.forecast(2), "trace": model.trace_[:1]}
+    elif "scores" in found:
+        exog = {"exog": [0.1, 0.2]} if name.endswith("-extended") else {}
+        forecast = model.forecast(2, **exog).to_frame(coverage=0.9)
+        found |= {
+            "forecast": forecast,
+            "dates": forecast.index.asi8,
+            "bic": model.bic(X),
+        }
+        found |= {"labels": model.predict(X) + 10 * model.labels_}
+        found["summary"] = model.summary().select_dtypes(float)
+    if name == "ThreeStepSegmenter":
+        found |= {"next": model.predict_next_state_proba(), "segments": model.segments_}
+    if name == "GapStateSelector":
+        found["results"] = model.results_
+    return {key: np.asarray(value, dtype=float) for key, value in found.items()}
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"format{FORMAT}"
+    folder.mkdir()
+    for name, model in fit_samples().items():
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=4))
+        expected = {key: value.tolist() for key, value in outputs(name, model).items()}
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
