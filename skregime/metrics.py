@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
 
-from skregime._core.base import check_change_points, check_count
+from skregime._core.checks import check_change_points, check_count
 from skregime._core.typing import Array, Data
 
 __all__ = [

@@ -1,5 +1,6 @@
 """The manual's code and the examples run, and the manual is complete."""
 
+import doctest
 import importlib
 import re
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
 from skregime._core import limits
 
 ROOT = Path(__file__).parent.parent
@@ -49,6 +51,14 @@ def test_the_api_page_has_every_public_name(module):
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = importlib.import_module(f"skregime{module}").__all__
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("cls", [MarkovSwitchingAR, MixtureAR, ScloveSegmenter])
+def test_the_example_of_from_parameters_runs(cls):
+    # pytest misses the methods of a class that is named after another module.
+    [example] = doctest.DocTestFinder().find(cls.from_parameters, globs={})
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > failed == 0
 
 
 def test_every_limit_is_stated():

@@ -2,7 +2,6 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,37 +9,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.sklearn import Interval
 from skregime._core.storage import Stored
 from skregime._core.typing import Array, Data
-
-COUNT = Interval(Integral, 1, None, closed="left")
-NATURAL = Interval(Integral, 0, None, closed="left")
-NON_NEGATIVE = Interval(Real, 0, None, closed="left")
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    """Return a whole number of at least `least`, or refuse."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(
-            f"{name} must be a whole number of at least {least}, got {value!r}."
-        )
-    return int(value)
-
-
-def check_change_points(values: Data, n_samples: float) -> Array:
-    """Return change points in ascending order, or refuse."""
-    points = np.asarray(values)
-    valid = points.ndim == 1 and points.dtype.kind in "iuf"
-    if valid:
-        inside = (points > 0) & (points < n_samples) & (points == points.round())
-        valid = bool(inside.all()) and len(np.unique(points)) == len(points)
-    if not valid:
-        raise ValueError(
-            "Change points must be distinct whole numbers: the first row of each new "
-            f"segment, with neither 0 nor the length of the series. Got {values!r}."
-        )
-    return np.sort(points).astype(np.intp)
 
 
 class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta):

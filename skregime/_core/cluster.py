@@ -1,4 +1,4 @@
-"""k-means for starts, where a rough answer is wanted quickly and many times."""
+"""Seeded k-means, for starts and for clustering segments."""
 
 import numpy as np
 from scipy.cluster import vq

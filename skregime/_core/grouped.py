@@ -41,7 +41,7 @@ def fit_by_group(
     Parameters
     ----------
     estimator : estimator
-        Any of ours. It is not changed.
+        Any of the six in `skregime`. It is not changed.
     X : array-like of shape (n_samples,) or (n_samples, n_features)
         The rows of all sequences.
     groups : array-like of shape (n_samples,), default=None

@@ -1,5 +1,6 @@
 """The one parallel map, and seeds that do not depend on how work is shared out."""
 
+import os
 import threading
 import uuid
 from collections.abc import Callable, Sequence
@@ -47,7 +48,18 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def _run(function: Callable[[Task], Result], task: Task, job: uuid.UUID) -> Result:
+def _where() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
+
+
+def _run(
+    function: Callable[[Task], Result],
+    task: Task,
+    job: uuid.UUID,
+    caller: tuple[int, int],
+) -> Result:
+    if _where() == caller:  # this map runs in series, which leaves the workers free
+        return function(task)
     _thread.job = job
     try:
         checkpoint()
@@ -65,17 +77,17 @@ def parallel_map(
 ) -> list[Result]:
     """Apply a function to each task through joblib, on threads unless told otherwise.
 
-    `progress` is the label of a progress bar. A map inside a task runs in series,
-    because the outer map already keeps the workers busy.
+    `progress` is the label of a progress bar. A map inside a parallel task runs in
+    series, because the outer map already keeps the workers busy.
     """
     if getattr(_thread, "job", None) is not None:
         return [function(task) for task in tasks]
 
-    job = uuid.uuid4()
+    job, caller, run = uuid.uuid4(), _where(), joblib.delayed(_run)
     return_as = "generator" if progress else "list"
     parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=return_as)
     try:
-        results = parallel(joblib.delayed(_run)(function, task, job) for task in tasks)
+        results = parallel(run(function, task, job, caller) for task in tasks)
         return list(tqdm(results, progress, len(tasks))) if progress else results
     except BaseException:
         _abandoned.add(job)

@@ -5,7 +5,7 @@ import numpy as np
 from skregime._core.typing import Array
 from skregime._kernels.jit import kernel
 
-# What a regressor is to a state.
+# What a regressor is to a state. Stored estimators hold these numbers.
 ABSENT, OWN, SHARED = 0, 1, 2
 
 # A regressor with less than this share of its sum of squares unexplained by the

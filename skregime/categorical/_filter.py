@@ -47,8 +47,9 @@ def _noise_pool(n_particles: int) -> Array:
     Monte Carlo error and costs no random draws.
     """
     quantiles = ndtri((np.arange(n_particles) + 0.5) / n_particles)
-    copies = np.tile(quantiles / quantiles.std(), (_POOL, 1))
-    return np.tile(np.random.default_rng(0).permuted(copies, axis=1), 2)
+    # NumPy keeps this stream fixed across versions, so stored models keep their scores.
+    keys = np.random.RandomState(0).random_sample((_POOL, n_particles))
+    return np.tile((quantiles / quantiles.std())[keys.argsort(axis=1)], 2)
 
 
 class Window:

@@ -10,7 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import COUNT, NON_NEGATIVE, SeriesEstimator, check_count
+from skregime._core.base import SeriesEstimator
+from skregime._core.checks import COUNT, NON_NEGATIVE, check_count
 from skregime._core.input import read_table
 from skregime._core.layout import Layout, read_layout
 from skregime._core.limits import MAX_PARTICLES, MAX_STEPS, check_cells, check_limit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._core.base import check_count
+from skregime._core.checks import check_count
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed

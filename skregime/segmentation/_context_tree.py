@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from skregime._core.base import check_count
+from skregime._core.checks import check_count
 from skregime._core.limits import MAX_DEPTH, check_cells, check_limit
 from skregime._core.storage import Stored, public
 from skregime._core.typing import Array
@@ -74,7 +74,13 @@ class ContextTreeWeighting(Stored):
         return f"ContextTreeWeighting({self.alphabet!r}, depth={self.depth})"
 
     def restart(self) -> Self:
-        """Begin a new sequence, keeping what was learned; return the tree."""
+        """Begin a new sequence, keeping what was learned.
+
+        Returns
+        -------
+        self : object
+            The tree.
+        """
         self._context: Context = (_START,) * self.depth
         return self
 
@@ -93,11 +99,28 @@ class ContextTreeWeighting(Stored):
         return predictions
 
     def predict_proba(self) -> Array:
-        """Return the probability of each symbol of the alphabet coming next."""
+        """Predict the next symbol.
+
+        Returns
+        -------
+        proba : ndarray of shape (n_symbols,)
+            The probability of each, in the order of `alphabet`.
+        """
         return self._weighted()[0]
 
     def update(self, symbol: Hashable) -> Self:
-        """Learn from the next symbol; return the tree."""
+        """Learn from the next symbol.
+
+        Parameters
+        ----------
+        symbol : hashable
+            A member of `alphabet`.
+
+        Returns
+        -------
+        self : object
+            The tree.
+        """
         if symbol not in self._positions:
             raise ValueError(f"{symbol!r} is not in the alphabet {self.alphabet}.")
         i, weighted = self._positions[symbol], self._weighted()

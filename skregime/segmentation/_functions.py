@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
-from skregime._core.base import NATURAL, check_change_points
+from skregime._core.checks import NATURAL, check_change_points
 from skregime._core.design import check_enough_rows, make_design, modelled_rows
 from skregime._core.input import Series, read_series
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator

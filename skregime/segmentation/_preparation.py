@@ -2,7 +2,7 @@
 
 from numbers import Integral, Real
 
-from skregime._core.base import COUNT, NATURAL
+from skregime._core.checks import COUNT, NATURAL
 from skregime._core.design import check_enough_rows, check_width, make_design
 from skregime._core.input import Series
 from skregime._core.limits import MAX_CHANGES, MAX_STATES, check_limit

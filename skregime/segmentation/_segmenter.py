@@ -1,5 +1,6 @@
 """The three-step estimator."""
 
+import zlib
 from dataclasses import replace
 from itertools import pairwise
 from typing import ClassVar
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import COUNT, NATURAL, NON_NEGATIVE
+from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.design import Design, make_design
 from skregime._core.input import Series
 from skregime._core.layout import Layout
@@ -50,6 +51,10 @@ def _follow(labeller: Labeller, model: Model) -> Labeller:
     return Labeller(*states, switch_cost, labeller.min_size, labeller.n_change_points)
 
 
+def _checksum(design: Design) -> int:
+    return zlib.crc32(design.targets.astype("<f8").tobytes())
+
+
 @public("skregime")
 class ThreeStepSegmenter(RegimeEstimator):
     """Find the changes in a series, the states that recur, and which comes next.
@@ -64,12 +69,12 @@ class ThreeStepSegmenter(RegimeEstimator):
     penalty : float, default=1.0
         The price of a change, as a multiple of the automatic one. Raise it for fewer.
     state_penalty : float, default=1.0
-        The price of a state, likewise.
+        The price of a state, likewise. It has no use if `n_states` is given.
     n_states : int, default=None
         The number of states, if known.
     n_change_points : int, default=None
-        The number of changes, if known. `predict` then places as many in any series
-        that has room for them.
+        The number of changes in the training series, if known. In any other series,
+        `penalty` decides how many `predict` finds.
     min_size : int or "auto", default="auto"
         The fewest complete rows in a segment, unless it is a whole sequence.
     detector : {"pelt", "multiwindow"}, default="pelt"
@@ -99,8 +104,11 @@ class ThreeStepSegmenter(RegimeEstimator):
         Each segment's first row ``start``, the row after its last ``stop``, and its
         ``state``.
     context_tree_ : ContextTreeWeighting
-        The tree of step 3; its ``contexts()`` shows what it learned. The other
-        attributes are those of `MarkovSwitchingAR`.
+        The tree of step 3; its ``contexts()`` shows what it learned.
+    intercept_, coef_, exog_coef_, covariance_, transition_matrix_ : ndarray
+        As in `MarkovSwitchingAR`.
+    labels_, n_states_, log_likelihood_, n_iter_, converged_ : ndarray or scalar
+        As in `MarkovSwitchingAR`.
 
     References
     ----------
@@ -161,7 +169,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         return self._segment(series, self.order, self.n_states, None)
 
     def _refit(self, series: Series) -> list[Warning]:
-        earlier = Labeller(**self._labeller)
+        earlier = replace(Labeller(**self._labeller), n_change_points=None)
         return self._segment(series, self.order_, self.n_states_, earlier)
 
     def _segment(
@@ -200,6 +208,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         else:
             ranks = follow_states(earlier.label(design), path, n_states)
         self._labeller = dict(vars(labeller.select(ranks)))
+        self._trained_on = _checksum(design)
         self._store(model.select(ranks), spec, series.columns)
         path = self._decode(model, design)
         self._store_training(series, design, path)
@@ -214,10 +223,16 @@ class ThreeStepSegmenter(RegimeEstimator):
                 "order, or use fewer channels."
             )
             notes.append(UserWarning(message))
+        if self.n_states is not None and self.state_penalty != 1:
+            notes.append(UserWarning("state_penalty is not used if n_states is given."))
         return notes
 
     def _decode(self, model: Model, design: Design) -> Array:
-        return Labeller(**self._labeller).label(design)
+        labeller = Labeller(**self._labeller)
+        # A known count of changes says nothing about another series.
+        if self._trained_on != _checksum(design):
+            labeller = replace(labeller, n_change_points=None)
+        return labeller.label(design)
 
     def _store_training(self, series: Series, design: Design, path: Array) -> None:
         super()._store_training(series, design, path)

@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 
-from skregime._core.base import COUNT
+from skregime._core.checks import COUNT
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, validate_params

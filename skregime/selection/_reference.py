@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from skregime._core.base import COUNT, NATURAL
+from skregime._core.checks import COUNT, NATURAL
 from skregime._core.input import Series
 from skregime._core.limits import check_cells, check_limit
 from skregime._core.parallel import checkpoint

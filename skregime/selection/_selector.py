@@ -1,5 +1,6 @@
 """The estimator that counts the states."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
@@ -7,9 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import COUNT, SeriesEstimator
+from skregime._core.base import SeriesEstimator
+from skregime._core.checks import COUNT
 from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
@@ -49,12 +52,14 @@ def choose_by_gap(gap: Array, rule: str) -> int:
 class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     """Choose the number of states, by asking more of each than chance would give.
 
-    Once fitted, it has the methods and attributes of `best_estimator_`.
+    Once fitted, it has the methods and attributes of `best_estimator_`, whose
+    docstrings give their arguments and shapes.
 
     Parameters
     ----------
     estimator : estimator, default=None
-        One of ours that takes `n_states`; by default ``MarkovSwitchingAR()``.
+        A `MarkovSwitchingAR`, which is the default, `MixtureAR`, `ScloveSegmenter` or
+        `ThreeStepSegmenter`.
     max_states : int, default=6
         The largest number to try. A warning says if it is the answer.
     criterion : {"gap", "aic", "bic"}, default="gap"
@@ -135,6 +140,16 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             raise AttributeError(f"{type(self).__name__!r} has no attribute {name!r}")
         return getattr(fitted, name)
 
+    def __dir__(self) -> list[str]:
+        fitted = vars(self).get("best_estimator_")
+        shared = [] if fitted is None else vars(fitted)
+        return sorted({*super().__dir__(), *(n for n in shared if hasattr(self, n))})
+
+    def _get_seed(self) -> Seed:
+        if self.random_state is None and self.estimator is not None:
+            return clone(self.estimator).random_state
+        return self.random_state
+
     def _make_template(self) -> RegimeEstimator:
         template = (
             MarkovSwitchingAR() if self.estimator is None else clone(self.estimator)
@@ -168,8 +183,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         check_enough_rows(
             series, lags, self.max_states, f"max_states={self.max_states}"
         )
-        seed = template.random_state if self.random_state is None else self.random_state
-        rng = make_generator(seed)
+        rng = make_generator(self._get_seed())
         candidates = fit_candidates(
             template, series, self.max_states, rng, self.n_jobs, bool(self.verbose)
         )
@@ -187,13 +201,17 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         best = candidates[self.n_states_ - 1]
         best.estimator._remember(series)
         self.best_estimator_, self.results_ = best.estimator, results
-        if self.n_states_ < self.max_states:
-            return best.warnings
-        message = (
-            f"The chosen number of states is max_states={self.max_states}, so more may "
-            "be better. Raise max_states, or the order if the series has more memory."
-        )
-        return [*best.warnings, UserWarning(message)]
+        return [*best.warnings, *map(UserWarning, self._review())]
+
+    def _review(self) -> Iterator[str]:
+        if self.n_states_ == self.max_states:
+            yield (
+                f"The chosen number of states is max_states={self.max_states}, so more "
+                "may be better. Raise max_states, or the order if the series has more "
+                "memory."
+            )
+        if self.criterion != "gap" and self.rule != "first":
+            yield f"criterion={self.criterion!r} does not use rule."
 
     def _add_simulated(
         self,
@@ -280,7 +298,13 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
     ) -> tuple[Array, Array]:
         """Draw a series and its states from `best_estimator_`."""
-        return self._best().sample(n_samples, random_state=random_state, exog=exog)
+        rng = make_generator(self._get_seed() if random_state is None else random_state)
+        return self._best().sample(n_samples, random_state=rng, exog=exog)
+
+    @available_if(lambda self: hasattr(self.estimator, "predict_next_state_proba"))
+    def predict_next_state_proba(self) -> Array:
+        """Return the next segment's state probabilities from `best_estimator_`."""
+        return self._best().predict_next_state_proba()
 
     def summary(self) -> pd.DataFrame:
         """Return the table of parameters of `best_estimator_`."""

@@ -7,16 +7,16 @@ import pandas as pd
 from sktime.detection.base import BaseDetector
 
 from skregime._core.layout import index_of
-from skregime._core.storage import Stored, public
+from skregime._core.storage import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.segmentation._steps import run_edges
-from skregime.sktime._wrapping import clone_wrapped
+from skregime.sktime._wrapping import StoredAdapter, clone_wrapped
 from skregime.switching._markov import MarkovSwitchingAR
 
 
 @public("skregime.sktime")
-class RegimeDetector(Stored, BaseDetector):
+class RegimeDetector(StoredAdapter, BaseDetector):
     """Segment and label a series inside sktime.
 
     `predict` gives the segments as left-closed intervals of positions with their
@@ -25,7 +25,7 @@ class RegimeDetector(Stored, BaseDetector):
     Parameters
     ----------
     estimator : estimator, default=None
-        Any of ours but `LavaCat`; by default ``ThreeStepSegmenter()``.
+        Any estimator of `skregime` but `LavaCat`; by default ``ThreeStepSegmenter()``.
 
     Attributes
     ----------

@@ -16,8 +16,9 @@ _EXACT = ["mean", "var", "pdf", "log_pdf", "pmf", "log_pmf", "cdf", "ppf", "ener
 
 
 class RegimeDistribution(BaseDistribution):
-    """A mixture for each row and column, with the fields of a `Law` as parameters.
+    """A mixture for each row and column, as returned by `predict_proba`.
 
+    It has the methods of any skpro distribution; its name and constructor are private.
     For counts, the density is the probability, so that the log loss is right.
     """
 

@@ -12,11 +12,12 @@ from skregime._core.extras import import_extra
 from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_columns
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
-from skregime._core.storage import Stored, public
+from skregime._core.storage import public
+from skregime._core.timeline import describe_end
 from skregime._core.typing import Array
 from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks
-from skregime.sktime._wrapping import clone_wrapped, unwrap
+from skregime.sktime._wrapping import StoredAdapter, clone_wrapped, unwrap
 from skregime.switching._counts import check_support
 from skregime.switching._law import Law, stack
 from skregime.switching._markov import MarkovSwitchingAR
@@ -42,7 +43,7 @@ def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
 
 
 @public("skregime.sktime")
-class RegimeForecaster(Stored, BaseForecaster):
+class RegimeForecaster(StoredAdapter, BaseForecaster):
     """Forecast with a regime model inside sktime.
 
     It gives means, variances, quantiles, intervals and, with the ``proba`` extra, the
@@ -55,14 +56,15 @@ class RegimeForecaster(Stored, BaseForecaster):
     Parameters
     ----------
     estimator : estimator, default=None
-        Any of ours but `LavaCat`; by default ``MarkovSwitchingAR(random_state=0)``. If
-        it takes regressors, the columns of sktime's `X` are those, unless its
-        `exog_features` or `transition_features` pick some of them.
+        Any estimator of `skregime` but `LavaCat`; by default
+        ``MarkovSwitchingAR(random_state=0)``. If it takes regressors, the columns of
+        sktime's `X` are those, unless its `exog_features` or `transition_features`
+        pick some of them.
 
     Attributes
     ----------
     estimator_ : estimator
-        The fitted copy.
+        The fitted copy. Its `forecast` starts from the end of the last update.
 
     Examples
     --------
@@ -89,12 +91,29 @@ class RegimeForecaster(Stored, BaseForecaster):
         "capability:categorical_in_X": False,
     }
 
+    _history: dict[str, Any]
+
     def __init__(self, estimator: Any = None) -> None:
         self.estimator = estimator
         super().__init__()
         inner = unwrap(estimator)
         if inner is not None and not hasattr(inner, "exog_features"):
             self.set_tags(**{"capability:exogenous": False})
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if (fh := state.get("_fh")) is not None:
+            state["_fh"] = {"values": fh.to_pandas(), "is_relative": fh.is_relative}
+        if "_history" in state:
+            state["_history"] = dict(vars(History(**self._history).trimmed()))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (fh := state.get("_fh")) is not None:
+            self._fh = ForecastingHorizon(**fh, freq=self.cutoff)
+        if "_history" in state:  # joblib may have mapped it read-only
+            self._history = dict(vars(History(**self._history).trimmed()))
 
     def _select_regressors(
         self, X: pd.DataFrame | None, index: pd.Index
@@ -195,10 +214,14 @@ class RegimeForecaster(Stored, BaseForecaster):
         except BaseException:
             history.table[places] = old
             raise
-        history.refilter(
-            self._parts()[0] if refit else model, columns, 0 if refit else first
-        )
+        if refit:
+            model, first = self._parts()[0], 0
+        history.refilter(model, columns, first)
         self._history, self._last = dict(vars(history)), last
+        if (tail := history.tail(model, columns, places[-1] + 1)) is not None:
+            final = make_grid(index[-1], self._step, count=1)
+            tail = replace(tail, end=describe_end(final, 1))
+        unwrap(self.estimator_)._store_tail(tail)
 
     def _refit(self, series: Series) -> None:
         regimes, series = (

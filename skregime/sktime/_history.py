@@ -48,6 +48,12 @@ class History:
                 getattr(self, name)[:start] = old
         self.ticks[start : self.n_rows], self.table[start : self.n_rows] = ticks, rows
 
+    def trimmed(self) -> "History":
+        """Return a copy without the spare rows."""
+        arrays = self.ticks, self.table, self.filtered
+        ticks, table, filtered = (np.array(array[: self.n_rows]) for array in arrays)
+        return History(ticks, table, filtered, self.n_rows)
+
     def series(self, start: int, stop: int, columns: Columns) -> Series:
         """Return some of the rows."""
         return Series(self.table[start:stop], columns, Layout.single(stop - start))

@@ -4,9 +4,26 @@ from typing import Any
 
 from sklearn.base import clone
 
+from skregime._core.storage import Stored
 from skregime.selection._selector import GapStateSelector
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._markov import MarkovSwitchingAR
+
+
+class StoredAdapter(Stored):
+    """A mixin that keeps sktime's own classes and defaults out of pickles."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        for name in "_X_metadata", "_y_metadata":
+            if kinds := state.get(name, {}).get("feature_kind"):  # an IntEnum each
+                state[name] = state[name] | {"feature_kind": list(map(int, kinds))}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A later sktime may expect attributes that the stored one did not set.
+        self.__init__()  # type: ignore[misc]
+        super().__setstate__(state)
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import SeriesEstimator, check_count
+from skregime._core.base import SeriesEstimator
+from skregime._core.checks import check_count
 from skregime._core.design import Design, modelled_rows, spread
 from skregime._core.input import Columns, Series, read_future, read_series
 from skregime._core.layout import index_of, is_misaligned
@@ -68,7 +69,9 @@ class RegimeEstimator(SeriesEstimator):
         model = self._get_model()
         self.labels_ = self._label(series, path)
         proba, self.log_likelihood_ = model.smoothed(design)
-        tail = find_tail(series, model, proba)
+        self._store_tail(find_tail(series, model, proba))
+
+    def _store_tail(self, tail: Tail | None) -> None:
         self._tail = None if tail is None else dict(vars(tail))
 
     def _get_model(self) -> Model:
@@ -95,6 +98,8 @@ class RegimeEstimator(SeriesEstimator):
 
     def predict(self, X: Data, *, groups: Data = None) -> Array:
         """Return the most probable path of states. This looks at later rows.
+
+        The two segmenters keep their own rules: `decoder`, or `min_size` and `penalty`.
 
         Parameters
         ----------

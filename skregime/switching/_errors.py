@@ -11,7 +11,7 @@ from skregime.switching._posing import pose
 from skregime.switching._problem import Problem
 from skregime.switching._score import score
 from skregime.switching._specification import Specification
-from skregime.switching._summary import Entry, list_entries
+from skregime.switching._summary import Entry, Errors, list_entries
 from skregime.switching._units import to_standard_units, to_user_units
 
 _STEP = 1e-4
@@ -62,8 +62,8 @@ def _invert(information: Array, is_logit: Array) -> tuple[Array, Array]:
     return deviations[:, ~flat], unknown / np.linalg.norm(unknown, axis=0)
 
 
-def standard_errors(model: Model, spec: Specification, series: Series) -> dict:
-    """Return a ``std_error`` and a ``note`` for each entry of the summary.
+def standard_errors(model: Model, spec: Specification, series: Series) -> Errors:
+    """Return a standard error and a note for each entry of the summary.
 
     The information is the difference quotient of the exact gradient. Parameters on a
     boundary are held fixed, and the delta method leads back to the user's units.
@@ -88,7 +88,7 @@ def standard_errors(model: Model, spec: Specification, series: Series) -> dict:
         to_user_units(model, scaling, series.columns), spec, series.columns
     )
     if not quotients:
-        return {"std_error": np.nan, "note": "on a boundary"}
+        return "on a boundary"
     hessian, jacobian = (np.array(part) for part in zip(*quotients, strict=True))
     n_chain = sum(int(np.prod(shape)) for shape in coordinates.shapes[2:])
     is_logit = np.isin(np.arange(coordinates.size), coordinates.owner[-n_chain:])[free]
@@ -109,4 +109,7 @@ def standard_errors(model: Model, spec: Specification, series: Series) -> dict:
         for entry, size in zip(entries, response, strict=True)
     ]
     notes[bounded] = "on a boundary"
-    return {"std_error": np.where(notes == "", errors, np.nan), "note": notes.tolist()}
+    return {
+        entry.name: (np.nan if note else float(error), note)
+        for entry, error, note in zip(entries, errors, notes, strict=True)
+    }

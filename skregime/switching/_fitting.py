@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skregime._core.base import COUNT
+from skregime._core.checks import COUNT
 from skregime._core.design import Design
 from skregime._core.input import Columns, Series
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
@@ -26,7 +26,7 @@ from skregime.switching._specification import Specification
 from skregime.switching._starts import plan_starts, split_starts
 from skregime.switching._units import to_standard_units, to_user_units
 
-_STRUCTURE = ("order", "form", "n_features")
+_STRUCTURE = ("order", "form", "family", "n_features")
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
 
@@ -87,10 +87,12 @@ class RestartedEstimator(RegimeEstimator):
             same = all(
                 getattr(last, name) == getattr(spec, name) for name in _STRUCTURE
             )
+            if hasattr(self, "labels_"):  # given parameters have no columns yet
+                same &= self._columns["channels"] == series.columns.channels
             if model.weights.shape != shape or not same:
                 raise ValueError(
-                    "warm_start=True needs the states, order, form and columns of the "
-                    "last fit. To change them, set warm_start=False."
+                    "warm_start=True needs the states, order, form, family and columns "
+                    "of the last fit. To change them, set warm_start=False."
                 )
             return problem.conform(to_standard_units(model, scaling, series.columns))
         if isinstance(self.init, str):

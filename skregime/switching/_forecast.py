@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from skregime._core.base import check_count
+from skregime._core.checks import check_count
 from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
@@ -28,7 +28,7 @@ def check_finite(values: Array, what: str) -> None:
 class Forecast(Stored):
     """The distribution of the next rows of a series, as returned by `forecast`.
 
-    The parameters of the model are taken as known.
+    The parameters of the model are taken as known. The constructor is private.
 
     Attributes
     ----------

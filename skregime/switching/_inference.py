@@ -3,7 +3,6 @@
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from skregime._core.input import Columns, Series
@@ -12,11 +11,7 @@ from skregime.switching._errors import standard_errors
 from skregime.switching._fitting import RestartedEstimator
 from skregime.switching._model import Model
 from skregime.switching._specification import Specification
-from skregime.switching._summary import tabulate
-
-
-def _without_errors(reason: str) -> dict:
-    return {"std_error": np.nan, "note": reason}
+from skregime.switching._summary import Errors, tabulate
 
 
 class LikelihoodEstimator(RestartedEstimator):
@@ -28,24 +23,24 @@ class LikelihoodEstimator(RestartedEstimator):
 
     def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
         super()._store(model, spec, columns)
-        self._errors: Any = _without_errors("given, not estimated")
+        self._errors: Any = "given, not estimated"
 
     def _remember(self, series: Series) -> None:
         spec = Specification(**self._spec)
         if spec.alpha or spec.stickiness:
-            self._errors = _without_errors("penalised fit")
+            self._errors = "penalised fit"
         elif self._collapsed:
-            self._errors = _without_errors("a state collapsed")
+            self._errors = "a state collapsed"
         elif not self.converged_:
-            self._errors = _without_errors("not converged")
+            self._errors = "not converged"
         elif spec.n_parameters > MAX_ERRORS:
-            self._errors = _without_errors(f"over {MAX_ERRORS} parameters")
+            self._errors = f"over {MAX_ERRORS} parameters"
         else:
             self._errors = cache(
                 partial(standard_errors, self._get_model(), spec, series)
             )
 
-    def _get_errors(self) -> dict:
+    def _get_errors(self) -> Errors:
         return self._errors() if callable(self._errors) else self._errors
 
     def __getstate__(self) -> dict:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.base import NATURAL, NON_NEGATIVE
+from skregime._core.checks import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
@@ -255,6 +255,15 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         -------
         estimator : MarkovSwitchingAR
             Ready for every method. Having seen no series, it forecasts from `X` only.
+
+        Examples
+        --------
+        >>> from skregime import MarkovSwitchingAR
+        >>> model = MarkovSwitchingAR.from_parameters(
+        ...     intercept=[0, 5], covariance=[1, 1],
+        ...     transition_matrix=[[0.9, 0.1], [0.2, 0.8]])
+        >>> model.predict([0.3, -0.1, 4.8, 5.2])
+        array([0, 0, 1, 1])
         """
         model = read_markov_model(
             intercept, coef, covariance, exog_coef, transition_matrix

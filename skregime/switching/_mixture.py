@@ -5,14 +5,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.base import NATURAL, NON_NEGATIVE
+from skregime._core.checks import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
 from skregime._core.storage import public
 from skregime._core.typing import Data, Seed
 from skregime.switching._fitting import FEATURES_CONSTRAINT
 from skregime.switching._given import read_emissions
 from skregime.switching._inference import LikelihoodEstimator
-from skregime.switching._model import Model
+from skregime.switching._model import Model, split_weights
 from skregime.switching._specification import (
     PARTS,
     Specification,
@@ -62,9 +62,13 @@ class MixtureAR(LikelihoodEstimator):
     Attributes
     ----------
     weights_ : ndarray of shape (n_states,)
-        The probability of each state, and every row of `transition_matrix_`. The
-        other attributes are those of `MarkovSwitchingAR`; `coef_` has the largest
-        order, with zeros beyond a state's own.
+        The probability of each state, and every row of `transition_matrix_`.
+    coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
+        The AR coefficients up to the largest order, with zeros beyond a state's own.
+    intercept_, exog_coef_, covariance_, transition_matrix_ : ndarray
+        As in `MarkovSwitchingAR`.
+    labels_, n_states_, log_likelihood_, n_iter_, converged_ : ndarray or scalar
+        As in `MarkovSwitchingAR`.
 
     See Also
     --------
@@ -159,7 +163,8 @@ class MixtureAR(LikelihoodEstimator):
         intercept : array-like of shape (K, d), or (K,) for one channel
             The intercepts.
         coef : array-like of shape (K, order, d, d) or (K, order), default=None
-            The AR coefficients, padded with zeros to one order. None means order 0.
+            The AR coefficients, padded with zeros beyond each state's own order. None
+            means order 0.
         covariance : array-like of shape (K, d, d) or (K,)
             The noise covariances; for one channel, the variances.
         weights : array-like of shape (K,)
@@ -171,10 +176,21 @@ class MixtureAR(LikelihoodEstimator):
         -------
         estimator : MixtureAR
             Ready for every method. Having seen no series, it forecasts from `X` only.
+
+        Examples
+        --------
+        >>> from skregime import MixtureAR
+        >>> MixtureAR.from_parameters(
+        ...     intercept=[0, 1], coef=[[0.5, 0.3], [-0.8, 0]], covariance=[1, 2],
+        ...     weights=[0.4, 0.6])
+        MixtureAR(order=[2, 1])
         """
         slopes, cholesky, order = read_emissions(intercept, coef, covariance, exog_coef)
         shares = check_probabilities(weights, (len(slopes),), "weights")
         model = Model(
             slopes, cholesky, np.tile(shares, (len(shares), 1)), shares, order
         )
-        return cls(len(shares), order=order)._adopt(model)
+        in_use = split_weights(slopes, order)[1].any(axis=(2, 3))
+        orders = (in_use * np.arange(1, order + 1)).max(axis=1, initial=0).tolist()
+        padded = min(orders) < max(orders) == order
+        return cls(len(shares), order=orders if padded else order)._adopt(model)

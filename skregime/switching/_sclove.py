@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
-from skregime._core.base import NATURAL, NON_NEGATIVE
+from skregime._core.checks import NATURAL, NON_NEGATIVE
 from skregime._core.design import Design
 from skregime._core.input import Columns, Series
 from skregime._core.sklearn import StrOptions
@@ -64,9 +64,15 @@ class ScloveSegmenter(RestartedEstimator):
     Attributes
     ----------
     change_points_ : ndarray of shape (n_changes,)
-        The rows whose label differs from the one before in their sequence. The other
-        attributes are those of `MarkovSwitchingAR`. For counts, `intercept_` holds the
-        rates or probabilities. `log_likelihood_` sums over all labellings.
+        The rows whose label differs from the one before in their sequence.
+    intercept_ : ndarray of shape (n_states, n_channels)
+        The intercepts; for the other families, the rates or probabilities.
+    log_likelihood_ : float
+        The total for the training series, summed over all labellings.
+    coef_, exog_coef_, covariance_, transition_matrix_ : ndarray
+        As in `MarkovSwitchingAR`.
+    labels_, n_states_, n_iter_, converged_ : ndarray or scalar
+        As in `MarkovSwitchingAR`.
 
     References
     ----------
@@ -171,6 +177,15 @@ class ScloveSegmenter(RestartedEstimator):
         -------
         estimator : ScloveSegmenter
             Its first class is equally likely to be any.
+
+        Examples
+        --------
+        >>> from skregime import ScloveSegmenter
+        >>> model = ScloveSegmenter.from_parameters(
+        ...     intercept=[0, 5], covariance=1,
+        ...     transition_matrix=[[0.9, 0.1], [0.2, 0.8]])
+        >>> model.set_params(decoder="greedy").predict([0.3, 2.8, 5.2])
+        array([0, 0, 1])
         """
         model = read_markov_model(intercept, coef, covariance, None, transition_matrix)
         estimator = cls(model.n_states, order=model.order)

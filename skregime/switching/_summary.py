@@ -1,5 +1,6 @@
 """The table of a model's parameters."""
 
+import re
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
@@ -20,6 +21,13 @@ from skregime.switching._extended import (
 from skregime.switching._model import Model, all_communicate
 from skregime.switching._specification import Specification
 
+# Each entry's standard error and note by name, or else the reason why none has one.
+Errors = dict[str, tuple[float, str]] | str
+
+_OWN_NAMES = re.compile(
+    r"intercept|mean|variance|p|weight|initial|duration|share|(ar\d+|covariance)(\..*)?"
+)
+
 
 class Entry(NamedTuple):
     """One row of the table."""
@@ -27,6 +35,12 @@ class Entry(NamedTuple):
     name: str
     value: float
     kind: str = "real"  # or "level", "lag", "variance", "probability", "duration"
+
+
+def _name_columns(columns: Columns, positions: list[int]) -> list[str]:
+    """Return the names of columns, marking any that the table uses for its own rows."""
+    names = columns.named(positions)
+    return [f"X.{name}" if _OWN_NAMES.fullmatch(name) else name for name in names]
 
 
 def _emission_entries(
@@ -38,7 +52,7 @@ def _emission_entries(
         f"ar{lag}.{name}" if channels[1:] else f"ar{lag}"
         for lag, name in product(range(1, model.order + 1), channels)
     ]
-    regressors = [spec.form, *lags, *columns.named(columns.exog)]
+    regressors = [spec.form, *lags, *_name_columns(columns, columns.exog)]
     for (i, prefix), (a, name), k in product(
         enumerate(prefixes), enumerate(regressors), states
     ):
@@ -79,7 +93,7 @@ def _chain_entries(
             reference_moves(spec.allowed),
         )
         for (r, name), (i, j) in product(
-            enumerate(columns.named(columns.transition)), moves
+            enumerate(_name_columns(columns, columns.transition)), moves
         ):
             if j != reference[i]:
                 yield Entry(f"{name}[{i}->{j}]", slopes[i, j, r])
@@ -117,14 +131,20 @@ def _interval(entry: Entry, error: float) -> Array:
 
 
 def tabulate(
-    model: Model, spec: Specification, columns: Columns, errors: dict | None = None
+    model: Model, spec: Specification, columns: Columns, errors: Errors | None = None
 ) -> pd.DataFrame:
-    """Return one row per entry, with the ``std_error`` and ``note`` in `errors`."""
+    """Return one row per entry, with its standard error if `errors` are given."""
     entries = list_entries(model, spec, columns)
     index = pd.Index([entry.name for entry in entries], name="parameter")
     table = pd.DataFrame({"estimate": [entry.value for entry in entries]}, index)
     if errors is None:
         return table
-    table["std_error"] = errors["std_error"]
+    table["std_error"], notes = zip(
+        *(
+            (np.nan, errors) if isinstance(errors, str) else errors[name]
+            for name in index
+        ),
+        strict=True,
+    )
     table[["lower", "upper"]] = list(map(_interval, entries, table["std_error"]))
-    return table.assign(note=errors["note"])
+    return table.assign(note=notes)

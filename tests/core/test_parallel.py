@@ -1,4 +1,5 @@
 import os
+import threading
 
 import joblib
 import numpy as np
@@ -54,3 +55,13 @@ def test_a_dask_cluster_does_the_work_and_gets_the_serial_results():
 
 def test_threads_are_the_default():
     assert set(parallel_map(lambda _: os.getpid(), range(4), n_jobs=2)) == {os.getpid()}
+
+
+@pytest.mark.parametrize(("outer", "inner_is_parallel"), [(1, True), (2, False)])
+def test_the_outermost_map_with_workers_uses_them(outer, inner_is_parallel):
+    def leaves_its_thread(task):
+        threads = parallel_map(lambda _: threading.get_ident(), [0, 1], n_jobs=2)
+        return threading.get_ident() not in threads
+
+    found = parallel_map(leaves_its_thread, [0, 1], n_jobs=outer)
+    assert found == [inner_is_parallel] * 2

@@ -170,3 +170,17 @@ def test_grid_search_and_selector_find_three_states(scenario):
 def test_refusals(steps, arguments, message):
     with pytest.raises(ValueError, match=message):
         ThreeStepSegmenter(**arguments).fit(steps)
+
+
+def test_a_count_of_changes_holds_for_the_training_series_alone(steps):
+    model = ThreeStepSegmenter(0, n_change_points=3).fit(steps)
+    assert len(model.change_points_) == 3
+    assert_array_equal(model.predict(steps.tolist()), model.labels_)
+    model.set_params(n_change_points=2).fit(steps)
+    assert_array_equal(model.predict(steps[:100]), np.zeros(100))
+    assert_array_equal(model.predict(np.tile(steps, 2)), np.tile(STEP_LABELS, 2))
+
+
+def test_an_unused_state_penalty_is_reported(steps):
+    with pytest.warns(UserWarning, match="state_penalty is not used"):
+        ThreeStepSegmenter(n_states=2, state_penalty=2).fit(steps)

@@ -3,7 +3,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR, ScloveSegmenter
+from skregime import (
+    GapStateSelector,
+    MarkovSwitchingAR,
+    MixtureAR,
+    ScloveSegmenter,
+    ThreeStepSegmenter,
+)
 from skregime.datasets import make_markov_switching_ar
 from skregime.selection import reference_curve
 from skregime.selection._selector import choose_by_gap
@@ -94,3 +100,22 @@ def test_refusals(X):
         select(ScloveSegmenter(), reference="unit").fit(X)
     with pytest.raises(ValueError, match="order is an array"):
         select(MixtureAR(order=[1, 2])).fit(X)
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_samples_repeat_only_with_a_seed(X, seed):
+    selector = select(criterion="bic", random_state=seed).fit(X)
+    repeats = np.array_equal(selector.sample(5)[0], selector.sample(5)[0])
+    assert repeats == (seed is not None)
+
+
+def test_what_only_the_chosen_estimator_has_is_passed_on(steps):
+    selector = select(ThreeStepSegmenter(), criterion="bic").fit(steps)
+    assert_array_equal(selector.predict_next_state_proba(), [0, 1])
+    assert "segments_" in dir(selector)
+    assert not hasattr(select(), "predict_next_state_proba")
+
+
+def test_an_unused_rule_is_reported(steps):
+    with pytest.warns(UserWarning, match="does not use rule"):
+        select(criterion="bic", rule="largest").fit(steps)

@@ -1,3 +1,4 @@
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,3 +195,22 @@ def test_reordered_columns_keep_their_names(y):
 def test_labels_have_no_forecaster(y):
     with pytest.raises(ValueError, match="estimator must be"):
         RegimeForecaster(LavaCat()).fit(y)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+@pytest.mark.parametrize("index", [INDEX, INDEX.to_timestamp(), pd.RangeIndex(5, 305)])
+def test_the_inner_estimator_follows_an_update(y, index, refit):
+    y = y.set_axis(index)
+    forecaster = RegimeForecaster().fit(y[:250]).update(y[250:], update_params=refit)
+    inner, outer = forecaster.estimator_.forecast(2), forecaster.predict([1, 2])
+    assert_allclose(inner.mean[:, 0], outer)
+    assert inner.to_frame().index.equals(outer.index)
+
+
+def test_a_stored_forecaster_keeps_its_horizon_and_can_be_updated(y, tmp_path):
+    forecaster = RegimeForecaster().fit(y[:250], fh=[1, 3])
+    joblib.dump(forecaster.update(y[250:260], update_params=False), tmp_path / "model")
+    copy = joblib.load(tmp_path / "model", mmap_mode="r")
+    for each in forecaster, copy:
+        each.update(y[255:], update_params=False)
+    assert copy.predict().equals(forecaster.predict())

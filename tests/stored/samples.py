@@ -54,13 +54,17 @@ def fit_samples():
         "RegimeForecaster": RegimeForecaster(),
         "RegimeDetector": RegimeDetector(),
     }
-    return {name: model.fit(input_for(name)) for name, model in estimators.items()}
+    fitted = {name: model.fit(input_for(name)) for name, model in estimators.items()}
+    fitted["RegimeForecaster"].predict([1, 2])  # which stores the horizon
+    return fitted | {"Forecast": fitted["MarkovSwitchingAR"].forecast(3)}
 
 
 def outputs(name, model):
     """Return what a fitted model says, as arrays of floats."""
     X = input_for(name)
-    if name == "RegimeForecaster":
+    if name == "Forecast":
+        found = {"frame": model.to_frame(0.9), "shape": model.sample(2).shape}
+    elif name == "RegimeForecaster":
         found = {"quantiles": model.predict_quantiles([-1, 1, 3])}
     elif name == "RegimeDetector":
         found = {"labels": model.transform(X)}

@@ -3,13 +3,11 @@ import json
 import pickle
 
 import joblib
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skregime._core import storage
-from tests.helpers import known_model
 from tests.stored.samples import FOLDER, fit_samples, input_for, outputs
 
 STORED = sorted(FOLDER.glob("format*/*.pkl"))
@@ -26,7 +24,7 @@ class PublicOnly(pickle.Unpickler):
         if module.startswith("skregime"):
             assert module in ("skregime", "skregime.sktime", "skregime.segmentation")
         else:
-            assert module.split(".")[0] in ("builtins", "numpy", "pandas", "sktime")
+            assert module.split(".")[0] in ("builtins", "numpy", "pandas")
         return super().find_class(module, name)
 
 
@@ -43,7 +41,25 @@ def test_a_stored_sample_gives_its_output(path):
     found = outputs(path.stem, model)
     for key, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[key], expected, rtol=1e-7, atol=1e-10, err_msg=key)
-    assert clone(model).fit(input_for(path.stem)) is not model
+    if path.stem != "Forecast":
+        assert clone(model).fit(input_for(path.stem)) is not model
+
+
+def list_keys(value, path=""):
+    """Yield the path to everything that an object of ours stores."""
+    if isinstance(value, storage.Stored):
+        value = value.__getstate__()
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{path}/{key}"
+            yield from list_keys(item, f"{path}/{key}")
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if "Regime" not in name])
+def test_what_is_stored_changes_only_with_the_format(fitted, name):
+    path = FOLDER / f"format{storage.FORMAT}" / f"{name}.pkl"
+    stored = pickle.loads(path.read_bytes())
+    assert set(list_keys(fitted[name])) == set(list_keys(stored))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -67,12 +83,3 @@ def test_a_newer_format_is_refused(fitted, name, monkeypatch):
         stored = pickle.dumps(fitted[name])
     with pytest.raises(ValueError, match=r"by a newer skregime.*Upgrade"):
         pickle.loads(stored)
-
-
-def test_a_forecast_can_be_stored():
-    forecast = known_model().forecast(3, np.ones(2))
-    copy = PublicOnly(io.BytesIO(pickle.dumps(forecast))).load()
-    assert_array_equal(copy.quantile(0.1), forecast.quantile(0.1))
-    assert_array_equal(
-        copy.sample(2, random_state=0), forecast.sample(2, random_state=0)
-    )

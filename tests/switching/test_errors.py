@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -155,3 +156,13 @@ def test_a_collapsed_state_gets_no_error():
     with pytest.warns(UserWarning, match="held up"):
         table = MarkovSwitchingAR(order=0, random_state=0).fit(x).summary()
     assert set(table["note"]) == {"a state collapsed"}
+
+
+@pytest.mark.parametrize("name", ["variance", "share", "ar1", "p"])
+def test_a_column_named_like_a_parameter_gets_rows_of_its_own(name):
+    x = known_model().sample(300, random_state=0)[0][:, 0]
+    X = pd.DataFrame({"y": x, name: np.sin(np.arange(300))})
+    roles = {"exog_features": [name], "transition_features": [name]}
+    rows = MarkovSwitchingAR(**roles, random_state=0).fit(X).summary().index
+    assert rows.is_unique
+    assert {f"X.{name}[0]", f"X.{name}[0->1]"} <= set(rows)

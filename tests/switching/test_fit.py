@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.metrics import adjusted_rand_score
 
-from skregime import MarkovSwitchingAR, MixtureAR
+from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
 from skregime._core.input import read_series
 from skregime.datasets import make_markov_switching_ar, make_mixture_ar
 from skregime.switching import _search
@@ -211,3 +211,21 @@ def test_bad_arguments(steps, arguments, message):
 def test_bad_parameters(changes, message):
     with pytest.raises(ValueError, match=message):
         known_model(**changes)
+
+
+def test_a_warm_start_refuses_a_model_of_other_things(steps):
+    X = np.column_stack([steps, np.sin(np.arange(300))])
+    swapped = MarkovSwitchingAR(exog_features=[1], warm_start=True).fit(X)
+    with pytest.raises(ValueError, match="warm_start=True needs"):
+        swapped.set_params(exog_features=[0]).fit(X)
+    counts = np.abs(steps).round()
+    other_family = ScloveSegmenter(2, warm_start=True).fit(counts)
+    with pytest.raises(ValueError, match="warm_start=True needs"):
+        other_family.set_params(family="poisson").fit(counts)
+
+
+def test_the_padding_of_a_given_mixture_is_not_counted(steps):
+    model = MixtureAR.from_parameters(
+        intercept=[0, 1], coef=[[0.5, 0.3], [0.8, 0]], covariance=1, weights=[0.4, 0.6]
+    )
+    assert_allclose(model.aic(steps) + 2 * np.nansum(model.score_samples(steps)), 16)
