@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skregime._core.chronology import as_times
 from skregime._core.extras import import_extra
 from skregime._core.input import Columns, as_numbers, read_table
-from skregime._core.layout import index_of
-from skregime._core.timeline import as_times
+from skregime._core.layout import index_of, read_layout
 from skregime._core.typing import Array, Data
 from skregime.switching._forecast import Forecast
 
@@ -44,13 +44,29 @@ def _positions(index: Data, n_rows: int) -> Array:
         times = times.to_timestamp()
     if isinstance(times, pd.DatetimeIndex):
         times = times.tz_localize(None)
-    usable = times.dtype.kind in "iufM" and times.is_monotonic_increasing
+    rises = times.is_monotonic_increasing and times.is_unique
+    usable = times.dtype.kind in "iufM" and rises
     return times.to_numpy() if usable else np.arange(n_rows)
 
 
 def _read(X: Data) -> tuple[Array, Array, list[str]]:
     table, names = read_table(None, X, reset=True)
     return _positions(index_of(X), len(table)), as_numbers(table, names), names
+
+
+def _by_sequence(index: Data, rows: Array) -> Array:
+    """Put the sequences of a panel end to end, where their rows interleave."""
+    if not isinstance(index, pd.MultiIndex):
+        return rows
+    return read_layout(pd.Series(0, index), None, len(rows)).gather(rows)
+
+
+def _shorten_dates(ax: "Axes", times: Array) -> None:
+    if times.dtype.kind == "M":
+        dates = import_extra("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
+        )
 
 
 def _legend(ax: "Axes") -> None:
@@ -86,6 +102,7 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
     labels = np.asarray(labels)
     if labels.shape != times.shape:
         raise ValueError(f"labels must hold one state for each of {len(times)} rows.")
+    values, labels = (_by_sequence(index_of(X), rows) for rows in (values, labels))
     ax = _get_axes(ax)
     middles = times[:-1] + np.diff(times) / 2
     edges = np.concatenate([times[:1], middles, times[-1:]])
@@ -106,6 +123,7 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
             label=state if isinstance(state, str) else f"state {state}",
         )
     ax.margins(x=0)
+    _shorten_dates(ax, times)
     _legend(ax)
     return ax
 
@@ -137,6 +155,7 @@ def plot_state_proba(
     times, values, names = _read(proba)
     if index is not None:
         times = _positions(index, len(values))
+    values = _by_sequence(index_of(proba) if index is None else index, values)
     states = range(values.shape[1])
     ax = _get_axes(ax)
     if names == Columns.plain(len(names)).names:
@@ -145,6 +164,7 @@ def plot_state_proba(
     ax.stackplot(times, values.T, labels=names, colors=colours, alpha=0.6)
     ax.set(ylim=(0, 1), ylabel="probability")
     ax.margins(x=0)
+    _shorten_dates(ax, times)
     _legend(ax)
     return ax
 
@@ -197,10 +217,15 @@ def plot_forecast(
     >>> model = MarkovSwitchingAR(random_state=0).fit(flow)
     >>> ax = plot_forecast(model.forecast(10), flow)
     """
+    if not isinstance(forecast, Forecast):
+        raise ValueError(
+            f"plot_forecast needs a Forecast, got a {type(forecast).__name__}. Draw a "
+            "table of probabilities with plot_state_proba."
+        )
     columns = Columns(**forecast._columns)
     if channel not in range(len(columns.channels)):
         raise ValueError(f"channel must be a position in {columns.channel_names}.")
-    times = _positions(forecast._index, len(forecast.mean))
+    times = _positions(forecast._get_index(), len(forecast.mean))
     ax = _get_axes(ax)
     if X is not None:
         past, values, names = _read(X)
@@ -212,9 +237,11 @@ def plot_forecast(
         ax.plot(past, column, color="0.15", linewidth=0.9)
     for level in sorted(np.atleast_1d(coverage).tolist(), reverse=True):
         lower, upper = (end[:, channel] for end in forecast.interval(level))
-        style: dict[str, Any] = {"color": "C4", "alpha": 0.75 - 0.55 * level, "lw": 0}
-        ax.fill_between(times, lower, upper, label=f"{level:.0%}", **style)
+        style: dict[str, Any] = {"color": "C4", "alpha": 0.75 - 0.55 * level}
+        shade, width = (ax.fill_between, 0) if len(times) > 1 else (ax.vlines, 8)
+        shade(times, lower, upper, label=f"{level:.0%}", linewidth=width, **style)
     ax.plot(times, forecast.mean[:, channel], ".-", color="indigo", ms=3, label="mean")
+    _shorten_dates(ax, times)
     _legend(ax)
     return ax
 
@@ -284,6 +311,10 @@ def plot_transitions(estimator: Any, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = plot_transitions(MarkovSwitchingAR(random_state=0).fit(load_nile()))
     """
     check_is_fitted(estimator)
+    if not hasattr(estimator, "transition_matrix_"):
+        raise ValueError(
+            f"plot_transitions needs a model of states, got {estimator!r}."
+        )
     matrix = estimator.transition_matrix_
     ax = _get_axes(ax, (4, 4))
     ax.imshow(matrix, cmap="Blues", vmin=0, vmax=1)

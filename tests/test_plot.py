@@ -1,8 +1,10 @@
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skregime import GapStateSelector, MarkovSwitchingAR, plot
+from skregime import GapStateSelector, LavaCat, MarkovSwitchingAR, plot
 from skregime.datasets import load_nile, load_us_macro
 from tests.helpers import STEP_LABELS, known_model
 
@@ -51,3 +53,21 @@ def test_the_gap_plot_marks_the_choice(steps, ax):
 def test_transitions_are_written_out(ax):
     texts = plot.plot_transitions(known_model(), ax=ax).texts
     assert [text.get_text() for text in texts] == ["0.90", "0.10", "0.20", "0.80"]
+
+
+def test_a_forecast_of_one_step_shows_its_interval(steps, ax):
+    forecast = known_model().forecast(1, steps)
+    [bar] = plot.plot_forecast(forecast, coverage=0.9, ax=ax).collections
+    assert_allclose(bar.get_segments()[0][:, 1], np.ravel(forecast.interval(0.9)))
+
+
+def test_the_sequences_of_a_panel_are_drawn_end_to_end(ax):
+    X = pd.Series([1, 7, 2, 8], [list("abab"), [0, 0, 1, 1]])
+    [line] = plot.plot_regimes(X, [0, 1, 0, 1], ax=ax).lines
+    assert_allclose(line.get_xydata(), [[0, 1], [1, 2], [2, 7], [3, 8]])
+
+
+@pytest.mark.parametrize("draw", [plot.plot_forecast, plot.plot_transitions])
+def test_the_wrong_kind_of_object_is_refused(draw):
+    with pytest.raises(ValueError, match=f"{draw.__name__} needs"):
+        draw(LavaCat(n_particles=20, random_state=0).fit([0, 1, 1] * 9))

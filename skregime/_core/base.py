@@ -27,6 +27,13 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         tags.input_tags.allow_nan = True
         return tags
 
+    def _validate_params(self) -> None:
+        super()._validate_params()
+        for name, constraints in self._parameter_constraints.items():
+            is_flag = "boolean" in constraints or "verbose" in constraints
+            if isinstance(value := getattr(self, name), bool) and not is_flag:
+                raise ValueError(f"{name} is not a switch, so it cannot be {value}.")
+
     @abstractmethod
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
         """Set the fitted attributes.

@@ -22,6 +22,16 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_floats(values: Data, name: str) -> Array:
+    """Return a float copy of an argument, or refuse text and ragged rows."""
+    try:
+        return np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold numbers, in rows of equal length; got {values!r}."
+        ) from None
+
+
 def check_change_points(values: Data, n_samples: float) -> Array:
     """Return change points in ascending order, or refuse."""
     points = np.asarray(values)

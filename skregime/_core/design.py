@@ -152,9 +152,17 @@ def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> 
     spoilt[_leading_rows(bounds, order)] = True
     spoilt[bounds[1:][np.diff(bounds) <= order] - 1] = True
     usable = n_rows - np.count_nonzero(spoilt)
-    if usable < needed:
-        raise ValueError(
-            f"Too few rows: {purpose} needs at least {order + needed} rows, that is "
-            f"{needed} with no missing value in them or in the {order} before. X has "
-            f"{usable} such (n_samples={n_rows}). Give more data or a smaller model."
-        )
+    if usable >= needed:
+        return
+    for name, column in zip(series.columns.names, series.table.T, strict=True):
+        if np.isnan(column).all():
+            raise ValueError(f"Every value of column {name!r} is missing. Drop it.")
+    message = (
+        f"Too few rows: {purpose} needs at least {order + needed} rows, and X has "
+        f"n_samples={n_rows}."
+    )
+    if n_rows >= order + needed:
+        message += f" Gaps and lags leave {usable} usable, of the {needed} needed."
+    if n_rows < series.table.shape[1]:
+        message += " Each row must be one time point: is X transposed?"
+    raise ValueError(f"{message} Give more data or a smaller model.")

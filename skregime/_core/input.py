@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from skregime._core.checks import as_floats
 from skregime._core.layout import Layout, read_layout
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.typing import Array, Data
@@ -19,7 +20,16 @@ from skregime._core.typing import Array, Data
 ROLES = ("exog_features", "transition_features")
 
 _NOT_NUMBERS = (
-    str | bytes | datetime.date | datetime.time | datetime.timedelta | pd.Period
+    str,
+    bytes,
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    pd.Period,
+    pd.Interval,
+    list,
+    tuple,
+    np.ndarray,
 )
 
 
@@ -80,6 +90,8 @@ def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
     if sparse.issparse(X):
         raise TypeError("Sparse data are not supported. Pass X.toarray().")
     names = getattr(X, "column_names", getattr(X, "columns", None))
+    if isinstance(X, np.ndarray):
+        names = X.dtype.names
     if names is not None:
         return pd.DataFrame({name: np.asarray(X[name]) for name in names})
     if isinstance(X, np.ma.MaskedArray):
@@ -180,8 +192,8 @@ def locate_columns(features: Any, names: list[str], argument: str) -> list[int]:
         is_position = isinstance(feature, Integral) and not isinstance(feature, bool)
         if is_position and feature in range(-len(names), len(names)):
             positions.append(int(feature) % len(names))
-        elif isinstance(feature, str) and names.count(feature) == 1:
-            positions.append(names.index(feature))
+        elif isinstance(feature, str | tuple) and names.count(str(feature)) == 1:
+            positions.append(names.index(str(feature)))
         else:
             raise ValueError(
                 f"{argument} holds {feature!r}, which is neither the name nor the "
@@ -206,6 +218,18 @@ def _assign_roles(names: list[str], estimator: BaseEstimator | None) -> Columns:
     return Columns(names, channels, exog, transition)
 
 
+def _check_numbered_columns(table: Array | pd.DataFrame, columns: Columns) -> None:
+    """Refuse a position that is also the label of another column."""
+    labels = list(getattr(table, "columns", []))
+    for position in columns.given:
+        if position in labels and labels[position] != position:
+            raise ValueError(
+                f"The regressor at position {position} is ambiguous, since another "
+                f"column has the label {position}. Use X.rename(columns=str), and name "
+                "the regressors."
+            )
+
+
 def read_series(
     X: Data,
     groups: Data = None,
@@ -224,6 +248,7 @@ def read_series(
     numbers = as_numbers(table, names)
     if columns is None:
         columns = _assign_roles(names, estimator)
+        _check_numbered_columns(table, columns)
     layout = read_layout(X, groups, len(numbers))
     return Series(layout.gather(numbers), columns, layout)
 
@@ -239,6 +264,8 @@ def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     if exog is None:
         raise ValueError(f"The model needs {n_rows} rows of {needed}. Pass `exog`.")
 
+    if isinstance(exog, list | tuple):
+        exog = as_floats(exog, "exog")
     if np.ndim(exog) not in (1, 2):
         raise ValueError(f"exog needs {n_rows} rows of {needed}, got {exog!r}.")
     given, names = read_table(None, exog, reset=True)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skregime._core.timeline import (
-    RECENT,
+from skregime._core.chronology import (
+    DATES,
     as_times,
     check_increasing,
     check_time_is_last,
-    describe_end,
+    convert_like,
 )
+from skregime._core.timeline import RECENT, describe_end
 from skregime._core.typing import Array, Data
 
 
@@ -48,15 +49,16 @@ def index_of(X: Data) -> pd.Index | None:
 
 
 def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
-    """Tell whether two indexes name some of the same rows in different places."""
-    comparable = given.nlevels == expected.nlevels and given.dtype == expected.dtype
-    if (
-        not comparable
-        or given.equals(expected)
-        or given.equals(pd.RangeIndex(len(given)))
-    ):
+    """Tell whether `given` puts an expected row elsewhere, or is dated before them."""
+    if given.nlevels != expected.nlevels or given.equals(pd.RangeIndex(len(given))):
         return False
-    return bool(given.isin(expected).any())
+    is_stale = False
+    if given.nlevels == 1:
+        expected = as_times(expected)
+        given = convert_like(as_times(given), expected)
+        if isinstance(given, DATES) and given.dtype == expected.dtype:
+            is_stale = given.max() < expected.min()
+    return not given.equals(expected) and bool(is_stale or given.isin(expected).any())
 
 
 def _find_ids(X: Data, groups: Data, n_rows: int) -> pd.Index | None:

@@ -124,13 +124,14 @@ class ContextTreeWeighting(Stored):
         if symbol not in self._positions:
             raise ValueError(f"{symbol!r} is not in the alphabet {self.alphabet}.")
         i, weighted = self._positions[symbol], self._weighted()
+        seen = np.arange(len(self.alphabet)) == i
         self.log_probability += float(np.log(weighted[0][i]))
         for length in range(self.depth + 1):
             context = self._context[:length]
             if length < self.depth:
                 evidence = np.log(self._estimate(context)[i] / weighted[length + 1][i])
                 self._log_odds[context] = self._log_odds.get(context, 0.0) + evidence
-            self._counts.setdefault(context, np.zeros(len(self.alphabet)))[i] += 1
+            self._counts[context] = self._counts.get(context, 0.0) + seen
         self._context = (i, *self._context)[: self.depth]
         return self
 

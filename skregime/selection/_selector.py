@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -103,7 +103,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        "estimator": [RegimeEstimator, None],
+        "estimator": [BaseEstimator, None],
         "max_states": [COUNT],
         "criterion": [StrOptions({"gap", "aic", "bic"})],
         "reference": [StrOptions({"simulated", "bounded", "unit"})],
@@ -154,6 +154,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         template = (
             MarkovSwitchingAR() if self.estimator is None else clone(self.estimator)
         )
+        if not isinstance(template, RegimeEstimator):
+            raise ValueError(
+                "estimator must be a MarkovSwitchingAR, MixtureAR, ScloveSegmenter or "
+                f"ThreeStepSegmenter, got {template!r}."
+            )
         template._validate_params()
         for name in _PER_STATE:
             if np.ndim(getattr(template, name, 0)) > 0:

@@ -14,7 +14,7 @@ from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.storage import public
 from skregime._core.timeline import describe_end
-from skregime._core.typing import Array
+from skregime._core.typing import Array, Data
 from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import StoredAdapter, clone_wrapped, unwrap
@@ -142,6 +142,15 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
     def _parts(self) -> tuple[Any, Columns]:
         regimes = unwrap(self.estimator_)
         return regimes._get_model(), Columns(**regimes._columns)
+
+    def fit(self, y: Data, X: Data = None, fh: Any = None) -> "RegimeForecaster":
+        """Fit as any sktime forecaster does, but change nothing if that fails."""
+        before = dict(vars(self))
+        try:
+            return super().fit(y, X, fh)
+        except BaseException:  # sktime began by resetting the forecaster
+            self.__dict__ = before
+            raise
 
     def _fit(
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
@@ -306,6 +315,13 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             quantiles, fh, pd.MultiIndex.from_product([self._names, alpha])
         )
 
+    def predict_proba(
+        self, fh: Any = None, X: Data = None, marginal: bool = True
+    ) -> Any:
+        """Return each step's distribution, as in sktime; needs the ``proba`` extra."""
+        import_extra("skpro", "proba")  # sktime's own error would not name the extra
+        return super().predict_proba(fh, X, marginal)
+
     def _predict_proba(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
     ) -> Any:
@@ -314,7 +330,6 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
                 "Only each step's marginal distribution is available. For whole paths, "
                 "use estimator_.forecast(steps).sample(n_paths)."
             )
-        import_extra("skpro", "proba")
         from skregime.sktime._distribution import RegimeDistribution
 
         index, columns = (

@@ -274,7 +274,7 @@ class RegimeEstimator(SeriesEstimator):
                 f"The rows of exog must be those of the forecast, {index[0]} to "
                 f"{index[-1]}, in that order. Reindex it, or pass its values."
             )
-        return Forecast(outlook, index, columns)
+        return Forecast(outlook, tail.end, columns)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None

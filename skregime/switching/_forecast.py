@@ -10,6 +10,7 @@ from skregime._core.checks import check_count
 from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
+from skregime._core.timeline import continue_index
 from skregime._core.typing import Array, Seed
 from skregime.switching._law import Law
 from skregime.switching._predictive import Outlook, propagate, simulate
@@ -51,17 +52,20 @@ class Forecast(Stored):
     3  0.5052    1.3816     0.83     0.17
     """
 
-    def __init__(self, outlook: Outlook, index: pd.Index, columns: Columns) -> None:
+    def __init__(self, outlook: Outlook, end: dict, columns: Columns) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             law = propagate(outlook)
             self.mean, self.variance = law.mean(), law.variance()
         check_finite(self.variance, "forecast")
-        by_state = law.weights.reshape(len(index), -1, outlook.transitions.shape[1])
+        by_state = law.weights.reshape(len(self.mean), -1, outlook.transitions.shape[1])
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
         self._outlook = dict(vars(outlook))
-        self._law, self._index = dict(vars(law)), index
+        self._law, self._end = dict(vars(law)), end
         self._columns = dict(vars(columns))
+
+    def _get_index(self) -> pd.Index:
+        return continue_index(self._end, len(self.mean))
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -149,4 +153,4 @@ class Forecast(Stored):
             for part, values in parts.items()
         }
         states = {f"state_{k}": proba for k, proba in enumerate(self.state_proba.T)}
-        return pd.DataFrame(columns | states, index=self._index)
+        return pd.DataFrame(columns | states, index=self._get_index())

@@ -17,7 +17,9 @@ def pose(series: Series, spec: Specification) -> tuple[Problem, Scaling]:
     """Standardise a series, once it is known to be long enough for the model."""
     n_regressors = int((spec.roles != ABSENT).sum(axis=1).max())
     purpose = f"a model of order {spec.order} with {spec.n_states} state(s)"
-    check_enough_rows(series, spec.order, max(spec.n_states, n_regressors + 1), purpose)
+    n_covarying = spec.n_channels if spec.family == "gaussian" else 0
+    needed = max(spec.n_states, n_regressors + 1, n_covarying + 1)
+    check_enough_rows(series, spec.order, needed, purpose)
     check_support(series, spec.family)
     scaling = find_scaling(series, spec.uncentred(series.columns))
     if spec.family != "gaussian":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skregime._core.checks import as_floats
 from skregime._core.design import check_width
 from skregime._core.input import Columns
 from skregime._core.limits import MAX_HISTORIES, MAX_STATES, MAX_WIDTH, check_limit
@@ -81,7 +82,7 @@ class Specification:
 
 def check_probabilities(values: Any, shape: tuple[int, ...], name: str) -> Array:
     """Return probabilities that sum to one along the last axis, or refuse."""
-    proba = np.array(values, dtype=float, order="C")
+    proba = as_floats(values, name)
     if proba.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {proba.shape}.")
     totals = proba.sum(axis=-1, keepdims=True)
@@ -97,7 +98,7 @@ def check_probabilities(values: Any, shape: tuple[int, ...], name: str) -> Array
 def _check_mask(mask: Any, n_states: int) -> Array:
     if mask is None:
         return np.ones((n_states, n_states), dtype=bool)
-    allowed = np.asarray(mask)
+    allowed = as_floats(mask, "transition_mask")
     if allowed.shape != (n_states, n_states) or not np.isin(allowed, (0, 1)).all():
         raise ValueError(
             f"transition_mask must hold booleans in the shape ({n_states}, "

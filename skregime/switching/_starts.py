@@ -138,7 +138,7 @@ def by_random_stretches(problem: Problem, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(misfit), p=misfit / misfit.sum())
         labels[stretches[chosen]] = state
         fit = log_likelihoods(gram, weights[[chosen]], cholesky[[chosen]])
-        loss = np.maximum(own - fit, 1e-12)
+        loss = np.fmin(np.fmax(own - fit, 1e-12), 1e300)  # a singular fit gives NaN
         misfit = np.minimum(misfit, loss) if state else loss
     return labels
 

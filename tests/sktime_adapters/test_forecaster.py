@@ -214,3 +214,11 @@ def test_a_stored_forecaster_keeps_its_horizon_and_can_be_updated(y, tmp_path):
     for each in forecaster, copy:
         each.update(y[255:], update_params=False)
     assert copy.predict().equals(forecaster.predict())
+
+
+def test_a_failed_fit_leaves_the_forecaster_as_it_was(y):
+    forecaster = RegimeForecaster().fit(y)
+    before = forecaster.predict([1, 2])
+    with pytest.raises(ValueError, match="Too few rows"):
+        forecaster.fit(y[:2])
+    assert forecaster.predict([1, 2]).equals(before)
