@@ -17,8 +17,8 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates, or the likeliest one if some are skipped."""
     if times.freq is not None or len(times) < 2:
         return times.freq
-    if len(times) > 2 and (inferred := pd.infer_freq(times)) is not None:
-        return pd.tseries.frequencies.to_offset(inferred)
+    if len(times) > 2 and (inferred := pd.DatetimeIndex(times, freq="infer").freq):
+        return inferred
     months, offsets = _commonest_step(12 * times.year + times.month), pd.offsets
     for anchor in (
         offsets.MonthBegin,

@@ -1,38 +1,18 @@
-"""The compiler settings that every kernel shares."""
+"""The compiler settings that every kernel shares.
+
+A kernel that Python calls must not return arrays in a tuple: Numba would turn a Ctrl-C
+into a SystemError, or lose it. Such a kernel fills arrays that its caller allocates.
+"""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast, get_args
+from typing import Any, TypeVar, cast
 
 import numba
-
-from skregime._core.typing import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Rows per block: the vectors that a pass combines stay in the fast caches.
 BLOCK = 1024
-
-
-def _interruptible(compiled: Any) -> Any:
-    """Undo Numba's wrapping of a Ctrl-C that arrives while it returns several arrays.
-
-    It would surface as a SystemError, which a grid search takes for a failed fit.
-    """
-
-    @wraps(compiled.py_func)
-    def call(*args: Any) -> Any:
-        try:
-            return compiled(*args)
-        except SystemError as error:
-            cause: BaseException = error
-            while isinstance(cause, SystemError) and cause.__cause__:
-                cause = cause.__cause__
-            raise cause from None
-
-    # This lets other kernels call it.
-    vars(call)["_numba_type_"] = numba.typeof(compiled)
-    return call
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
@@ -42,13 +22,10 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
         "fastmath": fastmath,
     }
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # No cache folder is writable, so each process compiles for itself.
-        compiled = numba.njit(**options)(function)
-    if Array in get_args(function.__annotations__["return"]):
-        compiled = _interruptible(compiled)
-    return cast(Function, compiled)
+        return cast(Function, numba.njit(**options)(function))
 
 
 def kernel(function: Function) -> Function:

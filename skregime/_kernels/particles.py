@@ -78,16 +78,16 @@ def filter_rows(
     parents: Array,
     log_weights: Array,
     edges: Array,
-) -> tuple[Array, Array, Array]:
+    out: tuple[Array, Array, Array],
+) -> None:
     """Filter from `row` on, filling every slot after the first.
 
-    Returns each row's log evidence, its filtered mean, and the probabilities that
-    were predicted for the categories that `edges` lays out.
+    `out` receives each row's log evidence, its filtered mean, and the probabilities
+    that were predicted for the categories that `edges` lays out.
     """
     intercept, coef, factor = dynamics
     n_rows, n_latent, size = len(history) - 1, *history.shape[1:]
-    log_evidence, means = np.empty(n_rows), np.empty((n_rows, n_latent))
-    predicted = np.empty((n_rows, edges[-1] + len(edges) - 1))
+    log_evidence, means, predicted = out
     weights, chosen = np.empty(size), np.empty(size)
     for i in range(size):
         weights[i] = fast_exp(log_weights[i])
@@ -127,7 +127,6 @@ def filter_rows(
             log_weights[i] = min(log_weights[i] - shift, 0.0)
         for a in range(n_latent):
             means[t, a] = _dot(weights, now[a])
-    return log_evidence, means, predicted
 
 
 @kernel

@@ -127,16 +127,20 @@ def _forward(table: Array, bounds: Array, transition: Array, states: Sized) -> f
 
 @kernel
 def _backward(
-    table: Array, bounds: Array, transition: Array, states: Sized
-) -> tuple[Array, Array]:
-    """Smooth; return the expected counts of moves and of first states."""
+    table: Array,
+    bounds: Array,
+    transition: Array,
+    states: Sized,
+    moves: Array,
+    first: Array,
+) -> None:
+    """Smooth, and fill in the expected counts of moves and of first states."""
     n_states = len(states)
     filtered, smoothed = _scratch(states)[0], _scratch(states)[0]
     ratio, step, pairs = _scratch(states)[0], _scratch(states), _scratch(states)
     for k in range(n_states):
         for j in range(n_states):
             step[k, j], pairs[k, j] = transition[k, j], 0.0
-    moves, first = np.zeros((n_states, n_states)), np.zeros(n_states)
     for s in range(len(bounds) - 1):
         last = bounds[s + 1] - 1
         total = 0.0
@@ -171,10 +175,29 @@ def _backward(
     for k in range(n_states):
         for j in range(n_states):
             moves[k, j] = pairs[k, j] * step[k, j]
-    return moves, first
 
 
 @kernel
+def _both_passes(
+    table: Array,
+    bounds: Array,
+    initial: Array,
+    transition: Array,
+    states: Sized,
+    moves: Array,
+    first: Array,
+) -> float:
+    for k in range(len(states)):
+        log_initial = np.log(initial[k])
+        for s in range(len(bounds) - 1):
+            table[k, bounds[s]] += log_initial
+    log_likelihood = _exponentiate(table)
+    log_likelihood += _forward(table, bounds, transition, states)
+    if not np.isnan(log_likelihood):
+        _backward(table, bounds, transition, states, moves, first)
+    return log_likelihood
+
+
 def forward_backward(
     table: Array, bounds: Array, initial: Array, transition: Array, states: Sized
 ) -> tuple[float, Array, Array]:
@@ -183,13 +206,5 @@ def forward_backward(
     Returns the log-likelihood and the expected counts of moves and of first states.
     The log-likelihood is NaN, and the rest meaningless, if the pass gave up.
     """
-    for k in range(len(states)):
-        log_initial = np.log(initial[k])
-        for s in range(len(bounds) - 1):
-            table[k, bounds[s]] += log_initial
-    log_likelihood = _exponentiate(table)
-    log_likelihood += _forward(table, bounds, transition, states)
-    if np.isnan(log_likelihood):
-        return log_likelihood, transition, initial
-    moves, first = _backward(table, bounds, transition, states)
-    return log_likelihood, moves, first
+    counts = np.zeros(transition.shape), np.zeros(len(initial))
+    return _both_passes(table, bounds, initial, transition, states, *counts), *counts

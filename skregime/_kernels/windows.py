@@ -23,11 +23,10 @@ def window_grams(columns: Array, windows: Array) -> Array:
 
 
 @kernel
-def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Array]:
-    """Return the weights and noise factor of a regression on the `wanted` columns."""
+def _least_squares(
+    grams: Array, wanted: Array, floor: Array, weights: Array, cholesky: Array
+) -> None:
     n_channels, n_regressors = len(floor), len(wanted)
-    weights = np.zeros((len(grams), n_channels, n_regressors))
-    cholesky = np.empty((len(grams), n_channels, n_channels))
     covariance = np.empty((n_channels, n_channels))
     for w in range(len(grams)):
         swept = grams[w].copy()
@@ -42,6 +41,13 @@ def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Arr
         for i in range(n_channels):
             for j in range(n_channels):
                 cholesky[w, i, j] = factor[i, j]
+
+
+def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Array]:
+    """Return the weights and noise factor of a regression on the `wanted` columns."""
+    weights = np.empty((len(grams), len(floor), len(wanted)))
+    cholesky = np.empty((len(grams), len(floor), len(floor)))
+    _least_squares(grams, wanted, floor, weights, cholesky)
     return weights, cholesky
 
 

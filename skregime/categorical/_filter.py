@@ -102,9 +102,14 @@ class Window:
         draws = self._pool, self._seed, self._n_steps
         state = self._history[slots], self._parents[slots], self._log_weights
         self._slot, self._n_steps = self._slot + n_rows, self._n_steps + n_rows
-        return Filtered(
-            *filter_rows(seen, start, self._dynamics, *draws, *state, edges)
+        n_latent, n_categories = self._history.shape[1], edges[-1] + len(edges) - 1
+        out = (
+            np.empty(n_rows),
+            np.empty((n_rows, n_latent)),
+            np.empty((n_rows, n_categories)),
         )
+        filter_rows(seen, start, self._dynamics, *draws, *state, edges, out)
+        return Filtered(*out)
 
     def moments(self, ages: Array, lag: int, centre: Array) -> Array:
         """Return the moments of the rows `ages` steps ago, each with its `lag`."""

@@ -1,24 +1,20 @@
-import ctypes
-import signal
+import importlib
+import pkgutil
+from typing import get_args
 
-import numba
-import numpy as np
-import pytest
+from numba.extending import is_jitted
 
-from skregime._kernels.jit import _interruptible
+from skregime import _kernels
+from skregime._core.typing import Array
 
 
-def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
-    send = ctypes.pythonapi.PyErr_SetInterruptEx
-    send.argtypes, send.restype, number = (
-        [ctypes.c_int],
-        ctypes.c_int,
-        int(signal.SIGINT),
-    )
-
-    @numba.njit(nogil=True)
-    def interrupted():
-        return send(number), np.ones(2), np.ones(3)
-
-    with pytest.raises(KeyboardInterrupt):
-        _interruptible(interrupted)()
+def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
+    # Numba would mishandle a Ctrl-C that arrives during such a call.
+    returns = {
+        name: function.py_func.__annotations__["return"]
+        for module in pkgutil.iter_modules(_kernels.__path__, "skregime._kernels.")
+        for name, function in vars(importlib.import_module(module.name)).items()
+        if is_jitted(function) and not name.startswith("_")
+    }
+    assert "filter_rows" in returns
+    assert [name for name, kind in returns.items() if Array in get_args(kind)] == []
