@@ -134,7 +134,7 @@ def hamilton():
 
 def threads():
     """The restarts of a default fit on two threads."""
-    for n_rows in 3000, ROWS:
+    for n_rows in 3000, ROWS, 10 * ROWS:
         X = simulate(n_rows)[0]
         make = partial(MarkovSwitchingAR, 3, order=2, random_state=0)
         one, two = medians(*(partial(make(n_jobs=n).fit, X) for n in (1, 2)), repeats=9)
