@@ -6,10 +6,13 @@ Needs the `bench` extra. Run it on an idle machine.
 from common import medians, peak_memory, run_python, run_sections, seconds
 
 # isort: split
+import contextlib
+import re
 import signal
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 from statistics import median
 from threading import Timer
 
@@ -173,6 +176,20 @@ def start_up():
     print(f"warm cache: {warm / base:.2f} times; cold: {first / base:.1f} times")
 
 
+def first_use():
+    """The README's Python example, with an empty kernel cache and with a warm one."""
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    code = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+
+    def cold_then_warm():
+        with tempfile.TemporaryDirectory() as cache, contextlib.chdir(cache):
+            run = partial(run_python, code, NUMBA_CACHE_DIR=cache, MPLBACKEND="Agg")
+            return seconds(run), seconds(run)
+
+    cold, warm = np.median([cold_then_warm() for _ in range(3)], axis=0)
+    print(f"empty cache: {cold:.1f} s; warm: {warm:.1f} s")
+
+
 def interrupt():
     """The longest wait after Ctrl-C, sent at five moments of a million-row fit."""
     X, labels = simulate(10 * ROWS)
@@ -201,6 +218,5 @@ def interrupt():
 
 
 if __name__ == "__main__":
-    run_sections(
-        __doc__, [iteration, whole_fit, hamilton, threads, scaling, start_up, interrupt]
-    )
+    sections = [iteration, whole_fit, hamilton, threads, scaling, start_up, first_use]
+    run_sections(__doc__, [*sections, interrupt])

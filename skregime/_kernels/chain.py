@@ -7,28 +7,26 @@ A table with more than K rows is over histories of states, written as numbers in
 with the latest state as the last digit. A move drops the first digit and appends one.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import kernel
+from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
 
 # Below this, a sum of probabilities is redone in logarithms.
 _TINY = 1e-250
 
 
-@kernel
+@lru_cache(maxsize=16)
 def _links(n_hidden: int, n_states: int) -> tuple[Array, Array]:
     """Return the K histories that lead to each, and each one's latest state."""
-    sources = np.empty((n_hidden, n_states), np.uint64)
-    latest = np.empty(n_hidden, np.uint64)
-    for j in range(n_hidden):
-        latest[j] = j % n_states
-        for oldest in range(n_states):
-            sources[j, oldest] = (oldest * n_hidden + j) // n_states
-    return sources, latest
+    hidden = np.arange(n_hidden)
+    sources = (np.arange(n_states) * n_hidden + hidden[:, None]) // n_states
+    return sources.astype(np.uint64), (hidden % n_states).astype(np.uint64)
 
 
-@kernel
+@subroutine
 def _log_inflow(
     log_proba: Array, transition: Array, sources: Array, state: int
 ) -> float:
@@ -42,16 +40,16 @@ def _log_inflow(
 
 
 @kernel
-def log_filter(
-    table: Array, bounds: Array, initial: Array, transitions: Array
-) -> Array:
-    """Turn log densities into log filtered probabilities, in place.
-
-    Returns the log density of each row given the earlier ones.
-    """
-    (n_hidden, n_rows), n_states = table.shape, transitions.shape[1]
-    sources, latest = _links(n_hidden, n_states)
-    log_evidence, filtered = np.empty(n_rows), np.empty(n_hidden)
+def _log_filter(
+    table: Array,
+    bounds: Array,
+    initial: Array,
+    transitions: Array,
+    links: tuple[Array, Array],
+    log_evidence: Array,
+) -> None:
+    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    filtered = on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
         for t in range(bounds[s], bounds[s + 1]):
             step = min(t, len(transitions) - 1)
@@ -80,19 +78,32 @@ def log_filter(
                 filtered[j] /= total
                 table[j, t] -= log_total
             log_evidence[t] = largest + log_total
+
+
+def log_filter(
+    table: Array, bounds: Array, initial: Array, transitions: Array
+) -> Array:
+    """Turn log densities into log filtered probabilities, in place.
+
+    Returns the log density of each row given the earlier ones.
+    """
+    links = _links(len(table), transitions.shape[1])
+    log_evidence = np.empty(table.shape[1])
+    _log_filter(table, bounds, initial, transitions, links, log_evidence)
     return log_evidence
 
 
 @kernel
-def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
-    """Turn log filtered into smoothed probabilities, in place.
-
-    Returns the expected counts of moves, in the shape of `transitions`.
-    """
-    n_hidden, n_states = len(table), transitions.shape[1]
-    sources, latest = _links(n_hidden, n_states)
-    moves, origin = np.zeros(transitions.shape), np.empty(n_states)
-    filtered, smoothed = np.empty(n_hidden), np.empty(n_hidden)
+def _smooth(
+    table: Array,
+    bounds: Array,
+    transitions: Array,
+    links: tuple[Array, Array],
+    moves: Array,
+) -> None:
+    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    origin = on_stack((n_states,))
+    filtered, smoothed = on_stack((n_hidden,)), on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
         last = bounds[s + 1] - 1
         for i in range(n_hidden):
@@ -113,11 +124,12 @@ def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
                     shift = _log_inflow(
                         table[:, t], transitions[step], sources[j], state
                     )
+                    inflow = 0.0
                     for a in range(n_states):
                         i = sources[j, a]
                         log_move = np.log(transitions[step, latest[i], state])
                         origin[a] = np.exp(table[i, t] + log_move - shift)
-                    inflow = origin.sum()
+                        inflow += origin[a]
                 factor = table[j, t + 1] / inflow
                 for a in range(n_states):
                     i = sources[j, a]
@@ -125,18 +137,31 @@ def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
                     moves[step, latest[i], state] += origin[a] * factor
             for i in range(n_hidden):
                 table[i, t] = smoothed[i]
+
+
+def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
+    """Turn log filtered into smoothed probabilities, in place.
+
+    Returns the expected counts of moves, in the shape of `transitions`.
+    """
+    moves = np.zeros(transitions.shape)
+    _smooth(table, bounds, transitions, _links(len(table), moves.shape[1]), moves)
     return moves
 
 
 @kernel
-def viterbi(
-    table: Array, bounds: Array, log_initial: Array, log_transitions: Array
-) -> Array:
-    """Return the most probable path, given the log densities."""
-    (n_hidden, n_rows), n_states = table.shape, log_transitions.shape[1]
-    sources, latest = _links(n_hidden, n_states)
-    path, oldest = np.empty(n_rows, np.intp), np.empty((n_rows, n_hidden), np.int8)
-    score, extended = np.empty(n_hidden), np.empty(n_hidden)
+def _viterbi(
+    table: Array,
+    bounds: Array,
+    log_initial: Array,
+    log_transitions: Array,
+    links: tuple[Array, Array],
+    oldest: Array,
+    path: Array,
+) -> None:
+    short_loops()
+    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    score, extended = on_stack((n_hidden,)), on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
         for j in range(n_hidden):
             score[j] = (
@@ -157,25 +182,39 @@ def viterbi(
             for j in range(n_hidden):
                 # Or one wild row would leave no digits for the rest.
                 score[j] = extended[j] - largest
-        hidden = 0
+        hidden = np.uint64(0)
         for j in range(n_hidden):
             if score[j] > score[hidden]:
-                hidden = j
+                hidden = np.uint64(j)
         for t in range(bounds[s + 1] - 1, bounds[s], -1):
             path[t] = latest[hidden]
-            hidden = (int(oldest[t, hidden]) * n_hidden + hidden) // n_states
+            hidden = sources[hidden, oldest[t, hidden]]
         path[bounds[s]] = latest[hidden]
+
+
+def viterbi(
+    table: Array, bounds: Array, log_initial: Array, log_transitions: Array
+) -> Array:
+    """Return the most probable path, given the log densities."""
+    links = _links(len(table), log_transitions.shape[1])
+    oldest = np.empty((table.shape[1], len(table)), np.uint8)
+    path = np.empty(len(oldest), np.intp)
+    _viterbi(table, bounds, log_initial, log_transitions, links, oldest, path)
     return path
 
 
 @kernel
-def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
-    """Count the moves between labels, passing over negative ones."""
-    moves = np.zeros((n_states, n_states))
+def _add_moves(labels: Array, bounds: Array, moves: Array) -> None:
     for s in range(len(bounds) - 1):
         for t in range(bounds[s] + 1, bounds[s + 1]):
             if labels[t - 1] >= 0 and labels[t] >= 0:
                 moves[labels[t - 1], labels[t]] += 1
+
+
+def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
+    """Count the moves between labels, passing over negative ones."""
+    moves = np.zeros((n_states, n_states))
+    _add_moves(labels, bounds, moves)
     return moves
 
 

@@ -1,38 +1,130 @@
-"""The compiler settings that every kernel shares.
+"""How kernels are compiled, so that they run fast and the first fit starts soon.
 
-A kernel that Python calls must not return arrays in a tuple: Numba would turn a Ctrl-C
-into a SystemError, or lose it. Such a kernel fills arrays that its caller allocates.
+Compiling an allocation takes longer than compiling most loops. So the kernels that
+every fit needs fill arrays that a Python function allocates, and keep small work arrays
+`on_stack`. No kernel may return arrays in a tuple to Python: Numba would turn a Ctrl-C
+into a SystemError, or lose it.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Sized
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import lower_builtin, register_jitable, type_callable
+
+from skregime._core.typing import Array
+from skregime._kernels.cache import KernelCache, find_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Rows per block: the vectors that a pass combines stay in the fast caches.
 BLOCK = 1024
 
+_CACHE_LINE = 64  # bytes
+_CACHE_FOLDER = find_folder()
+
+# No kernel is passed to C, so none needs the wrapper for that.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_IN_ORDER = {"contract"}
+_ANY_ORDER = {"contract", "reassoc", "nsz"}
+
+
+def _without_garbage_collection(compile_signature: Callable) -> Callable:
+    """Pause the collector, which would spend a tenth of the time on live objects."""
+
+    def paused(signature: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_signature(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    return paused
+
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": fastmath,
-    }
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # No cache folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled.compile = _without_garbage_collection(compiled.compile)
+        if _CACHE_FOLDER is not None:
+            compiled._cache = KernelCache(function, _CACHE_FOLDER)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function, keeping the order of its sums and the meaning of inf."""
-    return _compile(function, {"contract"})
+    return _compile(function, _IN_ORDER)
 
 
 def reduction(function: Function) -> Function:
     """Compile a function whose sums may be reordered, which lets them vectorise."""
-    return _compile(function, {"contract", "reassoc", "nsz"})
+    return _compile(function, _ANY_ORDER)
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only kernels call, with no wrapper for Python."""
+    return register_jitable(fastmath=_IN_ORDER, **_OPTIONS)(function)
+
+
+def short_loops() -> None:
+    """Have the calling kernel optimised for size.
+
+    Loops over states or coefficients are too short to gain from being vectorised, and
+    compile in half the time if they are not.
+    """
+
+
+@type_callable(short_loops)
+def _type_short_loops(context: Any) -> Callable:
+    return lambda: numba.types.none
+
+
+@lower_builtin(short_loops)
+def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()
+
+
+def on_stack(shape: tuple[int | Sized, ...]) -> Array:
+    """Return an uninitialised array that lasts until the calling kernel returns.
+
+    Call it outside any loop, for at most some ten thousand numbers. A tuple in `shape`
+    stands for its length, which the compiler knows, so the array can use registers.
+    """
+    return np.empty([len(size) if isinstance(size, Sized) else size for size in shape])
+
+
+@type_callable(on_stack)
+def _type_on_stack(context: Any) -> Callable:
+    return lambda shape: numba.types.Array(numba.float64, len(shape), "C")
+
+
+@lower_builtin(on_stack, numba.types.BaseTuple)
+def _lower_on_stack(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    double, integer = context.get_data_type(numba.float64), cgutils.intp_t
+    kinds, values = signature.args[0], cgutils.unpack_tuple(builder, args[0])
+    shape, strides, count = list[Any](), list[Any](), integer(1)
+    for kind, size in zip(reversed(kinds), reversed(values), strict=True):
+        if isinstance(kind, numba.types.Array):
+            size = context.make_array(kind)(context, builder, size).nitems
+        elif isinstance(kind, numba.types.BaseTuple):
+            size = integer(len(kind))
+        shape.insert(0, size)
+        strides.insert(0, builder.mul(count, integer(8)))
+        count = builder.mul(count, size)
+    if all(isinstance(kind, numba.types.BaseTuple) for kind in kinds):
+        known = int(np.prod([len(kind) for kind in kinds]))
+        data = cgutils.alloca_once(builder, double, size=known)
+    else:
+        data = builder.alloca(double, count)
+    data.align = _CACHE_LINE
+    array = context.make_array(signature.return_type)(context, builder)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None
+    )
+    return array._getvalue()

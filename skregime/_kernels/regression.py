@@ -3,7 +3,7 @@
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import kernel
+from skregime._kernels.jit import kernel, on_stack, short_loops
 
 # What a regressor is to a state. Stored estimators hold these numbers.
 ABSENT, OWN, SHARED = 0, 1, 2
@@ -17,54 +17,74 @@ _EMPTY = 1e-8
 
 
 @kernel
-def sweep(gram: Array, wanted: Array) -> Array:
-    """Regress all other columns on the wanted ones, in place; mark those used.
+def sweep(grams: Array, roles: Array, weights: Array) -> None:
+    """Regress the last columns of each Gram matrix on its `OWN` ones, in place.
 
-    A used row then holds coefficients, and the other rows hold the residuals' Gram
-    matrix.
+    The coefficients go to `weights`. Their rows of a matrix hold them too, also for the
+    other columns, and the remaining rows hold the residuals' Gram matrix. The row of a
+    regressor that repeats others becomes zero. `roles` may have one row for all.
     """
-    width = len(gram)
-    used = np.zeros(width, np.bool_)
-    least = np.empty(width)
-    for a in range(width):
-        least[a] = _COLLINEAR * gram[a, a]
-    for a in range(len(wanted)):
-        pivot = gram[a, a]
-        if not wanted[a] or pivot <= least[a] or pivot < 1e-200:
-            continue
-        used[a] = True
-        for b in range(width):
-            gram[a, b] /= pivot
-        for i in range(width):
-            factor = gram[i, a]
-            if i != a:
-                for b in range(width):
-                    gram[i, b] -= factor * gram[a, b]
-    return used
+    short_loops()
+    (count, n_targets, n_regressors), width = weights.shape, grams.shape[1]
+    least = on_stack((n_regressors,))
+    for k in range(count):
+        for a in range(n_regressors):
+            least[a] = max(_COLLINEAR * grams[k, a, a], 1e-200)
+        for a in range(n_regressors):
+            pivot = grams[k, a, a]
+            if roles[k % len(roles), a] != OWN:
+                continue
+            for b in range(width):
+                grams[k, a, b] = 0.0 if pivot <= least[a] else grams[k, a, b] / pivot
+            for i in range(width):
+                factor = grams[k, i, a]
+                if i != a:
+                    for b in range(width):
+                        grams[k, i, b] -= factor * grams[k, a, b]
+        for a in range(n_regressors):
+            is_own = roles[k % len(roles), a] == OWN
+            for i in range(n_targets):
+                weights[k, i, a] = grams[k, a, n_regressors + i] if is_own else 0.0
 
 
 @kernel
-def floored_cholesky(covariance: Array, floor: Array) -> Array:
-    """Factor a covariance, raising each conditional variance to at least `floor`."""
-    size = len(covariance)
-    factor = np.zeros((size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            rest = covariance[i, j]
-            for m in range(j):
-                rest -= factor[i, m] * factor[j, m]
-            if j < i:
-                # Only rounding can pass this bound, and tiny pivots would compound it.
-                bound = np.sqrt(max(covariance[i, i], 0.0))
-                factor[i, j] = min(max(rest / factor[j, j], -bound), bound)
-            else:
-                factor[i, i] = np.sqrt(max(rest, floor[i]))
-    return factor
+def _factorise(covariances: Array, floor: Array) -> None:
+    short_loops()
+    for k in range(len(covariances)):
+        factor = covariances[k]
+        for i in range(len(floor)):
+            # Only rounding can pass this bound, and tiny pivots would compound it.
+            bound = np.sqrt(max(factor[i, i], 0.0))
+            for j in range(i + 1):
+                rest = factor[i, j]
+                for m in range(j):
+                    rest -= factor[i, m] * factor[j, m]
+                if j < i:
+                    factor[i, j] = min(max(rest / factor[j, j], -bound), bound)
+                    factor[j, i] = 0.0
+                else:
+                    factor[i, i] = np.sqrt(max(rest, floor[i]))
+
+
+def floored_cholesky(covariances: Array, floor: Array) -> Array:
+    """Factor covariances, raising each conditional variance to at least `floor`."""
+    factors = np.array(covariances, order="C")
+    _factorise(factors.reshape(-1, len(floor), len(floor)), floor)
+    return factors
+
+
+def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Array]:
+    """Return the weights and noise factor of a regression on the `wanted` columns."""
+    swept, split = grams.copy(), len(wanted)
+    weights = np.empty((len(grams), len(floor), split))
+    sweep(swept, wanted[None].astype(np.int8) * OWN, weights)
+    return weights, floored_cholesky(swept[:, split:, split:] / grams[:, :1, :1], floor)
 
 
 @kernel
-def precision(cholesky: Array) -> Array:
+def _precision(cholesky: Array) -> Array:
     """Invert a covariance, given its lower Cholesky factor."""
+    short_loops()
     size = len(cholesky)
     inverse, result = np.zeros((size, size)), np.zeros((size, size))
     for i in range(size):
@@ -80,48 +100,33 @@ def precision(cholesky: Array) -> Array:
 
 
 @kernel
-def _solve_shared(swept: Array, shared: Array, cholesky: Array) -> Array:
-    """Return the coefficients of the `shared` columns by generalised least squares."""
-    n_channels, n_shared = cholesky.shape[1], len(shared)
-    first_target = swept.shape[1] - n_channels
+def _fit_shared(
+    swept: Array, roles: Array, shared: Array, cholesky: Array, weights: Array
+) -> None:
+    """Fit the `shared` columns by generalised least squares, and adjust the others."""
+    short_loops()
+    (n_states, n_channels, n_regressors), n_shared = weights.shape, len(shared)
     size = n_channels * n_shared
-    system = np.zeros((size + 1, size + 1))
-    for k in range(len(swept)):
-        weight = precision(cholesky[k])
+    system, common = np.zeros((1, size + 1, size + 1)), np.zeros((1, 1, size))
+    for k in range(n_states):
+        weight = _precision(cholesky[k])
         for row in range(size):
             i, a = row // n_shared, shared[row % n_shared]
             for j in range(n_channels):
-                system[row, size] += weight[i, j] * swept[k, a, first_target + j]
+                system[0, row, size] += weight[i, j] * swept[k, a, n_regressors + j]
                 for b in range(n_shared):
                     entry = weight[i, j] * swept[k, a, shared[b]]
-                    system[row, j * n_shared + b] += entry
-    used = sweep(system, np.ones(size, np.bool_))
-    solution = np.zeros((n_channels, n_shared))
-    for row in range(size):
-        if used[row]:
-            solution[row // n_shared, row % n_shared] = system[row, size]
-    return solution
-
-
-@kernel
-def scatter(gram: Array, weights: Array) -> Array:
-    """Return the residuals' Gram matrix, given that of regressors and targets."""
-    n_channels, n_regressors = weights.shape
-    result = np.empty((n_channels, n_channels))
-    cross = np.empty(len(gram))
-    for i in range(n_channels):
-        for b in range(len(gram)):
-            cross[b] = gram[n_regressors + i, b]
+                    system[0, row, j * n_shared + b] += entry
+    sweep(system, np.full((1, size), OWN, np.int8), common)
+    for k in range(n_states):
+        for row in range(size):
+            i, b = row // n_shared, shared[row % n_shared]
+            weights[k, i, b] = common[0, 0, row]
             for a in range(n_regressors):
-                cross[b] -= weights[i, a] * gram[a, b]
-        for j in range(n_channels):
-            result[i, j] = cross[n_regressors + j]
-            for a in range(n_regressors):
-                result[i, j] -= weights[j, a] * cross[a]
-    return result
+                if roles[k, a] == OWN:
+                    weights[k, i, a] -= swept[k, a, b] * common[0, 0, row]
 
 
-@kernel
 def update_weights(
     gram: Array, roles: Array, shared: Array, weights: Array, cholesky: Array
 ) -> Array:
@@ -130,70 +135,50 @@ def update_weights(
     Each state's own regressors are swept out first, which leaves one small system
     for the `shared` ones.
     """
-    n_states, n_channels, n_regressors = weights.shape
-    swept = gram.copy()
-    used = np.empty((n_states, n_regressors), np.bool_)
-    wanted = np.empty(n_regressors, np.bool_)
-    for k in range(n_states):
-        for a in range(n_regressors):
-            wanted[a] = roles[k, a] == OWN
-        taken = sweep(swept[k], wanted)
-        for a in range(n_regressors):
-            used[k, a] = taken[a]
-    common = _solve_shared(swept, shared, cholesky)
-
-    updated = np.zeros(weights.shape)
-    for k in range(n_states):
-        for i in range(n_channels):
-            for a in range(n_regressors):
-                if gram[k, 0, 0] < _EMPTY:
-                    updated[k, i, a] = weights[k, i, a]
-                elif used[k, a]:
-                    updated[k, i, a] = swept[k, a, n_regressors + i]
-                    for b in range(len(shared)):
-                        updated[k, i, a] -= swept[k, a, shared[b]] * common[i, b]
-            for b in range(len(shared)):
-                updated[k, i, shared[b]] = common[i, b]
+    swept, updated = gram.copy(), np.empty(weights.shape)
+    sweep(swept, roles, updated)
+    if len(shared):
+        _fit_shared(swept, roles, shared, cholesky, updated)
+    if min(gram[:, 0, 0].tolist()) < _EMPTY:
+        kept = (gram[:, :1, :1] < _EMPTY) & (roles[:, None] != SHARED)
+        return np.where(kept, weights, updated)
     return updated
 
 
 @kernel
+def _add_scatter(gram: Array, weights: Array, sizes: Array, out: Array) -> None:
+    """Add the residuals' mean squares to `out`, which has one entry or one each."""
+    short_loops()
+    n_states, n_channels, n_regressors = weights.shape
+    cross = on_stack((n_regressors + n_channels,))
+    for k in range(n_states):
+        for i in range(n_channels):
+            for b in range(len(cross)):
+                cross[b] = gram[k, n_regressors + i, b]
+                for a in range(n_regressors):
+                    cross[b] -= weights[k, i, a] * gram[k, a, b]
+            for j in range(n_channels):
+                total = cross[n_regressors + j]
+                for a in range(n_regressors):
+                    total -= weights[k, j, a] * cross[a]
+                out[k % len(out), i, j] += total / sizes[k % len(out)]
+
+
+def residual_covariance(gram: Array, weights: Array, size: float) -> Array:
+    """Return the mean squared residuals, given the Gram matrix of `size` rows."""
+    covariance = np.zeros((1, len(weights), len(weights)))
+    _add_scatter(gram[None], weights[None], np.array([size], float), covariance)
+    return covariance[0]
+
+
 def update_cholesky(
     gram: Array, weights: Array, cholesky: Array, floor: Array, pooled: bool
 ) -> Array:
     """Return the factors of the best covariances for the given coefficients."""
-    n_states, n_channels, _ = weights.shape
-    updated = cholesky.copy()
-    n_groups = 1 if pooled else n_states
-    for group in range(n_groups):
-        covariance, n_rows = np.zeros((n_channels, n_channels)), 0.0
-        for k in range(group, n_states, n_groups):
-            n_rows += gram[k, 0, 0]
-        if n_rows < _EMPTY:
-            continue
-        for k in range(group, n_states, n_groups):
-            squares = scatter(gram[k], weights[k])
-            for i in range(n_channels):
-                for j in range(n_channels):
-                    covariance[i, j] += squares[i, j] / n_rows
-        factor = floored_cholesky(covariance, floor)
-        for k in range(group, n_states, n_groups):
-            for i in range(n_channels):
-                for j in range(n_channels):
-                    updated[k, i, j] = factor[i, j]
-    return updated
-
-
-@kernel
-def ridge_penalty(ridge: Array, weights: Array, cholesky: Array) -> float:
-    """Return what adding `ridge` to the Gram matrices takes from the likelihood."""
-    n_states, n_channels, n_regressors = weights.shape
-    total = 0.0
-    for k in range(n_states):
-        weight = precision(cholesky[k])
-        for a in range(n_regressors):
-            for i in range(n_channels):
-                for j in range(n_channels):
-                    product = weights[k, i, a] * weight[i, j] * weights[k, j, a]
-                    total += ridge[k, a, a] * product
-    return 0.5 * total
+    sizes = gram[:, 0, 0].sum(keepdims=True) if pooled else gram[:, 0, 0].copy()
+    updated = np.zeros((len(sizes), len(floor), len(floor)))
+    _add_scatter(gram, weights, sizes, updated)
+    _factorise(updated, floor)
+    if min(sizes.tolist()) < _EMPTY:
+        return np.where(sizes[:, None, None] < _EMPTY, cholesky, updated)
+    return updated.repeat(len(gram), axis=0) if pooled else updated

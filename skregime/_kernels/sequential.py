@@ -4,7 +4,7 @@ import numpy as np
 
 from skregime._core.typing import Array
 from skregime._kernels.jit import kernel
-from skregime._kernels.regression import sweep
+from skregime._kernels.regression import OWN, sweep
 
 
 @kernel
@@ -17,7 +17,8 @@ def update_rows(
     and `pull` draws it to its `goal`. Weights that are not `free` stay zero.
     """
     n_latent, width = weights.shape
-    system = np.zeros((width + 1, width + 1))
+    systems, roles = np.zeros((1, width + 1, width + 1)), (OWN * free).astype(np.int8)
+    system = systems[0]
     for t in range(len(moments)):
         for i in range(n_latent):
             for a in range(width):
@@ -26,6 +27,4 @@ def update_rows(
                 system[a, a] += hold[a] + pull[i, a]
                 system[a, width] = moments[t, a, width + i]
                 system[a, width] += hold[a] * weights[i, a] + pull[i, a] * goal[i, a]
-            used = sweep(system, free[i])
-            for a in range(width):
-                weights[i, a] = system[a, width] if used[a] else 0.0
+            sweep(systems, roles[i : i + 1], weights[i].reshape(1, 1, width))

@@ -3,35 +3,35 @@
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import kernel
+from skregime._kernels.jit import kernel, on_stack, short_loops
 
 
 @kernel
-def _pick(proba: Array, uniform: float) -> int:
-    picked = 0
-    for k in range(len(proba)):
-        if proba[k] > 0:  # rounding must never pick a forbidden move
-            picked, uniform = k, uniform - proba[k]
-            if uniform < 0:
-                break
-    return picked
+def _draw_states(uniform: Array, first: Array, transitions: Array, out: Array) -> None:
+    short_loops()
+    n_states = transitions.shape[1]
+    for path in range(len(uniform)):
+        older, proba = 0, first
+        for t in range(uniform.shape[1]):
+            if t > 0:
+                older = out[path, t - 1] * n_states % len(first)
+                step = min(t, len(transitions) - 1)
+                proba = transitions[step, out[path, t - 1] % n_states]
+            rest = uniform[path, t]
+            for k in range(len(proba)):
+                if proba[k] > 0:  # rounding must never pick a forbidden move
+                    out[path, t], rest = older + k, rest - proba[k]
+                    if rest < 0:
+                        break
 
 
-@kernel
 def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
     """Turn uniform draws ``(n_paths, n_rows)`` into paths that start from `first`.
 
     If `first` is over histories of states, as in `chain`, so is the result.
     """
-    hidden, n_states = np.empty(uniform.shape, np.intp), transitions.shape[1]
-    for path in range(len(uniform)):
-        hidden[path, 0] = _pick(first, uniform[path, 0])
-        for t in range(1, uniform.shape[1]):
-            before = hidden[path, t - 1]
-            moves = transitions[min(t, len(transitions) - 1), before % n_states]
-            hidden[path, t] = before * n_states % len(first) + _pick(
-                moves, uniform[path, t]
-            )
+    hidden = np.zeros(uniform.shape, np.intp)
+    _draw_states(uniform, first, transitions, hidden)
     return hidden
 
 
@@ -45,18 +45,20 @@ def draw_values(
     exog: Array,
     known: Array,
 ) -> Array:
-    """Turn standard normal draws ``(n_paths, n_rows, d)`` into series.
+    """Turn standard normal draws ``(n_paths, n_rows, d)`` into series, in place.
 
     `lags` is flat, with the latest row first. Entries of `known` that are not NaN
     replace the draws of the first rows.
     """
+    short_loops()
     n_paths, n_rows, n_channels = noise.shape
-    values = np.empty(noise.shape)
+    past = on_stack((len(lags),))
     for path in range(n_paths):
-        past = lags.copy()
+        for a in range(len(lags)):
+            past[a] = lags[a]
         for t in range(n_rows):
             k = states[path, t]
-            for i in range(n_channels):
+            for i in range(n_channels - 1, -1, -1):  # each needs the noise before it
                 value = weights[k, i, 0]
                 for a in range(len(past)):
                     value += weights[k, i, 1 + a] * past[a]
@@ -66,7 +68,7 @@ def draw_values(
                     value += cholesky[k, i, j] * noise[path, t, j]
                 if t < len(known) and not np.isnan(known[t, i]):
                     value = known[t, i]
-                values[path, t, i] = value
+                noise[path, t, i] = value
             for a in range(len(past) - 1, -1, -1):
-                past[a] = values[path, t, a] if a < n_channels else past[a - n_channels]
-    return values
+                past[a] = noise[path, t, a] if a < n_channels else past[a - n_channels]
+    return noise

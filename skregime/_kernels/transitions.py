@@ -3,21 +3,27 @@
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import kernel
+from skregime._kernels.jit import kernel, on_stack, short_loops
 
 # An allowed move keeps this probability, so that new data can always make it.
 LEAST_PROBABILITY = 1e-12
 
+_MAX_HALVINGS = 10
+
 
 @kernel
-def _reduce(transition: Array) -> Array:
+def _reduce_states(transition: Array, reduced: Array, shares: Array) -> None:
     """Fold the states into one another, last first (Grassmann, Taksar and Heyman).
 
-    Nothing is subtracted, so rare moves keep their precision. The diagonal ends up
-    with each state's probability of leaving for a lower one.
+    Nothing is subtracted, so rare moves keep their precision. The diagonal of `reduced`
+    ends up with each state's probability of leaving for a lower one.
     """
-    reduced = transition.copy()
-    for last in range(len(reduced) - 1, 0, -1):
+    short_loops()
+    n_states = len(transition)
+    for i in range(n_states):
+        for j in range(n_states):
+            reduced[i, j] = transition[i, j]
+    for last in range(n_states - 1, 0, -1):
         leaving = 0.0
         for j in range(last):
             leaving += reduced[last, j]
@@ -26,75 +32,100 @@ def _reduce(transition: Array) -> Array:
             reduced[i, last] /= leaving
             for j in range(last):
                 reduced[i, j] += reduced[i, last] * reduced[last, j]
-    return reduced
-
-
-@kernel
-def stationary(transition: Array) -> Array:
-    """Return the long-run state shares of a chain whose states all communicate."""
-    reduced = _reduce(transition)
-    shares = np.zeros(len(reduced))
-    shares[0] = total = 1.0
-    for j in range(1, len(shares)):
+    total = 0.0
+    for j in range(n_states):
+        shares[j] = j == 0
         for i in range(j):
             shares[j] += shares[i] * reduced[i, j]
         total += shares[j]
-    for j in range(len(shares)):
+    for j in range(n_states):
         shares[j] /= total
+
+
+def stationary(transition: Array) -> Array:
+    """Return the long-run state shares of a chain whose states all communicate."""
+    shares = np.empty(len(transition))
+    _reduce_states(transition, np.empty(transition.shape), shares)
     return shares
 
 
 @kernel
-def stationary_gradient(transition: Array, first: Array) -> Array:
-    """Differentiate ``first @ log(stationary(transition))`` by the transitions.
-
-    Each row is centred so that its mean under that row's probabilities is zero.
-    """
-    n_states = len(transition)
-    reduced, shares = _reduce(transition), stationary(transition)
+def _differentiate(transition: Array, first: Array, shares: Array, out: Array) -> None:
+    """Overwrite the reduced chain in `out` with the gradient."""
+    short_loops()
+    n_states, n_sequences = len(transition), 0.0
     # Solve the Poisson equation (I - P) potential = first / shares - sum(first).
-    potential = np.empty(n_states)
+    potential = on_stack((n_states,))
     for k in range(n_states):
-        potential[k] = first[k] / shares[k] - first.sum()
-    for last in range(n_states - 1, 0, -1):
-        for i in range(last):
-            potential[i] += reduced[i, last] * potential[last]
+        n_sequences += first[k]
+    for i in range(n_states - 1, 0, -1):
+        potential[i] = first[i] / shares[i] - n_sequences
+        for last in range(i + 1, n_states):
+            potential[i] += out[i, last] * potential[last]
     potential[0] = 0.0
     for i in range(1, n_states):
         for j in range(i):
-            potential[i] += reduced[i, j] * potential[j]
-        potential[i] /= reduced[i, i]
+            potential[i] += out[i, j] * potential[j]
+        potential[i] /= out[i, i]
 
-    gradient = np.empty((n_states, n_states))
     for i in range(n_states):
         mean = 0.0
         for j in range(n_states):
             mean += transition[i, j] * potential[j]
         for j in range(n_states):
-            gradient[i, j] = shares[i] * (potential[j] - mean)
+            out[i, j] = shares[i] * (potential[j] - mean)
+
+
+def stationary_gradient(transition: Array, first: Array) -> Array:
+    """Differentiate ``first @ log(stationary(transition))`` by the transitions.
+
+    Each row is centred so that its mean under that row's probabilities is zero.
+    """
+    gradient, shares = np.empty(transition.shape), np.empty(len(transition))
+    _reduce_states(transition, gradient, shares)
+    _differentiate(transition, first, shares, gradient)
     return gradient
 
 
 @kernel
-def normalise(counts: Array, allowed: Array) -> Array:
-    """Scale rows to sum to one over the allowed moves; an empty row becomes even."""
-    transition = np.zeros(counts.shape)
+def _normalise(counts: Array, allowed: Array, out: Array) -> None:
+    short_loops()
     for i in range(len(counts)):
         total, raised = 1e-300, 0.0
         for j in range(counts.shape[1]):
             total += counts[i, j] * allowed[i, j]
         for j in range(counts.shape[1]):
-            if allowed[i, j]:
-                transition[i, j] = max(counts[i, j] / total, LEAST_PROBABILITY)
-                raised += transition[i, j]
+            out[i, j] = max(counts[i, j] / total, LEAST_PROBABILITY) * allowed[i, j]
+            raised += out[i, j]
         for j in range(counts.shape[1]):
-            transition[i, j] /= raised
+            out[i, j] /= raised
+
+
+def normalise(counts: Array, allowed: Array) -> Array:
+    """Scale rows to sum to one over the allowed moves; an empty row becomes even."""
+    transition = np.empty(counts.shape)
+    _normalise(counts, allowed, transition)
     return transition
 
 
 @kernel
-def _expected_log_proba(transition: Array, moves: Array, first: Array) -> float:
-    shares = stationary(transition)
+def _propose(transition: Array, moves: Array, gradient: Array) -> None:
+    """Overwrite the `gradient` of the stationary term with the proposed odds."""
+    short_loops()
+    for i in range(len(transition)):
+        visits = 1e-300
+        for j in range(len(transition)):
+            visits += moves[i, j]
+        for j in range(len(transition)):
+            gain = moves[i, j] + transition[i, j] * max(gradient[i, j], 0.0)
+            gradient[i, j] = gain / (visits + max(-gradient[i, j], 0.0))
+
+
+@kernel
+def _expected_log_proba(
+    transition: Array, shares: Array, moves: Array, first: Array
+) -> float:
+    short_loops()
     total = 0.0
     for i in range(len(transition)):
         total += first[i] * np.log(shares[i])
@@ -104,7 +135,6 @@ def _expected_log_proba(transition: Array, moves: Array, first: Array) -> float:
     return total
 
 
-@kernel
 def update_stationary(
     transition: Array, moves: Array, first: Array, allowed: Array
 ) -> Array:
@@ -114,21 +144,15 @@ def update_stationary(
     maximum. Here each probability is multiplied by the ratio of the positive to the
     negative part of its gradient, and the step is halved until it gains.
     """
-    n_states = len(transition)
-    pull = stationary_gradient(transition, first)
-    proposal = np.empty((n_states, n_states))
-    for i in range(n_states):
-        visits = moves[i].sum() + 1e-300
-        for j in range(n_states):
-            gain = moves[i, j] + transition[i, j] * max(pull[i, j], 0.0)
-            proposal[i, j] = gain / (visits + max(-pull[i, j], 0.0))
-    proposal = normalise(proposal, allowed)
-
-    current = _expected_log_proba(transition, moves, first)
-    for _ in range(10):
-        if _expected_log_proba(proposal, moves, first) >= current:
+    work, shares = np.empty(transition.shape), np.empty(len(transition))
+    _reduce_states(transition, work, shares)
+    current = _expected_log_proba(transition, shares, moves, first)
+    _differentiate(transition, first, shares, work)
+    _propose(transition, moves, work)
+    proposal = normalise(work, allowed)
+    for _ in range(_MAX_HALVINGS):
+        _reduce_states(proposal, work, shares)
+        if _expected_log_proba(proposal, shares, moves, first) >= current:
             return proposal
-        for i in range(n_states):
-            for j in range(n_states):
-                proposal[i, j] = 0.5 * (proposal[i, j] + transition[i, j])
+        proposal = 0.5 * (proposal + transition)
     return transition

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.jit import kernel, reduction
+from skregime._kernels.jit import reduction, subroutine
 
 _LOG_CUTOFF = -400.0
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
 
-@kernel
+@subroutine
 def fast_exp(x: float) -> float:
     """Return exp(x) for x <= 0, or zero below exp(-400)."""
     rounded = x * (1 / math.log(2)) + _ROUNDER

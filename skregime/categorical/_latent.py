@@ -25,7 +25,7 @@ _QUADRATURE_POINTS = 1024
 def factorise(covariance: Array) -> Array:
     """Return the lower Cholesky factor, even of a singular covariance."""
     floor = _LEAST_VARIANCE * covariance.diagonal() + 1e-200
-    return floored_cholesky(np.array(covariance, order="C"), floor)
+    return floored_cholesky(covariance, floor)
 
 
 def spectral_radius(coef: Array) -> float:

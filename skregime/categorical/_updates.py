@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.regression import scatter
+from skregime._kernels.regression import residual_covariance
 from skregime._kernels.sequential import update_rows
 from skregime.categorical._filter import Window, stream_moments
 from skregime.categorical._latent import (
@@ -128,6 +128,6 @@ def one_pass(
     learned = _augment(*weights) if len(lags) == 2 else weights[0]
     coef, factor = stabilise(learned[:, 1:]), latent.factor
     if settings.estimate_noise:
-        factor = factorise(scatter(total, before) / n_rows)
+        factor = factorise(residual_covariance(total, before, n_rows))
     mean = centre + np.linalg.solve(identity - coef, learned[:, 0])
     return log_likelihood, Latent(mean, coef, factor)

@@ -29,7 +29,7 @@ def state_residuals(cost: Cost, edges: Array) -> tuple[Array, Array]:
     states = merge_by_likelihood(cost, grams, cost.bic_penalty, None)
     weights, cholesky = cost.fit(pool(grams, states))
     pieces = zip(states, np.split(design.columns, edges[1:-1], axis=1), strict=True)
-    maps, scale = whiten(weights, cholesky), cholesky.diagonal(axis1=1, axis2=2)
+    maps, scale = whiten(weights, cholesky)[0], cholesky.diagonal(axis1=1, axis2=2)
     residuals = np.hstack([maps[state] @ piece for state, piece in pieces])
     rows = np.repeat(states, np.diff(edges))
     # A flat state has only the dither for a scale, which would read as a quiet spell.

@@ -146,7 +146,8 @@ def run_edges(path: Array, bounds: Array) -> Array:
 def _learn(calibration: Calibration, grams: Array, options: Options) -> Labeller:
     cost = calibration.cost
     weights, cholesky = cost.fit(grams)
-    offsets = 0.5 * (gaussian.whiten(weights, cholesky) ** 2 @ cost.dither).sum(axis=1)
+    maps = gaussian.whiten(weights, cholesky)[0]
+    offsets = 0.5 * (maps**2 @ cost.dither).sum(axis=1)
     rules = options.penalty * calibration.switch, cost.min_size, options.n_change_points
     return Labeller(weights, cholesky, offsets, *rules)
 

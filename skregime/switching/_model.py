@@ -147,7 +147,7 @@ class Model:
         """Write each row's hidden probabilities, given all rows, to `out`."""
         given = design.bounds, self.initial, self.transition
         self.log_density(design, out)
-        result = scaled.forward_backward(out, *given, scaled.state_range(self.n_states))
+        result = scaled.forward_backward(out, *given)
         return (
             self.smooth_in_logs(design, out)
             if np.isnan(result[0])

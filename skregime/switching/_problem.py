@@ -10,7 +10,7 @@ from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._kernels import regression, transitions
 from skregime._kernels.chain import count_moves
-from skregime._kernels.gaussian import weighted_gram
+from skregime._kernels.gaussian import weighted_gram, whiten
 from skregime._kernels.regression import ABSENT, SHARED
 from skregime.switching._counts import complete
 from skregime.switching._model import Model
@@ -89,7 +89,8 @@ class Problem:
         """Return what the penalties take from the log-likelihood."""
         total = 0.0
         if self.spec.alpha:
-            total += regression.ridge_penalty(self.ridge, model.weights, model.cholesky)
+            maps = whiten(model.weights, model.cholesky)[0]
+            total += 0.5 * np.einsum("kaa,kia,kia", self.ridge, maps, maps)
         if self.spec.stickiness:
             stay = model.transition.diagonal()[self.spec.allowed.diagonal()]
             total -= self.spec.stickiness * np.log(stay).sum()

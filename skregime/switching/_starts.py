@@ -17,9 +17,8 @@ from skregime._core.design import Design
 from skregime._core.limits import MAX_STARTS, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.chain import count_moves
-from skregime._kernels.gaussian import whiten
-from skregime._kernels.regression import ABSENT, OWN
-from skregime._kernels.windows import least_squares, log_likelihoods, window_grams
+from skregime._kernels.gaussian import log_likelihoods, whiten, window_grams
+from skregime._kernels.regression import ABSENT, OWN, least_squares
 from skregime.segmentation._calibration import calibrate
 from skregime.segmentation._cost import least_size
 from skregime.segmentation._steps import Options, segment
@@ -63,7 +62,7 @@ def _one_state(problem: Problem) -> Model:
 
 def _residuals(problem: Problem) -> Array:
     model = _one_state(problem)
-    maps = whiten(model.weights, model.cholesky)[0]
+    maps = whiten(model.weights, model.cholesky)[0][0]
     return np.einsum("ia,at->it", maps, problem.design.columns)
 
 

@@ -58,21 +58,20 @@ def test_expected_moves_equal_enumeration(n_states):
         np.add.at(expected, (before, after), posterior)
 
     given = np.array([0, 4]), parameters["initial"], parameters["transition_matrix"]
-    result = scaled.forward_backward(
-        table.T.copy(), *given, scaled.state_range(n_states)
-    )
+    result = scaled.forward_backward(table.T.copy(), *given)
     assert_allclose(result[0], log_likelihood)
     assert_allclose(result[1], expected)
     assert_allclose(result[2], marginals(paths, posterior, n_states)[0])
 
 
-def test_fast_pass_equals_the_logarithmic_one_on_long_sequences():
+@pytest.mark.parametrize("n_states", [1, 3, 9])
+def test_fast_pass_equals_the_logarithmic_one_on_long_sequences(n_states):
     rng = np.random.default_rng(0)
-    parameters = random_parameters(rng, 3, 1, 0)
+    parameters = random_parameters(rng, n_states, 1, 0)
     initial, transition = parameters["initial"], parameters["transition_matrix"]
-    fast = rng.normal(size=(3, 5001)) * rng.choice([1, 30, 500], 5001)
+    fast = rng.normal(size=(n_states, 5001)) * rng.choice([1, 30, 500], 5001)
     slow, bounds = fast.copy(), np.array([0, 1, 1500, 5001])
-    result = scaled.forward_backward(fast, bounds, initial, transition, (0, 0, 0))
+    result = scaled.forward_backward(fast, bounds, initial, transition)
     evidence = chain.log_filter(slow, bounds, initial[None], transition[None])
     assert_allclose(result[0], evidence.sum(), rtol=1e-12)
     assert_allclose(result[1], chain.smooth(slow, bounds, transition[None])[0])

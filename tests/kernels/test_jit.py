@@ -1,11 +1,19 @@
+import gc
 import importlib
 import pkgutil
+import subprocess
+import sys
 from typing import get_args
 
+import numba
+import numpy as np
+import pytest
+from numba.core.errors import TypingError
 from numba.extending import is_jitted
 
 from skregime import _kernels
 from skregime._core.typing import Array
+from skregime._kernels import jit
 
 
 def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
@@ -18,3 +26,31 @@ def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
     }
     assert "filter_rows" in returns
     assert [name for name, kind in returns.items() if Array in get_args(kind)] == []
+
+
+def test_compiling_leaves_the_garbage_collector_as_it_was():
+    with pytest.raises(TypingError):
+        jit.kernel(lambda text: text + 1)("a")
+    assert gc.isenabled()
+
+
+@pytest.mark.parametrize("rows", [2, (0, 0), np.empty(2)], ids=type)
+def test_an_array_on_the_stack_has_the_shape_asked_for(rows):
+    def add_up(rows):
+        table = jit.on_stack((rows, (0, 0, 0)))
+        for i, j in np.ndindex(table.shape):
+            table[i, j] = 10 * i + j
+        return table.shape, table[1].sum(), table[:, 2].sum()
+
+    assert numba.njit(add_up)(rows) == add_up(rows) == ((2, 3), 33, 14)
+
+
+def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
+    code = (
+        "import skregime, skregime.datasets\n"
+        "from skregime._kernels import scaled\n"
+        "skregime.MarkovSwitchingAR(3).fit(skregime.datasets.load_nile())\n"
+        "print([len(k.signatures) for k in scaled._UNROLLED + scaled._GENERAL])"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert output.strip() == "[0, 0, 1, 1]"

@@ -1,0 +1,157 @@
+import errno
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+import skregime
+from skregime._kernels import cache, jit, vector
+
+PACKAGE = Path(skregime.__file__).parent
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    folder = tmp_path / ("0" * 32)
+    monkeypatch.setattr(jit, "_CACHE_FOLDER", folder)
+    return folder
+
+
+def is_compiled_again():
+    """Run a kernel as a new process would, and check its result."""
+    fresh = jit.reduction(vector.fast_sum.py_func)
+    assert fresh(np.arange(5.0)) == 10
+    return not fresh.stats.cache_hits
+
+
+def test_a_kernel_is_compiled_once(folder):
+    assert [is_compiled_again() for _ in range(2)] == [True, False]
+
+
+def flip_a_bit(data):
+    middle = len(data) // 2
+    return data[:middle] + bytes([data[middle] ^ 1]) + data[middle + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-100], flip_a_bit]
+)
+def test_a_damaged_file_is_replaced(folder, damage):
+    is_compiled_again()
+    [file] = folder.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [is_compiled_again() for _ in range(2)] == [True, False]
+
+
+def test_a_full_disk_leaves_no_half_written_file(folder, monkeypatch):
+    def fill_the_disk(path, data):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    assert is_compiled_again()
+    assert list(folder.iterdir()) == []
+
+
+def test_a_file_in_place_of_the_folder_costs_only_time(folder):
+    folder.touch()
+    assert [is_compiled_again() for _ in range(2)] == [True, True]
+
+
+def test_a_warm_cache_is_used_read_only(folder, monkeypatch):
+    def refuse(*args, **kwargs):  # permissions alone would not stop root
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    is_compiled_again()
+    for name in "utime", "mkdir", "replace":
+        monkeypatch.setattr(os, name, refuse)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    assert not is_compiled_again()
+
+
+def test_a_change_in_numbas_private_names_costs_only_time(folder, monkeypatch):
+    is_compiled_again()
+    monkeypatch.delattr(cache.CompileResult, "_rebuild")
+    monkeypatch.delattr(cache.CompileResult, "_reduce")
+    assert is_compiled_again()
+
+
+def test_only_the_folders_used_last_are_kept(folder):
+    older = [folder.with_name(f"{age:032x}") for age in range(1, 10)]
+    for age, other in enumerate([*older, folder.with_name("notes")]):
+        other.mkdir()
+        os.utime(other, (10**9 - age,) * 2)
+    is_compiled_again()
+    kept = {folder, *older[: cache.KEPT_FOLDERS - 1], folder.with_name("notes")}
+    assert set(folder.parent.iterdir()) == kept
+
+
+def test_loading_counts_as_use(folder):
+    is_compiled_again()
+    os.utime(folder, (0, 0))
+    is_compiled_again()
+    assert folder.stat().st_mtime > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the Linux cache folder")
+def test_numba_cache_dir_wins_over_the_users_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    assert cache.find_folder().parent == tmp_path / "user" / "skregime"
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
+    assert cache.find_folder().parent == tmp_path / "chosen" / "skregime"
+
+
+def test_another_compiler_has_another_folder(monkeypatch):
+    before = cache.find_folder()
+    monkeypatch.setattr(numba, "__version__", "0.0")
+    assert cache.find_folder() != before
+
+
+# The kernel adds up the larger value of each row, by a function of another file.
+ADD_UP = """
+import numpy as np
+from skregime._kernels.scaled import _exponentiate as kernel
+table = np.array([[1, 5, 2], [0, 3, 4]], np.{})
+print(kernel(table, np.array([0, 3]), np.ones(2)), len(kernel.stats.cache_hits))
+"""
+
+
+def start(install, cache_root, dtype="float64"):
+    return subprocess.Popen(
+        [sys.executable, "-B", "-c", ADD_UP.format(dtype)],
+        cwd=install,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root)},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    total, hits = process.communicate()[0].split()
+    return float(total), int(hits)
+
+
+def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(tmp_path):
+    package = tmp_path / "install" / "skregime"
+    shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+    installed, places = set(package.rglob("*")), (package.parent, tmp_path / "cache")
+    assert finish(start(*places)) == (10, 0)
+    source = package / "_kernels" / "vector.py"
+    source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
+    assert finish(start(*places)) == (11, 0)
+    # A file left in the package would outlive it, and hide an editable install.
+    assert set(package.rglob("*")) == installed
+
+
+def test_first_runs_at_once_leave_each_signature_its_own_kernel(tmp_path):
+    dtypes = "float64", "float32", "float64"
+    first = [start(PACKAGE.parent, tmp_path, dtype) for dtype in dtypes]
+    assert [finish(process)[0] for process in first] == [10] * 3
+    second = [start(PACKAGE.parent, tmp_path, dtype) for dtype in dtypes[:2]]
+    assert list(map(finish, second)) == [(10, 1)] * 2
