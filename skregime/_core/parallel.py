@@ -5,6 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from numbers import Integral
 from typing import TypeVar
 
@@ -68,6 +69,14 @@ def _run(
         _thread.job = None
 
 
+def _run_with_progress(pool: Callable, calls: list, label: str) -> list:
+    try:
+        parallel = pool(return_as="generator")
+    except ValueError:  # this backend returns all results at once, so count the starts
+        return pool()(tqdm(calls, label))
+    return list(tqdm(parallel(calls), label, len(calls)))
+
+
 def parallel_map(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
@@ -84,11 +93,10 @@ def parallel_map(
         return [function(task) for task in tasks]
 
     job, caller, run = uuid.uuid4(), _where(), joblib.delayed(_run)
-    return_as = "generator" if progress else "list"
-    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=return_as)
+    calls = [run(function, task, job, caller) for task in tasks]
+    pool = partial(joblib.Parallel, n_jobs, prefer="threads")
     try:
-        results = parallel(run(function, task, job, caller) for task in tasks)
-        return list(tqdm(results, progress, len(tasks))) if progress else results
+        return _run_with_progress(pool, calls, progress) if progress else pool()(calls)
     except BaseException:
         _abandoned.add(job)
         raise

@@ -65,3 +65,12 @@ def test_the_outermost_map_with_workers_uses_them(outer, inner_is_parallel):
 
     found = parallel_map(leaves_its_thread, [0, 1], n_jobs=outer)
     assert found == [inner_is_parallel] * 2
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_progress_is_shown_under_a_backend_that_returns_all_at_once(capsys):
+    model = MarkovSwitchingAR(3, order=2, random_state=0, n_jobs=2, verbose=1)
+    expected = restarts()
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert_allclose(model.fit(X).coef_, expected, rtol=1e-9)
+    assert "starts: 100%" in capsys.readouterr().err
