@@ -13,6 +13,23 @@ from skregime._core.storage import Stored
 from skregime._core.typing import Array, Data
 
 
+def _warn_of_lengths(X: Data, y: Data) -> None:
+    """Warn if `y` holds the lengths of sequences, as hmmlearn's second argument does."""
+    if y is None:
+        return
+    try:
+        lengths, n_rows = np.asarray(y), X.shape[0] if hasattr(X, "shape") else len(X)
+    except (TypeError, ValueError):
+        return
+    if lengths.ndim == 1 and lengths.dtype.kind in "iuf" and 1 < len(lengths) < n_rows:
+        warnings.warn(
+            f"y is ignored, but its {len(lengths)} entries for {n_rows} rows look like "
+            "the lengths of sequences. To keep those apart, pass "
+            "groups=np.repeat(np.arange(len(lengths)), lengths).",
+            stacklevel=3,
+        )
+
+
 class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
     """An unsupervised estimator of rows in time order."""
 
@@ -77,6 +94,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             The fitted estimator.
         """
         self._validate_params()
+        _warn_of_lengths(X, y)
         draft = self._draft()
         for warning in draft._fit(X, groups):
             warnings.warn(warning, stacklevel=2)
@@ -100,7 +118,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         labels : ndarray
             As from `predict`.
         """
-        return self.fit(X, groups=groups).predict(X, groups=groups)
+        return self.fit(X, y, groups=groups).predict(X, groups=groups)
 
     def fit_transform(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
         """Fit the model and transform the same rows.
@@ -119,7 +137,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         features : ndarray of shape (n_samples, n_features_out)
             As from `transform`.
         """
-        return self.fit(X, groups=groups).transform(X, groups=groups)
+        return self.fit(X, y, groups=groups).transform(X, groups=groups)
 
     def score(
         self,

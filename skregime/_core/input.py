@@ -1,6 +1,7 @@
 """The one path from a user's data to the value that the algorithms work on."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,6 +16,7 @@ from sklearn.utils.validation import check_array, validate_data
 from skregime._core.checks import as_floats
 from skregime._core.layout import Layout, read_layout
 from skregime._core.limits import MAX_MAGNITUDE
+from skregime._core.time.text import looks_like_time
 from skregime._core.typing import Array, Data
 
 ROLES = ("exog_features", "transition_features")
@@ -125,12 +127,34 @@ def _as_array(X: Data) -> Array:
     return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
 
 
+def check_separator(table: Array | pd.DataFrame) -> None:
+    """Refuse lines such as ``2023-01-01;10,06`` that were split at their commas."""
+    if not isinstance(table, pd.DataFrame) or not len(table):
+        return
+    label = table.index[0]
+    label = label[0] if isinstance(label, tuple) else label
+    is_unsplit = isinstance(table.index, pd.RangeIndex) and table.shape[1]
+    entry = table.iat[0, 0] if is_unsplit else label
+    if not isinstance(entry, str) or not (found := re.search(r"[;\t](?=.)", entry)):
+        return
+    start, separator = entry[: found.start()], found[0]
+    header = "".join(map(str, [*table.index.names, *table.columns]))
+    is_named = separator in header and any(map(str.isdigit, entry))
+    if is_named or looks_like_time(pd.Index([start])):
+        raise ValueError(
+            f"X holds {entry!r}, so its file seems to have been read with the wrong "
+            f"separator. Use pandas.read_csv(..., sep={separator!r}, index_col=0), "
+            "with decimal=',' if the numbers have decimal commas."
+        )
+
+
 def read_table(
     estimator: BaseEstimator | None, X: Data, *, reset: bool
 ) -> tuple[Array | pd.DataFrame, list[str]]:
     """Return X as a table with its column names, checked against those of `fit`."""
     one_column = reset or getattr(estimator, "n_features_in_", 1) == 1
     table = as_table(X, one_column=one_column)
+    check_separator(table)
     if estimator is not None:
         # The name of a lone series is a caption, and binds nobody.
         lone = isinstance(X, pd.Series) and (
@@ -242,14 +266,15 @@ def read_series(
     `columns` are those seen in `fit`. Without them this is `fit`: the estimator's
     arguments give the roles, and it records the number and names of the features.
     """
-    table, names = read_table(estimator, X, reset=columns is None)
+    fitting = columns is None
+    table, names = read_table(estimator, X, reset=fitting)
     if not len(table):
         raise ValueError("X has no rows (0 samples). Pass one row per time point.")
     numbers = as_numbers(table, names)
     if columns is None:
         columns = _assign_roles(names, estimator)
         _check_numbered_columns(table, columns)
-    layout = read_layout(X, groups, len(numbers))
+    layout = read_layout(X, groups, len(numbers), fitting=fitting)
     return Series(layout.gather(numbers), columns, layout)
 
 

@@ -1,19 +1,19 @@
 """Which rows form which sequence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skregime._core.chronology import (
-    DATES,
-    as_times,
+from skregime._core.time.continuation import describe_end
+from skregime._core.time.gaps import find_gaps
+from skregime._core.time.order import (
     check_increasing,
+    check_no_stray,
     check_time_is_last,
-    convert_like,
 )
-from skregime._core.timeline import RECENT, describe_end
+from skregime._core.time.reading import DATES, as_times, convert_like, read_times
 from skregime._core.typing import Array, Data
 
 
@@ -24,6 +24,7 @@ class Layout:
     bounds: Array  # the first row of each sequence, then the row count
     positions: Array | None  # where each row stood in X; None if it has not moved
     end: dict[str, Any]  # how the index of the last sequence continues
+    warnings: tuple[Warning, ...] = ()  # about the index, for `fit` to pass on
 
     @classmethod
     def single(cls, n_rows: int) -> "Layout":
@@ -50,6 +51,8 @@ def index_of(X: Data) -> pd.Index | None:
 
 def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
     """Tell whether `given` puts an expected row elsewhere, or is dated before them."""
+    if given.equals(expected):
+        return False
     if given.nlevels != expected.nlevels or given.equals(pd.RangeIndex(len(given))):
         return False
     is_stale = False
@@ -93,8 +96,11 @@ def read_groups(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
     return ids
 
 
-def read_layout(X: Data, groups: Data, n_rows: int) -> Layout:
-    """Find the sequences of X and check that time rises within each."""
+def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) -> Layout:
+    """Find the sequences of X and check that time rises within each.
+
+    Only if `fitting` is the index searched for gaps.
+    """
     bounds, positions = np.array([0, n_rows]), None
     ids = read_groups(X, groups, n_rows)
     if ids is not None:
@@ -104,9 +110,15 @@ def read_layout(X: Data, groups: Data, n_rows: int) -> Layout:
         if (np.diff(codes) < 0).any():
             positions = np.argsort(codes, kind="stable")
 
-    index, recent = index_of(X), None
-    if index is not None:
-        times = as_times(index) if positions is None else as_times(index)[positions]
-        check_increasing(times, bounds, numbers_too=index.nlevels > 1)
-        recent = times[max(bounds[-2], n_rows - RECENT) :]
-    return Layout(bounds, positions, describe_end(recent, int(n_rows - bounds[-2])))
+    index, n_last = index_of(X), int(n_rows - bounds[-2])
+    if index is None:
+        return Layout(bounds, positions, describe_end(None, n_last))
+    reading = read_times(index)
+    check_no_stray(reading)
+    if positions is not None:
+        reading = replace(reading, times=reading.times[positions])
+    notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
+    if fitting and not notes:
+        notes = find_gaps(reading.times, bounds)
+    end = describe_end(reading.times[bounds[-2] :], n_last)
+    return Layout(bounds, positions, end, tuple(notes))

@@ -18,7 +18,7 @@ from skregime._core.limits import MAX_PARTICLES, MAX_STEPS, check_cells, check_l
 from skregime._core.parallel import SEED_CONSTRAINT, draw_seeds, make_generator
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage import public
-from skregime._core.timeline import continue_index
+from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
 from skregime._kernels.observations import Softmax
 from skregime.categorical import _encoding
@@ -204,6 +204,7 @@ class LavaCat(SeriesEstimator):
         check_limit("n_particles", self.n_particles, MAX_PARTICLES, "Use fewer.")
         table, self._names = read_table(self, X, reset=True)
         columns = _encoding.split_columns(table, self._names)
+        layout = read_layout(X, groups, len(table), fitting=True)
         categories = _encoding.find_categories(columns, self.categories)
         warm = self.warm_start and hasattr(self, "categories_")
         if warm and list(map(list, categories)) != list(map(list, self.categories_)):
@@ -212,7 +213,6 @@ class LavaCat(SeriesEstimator):
                 "List them in `categories`, or set warm_start=False."
             )
         self.categories_ = categories
-        layout = read_layout(X, groups, len(table))
         seen = self._encode(columns, layout)
         if (seen.rows >= 0).any(axis=1).sum() < 2:
             raise ValueError(
@@ -265,7 +265,7 @@ class LavaCat(SeriesEstimator):
                 f"The fit did not level off in {self.max_iter} passes. Raise max_iter."
             )
             notes.append(ConvergenceWarning(message))
-        return notes
+        return [*layout.warnings, *notes]
 
     def _get_latent(self) -> Latent:
         check_is_fitted(self)

@@ -206,7 +206,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         best = candidates[self.n_states_ - 1]
         best.estimator._remember(series)
         self.best_estimator_, self.results_ = best.estimator, results
-        return [*best.warnings, *map(UserWarning, self._review())]
+        notes = map(UserWarning, self._review())
+        return [*series.layout.warnings, *best.warnings, *notes]
 
     def _review(self) -> Iterator[str]:
         if self.n_states_ == self.max_states:

@@ -13,7 +13,7 @@ from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_colu
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.storage import public
-from skregime._core.timeline import describe_end
+from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data
 from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks

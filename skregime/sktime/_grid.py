@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.limits import MAX_SKIPPED, check_limit
-from skregime._core.timeline import RECENT, describe_end
+from skregime._core.time.continuation import RECENT, describe_end
 from skregime._core.typing import Array
 
 

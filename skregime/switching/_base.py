@@ -14,7 +14,7 @@ from skregime._core.input import Columns, Series, read_future, read_series
 from skregime._core.layout import index_of, is_misaligned
 from skregime._core.limits import MAX_STEPS, check_cells, check_limit
 from skregime._core.parallel import make_generator
-from skregime._core.timeline import continue_index
+from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
 from skregime.switching._counts import check_support
 from skregime.switching._forecast import Forecast, check_finite
@@ -48,7 +48,7 @@ class RegimeEstimator(SeriesEstimator):
         series = read_series(X, groups, estimator=self)
         notes = self._fit_series(series)
         self._remember(series)
-        return notes
+        return [*series.layout.warnings, *notes]
 
     def _remember(self, series: Series) -> None:
         """Keep what standard errors need, once a fit is known to be the user's."""

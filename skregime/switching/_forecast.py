@@ -10,7 +10,7 @@ from skregime._core.checks import check_count
 from skregime._core.input import Columns
 from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
-from skregime._core.timeline import continue_index
+from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Seed
 from skregime.switching._law import Law
 from skregime.switching._predictive import Outlook, propagate, simulate

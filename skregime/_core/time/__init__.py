@@ -1,0 +1,1 @@
+"""The time index: how it is read, checked and continued."""

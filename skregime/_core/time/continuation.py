@@ -1,0 +1,138 @@
+"""How a time index continues."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.time.numeric import decode, encode, find_code
+from skregime._core.time.schedule import find_slots, next_slots, pack, wall_clock
+
+# The spacing of a series is read from this many of its last rows.
+RECENT = 200
+# Its opening hours need whole weeks, and are read from at most this many rows.
+SCHEDULE_WEEKS, MAX_SCHEDULE_ROWS = 8, 100_000
+
+
+def _commonest_step(times: pd.Index) -> Any:
+    return pd.Series(times[1:] - times[:-1]).mode().iloc[0]
+
+
+def _date_step(times: pd.DatetimeIndex) -> Any:
+    """Return the frequency of dates, or the likeliest one if some are skipped."""
+    if times.freq is not None or len(times) < 2:
+        return times.freq
+    if len(times) > 2 and (inferred := pd.DatetimeIndex(times, freq="infer").freq):
+        return inferred
+    months, offsets = _commonest_step(12 * times.year + times.month), pd.offsets
+    for anchor in (
+        offsets.MonthBegin,
+        offsets.MonthEnd,
+        offsets.BMonthEnd,
+        offsets.BMonthBegin,
+    ):
+        if months > 0 and all(map(anchor().is_on_offset, times)):
+            return anchor(int(months))
+    if months > 0 and (times.day == times.day[0]).all():
+        return pd.DateOffset(months=int(months))
+    step = _commonest_step(times.tz_localize(None))
+    if step % pd.Timedelta(days=1) or not step.days:
+        return _commonest_step(times)
+    if step.days == 1 and times.day_of_week.max() < 5:
+        return offsets.BDay()
+    # With a time zone, count calendar days, which clock changes spare.
+    return pd.DateOffset(days=step.days) if times.tz else offsets.Day(step.days)
+
+
+def _find_step(recent: pd.Index) -> Any:
+    if isinstance(recent, pd.PeriodIndex):
+        if len(recent) < 2:
+            return 1
+        return int(_commonest_step(recent.asi8)) // recent.freq.n
+    if isinstance(recent, pd.DatetimeIndex):
+        return _date_step(recent)
+    if isinstance(recent, pd.RangeIndex) and recent.step > 0:
+        return recent.step
+    is_rising = recent.dtype.kind in "iufm" and recent.is_monotonic_increasing
+    return _commonest_step(recent) if is_rising and len(recent) > 1 else None
+
+
+def _find_schedule(times: pd.Index) -> list[list[int]] | None:
+    """Return the open times of the week, if dates rest at night or on some days."""
+    if isinstance(times, pd.DatetimeIndex) and times.freq is not None:
+        return None
+    times = times[-MAX_SCHEDULE_ROWS:]
+    steps = np.diff(times.asi8)
+    if not len(steps) or steps.min() == steps.max():
+        return None
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    start = times.searchsorted(times[-1] - pd.Timedelta(weeks=SCHEDULE_WEEKS))
+    wall = wall_clock(times[min(start, max(len(times) - RECENT, 0)) :])
+    slots = find_slots(wall, float(np.median(np.diff(wall[-RECENT:]))))
+    return None if slots is None else pack(slots)
+
+
+def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
+    """Return what `continue_index` needs; positions stand in for an unclear index.
+
+    Beside the `last` entry, the `step` and the `name`, there may be a `schedule` that
+    replaces the step, and the `code` and `dtype` in which dates were written as numbers.
+    """
+    positions = {"last": n_rows - 1, "step": 1, "name": None}
+    if times is None:
+        return positions
+    end: dict[str, Any] = {"name": times.name}
+    if code := find_code(times):
+        end |= {
+            "code": code,
+            "dtype": "float64" if times.dtype.kind == "f" else "int64",
+        }
+        times = decode(times.to_numpy()[-MAX_SCHEDULE_ROWS:], code)
+    recent = times[-RECENT:]
+    if isinstance(times, pd.DatetimeIndex) and not (np.diff(recent.asi8) > 0).all():
+        # An hour that summer time repeats leaves the step clear; coarse labels do not.
+        if 2 * recent.nunique() <= len(recent) + 1:
+            return positions
+        times = times.unique().sort_values()
+        recent = times[-RECENT:]
+    step = _find_step(recent)
+    if step is None or (np.isscalar(step) and step == 0):
+        return positions
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        schedule = _find_schedule(times)
+        is_plain = (
+            step == pd.offsets.BDay() and schedule and len(range(*schedule[0])) == 5
+        )
+        if schedule and not is_plain:
+            end["schedule"] = schedule
+    return {"last": recent[-1], "step": step} | end
+
+
+def _continue_dates(last: pd.Timestamp, end: dict[str, Any], steps: int) -> pd.Index:
+    step = end["step"]
+    is_duration = isinstance(step, pd.Timedelta | pd.offsets.Tick)
+    if schedule := end.get("schedule"):
+        wall = next_slots(last, schedule, steps)
+    elif last.tz is None or (is_duration and not isinstance(step, pd.offsets.Day)):
+        return pd.date_range(last + step, periods=steps, freq=step)
+    else:
+        wall = pd.date_range(last.tz_localize(None) + step, periods=steps, freq=step)
+    # A calendar step may land on an hour that a clock change skips or repeats.
+    return wall.tz_localize(last.tz, np.ones(steps, bool), nonexistent="shift_forward")
+
+
+def continue_index(end: dict[str, Any], steps: int) -> pd.Index:
+    """Return the index of the next `steps` rows."""
+    last, step, name = end["last"], end["step"], end["name"]
+    if isinstance(last, pd.Period):
+        if end.get("schedule"):
+            dates = _continue_dates(last.start_time, end, steps)
+            return dates.to_period(last.freq).rename(name)
+        return pd.period_range(last, periods=steps * step + 1, name=name)[step::step]
+    if isinstance(last, pd.Timestamp):
+        dates = _continue_dates(last, end, steps)
+        if code := end.get("code"):
+            return pd.Index(encode(dates, code), end["dtype"], name=name)
+        return dates.rename(name)
+    return pd.Index(last + step * np.arange(1, steps + 1), name=name)

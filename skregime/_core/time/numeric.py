@@ -1,0 +1,138 @@
+"""Numbers as time: years, codes such as 202401, and counts from an epoch."""
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.time.spellings import take_sample
+from skregime._core.typing import Array
+
+# Numbers outside these years are likelier to be ids than dates.
+FIRST_YEAR, END_YEAR = 1700, 2100
+# Unix time from 1989 to 2039, where it is told from an id by its size alone.
+_UNIX_SECONDS = 6e8, 2.2e9
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# Day 0 of a spreadsheet, and the days from 1927 to 2099.
+_SERIAL_ORIGIN, _SERIAL_DAYS = pd.Timestamp("1899-12-30"), (10_000, 73_000)
+
+# The digits that follow the year in each code. Of two that fit, the first is taken.
+_DIGITS = {
+    "yyyyq": 1,
+    "yyyymm": 2,
+    "yyyyww": 2,
+    "yyyyddd": 3,
+    "yyyymmdd": 4,
+    "yyyymmddhh": 6,
+    "yyyymmddhhmm": 8,
+    "yyyymmddhhmmss": 10,
+}
+_DECIMALS = {"yyyy.q": 10, "yyyy.mm": 100}
+# Short runs of ids fit these too, so they must be seen to pass a new year.
+_NEED_NEW_YEAR = {"yyyyq": 4, "yyyy.q": 4, "yyyy.mm": 12, "yyyyww": 52, "yyyyddd": 365}
+_UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s"}
+
+
+def _units(code: str) -> list[str]:
+    return list(_UNITS)[: _DIGITS[code] // 2 - 1]
+
+
+def encode(dates: pd.DatetimeIndex, code: str) -> Array:
+    """Write dates as the numbers of a code."""
+    if code in _TICKS:
+        return dates.as_unit(code).asi8
+    if code == "serial":
+        return (dates - _SERIAL_ORIGIN).days.to_numpy(np.int64)
+    if code in _DECIMALS:
+        return encode(dates, code.replace(".", "")) / _DECIMALS[code]
+    if code == "yyyyww":
+        return dates.isocalendar().to_numpy(np.int64) @ [100, 1, 0]
+    numbers = dates.year.to_numpy(np.int64)
+    if code in ("yyyyq", "yyyyddd"):
+        part = dates.quarter if code == "yyyyq" else dates.day_of_year
+        return numbers * 10 ** _DIGITS[code] + part.to_numpy()
+    for field in "month", *_units(code):
+        numbers = 100 * numbers + getattr(dates, field).to_numpy()
+    return numbers
+
+
+def decode(numbers: Array, code: str) -> pd.DatetimeIndex:
+    """Read the numbers of a code as dates. A 13th month runs into the next year."""
+    if code in _DECIMALS:
+        return decode(np.round(numbers * _DECIMALS[code]), code.replace(".", ""))
+    numbers = numbers.astype(np.int64)
+    if code in _TICKS:
+        return pd.DatetimeIndex(numbers.astype(f"M8[{code}]"))
+    if code == "serial":
+        return _SERIAL_ORIGIN + pd.TimedeltaIndex(numbers.astype("m8[D]"))
+    years, rest = np.divmod(numbers, 10 ** _DIGITS[code])
+    dates = (years - 1970).astype("M8[Y]")
+    if code == "yyyyww":  # the first week is that of 4 January
+        monday = np.busday_offset(dates.astype("M8[D]") + 3, 0, "backward", "Mon")
+        dates = monday + 7 * (rest - 1)
+    elif code == "yyyyddd":
+        dates = dates.astype("M8[D]") + (rest - 1)
+    elif code == "yyyyq":
+        dates = dates.astype("M8[M]") + 3 * (rest - 1)
+    else:
+        for i, unit in enumerate(["M", *map(_UNITS.get, _units(code))], 1):
+            part = rest // 10 ** (_DIGITS[code] - 2 * i) % 100
+            dates = dates.astype(f"M8[{unit}]") + (part - (unit in ("M", "D")))
+    return pd.DatetimeIndex(dates.astype("M8[s]"))
+
+
+def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
+    """Return the codes that have numbers of this size."""
+    scales = {code: 10**digits for code, digits in _DIGITS.items()}
+    codes = [
+        code
+        for code, scale in (scales | dict.fromkeys(_DECIMALS, 1)).items()
+        if FIRST_YEAR * scale <= low and high < END_YEAR * scale
+    ]
+    is_named = "date" in str(numbers.name).lower().replace("_", " ").split()
+    if is_named and _SERIAL_DAYS[0] <= low and high < _SERIAL_DAYS[1]:
+        codes.append("serial")
+    for unit, ticks in _TICKS.items():
+        # Whole minutes are no accident, so they count from 1973 to 2103.
+        is_large = len(numbers) > 2 and 1e8 <= max(-low, high) / ticks < 4.2e9
+        if is_large and not (numbers.to_numpy() % np.int64(60 * ticks)).any():
+            codes.append(unit)
+    return codes
+
+
+def _fits(numbers: Array, code: str) -> bool:
+    return np.array_equal(encode(decode(numbers, code), code), numbers)
+
+
+def find_code(numbers: pd.Index) -> str | None:
+    """Return the code in which all the numbers are dates, if there is one."""
+    # pandas makes a named range of a column that happens to count up.
+    is_counter = isinstance(numbers, pd.RangeIndex) and numbers.name is None
+    if is_counter or numbers.dtype.kind not in "iuf" or not len(numbers):
+        return None
+    for code in _candidates(numbers, float(numbers.min()), float(numbers.max())):
+        if _fits(take_sample(numbers).to_numpy(), code):
+            values = numbers.to_numpy()
+            if code in _NEED_NEW_YEAR:
+                scale = _DECIMALS.get(code) or 10 ** _DIGITS[code]
+                whole = np.round(values * _DECIMALS.get(code, 1))
+                is_ending = whole % scale == _NEED_NEW_YEAR[code]
+                if not is_ending.any() or len(np.unique(whole // scale)) < 2:
+                    continue
+            if _fits(values, code):
+                return code
+    return None
+
+
+def are_years(numbers: pd.Index) -> bool:
+    """Tell whether numbers read as years, whole or not."""
+    if numbers.dtype.kind not in "iuf" or not len(numbers):
+        return False
+    return bool(numbers.min() >= FIRST_YEAR and numbers.max() < END_YEAR)
+
+
+def looks_like_calendar(numbers: pd.Index) -> bool:
+    """Tell whether numbers read as years, as coded dates or as Unix time."""
+    if numbers.dtype.kind not in "iuf" or numbers.hasnans or not len(numbers):
+        return False
+    (first, end), low, high = _UNIX_SECONDS, numbers.min(), numbers.max()
+    is_unix = any(first * n <= low and high < end * n for n in _TICKS.values())
+    return is_unix or are_years(numbers) or find_code(numbers) is not None
