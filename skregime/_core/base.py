@@ -14,7 +14,7 @@ from skregime._core.typing import Array, Data
 
 
 def _warn_of_lengths(X: Data, y: Data) -> None:
-    """Warn if `y` holds the lengths of sequences, as hmmlearn's second argument does."""
+    """Warn if `y` seems to hold the lengths of sequences, as it would in hmmlearn."""
     if y is None:
         return
     try:
@@ -83,7 +83,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         X : array-like of shape (n_samples,) or (n_samples, n_features)
             One row per time point, oldest first. NaN marks a missing value.
         y : None
-            Ignored.
+            Ignored. The lengths of sequences, given here, draw a warning.
         groups : array-like of shape (n_samples,), default=None
             The sequence that each row belongs to. A pandas MultiIndex whose last
             level is time does the same.

@@ -11,12 +11,10 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 
 from skregime._core.base import SeriesEstimator
-from skregime._core.input import as_table, check_separator
-from skregime._core.layout import index_of, read_groups
+from skregime._core.input import as_table
+from skregime._core.layout import read_groups
 from skregime._core.parallel import JOBS_CONSTRAINT, parallel_map
 from skregime._core.sklearn import validate_params
-from skregime._core.time.order import check_no_stray
-from skregime._core.time.reading import read_times
 from skregime._core.typing import Data
 
 
@@ -67,12 +65,9 @@ def fit_by_group(
     """
     template, table = clone(estimator), X if isinstance(X, pd.Series) else as_table(X)
     template._validate_params()
-    check_separator(as_table(table))
     ids = read_groups(X, groups, len(table))
     if ids is None or not len(ids):
         raise ValueError("There are no groups. Pass `groups`, or give X a MultiIndex.")
-    if (index := index_of(X)) is not None:  # a footer belongs to the file, not a group
-        check_no_stray(read_times(index))
     template._align_for_groups(X)
     codes, names = ids.factorize()
     members = np.split(

@@ -127,7 +127,7 @@ def _as_array(X: Data) -> Array:
     return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
 
 
-def check_separator(table: Array | pd.DataFrame) -> None:
+def _check_separator(table: Array | pd.DataFrame) -> None:
     """Refuse lines such as ``2023-01-01;10,06`` that were split at their commas."""
     if not isinstance(table, pd.DataFrame) or not len(table):
         return
@@ -154,7 +154,7 @@ def read_table(
     """Return X as a table with its column names, checked against those of `fit`."""
     one_column = reset or getattr(estimator, "n_features_in_", 1) == 1
     table = as_table(X, one_column=one_column)
-    check_separator(table)
+    _check_separator(table)
     if estimator is not None:
         # The name of a lone series is a caption, and binds nobody.
         lone = isinstance(X, pd.Series) and (

@@ -120,5 +120,5 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
     notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
     if fitting and not notes:
         notes = find_gaps(reading.times, bounds)
-    end = describe_end(reading.times[bounds[-2] :], n_last)
+    end = describe_end(None if reading.doubt else reading.times[bounds[-2] :], n_last)
     return Layout(bounds, positions, end, tuple(notes))

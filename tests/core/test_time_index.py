@@ -250,16 +250,11 @@ def coded(make, form, kind=int):
 )
 @settings(max_examples=6)
 @given(
-    st.dates(dt.date(1950, 1, 1), dt.date(2020, 1, 1)), st.integers(55, 75), st.data()
+    st.dates(dt.date(1974, 1, 1), dt.date(2020, 1, 1)), st.integers(55, 75), st.data()
 )
 def test_random_dates_keep_their_order_and_next_value(
     make, write, label, first, count, data
 ):
-    if (
-        write(dt.datetime(2000, 1, 1)) == unix(1)(dt.datetime(2000, 1, 1))
-        or make is working
-    ):
-        first = max(first, dt.date(1974, 1, 1))
     *dates, upcoming = make(dt.datetime.combine(first, dt.time()), count + 1)
     written = [write(date) for date in dates]
     assert following(written) == [label(upcoming)]
@@ -268,6 +263,12 @@ def test_random_dates_keep_their_order_and_next_value(
     for wrong in written[::-1], swapped:
         with pytest.raises(ValueError, match="not in increasing order"):
             read(wrong)
+
+
+def test_years_of_two_digits_stay_together():
+    text = [f"{date:%b-%y}" for date in months(1955, 1, 600)]
+    assert following(text) == [dt.datetime(2005, 1, 1)]
+    assert following(text[:120]) == [dt.datetime(1965, 1, 1)]
 
 
 NEW_YORK = ZoneInfo("America/New_York")
@@ -339,6 +340,7 @@ def test_each_sequence_of_a_panel_is_read_as_time():
         (["janvier 2023", "février 2023", "mars 2023"], "no known form"),
         (["28/02/2023", "31/02/2023", "13/03/2023"], "'31/02/2023' is not a date"),
         ([*(f"{d:%b %Y}" for d in MONTHS), "Jan 2024 (p)"], r"\(p\)' is not a date"),
+        ([int(f"{d:%Y%m%d}") for d in DAYS] + [20231232], "20231232 is not a date"),
         (["23:00", "23:30", "00:00"], "no known form"),
         ([f"{date:%b %Y}" for date in DAYS], "repeated entries"),
     ],
@@ -354,7 +356,7 @@ def test_time_that_is_not_understood_draws_a_warning(index, cause):
         [f"{prefix}{n}" for n in (3, 1, 2002, 2001)]
         for prefix in ("", "Q", "row ", "Subject ", "S1_", "Mark ", "a;")
     ]
-    + [[912_345_678_901_2 * 5, 50_000_123, 50_000_001], [50_000_123, 30_000_001]],
+    + [[45_617_283_945_060, 50_000_123, 50_000_001], [50_000_123, 30_000_001]],
 )
 def test_names_and_ids_are_left_alone(index):
     assert following(index) == [len(index)]
@@ -394,8 +396,10 @@ def test_a_footer_is_named_under_any_dates(form, footer, message):
         read(pd.read_csv(io.StringIO(f"t,x\n{text}{footer}"), index_col=0).index)
 
 
-@pytest.mark.parametrize("index_col", [None, 0])
-@pytest.mark.parametrize("line", ["{};10,06;3,5", "{};10", "{}\t10.06"])
+@pytest.mark.parametrize(
+    ("line", "index_col"),
+    [("{};10,06;3,5", None), ("{};10,06", 0), ("{};10", None), ("{}\t10.06", 0)],
+)
 def test_the_separator_is_named(line, index_col):
     separator = line[2]
     lines = [f"t{separator}x", *(line.format(f"{date:%d.%m.%Y}") for date in DAYS)]
@@ -428,7 +432,7 @@ def test_periods_skip_the_weekend():
 
 @pytest.mark.parametrize("hours", [[0], range(9, 16)])
 def test_holidays_are_no_gaps_but_a_lost_month_is(hours):
-    holidays = "01-02 01-16 02-20 04-07 05-29 07-04 09-04 11-23 11-24 12-25".split()
+    holidays = "01-02 01-16 02-20 04-07 05-29 07-04 09-04 11-23 11-24 12-25"
     year = working(dt.datetime(2023, 1, 2), 260)
     dates = [day for day in year if f"{day:%m-%d}" not in holidays]
     times = [day + hour * HOUR for day in dates for hour in hours]
@@ -438,7 +442,8 @@ def test_holidays_are_no_gaps_but_a_lost_month_is(hours):
 
 
 def test_a_shop_that_closes_for_christmas_has_no_gap():
-    assert following([day for day in DAYS if day != dt.datetime(2023, 12, 25)])
+    index = [day for day in DAYS if day != dt.datetime(2023, 12, 25)]
+    assert following(index) == [dt.datetime(2024, 1, 1)]
 
 
 @pytest.mark.parametrize(

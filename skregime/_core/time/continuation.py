@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.time.numeric import decode, encode, find_code
-from skregime._core.time.schedule import find_slots, next_slots, pack, wall_clock
+from skregime._core.time.schedule import DAY, find_slots, next_slots, pack, wall_clock
 
 # The spacing of a series is read from this many of its last rows.
 RECENT = 200
@@ -69,15 +69,19 @@ def _find_schedule(times: pd.Index) -> list[list[int]] | None:
         times = times.to_timestamp()
     start = times.searchsorted(times[-1] - pd.Timedelta(weeks=SCHEDULE_WEEKS))
     wall = wall_clock(times[min(start, max(len(times) - RECENT, 0)) :])
-    slots = find_slots(wall, float(np.median(np.diff(wall[-RECENT:]))))
+    slots = find_slots(wall)
     return None if slots is None else pack(slots)
+
+
+def _is_weekdays(schedule: list[list[int]]) -> bool:
+    return [slot // DAY for run in schedule for slot in range(*run)] == [*range(5)]
 
 
 def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
     """Return what `continue_index` needs; positions stand in for an unclear index.
 
-    Beside the `last` entry, the `step` and the `name`, there may be a `schedule` that
-    replaces the step, and the `code` and `dtype` in which dates were written as numbers.
+    Beside the `last` entry, the `step` and the `name`, there may be a `schedule`, which
+    overrides the step, and a `code` and `dtype` for dates that are written as numbers.
     """
     positions = {"last": n_rows - 1, "step": 1, "name": None}
     if times is None:
@@ -90,7 +94,7 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
         }
         times = decode(times.to_numpy()[-MAX_SCHEDULE_ROWS:], code)
     recent = times[-RECENT:]
-    if isinstance(times, pd.DatetimeIndex) and not (np.diff(recent.asi8) > 0).all():
+    if isinstance(times, pd.DatetimeIndex) and (np.diff(recent.asi8) <= 0).any():
         # An hour that summer time repeats leaves the step clear; coarse labels do not.
         if 2 * recent.nunique() <= len(recent) + 1:
             return positions
@@ -101,10 +105,8 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
         return positions
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         schedule = _find_schedule(times)
-        is_plain = (
-            step == pd.offsets.BDay() and schedule and len(range(*schedule[0])) == 5
-        )
-        if schedule and not is_plain:
+        # Business days need none, and without one the forecast's index has a `freq`.
+        if schedule and not (step == pd.offsets.BDay() and _is_weekdays(schedule)):
             end["schedule"] = schedule
     return {"last": recent[-1], "step": step} | end
 

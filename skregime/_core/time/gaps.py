@@ -20,10 +20,10 @@ def _forgive_closures(dates: pd.DatetimeIndex, skipped: Array, within: Array) ->
     """Return the counts of skipped steps that closed times do not explain."""
     wall = wall_clock(dates)
     pauses = np.diff(wall)
-    step = np.quantile(pauses[within], 0.5, method="lower")
-    slots = find_slots(np.unique(wall), step)
+    pooled = np.sort(wall)  # all sequences are taken to keep the same hours
+    slots = find_slots(pooled[np.append(True, np.diff(pooled) > 0)])
     if slots is None:
-        if step != DAY:
+        if pauses[within].min() != DAY:
             return skipped
         days = pd.date_range(dates.min().date(), dates.max().date())
         off = wall_clock(days[days.strftime("%m-%d").isin(_DAYS_OFF)]) // DAY

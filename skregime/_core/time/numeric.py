@@ -13,6 +13,8 @@ _UNIX_SECONDS = 6e8, 2.2e9
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Day 0 of a spreadsheet, and the days from 1927 to 2099.
 _SERIAL_ORIGIN, _SERIAL_DAYS = pd.Timestamp("1899-12-30"), (10_000, 73_000)
+# If this share of numbers are dates, the others are slips.
+MIN_FITTING = 0.9
 
 # The digits that follow the year in each code. Of two that fit, the first is taken.
 _DIGITS = {
@@ -93,7 +95,10 @@ def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
     for unit, ticks in _TICKS.items():
         # Whole minutes are no accident, so they count from 1973 to 2103.
         is_large = len(numbers) > 2 and 1e8 <= max(-low, high) / ticks < 4.2e9
-        if is_large and not (numbers.to_numpy() % np.int64(60 * ticks)).any():
+        if (
+            is_large
+            and not (take_sample(numbers).to_numpy(np.int64) % (60 * ticks)).any()
+        ):
             codes.append(unit)
     return codes
 
@@ -102,23 +107,50 @@ def _fits(numbers: Array, code: str) -> bool:
     return np.array_equal(encode(decode(numbers, code), code), numbers)
 
 
+def _passes_new_year(numbers: Array, code: str) -> bool:
+    whole = np.round(numbers * _DECIMALS.get(code, 1))
+    years, parts = np.divmod(whole, 10 ** _DIGITS[code.replace(".", "")])
+    return bool(np.ptp(years) and (parts == _NEED_NEW_YEAR[code]).any())
+
+
 def find_code(numbers: pd.Index) -> str | None:
     """Return the code in which all the numbers are dates, if there is one."""
-    # pandas makes a named range of a column that happens to count up.
+    # A named range may be a column of dates that happen to count up.
     is_counter = isinstance(numbers, pd.RangeIndex) and numbers.name is None
     if is_counter or numbers.dtype.kind not in "iuf" or not len(numbers):
         return None
+    if numbers.hasnans:
+        return None
     for code in _candidates(numbers, float(numbers.min()), float(numbers.max())):
-        if _fits(take_sample(numbers).to_numpy(), code):
+        if (
+            _fits(take_sample(numbers).to_numpy(), code)
+            and (
+                code not in _NEED_NEW_YEAR or _passes_new_year(numbers.to_numpy(), code)
+            )
+            and _fits(numbers.to_numpy(), code)
+        ):
+            return code
+    return None
+
+
+def find_misfit(numbers: pd.Index) -> int | None:
+    """Return the first row that is no date, among numbers that mostly are."""
+    if numbers.dtype.kind not in "iuf" or isinstance(numbers, pd.RangeIndex):
+        return None
+    sample = take_sample(numbers).dropna().to_numpy()
+    for code in ("yyyymm", "yyyymmdd") if len(sample) else ():
+        low, high = np.multiply([FIRST_YEAR, END_YEAR], 10 ** _DIGITS[code])
+        # Unlike ids that count up, dates leap at the end of a month or year.
+        if low <= sample[0] < high and np.ptp(sample) > 2 * len(numbers):
             values = numbers.to_numpy()
-            if code in _NEED_NEW_YEAR:
-                scale = _DECIMALS.get(code) or 10 ** _DIGITS[code]
-                whole = np.round(values * _DECIMALS.get(code, 1))
-                is_ending = whole % scale == _NEED_NEW_YEAR[code]
-                if not is_ending.any() or len(np.unique(whole // scale)) < 2:
-                    continue
-            if _fits(values, code):
-                return code
+            fits = (
+                encode(
+                    decode(np.nan_to_num(values, nan=low).clip(low, high), code), code
+                )
+                == values
+            )
+            if MIN_FITTING <= fits.mean() < 1 and not find_code(numbers):
+                return int(fits.argmin())
     return None
 
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 import pandas as pd
 
 from skregime._core.time.numeric import find_code, looks_like_calendar
-from skregime._core.time.reading import DATES, Reading, read_times
+from skregime._core.time.reading import DATES, Reading, is_blank, read_times
 from skregime._core.time.spellings import take_sample
 from skregime._core.typing import Array
 
@@ -55,9 +55,10 @@ def check_no_stray(reading: Reading) -> None:
     if (row := reading.stray) is None:
         return
     entry = reading.times[row]
-    if pd.isna(entry) or not str(entry).strip():
+    if is_blank(entry):
+        shown = repr(entry) if isinstance(entry, str) else entry
         raise ValueError(
-            f"The time index of X has missing entries, first {entry!s:.9} in row {row}. "
+            f"The time index of X has missing entries, first {shown} in row {row}. "
             "Drop those rows, as with X[X.index.notna()], or give them their dates."
         )
     raise ValueError(
@@ -97,8 +98,9 @@ def check_increasing(
             _refuse_order(times[0], times[bounds[1] - 1])
         return [
             UserWarning(
-                f"The index of X looks like time, but {reading.doubt}. Until then its "
-                "order and spacing go unchecked, and forecasts are indexed by position."
+                f"The index of X looks like time, but {reading.doubt}. Convert it with "
+                "pandas.to_datetime and its `format`. Until then its order and spacing "
+                "go unchecked, and forecasts are indexed by position."
             )
         ]
     is_dated = isinstance(times, DATES)

@@ -7,18 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skregime._core.time.numeric import looks_like_calendar
+from skregime._core.time.numeric import find_misfit, looks_like_calendar
 from skregime._core.time.spellings import MONTHS, take_sample
 from skregime._core.time.text import looks_like_time, read_text
+from skregime._core.typing import Array
 
 DATES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
 
 # Headers and footers are at most this many rows, or this share of a long index.
 MAX_STRAYS, MAX_STRAY_SHARE = 5, 0.05
 
+# Spellings that can mean nothing but a point in time.
 _STANDARD = re.compile(r"\d{4}(?:[-/]\d\d.*|-?Q\d|[Mm]\d+)|\d\d?[-/.]\d\d?[-/.]\d{4}")
-_CAPTION = re.compile(rf"\D*$|\W*(?!{'|'.join(MONTHS)}|\w+day)[a-z]{{4}}|\W*sum", re.I)
-_CURE = "Convert it with pandas.to_datetime and its `format`"
+_DIGITS = re.compile(r"\s*(?:FY ?)?\d{4,}(?:\.\d+)?\s*")
+# Text with no digit, or that opens with a word which is neither a month nor a day.
+_CAPTION = re.compile(rf"\D*$|\W*(?!{'|'.join(MONTHS)}|\w+day|week)[a-z]{{4}}", re.I)
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,7 @@ def _as_numpy(times: pd.Index) -> pd.Index:
         arrow = times.array.__arrow_array__()
         return pd.Index(arrow.to_pandas(date_as_object=False), name=times.name)
     if times.dtype.kind in "iuf" and not isinstance(times.dtype, np.dtype):
-        dtype = float if times.hasnans else times.dtype.numpy_dtype
-        return pd.Index(
-            times.to_numpy(dtype, na_value=np.nan if times.hasnans else 0),
-            name=times.name,
-        )
+        times = times.astype(float if times.hasnans else times.dtype.numpy_dtype)
     if times.dtype.kind in "iuf":
         return times
     kind = take_sample(times).dropna().inferred_type
@@ -58,23 +57,34 @@ def _as_numpy(times: pd.Index) -> pd.Index:
     return times.infer_objects() if kind in ("integer", "floating") else times
 
 
+def is_blank(entry: object) -> bool:
+    """Tell whether an entry of an index is missing or only white space."""
+    return entry is None or entry is pd.NA or entry != entry or not str(entry).strip()
+
+
 def _read_digits(text: pd.Index) -> list[pd.Index]:
     """Return text as numbers if those are a calendar, with NaN for other entries."""
     sample = take_sample(text).dropna()
-    if 2 * sum(
-        bool(re.fullmatch(r"\s*(FY ?)?\d{4,}(\.\d+)?\s*", e)) for e in sample
-    ) <= len(sample):
+    if 2 * sum(bool(_DIGITS.fullmatch(entry)) for entry in sample) <= len(sample):
         return []
-    if sample[0].lstrip().startswith("FY"):
+    if "FY" in sample[0]:
         text = text.str.replace("FY", "")
-    numbers = pd.Index(
-        pd.to_numeric(text.astype(object), errors="coerce"), name=text.name
-    )
-    return [numbers] if looks_like_calendar(numbers.dropna()) else []
+    numbers = pd.Index(pd.to_numeric(text.astype(object), errors="coerce"))
+    return [numbers] if looks_like_calendar(numbers.dropna().rename(text.name)) else []
 
 
-def _is_few(count: int, total: int) -> bool:
-    return count <= max(min(MAX_STRAYS, total / 4), MAX_STRAY_SHARE * total)
+def _find_stray(labels: pd.Index, unread: Array) -> int | None:
+    """Return the first caption or blank among dates, if there are only a few."""
+    # Any number of blank rows may follow the table.
+    n_rows = len(labels)
+    while unread[n_rows - 1] and is_blank(labels[n_rows - 1]):
+        n_rows -= 1
+    allowed = max(min(MAX_STRAYS, n_rows / 4), MAX_STRAY_SHARE * n_rows)
+    if unread[:n_rows].sum() <= allowed:
+        for row in np.flatnonzero(unread):
+            if is_blank(labels[row]) or _CAPTION.match(labels[row]):
+                return int(row)
+    return None
 
 
 def _read_labels(labels: pd.Index) -> Reading:
@@ -84,57 +94,32 @@ def _read_labels(labels: pd.Index) -> Reading:
         text = labels.astype(object).map(str, na_action="ignore").astype(object)
     readings = _read_digits(text) or read_text(text)
     if not readings:
-        if not looks_like_time(text):
-            return Reading(labels)
-        return Reading(
-            labels, doubt=f"{text.dropna()[0]!r} is in no known form. {_CURE}"
-        )
-
-    times = readings[0].rename(labels.name)
-    unread = np.flatnonzero(times.isna())
-    written = [row for row in unread if not pd.isna(text[row]) and text[row].strip()]
-    if _is_few(len(written), len(text)):
-        for row in unread:
-            is_blank = pd.isna(text[row]) or not text[row].strip()
-            # Blanks throughout are merged cells; blanks after the last date are not.
-            is_merged = is_blank and not _is_few(
-                int((unread < len(text) - 1 - times[::-1].notna().argmax()).sum()),
-                len(text),
-            )
-            if is_merged:
-                break
-            if is_blank or _CAPTION.match(text[row]):
-                return Reading(labels, stray=int(row))
-    if len(unread):
-        entry = text[(written or unread)[0]]
-        return Reading(
-            labels, doubt=f"{entry!r} is not a date like the others. {_CURE}"
-        )
-    if len(readings) > 1 and any(dates.is_monotonic_increasing for dates in readings):
+        if looks_like_time(text):
+            return Reading(labels, doubt=f"{text.dropna()[0]!r} is in no known form")
+        return Reading(labels)
+    if (unread := readings[0].isna()).any():
+        doubt = f"{text[unread.argmax()]!r} is not a date like the others"
+        return Reading(labels, doubt=doubt, stray=_find_stray(text, unread))
+    if len(readings) > 1 and readings[0].is_monotonic_increasing:
         row = (readings[0] != readings[1]).argmax()
         first, second = (str(dates[row])[:10] for dates in readings[:2])
-        return Reading(
-            labels, doubt=f"{text[row]!r} may be {first} or {second}. {_CURE}"
-        )
-    # Several sequences, or a wrong order: the reading that falls least is the fairest.
-    if len(readings) > 1:
-        times = min(readings, key=lambda dates: (np.diff(dates.asi8) < 0).sum())
+        return Reading(labels, doubt=f"{text[row]!r} may be {first} or {second}")
+    # With several sequences no reading rises throughout, so take what falls least.
+    times = min(readings, key=lambda times: (times[1:] < times[:-1]).sum())
     return Reading(times.rename(labels.name), not _STANDARD.fullmatch(text[0]))
 
 
 def read_times(index: pd.Index) -> Reading:
     """Read the last level of an index as time, if it is time."""
     times = _as_numpy(index.get_level_values(-1))
-    if isinstance(times, DATES) or times.dtype.kind in "iuf":
-        if not times.hasnans:
-            return Reading(times)
-        known = times.dropna()
-        is_cut_short = times[: len(known)].equals(known)
-        is_gappy = is_cut_short or _is_few(len(times) - len(known), len(times))
-        if isinstance(times, DATES) or (is_gappy and looks_like_calendar(known)):
-            return Reading(times, stray=int(times.isna().argmax()))
-    elif times.dtype.kind in "OU" and len(times):
+    if times.dtype.kind in "OU" and not isinstance(times, DATES) and len(times):
         return _read_labels(times)
+    if times.hasnans and isinstance(times, DATES):
+        return Reading(times, stray=int(times.isna().argmax()))
+    if times.hasnans and looks_like_calendar(times.dropna()):
+        return Reading(times, stray=_find_stray(times, times.isna()))
+    if (row := find_misfit(times)) is not None:
+        return Reading(times, doubt=f"{times[row]} is not a date like the others")
     return Reading(times)
 
 

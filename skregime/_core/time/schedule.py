@@ -34,10 +34,12 @@ def _frequent(values: Array) -> tuple[Array, Array]:
     return counts.index.to_numpy(), counts.to_numpy()
 
 
-def find_slots(wall: Array, step: float) -> Array | None:
+def find_slots(wall: Array) -> Array | None:
     """Return the open times of the week; None unless they explain skipped steps."""
-    span = wall[-1] - wall[0]
-    if not 0 < step < 6 * DAY or span < DAY or span < step * len(wall):
+    if len(wall) < 3:
+        return None
+    span, step = wall[-1] - wall[0], np.quantile(np.diff(wall), 0.1, method="lower")
+    if not 0 < step < 6 * DAY or span < max(DAY, step * len(wall)):
         return None
     if span >= 2 * WEEK:
         slots, counts = _frequent(wall % WEEK)
@@ -45,13 +47,10 @@ def find_slots(wall: Array, step: float) -> Array | None:
         clock, counts = _frequent(wall % DAY)
         days = np.union1d(np.arange(5), wall % WEEK // DAY)
         slots = (DAY * days[:, None] + clock).ravel()
-    first, last = count_slots(wall[[0, -1]], slots)
-    is_filled = np.median(counts) >= 2 and len(wall) >= MIN_FILL * (last - first + 1)
-    return (
-        slots
-        if is_filled and last - first + 0.5 < span / step and len(slots) * step < WEEK
-        else None
-    )
+    n_open = np.ptp(count_slots(wall[[0, -1]], slots)) + 1
+    is_kept = np.median(counts) >= 2 and len(wall) >= MIN_FILL * n_open
+    ever_closes = len(slots) * step < WEEK
+    return slots if is_kept and ever_closes else None
 
 
 def pack(slots: Array) -> list[list[int]]:

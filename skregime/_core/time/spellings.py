@@ -28,8 +28,11 @@ _FIELDS = {
     "u": r"(?P<weekday>[1-7])",
 }
 _DAYS = "{m} {d} {Y}", "{d} {m} {Y}", "{d} {b} {Y}", "{b} {d} {Y}", "{Y} {m} {d}"
-_SHORTENABLE = *_DAYS, "{b} {Y}", "{Y} {b}", "{Y} q {q}", "q {q} {Y}", "{q} q {Y}"
-_SHORTENABLE += "{Y} h {h}", "h {h} {Y}", "{h} h {Y}"
+_SHORTENABLE = (
+    *_DAYS,
+    *("{b} {Y}", "{Y} {b}", "{Y} q {q}", "q {q} {Y}", "{q} q {Y}"),
+    *("{Y} h {h}", "h {h} {Y}", "{h} h {Y}"),
+)
 # Forms of text that has been through `tidy`. Those that end the list would take in too
 # many ids if their year had two digits.
 _FORMS = [

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from skregime._core.time.spellings import MONTHS, read_dates, take_sample
+from skregime._core.typing import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?")
 _CLOCK = (
@@ -23,22 +24,25 @@ _ZONES = {
     **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
 }
 _YEAR = r"(?<!\d)(?:1[89]|20)\d\d(?!\d)"
-_MONTH = rf"(?<![a-z])(?:{'|'.join(MONTHS)})"
+_MONTH = rf"\b({'|'.join(MONTHS)})"
 _SIGNS_OF_TIME = re.compile(
     rf"{_YEAR}[-/._]\d\d?[-/._]\d\d?(?!\d)|(?<!\d)\d\d?[-/.]\d\d?[-/.]{_YEAR}"
-    rf"|^\d\d?/\d\d?/\d\d$|(?:^| )\d\d?:\d\d(?!\d)|{_MONTH}.*{_YEAR}|{_YEAR}.*{_MONTH}"
-    rf"|^{_MONTH}[- ]\d\d?$|^\d\d?[- ]{_MONTH}$|{_YEAR}.?[qw]\d|^[qw]\d\d?.{_YEAR}"
+    rf"|^\d\d?/\d\d?/\d\d$|(?:^|[ t])\d\d?:\d\d(?!\d)|^{_YEAR}[-/]\d\d$"
+    rf"|{_MONTH}\W+\d|\d\W+{_MONTH}\b|{_YEAR}\W?[qw]\d|^[qw]\d\d?\W{_YEAR}"
 )
+# Spellings with the year after the time of day, or with no separators.
+_UNSPLITTABLE = re.compile(r"\d{8}[T ]\d{4,6}Z?|[A-Z][a-z]{2} \D.*:\d\d \D*\d{4}")
 
 
 def looks_like_time(text: pd.Index) -> bool:
     """Tell whether a person would take text for time, even if we cannot read it."""
-    sample = take_sample(text.dropna())
-    signs = [
-        bool(_SIGNS_OF_TIME.search(str(entry).lower().strip())) for entry in sample
-    ]
-    # In other languages, only some months begin as they do in English.
-    return 5 * sum(signs) > len(signs)
+    sample = [str(entry).lower().strip() for entry in take_sample(text).dropna()]
+    if 2 * sum(bool(_SIGNS_OF_TIME.search(entry)) for entry in sample) > len(sample):
+        return True
+    # In other languages, some months begin as they do in English.
+    is_dated = all(re.search(r"\d\d", entry) for entry in sample)
+    months = set(re.findall(_MONTH, " ".join(sample)))
+    return is_dated and len(months) >= min(4, max(2, len(sample) / 4))
 
 
 def _read_clocks(text: pd.Index) -> tuple[pd.TimedeltaIndex, pd.TimedeltaIndex]:
@@ -72,23 +76,21 @@ def _localize(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datetime
     return (wall - offsets).tz_localize("UTC")
 
 
-def _distinct(entries: list[str]) -> tuple[np.ndarray, pd.Index]:
+def _distinct(entries: list[str]) -> tuple[Array, pd.Index]:
     codes, distinct = pd.factorize(np.array(entries, object))
     return codes, pd.Index(distinct, dtype=object)
 
 
+def _find_clock(entry: str) -> int:
+    colon = entry.find(":")
+    return len(entry) if colon < 0 else max(colon - 2, 0)
+
+
 def _read_in_parts(entries: list[str]) -> list[pd.Index]:
     """Read each distinct date and time of day once, as they are few in a long index."""
-    cuts = [
-        colon - 2 if (colon := entry.find(":")) > 1 else 0 if colon > 0 else len(entry)
-        for entry in entries
-    ]
-    day, days = _distinct(
-        [entry[:cut] for entry, cut in zip(entries, cuts, strict=True)]
-    )
-    clock, clocks = _distinct(
-        [entry[cut:] for entry, cut in zip(entries, cuts, strict=True)]
-    )
+    cuts = list(map(_find_clock, entries))
+    day, days = _distinct([e[:cut] for e, cut in zip(entries, cuts, strict=True)])
+    clock, clocks = _distinct([e[cut:] for e, cut in zip(entries, cuts, strict=True)])
     readings = [dates[day] for dates in read_dates(days)]
     is_timed = any(entry.strip()[:1].isdigit() for entry in take_sample(clocks))
     if not is_timed or not (readings or days[0].strip() == ""):
@@ -96,6 +98,9 @@ def _read_in_parts(entries: list[str]) -> list[pd.Index]:
     times, offsets = (part[clock] for part in _read_clocks(clocks))
     if readings:
         dated = [dates for dates in readings if isinstance(dates, pd.DatetimeIndex)]
+        if len(days) < len(entries) / 2 and times.nunique() > 1:
+            # Rows within days are likelier to run over days than over months.
+            dated = sorted(dated, key=lambda dates: dates.max() - dates.min())[:1]
         return [_localize(dates + times, offsets) for dates in dated]
     # Without dates, a step back may be the next day.
     times = times.where((days.str.strip() == "")[day] & (clocks != "")[clock])
@@ -112,13 +117,11 @@ def read_text(text: pd.Index) -> list[pd.Index]:
     if all(map(_ISO.fullmatch, sample)):
         with contextlib.suppress(ValueError):
             return [pd.to_datetime(text, format="ISO8601")]
-    is_candidate = looks_like_time(sample) or read_dates(sample.unique())
-    if is_candidate:
+    if looks_like_time(sample) or read_dates(sample.unique()):
         readings = _read_in_parts(text.to_numpy(object, na_value="").tolist())
         if readings and 2 * readings[0].notna().sum() > text.notna().sum():
             return readings
-    # What remains has the year after the time of day, or no separators.
-    if re.fullmatch(r"\d{8}[T ]\d{4,6}Z?|[A-Z][a-z]{2} \D.*:\d\d \D*\d{4}", sample[0]):
+    if _UNSPLITTABLE.fullmatch(sample[0]):
         with contextlib.suppress(ValueError):
             if form := guess_datetime_format(sample[0]):
                 return [pd.to_datetime(text, format=form)]
