@@ -51,7 +51,7 @@ def index_of(X: Data) -> pd.Index | None:
 
 def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
     """Tell whether `given` puts an expected row elsewhere, or is dated before them."""
-    if given.equals(expected):
+    if given.dtype == expected.dtype and given.equals(expected):
         return False
     if given.nlevels != expected.nlevels or given.equals(pd.RangeIndex(len(given))):
         return False

@@ -341,6 +341,8 @@ def test_each_sequence_of_a_panel_is_read_as_time():
         (["28/02/2023", "31/02/2023", "13/03/2023"], "'31/02/2023' is not a date"),
         ([*(f"{d:%b %Y}" for d in MONTHS), "Jan 2024 (p)"], r"\(p\)' is not a date"),
         ([int(f"{d:%Y%m%d}") for d in DAYS] + [20231232], "20231232 is not a date"),
+        (["2021-2022", "2020-2021"], "no known form"),
+        (["January", "February", "March"], "no known form"),
         (["23:00", "23:30", "00:00"], "no known form"),
         ([f"{date:%b %Y}" for date in DAYS], "repeated entries"),
     ],
@@ -439,6 +441,23 @@ def test_holidays_are_no_gaps_but_a_lost_month_is(hours):
     assert following(times) == [dt.datetime(2024, 1, 1, hours[0])]
     with pytest.warns(UserWarning, match=f"skips {23 * len(hours)} time"):
         read([time for time in times if time.month != 8])
+
+
+def test_sessions_that_move_with_summer_time_have_no_gaps():
+    dates = working(dt.datetime(2023, 1, 2, tzinfo=NEW_YORK), 150)
+    times = [day + hour * HOUR for day in dates for hour in range(10, 16)]
+    assert following([time.astimezone(dt.UTC) for time in times[:-6]]) == [times[-6]]
+
+
+def test_last_trading_days_continue_past_a_holiday():
+    year = working(dt.datetime(2023, 4, 3), 260)
+    ends = {day.month: day for day in year if day != dt.datetime(2024, 3, 29)}
+    assert following(list(ends.values())) == [dt.datetime(2024, 4, 30)]
+
+
+def test_half_months_continue():
+    dates = [month.replace(day=day) for month in MONTHS for day in (1, 15)]
+    assert following(dates) == [dt.datetime(2024, 1, 1)]
 
 
 def test_a_shop_that_closes_for_christmas_has_no_gap():

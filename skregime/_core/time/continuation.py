@@ -18,6 +18,22 @@ def _commonest_step(times: pd.Index) -> Any:
     return pd.Series(times[1:] - times[:-1]).mode().iloc[0]
 
 
+def _nearly_anchored_step(times: pd.DatetimeIndex, days: int, months: int) -> Any:
+    """Return half months, or the first or last working days that holidays move."""
+    offsets = pd.offsets
+    if len(times) < 6 or days < 13:  # a few dates may lie there by chance
+        return None
+    for half in offsets.SemiMonthBegin(), offsets.SemiMonthEnd():
+        if days < 18 and all(map(half.is_on_offset, times)):
+            return half
+    if months > 0 and times.day_of_week.max() < 5 and times.day_of_week.nunique() > 1:
+        if times.day.max() <= 5:
+            return offsets.BMonthBegin(months)
+        if (times.days_in_month - times.day).max() < 5:
+            return offsets.BMonthEnd(months)
+    return None
+
+
 def _date_step(times: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates, or the likeliest one if some are skipped."""
     if times.freq is not None or len(times) < 2:
@@ -36,6 +52,8 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
     if months > 0 and (times.day == times.day[0]).all():
         return pd.DateOffset(months=int(months))
     step = _commonest_step(times.tz_localize(None))
+    if (anchored := _nearly_anchored_step(times, step.days, int(months))) is not None:
+        return anchored
     if step % pd.Timedelta(days=1) or not step.days:
         return _commonest_step(times)
     if step.days == 1 and times.day_of_week.max() < 5:
@@ -108,7 +126,9 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
         # Business days need none, and without one the forecast's index has a `freq`.
         if schedule and not (step == pd.offsets.BDay() and _is_weekdays(schedule)):
             end["schedule"] = schedule
-    return {"last": recent[-1], "step": step} | end
+    is_month_end = isinstance(step, pd.offsets.BMonthEnd)  # perhaps before a holiday
+    last = step.rollforward(recent[-1]) if is_month_end else recent[-1]
+    return {"last": last, "step": step} | end
 
 
 def _continue_dates(last: pd.Timestamp, end: dict[str, Any], steps: int) -> pd.Index:

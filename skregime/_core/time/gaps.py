@@ -30,8 +30,9 @@ def _forgive_closures(dates: pd.DatetimeIndex, skipped: Array, within: Array) ->
         passed = np.searchsorted(off, wall[1:] // DAY)
         return skipped - (passed - np.searchsorted(off, wall[:-1] // DAY, "right"))
     missed = np.where(within, np.diff(count_slots(wall, slots)) - 1, 0).clip(0)
-    # A pause that meets a closed time may be an early close or a late start.
-    is_holiday = ((pauses >= DAY) | (missed < skipped)) & (pauses <= MAX_HOLIDAY)
+    # A night may be longer than usual: early closes, or summer time seen from UTC.
+    missed[(pauses < DAY) & (missed < skipped)] = 0
+    is_holiday = (pauses >= DAY) & (pauses <= MAX_HOLIDAY)
     allowed = MAX_HOLIDAY_SHARE * len(wall), MAX_HOLIDAYS * len(slots) / 5
     is_plausible = missed[is_holiday].sum() <= max(allowed)
     return np.where(is_holiday & is_plausible, 0, missed)

@@ -68,16 +68,16 @@ def decode(numbers: Array, code: str) -> pd.DatetimeIndex:
     years, rest = np.divmod(numbers, 10 ** _DIGITS[code])
     dates = (years - 1970).astype("M8[Y]")
     if code == "yyyyww":  # the first week is that of 4 January
-        monday = np.busday_offset(dates.astype("M8[D]") + 3, 0, "backward", "Mon")
-        dates = monday + 7 * (rest - 1)
+        fourth = dates + np.timedelta64(3, "D")
+        dates = np.busday_offset(fourth, rest - 1, "backward", "Mon")
     elif code == "yyyyddd":
-        dates = dates.astype("M8[D]") + (rest - 1)
+        dates = dates + (rest - 1).astype("m8[D]")
     elif code == "yyyyq":
-        dates = dates.astype("M8[M]") + 3 * (rest - 1)
+        dates = dates + (3 * (rest - 1)).astype("m8[M]")
     else:
         for i, unit in enumerate(["M", *map(_UNITS.get, _units(code))], 1):
             part = rest // 10 ** (_DIGITS[code] - 2 * i) % 100
-            dates = dates.astype(f"M8[{unit}]") + (part - (unit in ("M", "D")))
+            dates = dates + (part - (unit in ("M", "D"))).astype(f"m8[{unit}]")
     return pd.DatetimeIndex(dates.astype("M8[s]"))
 
 

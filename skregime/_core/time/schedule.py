@@ -66,4 +66,5 @@ def next_slots(last: pd.Timestamp, ranges: list[list[int]], steps: int) -> pd.In
     slots = np.concatenate([np.arange(*arguments) for arguments in ranges])
     now = count_slots(wall_clock(pd.DatetimeIndex([last])), slots)
     weeks, places = np.divmod(now + np.arange(1, steps + 1), len(slots))
-    return pd.DatetimeIndex(MONDAY + (weeks * WEEK + slots[places])).as_unit(last.unit)
+    wall = (weeks * WEEK + slots[places]).astype("m8[us]")
+    return pd.DatetimeIndex(MONDAY + wall).as_unit(last.unit)

@@ -6,9 +6,8 @@ from datetime import timezone
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
-from skregime._core.time.spellings import MONTHS, read_dates, take_sample
+from skregime._core.time.spellings import MONTHS, read_dates, take_sample, tidy
 from skregime._core.typing import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?")
@@ -29,15 +28,23 @@ _SIGNS_OF_TIME = re.compile(
     rf"{_YEAR}[-/._]\d\d?[-/._]\d\d?(?!\d)|(?<!\d)\d\d?[-/.]\d\d?[-/.]{_YEAR}"
     rf"|^\d\d?/\d\d?/\d\d$|(?:^|[ t])\d\d?:\d\d(?!\d)|^{_YEAR}[-/]\d\d$"
     rf"|{_MONTH}\W+\d|\d\W+{_MONTH}\b|{_YEAR}\W?[qw]\d|^[qw]\d\d?\W{_YEAR}"
+    rf"|^{_YEAR}(?:[-/]{_YEAR}|[_:](?:0?[1-9]|1[0-2]))$|^(?:0[1-9]|1[0-2])/\d\d$"
 )
 # Spellings with the year after the time of day, or with no separators.
-_UNSPLITTABLE = re.compile(r"\d{8}[T ]\d{4,6}Z?|[A-Z][a-z]{2} \D.*:\d\d \D*\d{4}")
+_UNSPLITTABLE = (
+    "%a %b %d %H:%M:%S %Y",
+    "%Y%m%dT%H%M%S",
+    "%Y%m%dT%H%M%S%z",
+    "%Y%m%d %H%M%S",
+)
 
 
 def looks_like_time(text: pd.Index) -> bool:
     """Tell whether a person would take text for time, even if we cannot read it."""
     sample = [str(entry).lower().strip() for entry in take_sample(text).dropna()]
     if 2 * sum(bool(_SIGNS_OF_TIME.search(entry)) for entry in sample) > len(sample):
+        return True
+    if len(sample) > 2 and all(tidy(entry) in MONTHS for entry in sample):
         return True
     # In other languages, some months begin as they do in English.
     is_dated = all(re.search(r"\d\d", entry) for entry in sample)
@@ -121,8 +128,7 @@ def read_text(text: pd.Index) -> list[pd.Index]:
         readings = _read_in_parts(text.to_numpy(object, na_value="").tolist())
         if readings and 2 * readings[0].notna().sum() > text.notna().sum():
             return readings
-    if _UNSPLITTABLE.fullmatch(sample[0]):
+    for form in _UNSPLITTABLE:
         with contextlib.suppress(ValueError):
-            if form := guess_datetime_format(sample[0]):
-                return [pd.to_datetime(text, format=form)]
+            return [pd.to_datetime(text, format=form)]
     return []
