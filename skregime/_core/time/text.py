@@ -130,5 +130,6 @@ def read_text(text: pd.Index) -> list[pd.Index]:
             return readings
     for form in _UNSPLITTABLE:
         with contextlib.suppress(ValueError):
+            pd.to_datetime(sample, format=form)  # spares a long index of ids
             return [pd.to_datetime(text, format=form)]
     return []
