@@ -145,7 +145,7 @@ def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
     Returns the expected counts of moves, in the shape of `transitions`.
     """
     moves = np.zeros(transitions.shape)
-    _smooth(table, bounds, transitions, _links(len(table), moves.shape[1]), moves)
+    _smooth(table, bounds, transitions, _links(len(table), transitions.shape[1]), moves)
     return moves
 
 

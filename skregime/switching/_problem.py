@@ -89,8 +89,9 @@ class Problem:
         """Return what the penalties take from the log-likelihood."""
         total = 0.0
         if self.spec.alpha:
-            maps = whiten(model.weights, model.cholesky)[0]
-            total += 0.5 * np.einsum("kaa,kia,kia", self.ridge, maps, maps)
+            lags = model.lag_columns
+            maps = whiten(model.weights, model.cholesky)[0][:, :, lags]
+            total += 0.5 * np.einsum("kaa,kia->", self.ridge[:, lags, lags], maps**2)
         if self.spec.stickiness:
             stay = model.transition.diagonal()[self.spec.allowed.diagonal()]
             total -= self.spec.stickiness * np.log(stay).sum()
