@@ -1,5 +1,6 @@
 """Steps 1 and 2 as functions."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,13 @@ from skregime._core.typing import Array, Data, Seed
 from skregime.segmentation._cost import Cost
 from skregime.segmentation._preparation import CONSTRAINTS, prepare
 from skregime.segmentation._steps import Options, detect, identify
+
+
+def _read(X: Data, groups: Data = None) -> Series:
+    series = read_series(X, groups)
+    for warning in series.layout.warnings:
+        warnings.warn(warning, stacklevel=4)
+    return series
 
 
 def _constraints(*names: str) -> dict[str, list]:
@@ -69,7 +77,7 @@ def detect_change_points(
     >>> detect_change_points(load_nile())
     array([28])
     """
-    series = read_series(X, groups)
+    series = _read(X, groups)
     options = Options(penalty, n_change_points=n_change_points, detector=detector)
     calibration, _ = prepare(series, order, min_size, options)
     rows = _evidence_rows(series, calibration.cost.design.order)
@@ -129,7 +137,7 @@ def identify_states(
     >>> identify_states(x, [50, 100, 150])
     array([0, 1, 0, 2])
     """
-    series = read_series(X)
+    series = _read(X)
     changes = check_change_points(change_points, len(series.table))
     if len(series.layout.bounds) > 2:
         raise ValueError("identify_states takes one sequence. Use ThreeStepSegmenter.")

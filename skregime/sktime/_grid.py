@@ -6,8 +6,21 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.limits import MAX_SKIPPED, check_limit
-from skregime._core.time.continuation import RECENT, describe_end
+from skregime._core.time.continuation import describe_end
+from skregime._core.time.schedule import DAY
 from skregime._core.typing import Array
+
+
+def _find_date_step(index: pd.DatetimeIndex) -> Any:
+    """Return the frequency of dates; daily ones may leave out some days of the week."""
+    end = describe_end(index, len(index))
+    days = [slot // DAY for run in end.get("schedule", []) for slot in range(*run)]
+    if days and len(set(days)) == len(days):
+        weekmask = np.isin(range(7), index.day_of_week)
+        if not weekmask.all():
+            names = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+            return pd.offsets.CustomBusinessDay(weekmask=" ".join(names[weekmask]))
+    return end["step"]
 
 
 def find_step(index: pd.Index) -> Any:
@@ -15,7 +28,7 @@ def find_step(index: pd.Index) -> Any:
     if isinstance(index, pd.PeriodIndex):
         return index.freq
     if isinstance(index, pd.DatetimeIndex):
-        return describe_end(index[-RECENT:], len(index))["step"]
+        return _find_date_step(index)
     if index.dtype.kind not in "iu" or np.gcd.reduce(np.diff(index)) > 1:
         raise ValueError(
             "The index of y must hold periods, dates, or integers that rise in steps "

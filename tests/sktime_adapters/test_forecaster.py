@@ -13,7 +13,7 @@ from sktime.transformations.difference import Differencer
 from skregime import LavaCat, MarkovSwitchingAR, ScloveSegmenter
 from skregime.sktime import RegimeForecaster
 from skregime.sktime._distribution import RegimeDistribution
-from tests.helpers import REGIME_ESTIMATORS, known_model
+from tests.helpers import REGIME_ESTIMATORS, known_model, make_steps
 
 INDEX = pd.period_range("2000-01", periods=300, freq="M")
 
@@ -222,3 +222,15 @@ def test_a_failed_fit_leaves_the_forecaster_as_it_was(y):
     with pytest.raises(ValueError, match="Too few rows"):
         forecaster.fit(y[:2])
     assert forecaster.predict([1, 2]).equals(before)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_dates_that_never_fall_on_a_sunday_continue_on_monday(zone):
+    days = pd.date_range(end="2023-12-30", periods=350, tz=zone)
+    y = pd.Series(make_steps(), days[days.day_of_week < 6])
+    forecaster = RegimeForecaster().fit(y[:-2]).update(y[-2:], update_params=False)
+    found = forecaster.predict([1, 2])
+    assert found.index.strftime("%a %d").tolist() == ["Mon 01", "Tue 02"]
+    assert_allclose(
+        found, forecaster.estimator_.forecast(2, y.to_frame("y 0")).mean[:, 0]
+    )
