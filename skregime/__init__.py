@@ -9,7 +9,7 @@ from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 from skregime.switching._sclove import ScloveSegmenter
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Forecast",

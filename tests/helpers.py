@@ -1,5 +1,7 @@
 """Series and slow, plain references that several test files use."""
 
+import io
+import pickle
 from itertools import pairwise, product
 
 import numpy as np
@@ -25,6 +27,18 @@ REGIME_ESTIMATORS = [
 ESTIMATORS = [*REGIME_ESTIMATORS, LavaCat(n_particles=20, random_state=0)]
 
 STEP_LABELS = np.repeat([0, 1, 0], 100)
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        is_public = module in ("skregime", "skregime.sktime", "skregime.segmentation")
+        assert is_public or module.split(".")[0] in ("builtins", "numpy"), module
+        return super().find_class(module, name)
+
+
+def load_plain(stored):
+    """Open a pickle that names only built-ins, NumPy and our public classes."""
+    return PlainUnpickler(io.BytesIO(stored)).load()
 
 
 def make_steps(seed=0):

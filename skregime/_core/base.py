@@ -44,6 +44,26 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         tags.input_tags.allow_nan = True
         return tags
 
+    def _export_state(self) -> dict[str, Any]:
+        state = super()._export_state()
+        if (routing := state.get("_metadata_request")) is not None:
+            state["_metadata_request"] = {
+                method: dict(own.requests)
+                for method, own in vars(routing).items()
+                if hasattr(own, "requests")
+            }
+        return state
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        super()._import_state(state)
+        if isinstance(requests := state.get("_metadata_request"), dict):
+            del self._metadata_request
+            routing = self.get_metadata_routing()
+            for method, aliases in requests.items():
+                for name, alias in aliases.items():
+                    getattr(routing, method).add_request(param=name, alias=alias)
+            self._metadata_request: Any = routing
+
     def _validate_params(self) -> None:
         super()._validate_params()
         for name, constraints in self._parameter_constraints.items():

@@ -1,16 +1,18 @@
 """Pickles that later releases can open.
 
-A stored object holds built-in types, NumPy and pandas values, and public classes. A
-change to what any class stores raises `FORMAT`, and adds a step to `__setstate__` that
-brings the older state up to date.
+A stored object holds built-in values, NumPy arrays and public classes. A change to what
+any class stores raises `FORMAT`, and adds a step to `__setstate__` that brings the
+older state up to date.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from skregime._core.plain import from_plain, to_plain
+
 Class = TypeVar("Class", bound=type)
 
-FORMAT = 1
+FORMAT = 2
 
 
 def public(module: str) -> Callable[[Class], Class]:
@@ -26,8 +28,16 @@ def public(module: str) -> Callable[[Class], Class]:
 class Stored:
     """A mixin that writes the format number into pickles, and checks it."""
 
+    def _export_state(self) -> dict[str, Any]:
+        """Return what to store; it may hold pandas objects."""
+        return dict(vars(self))
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        """Undo `_export_state`."""
+        self.__dict__.update(state)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_format": FORMAT}
+        return {**to_plain(self._export_state()), "_format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -36,4 +46,5 @@ class Stored:
                 f"This {type(self).__name__} was stored in format {found} by a newer "
                 f"skregime; this one reads up to format {FORMAT}. Upgrade skregime."
             )
-        self.__dict__.update(state)
+        # Format 1 held its pandas objects as they were.
+        self._import_state(state if found == 1 else from_plain(state))

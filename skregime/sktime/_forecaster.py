@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sktime.datatypes import VectorizedDF
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skregime._core.extras import import_extra
@@ -100,18 +101,23 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         if inner is not None and not hasattr(inner, "exog_features"):
             self.set_tags(**{"capability:exogenous": False})
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
+    def _export_state(self) -> dict[str, Any]:
+        state = super()._export_state()
         if (fh := state.get("_fh")) is not None:
             state["_fh"] = {"values": fh.to_pandas(), "is_relative": fh.is_relative}
+        if (schema := state.get("_y_schema")) is not None:  # of a panel
+            state["_y_schema"] = vars(schema)
         if "_history" in state:
             state["_history"] = dict(vars(History(**self._history).trimmed()))
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+    def _import_state(self, state: dict[str, Any]) -> None:
+        super()._import_state(state)
         if (fh := state.get("_fh")) is not None:
             self._fh = ForecastingHorizon(**fh, freq=self.cutoff)
+        if isinstance(schema := state.get("_y_schema"), dict):
+            self._y_schema = object.__new__(VectorizedDF)
+            vars(self._y_schema).update(schema)
         if "_history" in state:  # joblib may have mapped it read-only
             self._history = dict(vars(History(**self._history).trimmed()))
 

@@ -13,17 +13,17 @@ from skregime.switching._markov import MarkovSwitchingAR
 class StoredAdapter(Stored):
     """A mixin that keeps sktime's own classes and defaults out of pickles."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
+    def _export_state(self) -> dict[str, Any]:
+        state = super()._export_state()
         for name in "_X_metadata", "_y_metadata":
             if kinds := state.get(name, {}).get("feature_kind"):  # an IntEnum each
                 state[name] = state[name] | {"feature_kind": list(map(int, kinds))}
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _import_state(self, state: dict[str, Any]) -> None:
         # A later sktime may expect attributes that the stored one did not set.
         self.__init__()  # type: ignore[misc]
-        super().__setstate__(state)
+        super()._import_state(state)
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:

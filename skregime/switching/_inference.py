@@ -43,8 +43,8 @@ class LikelihoodEstimator(RestartedEstimator):
     def _get_errors(self) -> Errors:
         return self._errors() if callable(self._errors) else self._errors
 
-    def __getstate__(self) -> dict:
-        state = super().__getstate__()
+    def _export_state(self) -> dict[str, Any]:
+        state = super()._export_state()
         return state | {"_errors": self._get_errors()} if "_errors" in state else state
 
     def summary(self) -> pd.DataFrame:

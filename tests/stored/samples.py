@@ -2,10 +2,12 @@
 
 When the format number rises, run `python -m tests.stored.samples` to add a folder for
 it, on the lowest supported versions of the dependencies. Never rewrite an older one.
+Given a folder as its argument, it writes there instead.
 """
 
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +30,13 @@ def make_data():
 
 def input_for(name):
     frame = make_data()
+    if name.endswith("-zoned"):  # through a change of the clocks
+        days = pd.date_range(end="2023-03-31 12:00", periods=90, tz="America/New_York")
+        return frame["y"].set_axis(days)
+    if name.endswith("-panel"):
+        return pd.concat({"north": frame[["y"]], "south": -frame[["y"]]})
+    if name == "LavaCat-intervals":
+        return pd.cut(frame["y"], [-9, 0, 4, 9])
     if name == "LavaCat":
         return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
     if name == "ScloveSegmenter-poisson":
@@ -53,20 +62,31 @@ def fit_samples():
         "LavaCat": skregime.LavaCat(n_particles=20, **seeded),
         "RegimeForecaster": RegimeForecaster(),
         "RegimeDetector": RegimeDetector(),
+        "MarkovSwitchingAR-zoned": skregime.MarkovSwitchingAR(**seeded),
+        "LavaCat-intervals": skregime.LavaCat(n_particles=20, **seeded),
+        "RegimeForecaster-zoned": RegimeForecaster(),
+        "RegimeForecaster-panel": RegimeForecaster(),
+        "RegimeDetector-zoned": RegimeDetector(),
     }
     fitted = {name: model.fit(input_for(name)) for name, model in estimators.items()}
     fitted["RegimeForecaster"].predict([1, 2])  # which stores the horizon
     return fitted | {"Forecast": fitted["MarkovSwitchingAR"].forecast(3)}
 
 
+def spell(*tables):
+    """Return the labels of the tables' rows and columns, as the bytes of their text."""
+    text = "".join((table.isna() * 0).to_csv(lineterminator=";") for table in tables)
+    return list(text.encode())
+
+
 def outputs(name, model):
     """Return what a fitted model says, as arrays of floats."""
-    X = input_for(name)
+    X, kind = input_for(name), name.partition("-")[0]
     if name == "Forecast":
         found = {"frame": model.to_frame(0.9), "shape": model.sample(2).shape}
-    elif name == "RegimeForecaster":
+    elif kind == "RegimeForecaster":
         found = {"quantiles": model.predict_quantiles([-1, 1, 3])}
-    elif name == "RegimeDetector":
+    elif kind == "RegimeDetector":
         found = {"labels": model.transform(X)}
     else:
         found = {
@@ -74,14 +94,14 @@ def outputs(name, model):
             "features": model.transform(X)[::9],
         }
         found["log_likelihood"] = model.log_likelihood_
-    if name == "LavaCat":
+    if kind == "LavaCat":
         found |= {"forecast": model.forecast(2), "trace": model.trace_[:1]}
     elif "scores" in found:
         exog = {"exog": [0.1, 0.2]} if name.endswith("-extended") else {}
         forecast = model.forecast(2, **exog).to_frame(coverage=0.9)
         found |= {
             "forecast": forecast,
-            "dates": forecast.index.asi8,
+            "dates": forecast.index.day if "zoned" in name else forecast.index.asi8,
             "bic": model.bic(X),
         }
         found |= {"labels": model.predict(X) + 10 * model.labels_}
@@ -90,11 +110,12 @@ def outputs(name, model):
         found |= {"next": model.predict_next_state_proba(), "segments": model.segments_}
     if name == "GapStateSelector":
         found["results"] = model.results_
+    found["axes"] = spell(*(own for own in found.values() if hasattr(own, "axes")))
     return {key: np.asarray(value, dtype=float) for key, value in found.items()}
 
 
 if __name__ == "__main__":
-    folder = FOLDER / f"format{FORMAT}"
+    folder = Path(sys.argv[1]) if sys.argv[1:] else FOLDER / f"format{FORMAT}"
     folder.mkdir()
     for name, model in fit_samples().items():
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=4))

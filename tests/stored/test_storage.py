@@ -1,16 +1,24 @@
-import io
 import json
+import os
 import pickle
+from pathlib import Path
 
 import joblib
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 
+from skregime import MarkovSwitchingAR
 from skregime._core import storage
+from tests.helpers import load_plain
 from tests.stored.samples import FOLDER, fit_samples, input_for, outputs
 
 STORED = sorted(FOLDER.glob("format*/*.pkl"))
+# Samples that an environment with other versions of the dependencies has just written.
+if other := os.environ.get("SKREGIME_SAMPLES"):
+    STORED += sorted(Path(other).glob("*.pkl"))
 NAMES = sorted({path.stem for path in STORED})
 
 
@@ -19,30 +27,40 @@ def fitted():
     return fit_samples()
 
 
-class PublicOnly(pickle.Unpickler):
-    def find_class(self, module, name):
-        if module.startswith("skregime"):
-            assert module in ("skregime", "skregime.sktime", "skregime.segmentation")
-        else:
-            assert module.split(".")[0] in ("builtins", "numpy", "pandas")
-        return super().find_class(module, name)
-
-
 def test_the_present_format_has_a_sample_of_everything(fitted):
     folder = FOLDER / f"format{storage.FORMAT}"
     assert {path.stem for path in folder.glob("*.pkl")} == set(fitted)
 
 
-@pytest.mark.parametrize(
-    "path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
-def test_a_stored_sample_gives_its_output(path):
-    model = pickle.loads(path.read_bytes())
+def name_path(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def assert_gives_its_output(model, path, **tolerances):
     found = outputs(path.stem, model)
     for key, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        assert_allclose(found[key], expected, rtol=1e-7, atol=1e-10, err_msg=key)
-    if path.stem != "Forecast":
-        assert clone(model).fit(input_for(path.stem)) is not model
+        assert_allclose(found[key], expected, err_msg=key, **tolerances)
+
+
+@pytest.mark.parametrize("path", STORED, ids=name_path)
+def test_a_stored_sample_gives_its_output(path):
+    model = pickle.loads(path.read_bytes())
+    assert_gives_its_output(model, path, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("path", STORED, ids=name_path)
+def test_a_stored_sample_can_be_stored_again_in_plain_values(path):
+    model = load_plain(pickle.dumps(pickle.loads(path.read_bytes())))
+    assert_gives_its_output(model, path, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "path", [path for path in STORED if path.stem != "Forecast"], ids=name_path
+)
+def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
+    model = clone(pickle.loads(path.read_bytes())).fit(input_for(path.stem))
+    assert_gives_its_output(model, path, rtol=1e-4, atol=1e-6)
 
 
 def list_keys(value, path=""):
@@ -66,7 +84,7 @@ def test_what_is_stored_changes_only_with_the_format(fitted, name):
 def test_round_trips_name_only_public_classes(fitted, name, tmp_path):
     joblib.dump(fitted[name], tmp_path / "model")
     copies = [
-        PublicOnly(io.BytesIO(pickle.dumps(fitted[name]))).load(),
+        load_plain(pickle.dumps(fitted[name])),
         joblib.load(tmp_path / "model"),
         joblib.load(tmp_path / "model", mmap_mode="r"),
     ]
@@ -83,3 +101,28 @@ def test_a_newer_format_is_refused(fitted, name, monkeypatch):
         stored = pickle.dumps(fitted[name])
     with pytest.raises(ValueError, match=r"by a newer skregime.*Upgrade"):
         pickle.loads(stored)
+
+
+def test_pandas_arguments_and_metadata_requests_are_stored_as_plain_values():
+    y = input_for("MarkovSwitchingAR")
+    labels = (y > 2).astype(int)
+    with config_context(enable_metadata_routing=True):
+        model = MarkovSwitchingAR(init=labels).set_score_request(sample_weight="w")
+        copy = load_plain(pickle.dumps(model.set_output(transform="pandas").fit(y)))
+        for own in copy, clone(copy):
+            requests = own.get_metadata_routing().score.requests
+            assert requests == {"sample_weight": "w", "groups": True}
+    pd.testing.assert_series_equal(copy.init, labels)
+    pd.testing.assert_frame_equal(copy.transform(y), model.transform(y))
+
+
+@pytest.mark.parametrize("name", ["RegimeForecaster-zoned", "RegimeForecaster-panel"])
+def test_a_loaded_forecaster_can_be_updated(name):
+    y = input_for(name)
+    is_early = y.index.get_level_values(-1) < y.index.get_level_values(-1)[-5]
+    model = clone(pickle.loads((FOLDER / "format2" / f"{name}.pkl").read_bytes()))
+    copy = load_plain(pickle.dumps(model.fit(y[is_early])))
+    found, expected = (
+        own.update(y[~is_early]).predict_interval([1, 2]) for own in (copy, model)
+    )
+    pd.testing.assert_frame_equal(found, expected)
