@@ -32,6 +32,9 @@ from platformdirs import user_cache_path
 # Room for several environments that share a home folder.
 KEPT_FOLDERS = 5
 
+# A folder named as the package could be imported in its place.
+_NAME = "skregime-kernels"
+
 _DIGEST_LENGTH = 32
 
 # The settings of Numba that change the machine code.
@@ -59,9 +62,7 @@ def find_folder() -> Path | None:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(numba.config, name, None) for name in _SETTINGS]
         chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        root = (
-            Path(chosen, "skregime") if chosen else user_cache_path("skregime", False)
-        )
+        root = Path(chosen, _NAME) if chosen else user_cache_path(_NAME, False)
         if sources:  # a frozen program has none, so its versions look alike
             key = _digest(repr((sources, versions, settings)).encode())
             return root.absolute() / key

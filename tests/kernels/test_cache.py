@@ -102,9 +102,9 @@ def test_loading_counts_as_use(folder):
 def test_numba_cache_dir_wins_over_the_users_cache_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    assert cache.find_folder().parent == tmp_path / "user" / "skregime"
+    assert cache.find_folder().parent == tmp_path / "user" / "skregime-kernels"
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
-    assert cache.find_folder().parent == tmp_path / "chosen" / "skregime"
+    assert cache.find_folder().parent == tmp_path / "chosen" / "skregime-kernels"
 
 
 def test_another_compiler_has_another_folder(monkeypatch):
