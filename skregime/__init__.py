@@ -1,6 +1,6 @@
 """Scikit-learn estimators for time series that move between regimes."""
 
-from skregime._core.grouped import fit_by_group
+from skregime._grouped import fit_by_group
 from skregime.categorical._lavacat import LavaCat
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.selection._selector import GapStateSelector

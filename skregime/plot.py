@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.extras import import_extra
+from skregime._core.checks import import_extra
 from skregime._core.input import Columns, as_numbers, read_table
 from skregime._core.layout import index_of, read_layout
 from skregime._core.time.reading import as_times
@@ -24,6 +24,8 @@ __all__ = [
     "plot_state_proba",
     "plot_transitions",
 ]
+
+_SHOWN = "\N{ZERO WIDTH SPACE}"
 
 
 def _get_axes(ax: "Axes | None", size: tuple[float, float] = (9, 3)) -> "Axes":
@@ -54,11 +56,12 @@ def _read(X: Data) -> tuple[Array, Array, list[str]]:
     return _positions(index_of(X), len(table)), as_numbers(table, names), names
 
 
-def _by_sequence(index: Data, rows: Array) -> Array:
-    """Put the sequences of a panel end to end, where their rows interleave."""
+def _by_sequence(index: Data, n_rows: int) -> Array:
+    """Return the order of rows that puts the sequences of a panel end to end."""
+    rows = np.arange(n_rows)
     if not isinstance(index, pd.MultiIndex):
         return rows
-    return read_layout(pd.Series(0, index), None, len(rows)).gather(rows)
+    return read_layout(pd.Series(0, index), None, n_rows).gather(rows)
 
 
 def _shorten_dates(ax: "Axes", times: Array) -> None:
@@ -69,10 +72,21 @@ def _shorten_dates(ax: "Axes", times: Array) -> None:
         )
 
 
+def _as_label(name: str) -> str:
+    """Return a name that a legend shows: it leaves out any that starts with "_"."""
+    return _SHOWN + name if name.startswith("_") else name
+
+
 def _legend(ax: "Axes") -> None:
     """Put the legend above the plot, where it hides nothing."""
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1)}
-    ax.legend(ncols=8, frameon=False, fontsize="small", handlelength=1, **place)
+    legend = ax.legend(
+        ncols=8, frameon=False, fontsize="small", handlelength=1, **place
+    )
+    for text in legend.get_texts():
+        text.set(
+            text=text.get_text().removeprefix(_SHOWN), parse_math=False, usetex=False
+        )
 
 
 def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
@@ -102,7 +116,8 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
     labels = np.asarray(labels)
     if labels.shape != times.shape:
         raise ValueError(f"labels must hold one state for each of {len(times)} rows.")
-    values, labels = (_by_sequence(index_of(X), rows) for rows in (values, labels))
+    rows = _by_sequence(index_of(X), len(values))
+    values, labels = values[rows], labels[rows]
     ax = _get_axes(ax)
     middles = times[:-1] + np.diff(times) / 2
     edges = np.concatenate([times[:1], middles, times[-1:]])
@@ -110,7 +125,8 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
     left, width = edges[starts], np.diff(edges[np.append(starts, len(times))])
 
     for i, name in enumerate(names):
-        grey, label = str(0.15 + 0.5 * i / len(names)), name if names[1:] else None
+        grey = str(0.15 + 0.5 * i / len(names))
+        label = _as_label(name) if names[1:] else None
         ax.plot(times, values[:, i], color=grey, linewidth=0.9, label=label)
     for number, state in enumerate(np.unique(labels)):
         own = labels[starts] == state
@@ -120,7 +136,7 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
             transform=ax.get_xaxis_transform(),
             facecolor=f"C{abs(state) if labels.dtype.kind in 'iu' else number}",
             alpha=0.25,
-            label=state if isinstance(state, str) else f"state {state}",
+            label=_as_label(state) if isinstance(state, str) else f"state {state}",
         )
     ax.margins(x=0)
     _shorten_dates(ax, times)
@@ -155,13 +171,17 @@ def plot_state_proba(
     times, values, names = _read(proba)
     if index is not None:
         times = _positions(index, len(values))
-    values = _by_sequence(index_of(proba) if index is None else index, values)
+    values = values[
+        _by_sequence(index_of(proba) if index is None else index, len(values))
+    ]
     states = range(values.shape[1])
     ax = _get_axes(ax)
     if names == Columns.plain(len(names)).names:
         names = [f"state {k}" for k in states]
     colours = [f"C{k}" for k in states]
-    ax.stackplot(times, values.T, labels=names, colors=colours, alpha=0.6)
+    ax.stackplot(
+        times, values.T, labels=list(map(_as_label, names)), colors=colours, alpha=0.6
+    )
     ax.set(ylim=(0, 1), ylabel="probability")
     ax.margins(x=0)
     _shorten_dates(ax, times)

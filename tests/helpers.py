@@ -5,6 +5,7 @@ import pickle
 from itertools import pairwise, product
 
 import numpy as np
+from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
@@ -16,6 +17,10 @@ from skregime import (
     ScloveSegmenter,
     ThreeStepSegmenter,
 )
+from skregime._hmm.fit.gradient import evaluate
+from skregime._hmm.fit.objective import make_objective
+from skregime._hmm.fit.parametrization import Parametrization
+from skregime._hmm.report.criteria import count_parameters
 
 REGIME_ESTIMATORS = [
     MarkovSwitchingAR(random_state=0),
@@ -89,3 +94,21 @@ def enumerate_paths(table, initial, transition_matrix, **_):
 
 def marginals(paths, posterior, n_states):
     return np.array([np.bincount(row, posterior, n_states) for row in paths.T])
+
+
+def objective_of(estimator, series):
+    mask = getattr(estimator, "transition_mask", None)
+    return make_objective(series, estimator._make_constraints(series.columns, mask))[0]
+
+
+def assert_gradient_is_right(objective, start):
+    coordinates = Parametrization(objective, start)
+    assert coordinates.size == count_parameters(start, objective.constraints)
+    point = 0.1 * np.random.default_rng(0).normal(size=coordinates.size)
+
+    def at(point):
+        return evaluate(objective, coordinates.model(point))
+
+    steps = 1e-6 * np.eye(len(point))
+    quotients = [(at(point + s).value - at(point - s).value) / 2e-6 for s in steps]
+    assert_allclose(coordinates.gradient(at(point).gradient), quotients, atol=1e-4)

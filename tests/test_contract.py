@@ -23,6 +23,7 @@ from skregime import (
     ScloveSegmenter,
     ThreeStepSegmenter,
 )
+from skregime._core.storage import Stored
 from tests.helpers import STEP_LABELS, make_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -66,6 +67,12 @@ def series_for(name, seed=0):
     )
 
 
+def assert_changes_at(name, model, rows):
+    assert_array_equal(np.flatnonzero(np.diff(model.labels_)) + 1, rows)
+    if name in ("sclove", "three-step"):
+        assert_array_equal(model.change_points_, rows)
+
+
 def assert_sound(model, X):
     proba = model.predict_proba(X)
     assert np.isfinite(model.transform(X)).all()
@@ -98,7 +105,7 @@ def test_labels_do_not_depend_on_the_seed(name):
 def test_labels_do_not_depend_on_the_units(name, scale, shift):
     model = build(name).fit(make_steps() * scale + shift)
     assert_array_equal(model.labels_, STEP_LABELS)
-    assert_array_equal(getattr(model, "change_points_", [100, 200]), [100, 200])
+    assert_changes_at(name, model, [100, 200])
 
 
 @every
@@ -157,7 +164,8 @@ def test_any_index(name, index):
     model = build(name).set_output(transform="pandas")
     assert model.fit_transform(pd.Series(x, index)).index.equals(index)
     assert_array_equal(model.predict(pd.Series(x, index)), build(name).fit_predict(x))
-    assert_array_equal(getattr(model, "change_points_", [100, 200]), [100, 200])
+    if name != "lavacat":
+        assert_changes_at(name, model, [100, 200])
 
 
 @every
@@ -269,7 +277,7 @@ def test_a_short_series_with_one_step(name):
     x = np.random.default_rng(0).normal(np.repeat([0, 4], [23, 27]), 0.1)
     model = build(name).fit(x)
     assert_array_equal(model.labels_, np.repeat([0, 1], [23, 27]))
-    assert_array_equal(getattr(model, "change_points_", [23]), [23])
+    assert_changes_at(name, model, [23])
 
 
 @each("three-step", "selector")
@@ -401,3 +409,19 @@ def test_results_do_not_depend_on_n_jobs(name, seed):
     x = np.random.default_rng(seed).normal(STEP_LABELS)
     serial, parallel = (build(name, n_jobs=n, random_state=seed).fit(x) for n in (1, 2))
     assert_array_equal(serial.predict_proba(x), parallel.predict_proba(x))
+
+
+def list_types(value):
+    """Yield the type of everything that an estimator holds."""
+    yield type(value)
+    if isinstance(value, Stored | dict):
+        value = list((value if isinstance(value, dict) else vars(value)).values())
+    for item in value if isinstance(value, list | tuple) else ():
+        yield from list_types(item)
+
+
+@every
+def test_fitted_state_holds_no_private_class_and_no_function(name):
+    for kind in set(list_types(build(name).fit(series_for(name)))):
+        is_plain = kind.__module__.split(".")[0] in ("builtins", "numpy", "pandas")
+        assert issubclass(kind, Stored) or (is_plain and "__call__" not in vars(kind))

@@ -1,6 +1,5 @@
 """The manual's code and the examples run, and the manual is complete."""
 
-import doctest
 import importlib
 import re
 import subprocess
@@ -9,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
 from skregime._core import limits
 
 ROOT = Path(__file__).parent.parent
@@ -22,6 +20,25 @@ EXAMPLES = {
     "unemployment_labels": ([], "Log loss from 1990 on: 0.9"),
     "sktime_benchmark": (["2"], "mean ratio to AR"),
     "dask_cluster": (["20"], "Fitted 20 series"),
+}
+
+# How the row of each limit begins.
+LIMITS = {
+    "MAX_STATES": "States",
+    "MAX_HISTORIES": "Histories",
+    "MAX_ERRORS": "Parameters for which",
+    "MAX_WIDTH": "Channels, their lags",
+    "MAX_CELLS": "Numbers in one",
+    "MAX_STARTS": "Starts",
+    "MAX_STEPS": "Forecast steps",
+    "MAX_SKIPPED": "Times skipped",
+    "MAX_CHANGES": "`n_change_points`",
+    "MAX_PLACES": "Places",
+    "MAX_DEPTH": "`depth`",
+    "MAX_LATENT": "Latent dimensions",
+    "MAX_LATENT_NOISE": "Its `noise`",
+    "MAX_PARTICLES": "Its `n_particles`",
+    "MAX_MAGNITUDE": "The size of a value",
 }
 
 
@@ -53,17 +70,12 @@ def test_the_api_page_has_every_public_name(module):
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("cls", [MarkovSwitchingAR, MixtureAR, ScloveSegmenter])
-def test_the_example_of_from_parameters_runs(cls):
-    # pytest misses the methods of a class that is named after another module.
-    [example] = doctest.DocTestFinder().find(cls.from_parameters, globs={})
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted > failed == 0
-
-
-def test_every_limit_is_stated():
+def test_every_limit_is_stated_in_a_row_of_its_own():
     text = (ROOT / "docs" / "scaling.md").read_text(encoding="utf-8")
-    for name, value in vars(limits).items():
-        if name.startswith("MAX_"):
-            shown = f"{value:,}" if isinstance(value, int) else f"{value:g}"
-            assert f"| {shown} |" in text, name
+    stated = re.findall(r"^\| (.+) \| ([\d,e+]+) \|$", text, re.MULTILINE)
+    names = {name for name in vars(limits) if name.startswith("MAX_")}
+    assert names == set(LIMITS)
+    assert len(stated) == len(LIMITS)
+    for name, opening in LIMITS.items():
+        [value] = [value for what, value in stated if what.startswith(opening)]
+        assert float(value.replace(",", "")) == getattr(limits, name), name

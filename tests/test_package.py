@@ -1,22 +1,21 @@
 """The package as a whole: its imports, its extras and its threads."""
 
-import ast
-import graphlib
-import re
+import importlib
+import inspect
+import pickle
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import CancelledError
-from pathlib import Path
 
 import pytest
 
-import skregime
 from skregime._core.parallel import checkpoint, parallel_map
 from skregime.datasets import load_nile
 from skregime.plot import plot_state_proba
 from skregime.sktime import RegimeForecaster
+from tests.helpers import load_plain
 
 
 def run(code, **options):
@@ -65,25 +64,12 @@ def test_tasks_on_other_threads_stop_when_their_caller_does():
     assert stopped.wait(60)
 
 
-def layer(module):
-    """Rank a module: kernels, core, algorithms, estimators, then the rest."""
-    name = module.removeprefix("skregime.")
-    if name == "_core.typing" or name.startswith(("_kernels", "_core")):
-        return int(name.startswith("_core") and name != "_core.typing")
-    if not name.startswith(("switching", "selection", "segmentation", "categorical")):
-        return 4
-    estimators = "base|fitting|inference|markov|mixture|sclove|candidates|selector"
-    return 3 if re.search(rf"\._({estimators}|segmenter|lavacat)$", name) else 2
-
-
-def test_imports_point_one_way():
-    root, graph = Path(skregime.__file__).parent, {}
-    for path in root.rglob("*.py"):
-        module = ".".join(path.relative_to(root.parent).with_suffix("").parts)
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-        graph[module] = {name for name in imported if name.startswith("skregime")}
-        assert [name for name in graph[module] if layer(name) > layer(module)] == [], (
-            module
-        )
-    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+@pytest.mark.parametrize("module", ["", ".sktime", ".segmentation"])
+def test_a_public_class_shows_its_source_and_is_pickled_by_its_public_name(module):
+    package = importlib.import_module(f"skregime{module}")
+    classes = [cls for _, cls in inspect.getmembers(package, inspect.isclass)]
+    assert classes
+    for cls in classes:
+        assert f"class {cls.__name__}(" in inspect.getsource(cls)
+        for protocol in 4, 5:
+            assert load_plain(pickle.dumps(cls, protocol)) is cls

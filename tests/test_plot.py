@@ -71,3 +71,16 @@ def test_the_sequences_of_a_panel_are_drawn_end_to_end(ax):
 def test_the_wrong_kind_of_object_is_refused(draw):
     with pytest.raises(ValueError, match=f"{draw.__name__} needs"):
         draw(LavaCat(n_particles=20, random_state=0).fit([0, 1, 1] * 9))
+
+
+@pytest.mark.parametrize("name", ["_hidden", "$5 to $10", r"$\oops$"])
+def test_names_appear_in_the_legend_as_they_are_written(steps, ax, name):
+    X = pd.DataFrame({name: steps, "other": -steps})
+    plot.plot_regimes(X, np.array([name, "high"])[STEP_LABELS], ax=ax)
+    stacked = plot.plot_state_proba(X.abs())
+    for own, expected in (ax, 2), (stacked, 1):
+        own.figure.canvas.draw()
+        texts = [
+            text for text in own.get_legend().get_texts() if text.get_text() == name
+        ]
+        assert [text.get_parse_math() for text in texts] == [False] * expected

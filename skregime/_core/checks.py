@@ -1,6 +1,8 @@
-"""Checks of arguments that several modules share."""
+"""Checks of arguments and optional dependencies that several modules share."""
 
+from importlib import import_module
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,22 @@ def as_floats(values: Data, name: str) -> Array:
         ) from None
 
 
+def as_finite(values: Data, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """Return a float copy of finite numbers, in a `shape` if given, or refuse."""
+    array = as_floats(values, name)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must hold finite numbers, got {values!r}.")
+    return array
+
+
+def check_not_all_missing(name: object, n_known: int) -> None:
+    """Refuse a column with no known value."""
+    if not n_known:
+        raise ValueError(f"Every value of column {name!r} is missing. Drop it.")
+
+
 def check_change_points(values: Data, n_samples: float) -> Array:
     """Return change points in ascending order, or refuse."""
     points = np.asarray(values)
@@ -45,3 +63,15 @@ def check_change_points(values: Data, n_samples: float) -> Array:
             f"segment, with neither 0 nor the length of the series. Got {values!r}."
         )
     return np.sort(points).astype(np.intp)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import a module, or name the extra that brings it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        raise ModuleNotFoundError(
+            f"This needs {package}, which comes with the extra skregime[{extra}]. "
+            f"Install that, or run: pip install {package}"
+        ) from error

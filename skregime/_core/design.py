@@ -1,10 +1,11 @@
 """An autoregression laid out as a regression on its lags."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from skregime._core.checks import check_not_all_missing
 from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
@@ -23,6 +24,10 @@ class Design:
     bounds: Array
     n_channels: int
     order: int
+    # What drives the transitions: in each row, and from the start of each sequence to
+    # its first modelled row.
+    features: Array = field(default_factory=lambda: np.empty((0, 0)))
+    opening: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
 
     @property
     def n_rows(self) -> int:
@@ -112,34 +117,55 @@ def check_width(order: int, columns: Columns) -> int:
     return width
 
 
-def make_design(series: Series, order: int, n_states: int = 1) -> Design:
-    """Lay out the lags of a series, leaving room for a table of `n_states`."""
-    values, exog, bounds = series.values, series.exog, series.layout.bounds
-    n_channels = values.shape[1]
-    width = check_width(order, series.columns)
-    n_regressors = width - n_channels
-    cure = "Use fewer rows, states or lags."
-    check_cells("the working tables", len(values) * (width + n_states), cure)
+def stack_lags(values: Array, exog: Array, order: int, rows: Array) -> Array:
+    """Return the columns of a design for some `rows`, given as a mask or positions.
 
-    is_kept = modelled_rows(bounds, order)
-    columns = np.empty((width, np.count_nonzero(is_kept)))
+    Missing values stay NaN, and the lags of the first rows wrap around.
+    """
+    n_channels, first_exog = values.shape[1], 1 + order * values.shape[1]
+    n_rows = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
+    columns = np.empty((first_exog + exog.shape[1] + n_channels, n_rows))
     columns[0] = 1.0
     for channel, column in enumerate(values.T):
-        columns[n_regressors + channel] = column[is_kept]
+        columns[channel - n_channels] = column[rows]
         for lag in range(1, order + 1):
-            # What wraps around lands on leading rows and gaps alone.
-            columns[1 + (lag - 1) * n_channels + channel] = np.roll(column, lag)[
-                is_kept
-            ]
-    for position, column in enumerate(exog.T, start=1 + order * n_channels):
-        columns[position] = column[is_kept]
+            columns[1 + (lag - 1) * n_channels + channel] = np.roll(column, lag)[rows]
+    for position, column in enumerate(exog.T, start=first_exog):
+        columns[position] = column[rows]
+    return columns
 
-    lengths = np.diff(bounds)
-    kept = np.concatenate([[0], np.cumsum(lengths - count_leading(bounds, order))])
+
+def make_design(
+    series: Series,
+    order: int,
+    n_states: int = 1,
+    exog: Array | None = None,
+    n_hidden: int | None = None,
+) -> Design:
+    """Lay out the lags of a series, if there is room for a table of its states.
+
+    `exog` replaces the series' regressors, and `n_hidden` the height of that table.
+    """
+    exog, bounds = series.exog if exog is None else exog, series.layout.bounds
+    width = (
+        check_width(order, series.columns) + exog.shape[1] - len(series.columns.exog)
+    )
+    n_cells = len(exog) * (width + (n_hidden or n_states))
+    check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
+
+    is_kept, leading = modelled_rows(bounds, order), count_leading(bounds, order)
+    columns = stack_lags(series.values, exog, order, is_kept)
+    kept = np.concatenate([[0], np.cumsum(np.diff(bounds) - leading)])
     gaps = has_nan(columns.T)
-    gaps[kept[:-1][lengths <= order]] = True
+    gaps[kept[:-1][np.diff(bounds) <= order]] = True
     columns[:, gaps] = 0.0
-    return Design(columns, kept, n_channels, order)
+    design = Design(columns, kept, len(series.columns.channels), order)
+    if not series.columns.transition:
+        return design
+    check_cells("the transitions", 4 * len(exog) * n_states**2, "Use fewer states.")
+    features = series.table[:, series.columns.transition]
+    opening = bounds[:-1, None] + np.minimum(np.arange(order + 1), leading[:, None])
+    return replace(design, features=features[is_kept], opening=features[opening])
 
 
 def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> None:
@@ -155,8 +181,7 @@ def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> 
     if usable >= needed:
         return
     for name, column in zip(series.columns.names, series.table.T, strict=True):
-        if np.isnan(column).all():
-            raise ValueError(f"Every value of column {name!r} is missing. Drop it.")
+        check_not_all_missing(name, int(np.count_nonzero(~np.isnan(column))))
     message = (
         f"Too few rows: {purpose} needs at least {order + needed} rows, and X has "
         f"n_samples={n_rows}."

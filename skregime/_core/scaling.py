@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skregime._core.checks import check_not_all_missing
 from skregime._core.input import Series
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.typing import Array
@@ -23,6 +24,10 @@ class Scaling:
         """Return the standardised series."""
         return replace(series, table=(series.table - self.centre) / self.scale)
 
+    def inverse(self) -> "Scaling":
+        """Return the change of units that undoes this one."""
+        return Scaling(-self.centre / self.scale, 1 / self.scale)
+
 
 def find_scaling(series: Series, uncentred: list[int] | None = None) -> Scaling:
     """Return each column's mean and deviation; `uncentred` ones keep their origin."""
@@ -30,8 +35,7 @@ def find_scaling(series: Series, uncentred: list[int] | None = None) -> Scaling:
     centre, scale = np.zeros(table.shape[1]), np.ones(table.shape[1])
     for i, name in enumerate(columns.names):
         known = table[~np.isnan(table[:, i]), i]
-        if not len(known):
-            raise ValueError(f"Every value of column {name!r} is missing. Drop it.")
+        check_not_all_missing(name, len(known))
         if np.ptp(known) > 1 / MAX_MAGNITUDE:
             centre[i], scale[i] = known.mean(), known.std()
         elif i in columns.channels:

@@ -15,11 +15,35 @@ Class = TypeVar("Class", bound=type)
 FORMAT = 2
 
 
+# Private attributes that format 1 knew by other names, and one that it alone had.
+_RENAMED = {
+    "_spec": "_constraints",
+    "_tail": "_origin",
+    "_typical": "_feature_means",
+    "_outlook": "_horizon",
+    "_law": "_mixture",
+}
+_DROPPED = {"_collapsed"}
+
+
+class _ModuleName(str):
+    """The name of a private module, which pickle writes as that of a public one.
+
+    Pickle and `inspect` both go by `__module__`, and only `inspect` needs the file.
+    """
+
+    public: str
+
+    def __reduce__(self) -> tuple:
+        return str, (self.public,)
+
+
 def public(module: str) -> Callable[[Class], Class]:
     """Have pickle record a class under its public name, wherever its file moves."""
 
     def rename(cls: Class) -> Class:
-        cls.__module__ = module
+        cls.__module__ = name = _ModuleName(cls.__module__)
+        name.public = module
         return cls
 
     return rename
@@ -47,4 +71,6 @@ class Stored:
                 f"skregime; this one reads up to format {FORMAT}. Upgrade skregime."
             )
         # Format 1 held its pandas objects as they were.
-        self._import_state(state if found == 1 else from_plain(state))
+        state = state if found == 1 else from_plain(state)
+        kept = {name: value for name, value in state.items() if name not in _DROPPED}
+        self._import_state({_RENAMED.get(name, name): kept[name] for name in kept})

@@ -2,9 +2,9 @@
 
 from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
+from skregime._kernels.typing import Array
 
-Array: TypeAlias = NDArray[Any]
+__all__ = ["Array", "Data", "Seed"]
 
 # Whatever a user may hand over as data: a list, an array or a frame.
 Data: TypeAlias = Any

@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
+from skregime._kernels.typing import Array
 
 # Below this, a sum of probabilities is redone in logarithms.
 _TINY = 1e-250

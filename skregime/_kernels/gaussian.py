@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import BLOCK, kernel, on_stack, reduction, short_loops
+from skregime._kernels.typing import Array
 
 _LOG_2_PI = np.log(2 * np.pi)
 

@@ -15,8 +15,8 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import lower_builtin, register_jitable, type_callable
 
-from skregime._core.typing import Array
 from skregime._kernels.cache import KernelCache, find_folder
+from skregime._kernels.typing import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, reduction
+from skregime._kernels.typing import Array
 
 
 @reduction

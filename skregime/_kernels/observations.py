@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel
+from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp
 
 

@@ -6,7 +6,6 @@ A window of recent rows is kept: ``history[slot]`` holds a row's particles, and
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, reduction
 from skregime._kernels.observations import (
     Gaussian,
@@ -14,6 +13,7 @@ from skregime._kernels.observations import (
     add_log_weights,
     category_proba,
 )
+from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp, fast_sum
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.typing import Array
 
 # What a regressor is to a state. Stored estimators hold these numbers.
 ABSENT, OWN, SHARED = 0, 1, 2
@@ -128,7 +128,12 @@ def _fit_shared(
 
 
 def update_weights(
-    gram: Array, roles: Array, shared: Array, weights: Array, cholesky: Array
+    gram: Array,
+    sizes: Array,
+    roles: Array,
+    shared: Array,
+    weights: Array,
+    cholesky: Array,
 ) -> Array:
     """Return the best coefficients for the given covariances.
 
@@ -139,8 +144,8 @@ def update_weights(
     sweep(swept, roles, updated)
     if len(shared):
         _fit_shared(swept, roles, shared, cholesky, updated)
-    if min(gram[:, 0, 0].tolist()) < _EMPTY:
-        kept = (gram[:, :1, :1] < _EMPTY) & (roles[:, None] != SHARED)
+    if min(sizes.tolist()) < _EMPTY:
+        kept = (sizes[:, None, None] < _EMPTY) & (roles[:, None] != SHARED)
         return np.where(kept, weights, updated)
     return updated
 
@@ -172,10 +177,15 @@ def residual_covariance(gram: Array, weights: Array, size: float) -> Array:
 
 
 def update_cholesky(
-    gram: Array, weights: Array, cholesky: Array, floor: Array, pooled: bool
+    gram: Array,
+    sizes: Array,
+    weights: Array,
+    cholesky: Array,
+    floor: Array,
+    pooled: bool,
 ) -> Array:
     """Return the factors of the best covariances for the given coefficients."""
-    sizes = gram[:, 0, 0].sum(keepdims=True) if pooled else gram[:, 0, 0].copy()
+    sizes = sizes.sum(keepdims=True) if pooled else sizes
     updated = np.zeros((len(sizes), len(floor), len(floor)))
     _add_scatter(gram, weights, sizes, updated)
     _factorise(updated, floor)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel
+from skregime._kernels.typing import Array
 
 # One row counts at most this much against a state, so that sums keep their digits.
 _WORST = -1e5
@@ -59,10 +59,8 @@ def decode_runs(
                     if entry > running[k]:
                         running[k], entered[layer, t, k] = entry, True
                     if running[k] > own[t, 0]:
-                        own[t, 1], leaders[layer, t, 1] = (
-                            own[t, 0],
-                            leaders[layer, t, 0],
-                        )
+                        own[t, 1] = own[t, 0]
+                        leaders[layer, t, 1] = leaders[layer, t, 0]
                         own[t, 0], leaders[layer, t, 0] = running[k], k
                     elif running[k] > own[t, 1]:
                         own[t, 1], leaders[layer, t, 1] = running[k], k

@@ -10,8 +10,8 @@ from collections.abc import Sized
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import BLOCK, kernel, on_stack, reduction
+from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp, fast_sum
 
 # A density under exp(-400) of the row's best is dropped. That cannot matter while

@@ -8,8 +8,8 @@ splitting a segment still never raises it.
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, reduction
+from skregime._kernels.typing import Array
 
 
 @reduction

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel
 from skregime._kernels.regression import OWN, sweep
+from skregime._kernels.typing import Array
 
 
 @kernel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.typing import Array
 
 # An allowed move keeps this probability, so that new data can always make it.
 LEAST_PROBABILITY = 1e-12

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from skregime._core.typing import Array
 from skregime._kernels.jit import reduction, subroutine
+from skregime._kernels.typing import Array
 
 _LOG_CUTOFF = -400.0
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skregime._core.checks import check_not_all_missing
 from skregime._core.limits import MAX_LATENT, check_limit
 from skregime._core.typing import Array
 
@@ -81,10 +82,7 @@ def _declared_categories(declared: Any, n_columns: int) -> list[Array]:
 def find_categories(columns: list[pd.Series], declared: Any) -> list[Array]:
     """Return each column's categories, the reference category last."""
     for column in columns:
-        if not column.count():
-            raise ValueError(
-                f"Every value of column {column.name!r} is missing. Drop it."
-            )
+        check_not_all_missing(column.name, column.count())
     if isinstance(declared, str):
         categories = [_observed_categories(column) for column in columns]
     else:

@@ -76,10 +76,8 @@ class Window:
 
     def resume(self, cloud: Cloud) -> None:
         """Go on from stored particles."""
-        self._history[0], self._log_weights = (
-            cloud.particles,
-            np.array(cloud.log_weights),
-        )
+        self._history[0] = cloud.particles
+        self._log_weights = np.array(cloud.log_weights)
         self._slot, self._n_steps = 0, cloud.n_steps
 
     def cloud(self) -> Cloud:

@@ -61,10 +61,8 @@ class Latent:
         size = len(self.mean)
         before = self.mean + self.stationary_factor @ rng.standard_normal(size)
         weights = np.column_stack([self.intercept, self.coef])[None].copy()
-        noise, states = (
-            rng.standard_normal((1, n_rows, size)),
-            np.zeros((1, n_rows), np.intp),
-        )
+        noise = rng.standard_normal((1, n_rows, size))
+        states = np.zeros((1, n_rows), np.intp)
         given = before, np.empty((n_rows, 0)), np.empty((0, size))
         return draw_values(noise, states, weights, self.factor[None].copy(), *given)[0]
 

@@ -243,11 +243,9 @@ class LavaCat(SeriesEstimator):
 
         self.intercept_, self.coef_ = fit.latent.intercept, fit.latent.coef
         self.covariance_ = fit.latent.covariance if noise is None else noise
-        self.trace_, self.n_iter_, self.converged_ = (
-            _tabulate(fit),
-            len(fit.trace),
-            fit.converged,
-        )
+        self.trace_ = _tabulate(fit)
+        self.n_iter_ = len(fit.trace)
+        self.converged_ = fit.converged
         self._n_particles = _SCORING_MULTIPLE * self.n_particles
         window = self._open_window()
         self.log_likelihood_ = float(

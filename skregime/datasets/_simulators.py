@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skregime._core.checks import check_count
+from skregime._core.checks import as_finite, check_count
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
-from skregime._kernels.simulate import draw_values
+from skregime._hmm.family import Given
 from skregime.categorical._latent import (
     Latent,
     check_noise,
@@ -15,9 +15,9 @@ from skregime.categorical._latent import (
     spectral_radius,
 )
 from skregime.switching._forecast import check_finite
-from skregime.switching._given import as_finite, read_emissions
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
+from skregime.switching._user_parameters import read_emissions
 
 _FILTERS = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
 
@@ -168,9 +168,10 @@ def make_segmented_ar(
     >>> int((states[1:] != states[:-1]).sum())
     19
     """
-    emissions = _emissions(coef, intercept, covariance)
-    weights, cholesky, order = read_emissions(**emissions, exog_coef=None)
-    n_states, n_channels, _ = weights.shape
+    emissions = read_emissions(
+        **_emissions(coef, intercept, covariance), exog_coef=None
+    )
+    n_states, n_channels = emissions.n_states, emissions.n_channels
     if np.ndim(sequence) != 1 or not set() < set(sequence) <= set(range(n_states)):
         raise ValueError(
             f"sequence must list one or more states from 0 to {n_states - 1}."
@@ -180,13 +181,8 @@ def make_segmented_ar(
     rng = make_generator(random_state)
     ends = np.round(n_spare * rng.dirichlet(np.full(len(sequence), 10)).cumsum())
     states = np.repeat(np.intp(sequence), 1 + np.diff(ends, prepend=0).astype(int))
-    noise = rng.standard_normal((1, n_samples, n_channels))
-    given = (
-        np.zeros(order * n_channels),
-        np.empty((n_samples, 0)),
-        np.empty((0, n_channels)),
-    )
-    X = draw_values(noise, states[None], weights, cholesky, *given)[0]
+    lags, exog = np.zeros((emissions.order, n_channels)), np.empty((n_samples, 0))
+    X = emissions.draw(states[None], Given(lags, exog, lags[:0]), rng)[0]
     check_finite(X, "sample")
     return X, states
 
@@ -228,10 +224,8 @@ def make_lavacat(
     >>> sorted(set(X[:, 0].tolist())), latent.shape
     ([0, 1, 2], (500, 2))
     """
-    coef, intercept = (
-        np.atleast_1d(as_finite(coef, "coef")),
-        as_finite(intercept, "intercept"),
-    )
+    coef = np.atleast_1d(as_finite(coef, "coef"))
+    intercept = as_finite(intercept, "intercept")
     coef, size = np.diag(coef) if coef.ndim == 1 else coef, len(coef)
     if coef.shape != (size, size) or not size or spectral_radius(coef) >= 1:
         raise ValueError(

@@ -1,6 +1,6 @@
 """The three steps of `ThreeStepSegmenter`, to use one at a time."""
 
-from skregime.segmentation._context_tree import ContextTreeWeighting
+from skregime._changepoint.context_tree import ContextTreeWeighting
 from skregime.segmentation._functions import (
     detect_change_points,
     identify_states,

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
+from skregime._changepoint.cost import Cost
+from skregime._changepoint.preparation import CONSTRAINTS, prepare
+from skregime._changepoint.relabelling import Options, detect, identify
 from skregime._core.checks import NATURAL, check_change_points
 from skregime._core.design import check_enough_rows, make_design, modelled_rows
 from skregime._core.input import Series, read_series
@@ -14,9 +17,6 @@ from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.scaling import find_scaling
 from skregime._core.sklearn import validate_params
 from skregime._core.typing import Array, Data, Seed
-from skregime.segmentation._cost import Cost
-from skregime.segmentation._preparation import CONSTRAINTS, prepare
-from skregime.segmentation._steps import Options, detect, identify
 
 
 def _read(X: Data, groups: Data = None) -> Series:

@@ -1,7 +1,6 @@
 """The three-step estimator."""
 
-import zlib
-from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar
 
@@ -9,50 +8,23 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skregime._changepoint.context_tree import ContextTreeWeighting
+from skregime._changepoint.preparation import CONSTRAINTS
+from skregime._changepoint.relabelling import Labeller, Options, run_edges
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
-from skregime._core.design import Design, make_design
-from skregime._core.input import Series
+from skregime._core.input import Columns, Series, read_series
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_DEPTH, check_limit
-from skregime._core.parallel import SEED_CONSTRAINT, make_generator
+from skregime._core.parallel import SEED_CONSTRAINT
 from skregime._core.storage import public
-from skregime._core.typing import Array, Seed
-from skregime._kernels.chain import count_moves
-from skregime.segmentation._context_tree import ContextTreeWeighting
-from skregime.segmentation._preparation import CONSTRAINTS, prepare
-from skregime.segmentation._steps import Labeller, Options, run_edges, segment
-from skregime.switching._base import RegimeEstimator
-from skregime.switching._em import Fit
-from skregime.switching._fitting import review
-from skregime.switching._labels import find_change_points, follow_states, rank_states
-from skregime.switching._model import Model
-from skregime.switching._problem import Problem
-from skregime.switching._search import Search, continue_from
-from skregime.switching._specification import specify
-from skregime.switching._units import to_user_units
+from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.fit.restarts import Settings
+from skregime._hmm.fit.result import FitResult
+from skregime._hmm.labels import find_change_points
+from skregime.segmentation._three_step import RunDecoder, fit_three_step
+from skregime.switching._base import FitFunction, RegimeEstimator
 
-
-def _estimate(problem: Problem, path: Array) -> Model:
-    """Return least squares within each state, and a chain that can make any move."""
-    model = problem.from_labels(path, smoothing=0.0)
-    moves = (
-        count_moves(path, problem.design.bounds, model.n_states) + 1 / model.n_states
-    )
-    return problem.assemble(model.weights, model.cholesky, moves, model.initial)
-
-
-def _follow(labeller: Labeller, model: Model) -> Labeller:
-    """Return a labeller with the states of a model, and its mean price of a change."""
-    stay, n_states = model.transition.diagonal(), model.n_states
-    leave = model.initial * (1 - stay) + 1e-300
-    odds = stay * max(n_states - 1, 1) / np.maximum(1 - stay, 1e-300)
-    switch_cost = max(float(np.average(np.log(odds), weights=leave)), 0.0)
-    states = model.weights, model.cholesky, np.zeros(n_states)
-    return Labeller(*states, switch_cost, labeller.min_size, labeller.n_change_points)
-
-
-def _checksum(design: Design) -> int:
-    return zlib.crc32(design.targets.astype("<f8").tobytes())
+_TOL = 1e-8
 
 
 @public("skregime")
@@ -90,7 +62,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     max_iter : int, default=300
         The most passes of relabelling, and of EM.
     tol : float, default=1e-8
-        The tolerance of EM, as in `MarkovSwitchingAR`.
+        The tolerance of EM under `refine`, as in `MarkovSwitchingAR`.
     random_state : int, RandomState, Generator or None, default=None
         Seeds k-means and `sample`. The default fit draws nothing.
 
@@ -148,7 +120,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         refine: bool = False,
         depth: int = 2,
         max_iter: int = 300,
-        tol: float = 1e-8,
+        tol: float = _TOL,
         random_state: Seed = None,
     ) -> None:
         self.order = order
@@ -165,77 +137,37 @@ class ThreeStepSegmenter(RegimeEstimator):
         self.tol = tol
         self.random_state = random_state
 
-    def _fit_series(self, series: Series) -> list[Warning]:
-        return self._segment(series, self.order, self.n_states, None)
-
-    def _refit(self, series: Series) -> list[Warning]:
-        earlier = replace(Labeller(**self._labeller), n_change_points=None)
-        return self._segment(series, self.order_, self.n_states_, earlier)
-
-    def _segment(
-        self,
-        series: Series,
-        order: int | str,
-        n_states: int | None,
-        earlier: Labeller | None,
-    ) -> list[Warning]:
+    def _bind_fit(self, columns: Columns) -> FitFunction:
         check_limit("depth", self.depth, MAX_DEPTH, "Use shorter contexts.")
-        choices = self.n_change_points, self.detector, self.clustering
-        options = Options(self.penalty, self.state_penalty, n_states, *choices)
-        calibration, scaling = prepare(series, order, self.min_size, options)
-        rng = make_generator(self.random_state)
-        found = segment(calibration, options, self.max_iter, rng)
+        penalties = (self.penalty, self.state_penalty)
+        counts = (self.n_states, self.n_change_points)
+        return partial(
+            fit_three_step,
+            order=self.order,
+            min_size=self.min_size,
+            options=Options(*penalties, *counts, self.detector, self.clustering),
+            settings=Settings(self.max_iter, self.tol, random_state=self.random_state),
+            refine=self.refine,
+        )
 
-        labeller, order = found.labeller, calibration.cost.design.order
-        n_states = len(labeller.weights)
-        spec = specify(series.columns, n_states, order)
-        problem = Problem(make_design(scaling.apply(series), order, n_states), spec)
-        model = _estimate(problem, labeller.label(problem.design))
-        gain = -np.inf if found.converged else np.inf
-        fit = Fit(model, np.nan, found.n_iter, gain, np.zeros(n_states, dtype=bool))
-        if self.refine:
-            fit = continue_from(problem, model, Search(self.max_iter, self.tol))
-            labeller = _follow(labeller, fit.model)
-
-        model = to_user_units(fit.model, scaling, series.columns)
-        states = replace(model, weights=labeller.weights, cholesky=labeller.cholesky)
-        states = to_user_units(states, scaling, series.columns)
-        labeller = replace(labeller, weights=states.weights, cholesky=states.cholesky)
-        design = make_design(series, order, n_states)
-        path = labeller.label(design)
-        if earlier is None:
-            ranks = rank_states(design, path, n_states)
-        else:
-            ranks = follow_states(earlier.label(design), path, n_states)
-        self._labeller = dict(vars(labeller.select(ranks)))
-        self._trained_on = _checksum(design)
-        self._store(model.select(ranks), spec, series.columns)
-        path = self._decode(model, design)
-        self._store_training(series, design, path)
-        self.order_, self.n_iter_ = order, fit.n_iter
-        self.converged_ = bool(fit.gain < self.tol)
-        at_floor = problem.at_floor(fit.model)[ranks]
-        notes = review(fit, self.converged_, design, path, at_floor)
-        if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
-            message = (
-                f"No change can be found: two segments need {2 * labeller.min_size} "
-                f"complete rows, and X has {design.n_observed}. Lower min_size or the "
-                "order, or use fewer channels."
-            )
-            notes.append(UserWarning(message))
-        if self.n_states is not None and self.state_penalty != 1:
-            notes.append(UserWarning("state_penalty is not used if n_states is given."))
+    def _fit(self, X: Data, groups: Data) -> list[Warning]:
+        series = read_series(X, groups, estimator=self)
+        result = self._bind_fit(series.columns)(series)
+        self._store_result(result, series)
+        notes = [*series.layout.warnings, *result.warnings]
+        if self.tol != _TOL and not self.refine:
+            notes.append(UserWarning("tol is not used unless refine=True."))
         return notes
 
-    def _decode(self, model: Model, design: Design) -> Array:
-        labeller = Labeller(**self._labeller)
-        # A known count of changes says nothing about another series.
-        if self._trained_on != _checksum(design):
-            labeller = replace(labeller, n_change_points=None)
-        return labeller.label(design)
+    def _get_decoder(self) -> RunDecoder:
+        return RunDecoder(Labeller(**self._labeller), self._trained_on)
 
-    def _store_training(self, series: Series, design: Design, path: Array) -> None:
-        super()._store_training(series, design, path)
+    def _store_result(self, result: FitResult, series: Series) -> None:
+        super()._store_result(result, series)
+        assert isinstance(result.decode, RunDecoder)
+        self._labeller = dict(vars(result.decode.labeller))
+        self._trained_on = result.decode.trained_on
+        self.order_ = result.model.order
         self.change_points_ = find_change_points(self.labels_, series.layout)
         self._store_segments(series.layout)
 

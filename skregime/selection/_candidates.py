@@ -1,49 +1,48 @@
 """Fit one estimator with one more state each time, on real or simulated data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from skregime._core.input import Series
 from skregime._core.parallel import draw_seeds, parallel_map
 from skregime._core.typing import Seed
+from skregime._hmm.fit.result import FitResult, assess
+from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime.switching._base import RegimeEstimator
-from skregime.switching._fitting import RestartedEstimator
-from skregime.switching._predictive import imitate
-from skregime.switching._specification import Specification
+from skregime.switching._bridge import bind_fit, with_params
 
 # A simulated fit stops once a round adds less than this to its log-likelihood.
 _DRAW_PRECISION = 0.01
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """A fitted estimator, with the warnings to give if it is chosen."""
+class Candidate(NamedTuple):
+    """An unfitted estimator with one count of states, and its fit."""
 
     estimator: RegimeEstimator
-    warnings: list[Warning]
+    result: FitResult
 
 
 def _fit(template: RegimeEstimator, series: Series, task: tuple[int, int]) -> Candidate:
     n_states, seed = task
-    estimator = template._draft().set_params(n_states=n_states, random_state=seed)
-    return Candidate(estimator, estimator._fit_series(series))
+    estimator = with_params(template, n_states=n_states, random_state=seed)
+    return Candidate(estimator, bind_fit(estimator, series.columns)(series))
 
 
-def _grow(smaller: RegimeEstimator, larger: Candidate, series: Series) -> Candidate:
+def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     """Return `larger`, bettered if it can be by splitting a state of `smaller`."""
-    estimator, model = larger.estimator._draft(), smaller._get_model()
-    if isinstance(estimator, RestartedEstimator):
-        larger = Candidate(estimator, estimator._refit_from_splits(series, model))
-    if estimator.log_likelihood_ < smaller.log_likelihood_:
+    fit = bind_fit(larger.estimator, series.columns)
+    result = fit(series, start=larger.result, smaller=smaller.model)
+    has_one_more = result.model.n_states == smaller.model.n_states + 1
+    if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
-        twinned = model.split(0, 0.5)
-        design = twinned.design(series)
-        estimator._store(twinned, Specification(**estimator._spec), series.columns)
-        estimator._store_training(series, design, estimator._decode(twinned, design))
-        larger = Candidate(estimator, [])
-    return larger
+        model = smaller.model.split(0, 0.5)
+        design = model.design(series)
+        found = {"path": result.decode(model, design), **assess(model, design)}
+        result = replace(result, model=model, warnings=(), **found)
+    return Candidate(larger.estimator, result)
 
 
 def fit_candidates(
@@ -62,29 +61,26 @@ def fit_candidates(
         partial(_fit, template, series), tasks[::-1], n_jobs=n_jobs, progress=progress
     )[::-1]
     for i in range(1, max_states):
-        candidates[i] = _grow(candidates[i - 1].estimator, candidates[i], series)
+        candidates[i] = _grow(candidates[i - 1].result, candidates[i], series)
     return candidates
 
 
-def simulated_gain(
-    template: RegimeEstimator, fitted: RegimeEstimator, series: Series, seed: int
-) -> float:
-    """Return what one more state gains on a series that `fitted` generated.
+def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
+    """Return what one more state gains on a series that a candidate generated.
 
     The result is NaN if that series cannot be fitted, as when it explodes.
     """
-    table = imitate(fitted._get_model(), series, np.random.default_rng(seed))
-    if table is None:
+    estimator, result = candidate
+    drawn = bootstrap_series(result.model, series, np.random.default_rng(seed))
+    if drawn is None:
         return np.nan
-    series, n_states = replace(series, table=table), fitted.n_states_
-    template, smaller = template._draft(), fitted._draft()
-    if hasattr(template, "tol"):
-        tol = max(template.tol, _DRAW_PRECISION / len(table))
-        template.set_params(tol=tol)
-        smaller.set_params(tol=tol)
+    if hasattr(estimator, "tol"):
+        tol = max(estimator.tol, _DRAW_PRECISION / len(series.table))
+        estimator = with_params(estimator, tol=tol)
     try:
-        smaller._refit(series)
-        larger = _grow(smaller, _fit(template, series, (n_states + 1, seed)), series)
+        smaller = bind_fit(estimator, series.columns)(drawn, start=result)
+        larger = _fit(estimator, drawn, (result.model.n_states + 1, seed))
+        larger = _grow(smaller, larger, drawn)
     except ValueError:
         return np.nan
-    return larger.estimator.log_likelihood_ - smaller.log_likelihood_
+    return larger.result.log_likelihood - smaller.log_likelihood

@@ -10,13 +10,14 @@ from skregime._core.limits import check_cells, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.sklearn import validate_params
 from skregime._core.typing import Array
+from skregime._hmm.model import HMM
+from skregime._hmm.parameters import companion
 from skregime._kernels.medoids import medoid_costs
 from skregime.selection._filters import (
     RADIUS,
     autocovariance_matrix,
     sample_stable_filters,
 )
-from skregime.switching._model import Model, companion
 
 
 @lru_cache(maxsize=512)
@@ -99,15 +100,17 @@ def reference_curve(
     return np.log1p(_mean_costs(order, max_states, float(radius), *settings))
 
 
-def root_radius(model: Model) -> float:
+def root_radius(model: HMM) -> float:
     """Return the largest root of any state, at most 1, rounded so curves recur."""
-    largest = np.abs(np.linalg.eigvals(companion(model.weights, model.order))).max()
+    dynamics = companion(model.emissions.weights, model.order)
+    largest = np.abs(np.linalg.eigvals(dynamics)).max()
     return float(np.clip(round(largest, 2), 0.01, 1.0))
 
 
-def log_prediction_error(model: Model, series: Series) -> float:
+def log_prediction_error(model: HMM, series: Series) -> float:
     """Return the log mean squared residual, weighted by the smoothed probabilities."""
     design = model.design(series)
     proba = model.smoothed(design)[0]
-    residuals = design.targets - model.emissions()[0][:, 0] @ design.columns[:-1]
+    weights = model.emissions.by_history().as_regression()[0]
+    residuals = design.targets - weights[:, 0] @ design.columns[:-1]
     return float(np.log((proba * residuals**2).sum() / design.n_observed + 1e-300))

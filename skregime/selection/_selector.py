@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -26,7 +25,9 @@ from skregime._core.parallel import (
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
-from skregime.selection._candidates import fit_candidates, simulated_gain
+from skregime._hmm.fit.result import FitResult
+from skregime._hmm.report.criteria import count_parameters, information_criteria
+from skregime.selection._candidates import Candidate, fit_candidates, simulated_gain
 from skregime.selection._reference import (
     log_prediction_error,
     reference_curve,
@@ -34,6 +35,7 @@ from skregime.selection._reference import (
 )
 from skregime.selection._simulated import BATCH, gain_to_beat
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._bridge import clone_checked, set_result
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
 
@@ -145,21 +147,14 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         shared = [] if fitted is None else vars(fitted)
         return sorted({*super().__dir__(), *(n for n in shared if hasattr(self, n))})
 
-    def _get_seed(self) -> Seed:
-        if self.random_state is None and self.estimator is not None:
-            return clone(self.estimator).random_state
-        return self.random_state
+    def _make_generator(self, template: RegimeEstimator) -> np.random.Generator:
+        """Return a generator from our seed, or else from that of a fresh `template`."""
+        own = self.random_state
+        return make_generator(template.random_state if own is None else own)
 
     def _make_template(self) -> RegimeEstimator:
-        template = (
-            MarkovSwitchingAR() if self.estimator is None else clone(self.estimator)
-        )
-        if not isinstance(template, RegimeEstimator):
-            raise ValueError(
-                "estimator must be a MarkovSwitchingAR, MixtureAR, ScloveSegmenter or "
-                f"ThreeStepSegmenter, got {template!r}."
-            )
-        template._validate_params()
+        estimator = MarkovSwitchingAR() if self.estimator is None else self.estimator
+        template = clone_checked(estimator)
         for name in _PER_STATE:
             if np.ndim(getattr(template, name, 0)) > 0:
                 raise ValueError(
@@ -168,48 +163,52 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
                 )
         return template
 
-    def _check_reference(self, series: Series, order: int | str) -> None:
-        if self.reference != "simulated" and (
-            series.columns.channels[1:] or order == 0
-        ):
+    def _can_use_reference(self, series: Series, order: int | str) -> bool:
+        """Tell whether the reference covers the model; refuse if it has to."""
+        n_channels = len(series.columns.channels)
+        if self.reference == "simulated" or (n_channels == 1 and order != 0):
+            return True
+        if self.criterion == "gap":
             raise ValueError(
                 f"reference={self.reference!r} covers autoregressions of one channel "
-                f"and order 1 or more; this has {len(series.columns.channels)} "
-                f"channel(s) and order {order}. Use reference='simulated'."
+                f"and order 1 or more; this has {n_channels} channel(s) and order "
+                f"{order}. Use reference='simulated'."
             )
+        return False
 
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
         check_limit("max_states", self.max_states, MAX_STATES, "Try fewer states.")
         template = self._make_template()
         series = read_series(X, groups, estimator=template)
-        self._check_reference(series, template.order)
+        self._can_use_reference(series, template.order)
         lags = 0 if template.order == "auto" else template.order
         check_width(lags, series.columns)
         check_enough_rows(
             series, lags, self.max_states, f"max_states={self.max_states}"
         )
-        rng = make_generator(self._get_seed())
+        rng = self._make_generator(template)
         candidates = fit_candidates(
             template, series, self.max_states, rng, self.n_jobs, bool(self.verbose)
         )
-        fits = [candidate.estimator for candidate in candidates]
-        results = _tabulate(fits, series)
-        if self.reference == "simulated":
-            results = self._add_simulated(results, template, fits, series, rng)
-        else:
+        fits = [candidate.result for candidate in candidates]
+        results = _tabulate(fits)
+        has_reference = self._can_use_reference(series, fits[-1].model.order)
+        if self.reference != "simulated" and has_reference:
             results = self._add_random_filters(results, fits, series)
+        else:
+            results = self._add_simulated(results, candidates, series, rng)
 
         if self.criterion == "gap":
             self.n_states_ = choose_by_gap(results["gap"].to_numpy(), self.rule)
         else:
             self.n_states_ = int(results[self.criterion].idxmin())
-        best = candidates[self.n_states_ - 1]
-        best.estimator._remember(series)
-        self.best_estimator_, self.results_ = best.estimator, results
-        notes = map(UserWarning, self._review())
-        return [*series.layout.warnings, *best.warnings, *notes]
+        estimator, result = candidates[self.n_states_ - 1]
+        set_result(estimator, result, series)
+        self.best_estimator_, self.results_ = estimator, results
+        notes = map(UserWarning, self._review(has_reference))
+        return [*series.layout.warnings, *result.warnings, *notes]
 
-    def _review(self) -> Iterator[str]:
+    def _review(self, has_reference: bool) -> Iterator[str]:
         if self.n_states_ == self.max_states:
             yield (
                 f"The chosen number of states is max_states={self.max_states}, so more "
@@ -218,50 +217,47 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             )
         if self.criterion != "gap" and self.rule != "first":
             yield f"criterion={self.criterion!r} does not use rule."
+        if not has_reference:
+            yield f"criterion={self.criterion!r} does not use reference."
 
     def _add_simulated(
         self,
         results: pd.DataFrame,
-        template: RegimeEstimator,
-        fits: list[RegimeEstimator],
+        candidates: list[Candidate],
         series: Series,
         rng: np.random.Generator,
     ) -> pd.DataFrame:
         """Set the log-likelihood gained against the sum of the chance gains."""
 
-        def draw(fitted: RegimeEstimator) -> Array:
-            gain = partial(simulated_gain, template, fitted, series)
-            label = f"draws from {fitted.n_states_} states" if self.verbose else None
+        def draw(n_states: int) -> Array:
+            gain = partial(simulated_gain, candidates[n_states - 1], series)
+            label = f"draws from {n_states} states" if self.verbose else None
             seeds = draw_seeds(rng, BATCH)
             return np.array(
                 parallel_map(gain, seeds, n_jobs=self.n_jobs, progress=label)
             )
 
-        observed = results["log_likelihood"] - fits[0].log_likelihood_
-        penalties = np.diff(results["bic"] / 2 + results["log_likelihood"])
+        log_likelihood = results["log_likelihood"]
+        penalties = np.diff(results["bic"] / 2 + log_likelihood)
         needed = np.append(0.0, np.full(len(penalties), np.nan))
-        for i, (smaller, larger) in enumerate(
-            pairwise(fits) if self.criterion == "gap" else []
-        ):
-            gain = larger.log_likelihood_ - smaller.log_likelihood_
-            needed[i + 1] = gain_to_beat(gain, penalties[i], partial(draw, smaller))
-            if self.rule == "first" and gain <= needed[i + 1]:
+        gains = np.diff(log_likelihood) if self.criterion == "gap" else []
+        for count, (gain, penalty) in enumerate(zip(gains, penalties, strict=False), 1):
+            needed[count] = gain_to_beat(gain, penalty, partial(draw, count))
+            if self.rule == "first" and gain <= needed[count]:
                 break
-        reference = needed.cumsum()
+        observed, reference = log_likelihood - log_likelihood[1], needed.cumsum()
         return results.assign(
             observed=observed, reference=reference, gap=observed - reference
         )
 
     def _add_random_filters(
-        self, results: pd.DataFrame, fits: list[RegimeEstimator], series: Series
+        self, results: pd.DataFrame, fits: list[FitResult], series: Series
     ) -> pd.DataFrame:
         """Set the log prediction error against that left by random filters."""
-        models = [fit._get_model() for fit in fits]
-        order = models[-1].order
-        self._check_reference(series, order)
+        models = [fit.model for fit in fits]
         observed = np.array([log_prediction_error(model, series) for model in models])
         radius = root_radius(models[-1]) if self.reference == "bounded" else 1.0
-        reference = reference_curve(order, len(models), radius=radius)
+        reference = reference_curve(models[-1].order, len(models), radius=radius)
         return results.assign(
             observed=observed, reference=reference, gap=reference - observed
         )
@@ -304,8 +300,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
     ) -> tuple[Array, Array]:
         """Draw a series and its states from `best_estimator_`."""
-        rng = make_generator(self._get_seed() if random_state is None else random_state)
-        return self._best().sample(n_samples, random_state=rng, exog=exog)
+        if random_state is None:
+            random_state = self._make_generator(self._make_template())
+        return self._best().sample(n_samples, random_state=random_state, exog=exog)
 
     @available_if(lambda self: hasattr(self.estimator, "predict_next_state_proba"))
     def predict_next_state_proba(self) -> Array:
@@ -321,14 +318,12 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return self._best().get_feature_names_out(input_features)
 
 
-def _tabulate(fits: list[RegimeEstimator], series: Series) -> pd.DataFrame:
-    n_rows = fits[0]._get_model().design(series).n_observed
-    log_likelihood = np.array([fit.log_likelihood_ for fit in fits])
-    n_parameters = np.array([fit._count_parameters() for fit in fits])
-    columns = {
-        "log_likelihood": log_likelihood,
-        "n_parameters": n_parameters,
-        "aic": 2 * n_parameters - 2 * log_likelihood,
-        "bic": np.log(n_rows) * n_parameters - 2 * log_likelihood,
-    }
-    return pd.DataFrame(columns, pd.RangeIndex(1, len(fits) + 1, name="n_states"))
+def _tabulate(fits: list[FitResult]) -> pd.DataFrame:
+    rows = []
+    for fit in fits:
+        size = count_parameters(fit.model, fit.constraints)
+        criteria = information_criteria(fit.log_likelihood, size, fit.n_observed)
+        rows.append(
+            {"log_likelihood": fit.log_likelihood, "n_parameters": size} | criteria
+        )
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(fits) + 1, name="n_states"))

@@ -16,6 +16,14 @@ _MAX_DRAWS = 24
 # A gain this far beyond the demand of BIC needs no draws.
 _OVERWHELMING = 10.0
 
+# The verdict is clear once the gain is this many standard errors below the threshold,
+# or above it. Chance gains have a long right tail, so few draws tend to set the
+# threshold too low, and accepting a state takes the wider margin.
+_CLEARLY_BELOW, _CLEARLY_ABOVE = 1.5, 4.0
+
+_LEAST_DRAWS = 3  # for a standard deviation
+_NO_GAIN = 1e-6
+
 
 def gain_to_beat(gain: float, bic_penalty: float, draw: Callable[[], Array]) -> float:
     """Return the gain in log-likelihood that a new state must exceed.
@@ -29,13 +37,13 @@ def gain_to_beat(gain: float, bic_penalty: float, draw: Callable[[], Array]) -> 
     for _ in range(_MAX_DRAWS // BATCH):
         batch = draw()
         gains = np.append(gains, batch[np.isfinite(batch)])
-        if len(gains) < 3:
+        if len(gains) < _LEAST_DRAWS:
             continue
         deviation = gains.std(ddof=1)
         threshold = gains.mean() + _DEVIATIONS * deviation
-        if np.median(gains) < 1e-6:  # hard labels gain nothing, bar rare jumps
+        if np.median(gains) < _NO_GAIN:  # hard labels gain nothing, bar rare jumps
             threshold = max(threshold, bic_penalty)
         error = deviation * np.sqrt((1 + _DEVIATIONS**2 / 2) / len(gains))
-        if threshold - gain > 1.5 * error or gain - threshold > 4 * error:
+        if not -_CLEARLY_BELOW * error <= gain - threshold <= _CLEARLY_ABOVE * error:
             break
     return threshold

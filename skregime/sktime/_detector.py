@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
+from skregime._changepoint.relabelling import run_edges
 from skregime._core.layout import index_of
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
-from skregime.segmentation._steps import run_edges
 from skregime.sktime._wrapping import StoredAdapter, clone_wrapped
 from skregime.switching._markov import MarkovSwitchingAR
 

@@ -1,4 +1,4 @@
-"""A predictive law as an skpro distribution.
+"""A predictive distribution as an skpro distribution.
 
 skpro's own normal mixture has a wrong energy, and with it a wrong CRPS.
 """
@@ -10,7 +10,7 @@ import pandas as pd
 from skpro.distributions.base import BaseDistribution
 
 from skregime._core.typing import Array
-from skregime.switching._law import Law
+from skregime._hmm.forecast.mixture import Mixture
 
 _EXACT = ["mean", "var", "pdf", "log_pdf", "pmf", "log_pmf", "cdf", "ppf", "energy"]
 
@@ -43,8 +43,8 @@ class RegimeDistribution(BaseDistribution):
         self.variances = variances
         self.family = family
         super().__init__(index=index, columns=columns)
-        self._law = Law(weights, means, variances, family)
-        if family != "gaussian":
+        self._mixture = Mixture(weights, means, variances, family)
+        if self._mixture.is_discrete:
             self.set_tags(**{"distr:measuretype": "mixed"})
 
     def _cells(self, x: Any) -> Array:
@@ -54,13 +54,13 @@ class RegimeDistribution(BaseDistribution):
         return values if self.ndim else values.item()
 
     def _mean(self) -> Array | float:
-        return self._shaped(self._law.mean())
+        return self._shaped(self._mixture.mean())
 
     def _var(self) -> Array | float:
-        return self._shaped(self._law.variance())
+        return self._shaped(self._mixture.variance())
 
     def _log_pdf(self, x: Any) -> Array | float:
-        return self._shaped(self._law.log_density(self._cells(x)))
+        return self._shaped(self._mixture.log_density(self._cells(x)))
 
     def _pdf(self, x: Any) -> Array | float:
         return np.exp(self._log_pdf(x))
@@ -68,16 +68,16 @@ class RegimeDistribution(BaseDistribution):
     _log_pmf, _pmf = _log_pdf, _pdf
 
     def _cdf(self, x: Any) -> Array | float:
-        return self._shaped(self._law.cdf(self._cells(x)))
+        return self._shaped(self._mixture.cdf(self._cells(x)))
 
     def _ppf(self, p: Any) -> Array | float:
-        return self._shaped(self._law.quantile(self._cells(p)))
+        return self._shaped(self._mixture.quantile(self._cells(p)))
 
     def _energy_x(self, x: Any) -> Array | float:
-        return self._shaped(self._law.distance_to(self._cells(x)).sum(axis=1))
+        return self._shaped(self._mixture.distance_to(self._cells(x)).sum(axis=1))
 
     def _energy_self(self) -> Array | float:
-        return self._shaped(self._law.self_distance().sum(axis=1))
+        return self._shaped(self._mixture.self_distance().sum(axis=1))
 
     def _iloc(self, rowidx: Any = None, colidx: Any = None) -> "RegimeDistribution":
         if np.isscalar(rowidx) and np.isscalar(colidx):
@@ -87,7 +87,9 @@ class RegimeDistribution(BaseDistribution):
             for size, chosen in zip(self.shape, (rowidx, colidx), strict=True)
         )
         axes = {"index": self.index[rows], "columns": self.columns[columns]}
-        return RegimeDistribution(**vars(self._law.take(rows, columns)), **axes)
+        return RegimeDistribution(**vars(self._mixture.take(rows, columns)), **axes)
 
     def _iat(self, rowidx: Any = None, colidx: Any = None) -> "RegimeDistribution":
-        return RegimeDistribution(**vars(self._law.take(np.r_[rowidx], np.r_[colidx])))
+        return RegimeDistribution(
+            **vars(self._mixture.take(np.r_[rowidx], np.r_[colidx]))
+        )

@@ -9,18 +9,21 @@ import pandas as pd
 from sktime.datatypes import VectorizedDF
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skregime._core.extras import import_extra
+from skregime._core.checks import import_extra
 from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_columns
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.storage import public
 from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data
+from skregime._hmm.forecast.mixture import Mixture, stack
+from skregime._hmm.forecast.propagate import predict_one_step
+from skregime._hmm.model import HMM
 from skregime.sktime._grid import find_step, make_grid, place
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import StoredAdapter, clone_wrapped, unwrap
-from skregime.switching._counts import check_support
-from skregime.switching._law import Law, stack
+from skregime.switching._bridge import bind_fit, get_fitted, set_origin, set_result
+from skregime.switching._forecast import plan_forecast, predict_mixture
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 
@@ -145,9 +148,9 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         regressors = self._select_regressors(X, y.index).add_prefix("X ")
         return pd.concat([y.add_prefix("y "), regressors], axis=1)
 
-    def _parts(self) -> tuple[Any, Columns]:
-        regimes = unwrap(self.estimator_)
-        return regimes._get_model(), Columns(**regimes._columns)
+    def _parts(self) -> tuple[HMM, Columns]:
+        fitted = get_fitted(unwrap(self.estimator_))
+        return fitted.model, fitted.columns
 
     def fit(self, y: Data, X: Data = None, fh: Any = None) -> "RegimeForecaster":
         """Fit as any sktime forecaster does, but change nothing if that fails."""
@@ -162,19 +165,15 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
     ) -> "RegimeForecaster":
         estimator = clone_wrapped(self.estimator, MarkovSwitchingAR(random_state=0))
-        self._regressors, self._step = (
-            _assign_regressors(unwrap(estimator), X),
-            find_step(y.index),
-        )
+        self._regressors = _assign_regressors(unwrap(estimator), X)
+        self._step = find_step(y.index)
         grid, _ = place(y.index, y.index[0], self._step)
         frame = self._join(y, X).reindex(grid)  # skipped times are gaps
         self.estimator_ = estimator.fit(frame)
         self._channels, self._names = list(y.columns), list(self._get_varnames())
         model, columns = self._parts()
-        table, filtered = (
-            as_numbers(frame, columns.names),
-            np.zeros((len(grid), model.n_hidden)),
-        )
+        table = as_numbers(frame, columns.names)
+        filtered = np.zeros((len(grid), model.n_hidden))
         history = History(to_ticks(grid).copy(), table, filtered, len(grid))
         history.refilter(model, columns, 0)
         self._history, self._last = dict(vars(history)), grid[-1]
@@ -204,7 +203,7 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             self._y_metadata["feature_names"] = self._names
         model, columns = self._parts()
         rows = as_numbers(self._join(y[self._channels], X), columns.names)
-        check_support(Series(rows, columns, Layout.single(len(rows))), model.family)
+        model.emissions.check_values(Series(rows, columns, Layout.single(len(rows))))
         return y.index, rows
 
     def _merge(self, index: pd.Index, rows: Array, refit: bool) -> None:
@@ -233,21 +232,18 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             model, first = self._parts()[0], 0
         history.refilter(model, columns, first)
         self._history, self._last = dict(vars(history)), last
-        if (tail := history.tail(model, columns, places[-1] + 1)) is not None:
+        if (origin := history.origin(model, columns, places[-1] + 1)) is not None:
             final = make_grid(index[-1], self._step, count=1)
-            tail = replace(tail, end=describe_end(final, 1))
-        unwrap(self.estimator_)._store_tail(tail)
+            origin = replace(origin, end=describe_end(final, 1))
+        set_origin(unwrap(self.estimator_), origin)
 
     def _refit(self, series: Series) -> None:
-        regimes, series = (
-            unwrap(self.estimator_),
-            replace(series, table=series.table.copy()),
-        )
-        draft = regimes._draft()
-        for warning in draft._refit(series):
+        regimes = unwrap(self.estimator_)
+        series = replace(series, table=series.table.copy())
+        result = bind_fit(regimes, series.columns)(series, start=get_fitted(regimes))
+        for warning in result.warnings:
             warnings.warn(warning, stacklevel=2)
-        draft._remember(series)
-        regimes.__dict__ = draft.__dict__
+        set_result(regimes, result, series)
 
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
@@ -261,8 +257,11 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             self._move_cutoff(cutoff)
         return self
 
-    def _predict_law(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Law:
-        (model, columns), history = self._parts(), History(**self._history)
+    def _predict_mixture(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None
+    ) -> Mixture:
+        fitted, history = get_fitted(unwrap(self.estimator_)), History(**self._history)
+        model, columns = fitted.model, fitted.columns
         # sktime may have moved the cutoff back.
         cutoff, ticks = self.cutoff[0], history.ticks[: history.n_rows]
         known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
@@ -271,13 +270,11 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         else:  # sktime's own count goes wrong where the clocks change
             grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
             steps = places - grid.get_loc(cutoff)
-        laws = []
+        mixtures = []
         if steps[0] <= 0:
-            laws.append(
-                history.one_step(
-                    model, columns, (known - 1 + steps[steps <= 0]).clip(-1)
-                )
-            )
+            rows = (known - 1 + steps[steps <= 0]).clip(-1)
+            seen = history.series(0, max(known, model.order + 1), columns)
+            mixtures.append(predict_one_step(model, seen, history.filtered, rows))
         if steps[-1] > 0:
             check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
             exog = None
@@ -288,10 +285,10 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
                     .add_prefix("X ")
                     .reset_index(drop=True)
                 )
-            tail = history.tail(model, columns, known)
-            forecast = unwrap(self.estimator_)._forecast_from(tail, steps[-1], exog)
-            laws.append(Law(**forecast._law).take(steps[steps > 0] - 1))
-        return stack(laws)
+            origin = history.origin(model, columns, known)
+            horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
+            mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))
+        return stack(mixtures)
 
     def _frame(
         self, values: Array, fh: ForecastingHorizon, columns: Any
@@ -300,7 +297,7 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        return self._frame(self._predict_law(fh, X).mean(), fh, self._channels)
+        return self._frame(self._predict_mixture(fh, X).mean(), fh, self._channels)
 
     def _predict_var(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
@@ -310,13 +307,13 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
                 "Covariances between steps are not available. Estimate them from "
                 "estimator_.forecast(steps).sample(n_paths)."
             )
-        return self._frame(self._predict_law(fh, X).variance(), fh, self._names)
+        return self._frame(self._predict_mixture(fh, X).variance(), fh, self._names)
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
-        law = self._predict_law(fh, X)
-        quantiles = np.stack([law.quantile(level) for level in alpha], axis=2)
+        mixture = self._predict_mixture(fh, X)
+        quantiles = np.stack([mixture.quantile(level) for level in alpha], axis=2)
         return self._frame(
             quantiles, fh, pd.MultiIndex.from_product([self._names, alpha])
         )
@@ -338,12 +335,10 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             )
         from skregime.sktime._distribution import RegimeDistribution
 
-        index, columns = (
-            fh.to_absolute_index(self.cutoff),
-            pd.Index(self._names),
-        )
-        law = self._predict_law(fh, X)
-        return RegimeDistribution(**vars(law), index=index, columns=columns)
+        index = fh.to_absolute_index(self.cutoff)
+        columns = pd.Index(self._names)
+        mixture = self._predict_mixture(fh, X)
+        return RegimeDistribution(**vars(mixture), index=index, columns=columns)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict]:

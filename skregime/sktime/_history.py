@@ -8,9 +8,8 @@ import pandas as pd
 from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.typing import Array
-from skregime.switching._law import Law
-from skregime.switching._model import Model, advance
-from skregime.switching._tail import Tail, find_tail
+from skregime._hmm.forecast.origin import Origin, find_origin
+from skregime._hmm.model import HMM
 
 
 def to_ticks(index: pd.Index) -> Array:
@@ -58,7 +57,7 @@ class History:
         """Return some of the rows."""
         return Series(self.table[start:stop], columns, Layout.single(stop - start))
 
-    def refilter(self, model: Model, columns: Columns, start: int) -> None:
+    def refilter(self, model: HMM, columns: Columns, start: int) -> None:
         """Filter again from row `start`."""
         before = self.filtered[start - 1] if start > model.order else None
         start = max(start, model.order)
@@ -67,32 +66,14 @@ class History:
             design = model.design(rows)
             self.filtered[start : self.n_rows] = model.filter(design, before).proba.T
 
-    def tail(self, model: Model, columns: Columns, stop: int) -> Tail | None:
-        """Return the tail of the first `stop` rows, looking back only as needed."""
+    def origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
+        """Return the origin of the first `stop` rows, looking back only as needed."""
         length = 2 * model.order + 2
         while stop:
             start = max(stop - length, 0)
             proba = self.filtered[start + model.order : stop].T
-            tail = find_tail(self.series(start, stop, columns), model, proba)
-            if not start or (tail is not None and tail.proba is not None):
-                return tail
+            origin = find_origin(self.series(start, stop, columns), model, proba)
+            if not start or (origin is not None and origin.proba is not None):
+                return origin
             length *= 2
         return None
-
-    def one_step(self, model: Model, columns: Columns, rows: Array) -> Law:
-        """Return the law of rows given the earlier ones; NaN where a lag is unknown."""
-        table, order = self.table[: rows.max() + 2], model.order
-        lags = table[(rows[:, None] - np.arange(1, order + 1)).clip(0)][
-            :, :, columns.channels
-        ]
-        exog = model.lag_exog(table[:, columns.exog])[rows]
-        constant = np.where(rows >= order, 1.0, np.nan)
-        regressors = np.column_stack([constant, lags.reshape(len(rows), -1), exog])
-        weights, cholesky = model.emissions()
-        means = np.einsum("kia,ta->tki", weights, regressors)
-        transitions = model.transitions(table[rows][:, columns.transition])
-        proba = advance(self.filtered[rows - 1], transitions)
-        proba[rows <= order] = model.start(
-            self.table[None, : order + 1, columns.transition]
-        )
-        return Law(proba, means, (cholesky**2).sum(axis=2) + 0 * means, model.family)

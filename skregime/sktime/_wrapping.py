@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from sklearn.base import clone
-
 from skregime._core.storage import Stored
 from skregime.selection._selector import GapStateSelector
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._bridge import clone_checked
 from skregime.switching._markov import MarkovSwitchingAR
 
 
@@ -28,12 +27,7 @@ class StoredAdapter(Stored):
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:
     """Return an unfitted copy to work on, with a selector's default spelled out."""
-    if not isinstance(estimator, RegimeEstimator | GapStateSelector | None):
-        raise ValueError(
-            "estimator must be a MarkovSwitchingAR, MixtureAR, ScloveSegmenter, "
-            f"ThreeStepSegmenter or GapStateSelector, got {estimator!r}."
-        )
-    copy = clone(default if estimator is None else estimator)
+    copy = clone_checked(default if estimator is None else estimator, GapStateSelector)
     if isinstance(copy, GapStateSelector) and copy.estimator is None:
         copy.set_params(estimator=MarkovSwitchingAR())
     return copy

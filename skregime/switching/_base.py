@@ -1,6 +1,7 @@
 """What a fitted regime model can do, written once for all estimators."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,90 +12,77 @@ from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
 from skregime._core.design import Design, modelled_rows, spread
 from skregime._core.input import Columns, Series, read_future, read_series
-from skregime._core.layout import index_of, is_misaligned
-from skregime._core.limits import MAX_STEPS, check_cells, check_limit
+from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
-from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
-from skregime.switching._counts import check_support
-from skregime.switching._forecast import Forecast, check_finite
-from skregime.switching._labels import extend_labels
-from skregime.switching._model import Model, join_weights, split_weights
-from skregime.switching._predictive import look_ahead, sample_afresh
-from skregime.switching._specification import Specification
-from skregime.switching._summary import tabulate
-from skregime.switching._tail import Tail, find_tail
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.result import Decoder, FitResult, FittedModel
+from skregime._hmm.forecast.origin import Origin, find_origin
+from skregime._hmm.forecast.simulate import simulate_series
+from skregime._hmm.labels import extend_labels
+from skregime._hmm.model import HMM
+from skregime._hmm.report.criteria import count_parameters, information_criteria
+from skregime._hmm.report.summary import tabulate
+from skregime.switching._forecast import Forecast, check_finite, plan_forecast
+from skregime.switching._user_parameters import read_attributes
+
+# `fit_hmm` with all but the series, `start` and `smaller` filled in.
+FitFunction = Callable[..., FitResult]
+
+
+def _label(series: Series, path: Array, model: HMM) -> Array:
+    return series.layout.restore(extend_labels(path, series.layout.bounds, model))
 
 
 class RegimeEstimator(SeriesEstimator):
-    """An estimator whose fitted state is a `Model`.
+    """An estimator whose fitted state is a hidden Markov model.
 
-    The state is kept as plain values, from which the private classes are rebuilt on
-    each call. Stored estimators thus outlive those classes.
+    The model is rebuilt from the fitted attributes on each call. So an edit of them
+    takes effect, and stored estimators outlive the private classes.
     """
 
     order: Any
     random_state: Seed
 
     @abstractmethod
-    def _fit_series(self, series: Series) -> list[Warning]:
-        """Fit checked data, ending in `_store` and `_store_training`."""
+    def _bind_fit(self, columns: Columns) -> FitFunction:
+        """Return the pure function that fits as this estimator does."""
 
-    @abstractmethod
-    def _refit(self, series: Series) -> list[Warning]:
-        """Fit more data, keeping the number and the numbering of the states."""
+    def _get_decoder(self) -> Decoder:
+        return HMM.decode
 
-    def _fit(self, X: Data, groups: Data) -> list[Warning]:
-        series = read_series(X, groups, estimator=self)
-        notes = self._fit_series(series)
-        self._remember(series)
-        return [*series.layout.warnings, *notes]
+    def _store_model(self, fitted: FittedModel) -> None:
+        transitions = fitted.model.transitions
+        self.__dict__.update(fitted.model.emissions.to_attributes())
+        self.n_states_ = fitted.model.n_states
+        self.transition_matrix_ = transitions.matrix.copy()
+        self._initial = transitions.initial
+        self._constraints = dict(vars(fitted.constraints))
+        self._columns = dict(vars(fitted.columns))
+        self._store_origin(None)
 
-    def _remember(self, series: Series) -> None:
-        """Keep what standard errors need, once a fit is known to be the user's."""
+    def _store_result(self, result: FitResult, series: Series) -> None:
+        self._store_model(result)
+        self._store_origin(find_origin(series, result.model, result.last_proba))
+        self.labels_ = _label(series, result.path, result.model)
+        self.log_likelihood_ = result.log_likelihood
+        self.n_iter_, self.converged_ = result.n_iter, result.converged
 
-    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
-        self.n_states_ = model.n_states
-        self.intercept_, self.coef_, self.exog_coef_ = split_weights(
-            model.weights, model.order
-        )
-        self.covariance_ = model.covariance
-        self.transition_matrix_ = model.transition
-        self._cholesky, self._initial = model.cholesky, model.initial
-        self._spec, self._columns = dict(vars(spec)), dict(vars(columns))
-        self._tail: dict | None = None
+    def _store_origin(self, origin: Origin | None) -> None:
+        self._origin = None if origin is None else dict(vars(origin))
 
-    def _store_training(self, series: Series, design: Design, path: Array) -> None:
-        """Keep the labels, likelihood and tail of the series that was fitted."""
-        model = self._get_model()
-        self.labels_ = self._label(series, path)
-        proba, self.log_likelihood_ = model.smoothed(design)
-        self._store_tail(find_tail(series, model, proba))
-
-    def _store_tail(self, tail: Tail | None) -> None:
-        self._tail = None if tail is None else dict(vars(tail))
-
-    def _get_model(self) -> Model:
+    def _get_fitted(self) -> FittedModel:
         check_is_fitted(self)
-        weights = join_weights(self.intercept_, self.coef_, self.exog_coef_)
-        parts = self._cholesky, self.transition_matrix_, self._initial
-        cholesky, transition, initial = (np.array(part, order="C") for part in parts)
-        order, family = self.coef_.shape[1], self._spec["family"]
-        return Model(weights, cholesky, transition, initial, order, family)
+        constraints = Constraints(**self._constraints)
+        model = read_attributes(vars(self), constraints)
+        columns = Columns(**self._columns)
+        return FittedModel(model, constraints, columns, self._get_decoder())
 
-    def _read(self, X: Data, groups: Data) -> tuple[Model, Series, Design]:
-        model, columns = self._get_model(), Columns(**self._columns)
-        series = read_series(X, groups, estimator=self, columns=columns)
-        check_support(series, model.family)
-        return model, series, model.design(series)
-
-    def _decode(self, model: Model, design: Design) -> Array:
-        """Label the modelled rows."""
-        return model.decode(design)
-
-    def _label(self, series: Series, path: Array) -> Array:
-        layout = series.layout
-        return layout.restore(extend_labels(path, layout.bounds, self._get_model()))
+    def _read(self, X: Data, groups: Data) -> tuple[HMM, Series, Design]:
+        fitted = self._get_fitted()
+        series = read_series(X, groups, estimator=self, columns=fitted.columns)
+        fitted.model.emissions.check_values(series)
+        return fitted.model, series, fitted.model.design(series)
 
     def predict(self, X: Data, *, groups: Data = None) -> Array:
         """Return the most probable path of states. This looks at later rows.
@@ -114,7 +102,7 @@ class RegimeEstimator(SeriesEstimator):
             The state of each row.
         """
         model, series, design = self._read(X, groups)
-        return self._label(series, self._decode(model, design))
+        return _label(series, self._get_decoder()(model, design), model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return smoothed state probabilities. These look at later rows.
@@ -152,7 +140,7 @@ class RegimeEstimator(SeriesEstimator):
             The probability of each state, given the row and the earlier ones.
         """
         model, series, design = self._read(X, groups)
-        proba = np.tile(model.initial, (len(series.table), 1))
+        proba = np.tile(model.transitions.initial, (len(series.table), 1))
         modelled = modelled_rows(series.layout.bounds, model.order)
         proba[modelled] = model.by_state(model.filter(design).proba).T
         return series.layout.restore(proba)
@@ -180,15 +168,13 @@ class RegimeEstimator(SeriesEstimator):
         scores[modelled] = np.where(design.observed, log_evidence, np.nan)
         return series.layout.restore(scores)
 
-    def _count_parameters(self) -> int:
-        return Specification(**self._spec).n_parameters
-
-    def _deviance(self, X: Data, groups: Data) -> tuple[float, int]:
-        scores = self.score_samples(X, groups=groups)
+    def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
+        fitted, scores = self._get_fitted(), self.score_samples(X, groups=groups)
         scores = scores[~np.isnan(scores)]
         if not len(scores):
             raise ValueError("X has no complete row after its lags. Pass more rows.")
-        return -2 * float(scores.sum()), len(scores)
+        n_parameters = count_parameters(fitted.model, fitted.constraints)
+        return information_criteria(float(scores.sum()), n_parameters, len(scores))
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
         """Return Akaike's information criterion; lower is better.
@@ -205,7 +191,7 @@ class RegimeEstimator(SeriesEstimator):
         aic : float
             Twice the count of free parameters, less twice the log-likelihood.
         """
-        return self._deviance(X, groups)[0] + 2 * self._count_parameters()
+        return self._get_criteria(X, groups)["aic"]
 
     def bic(self, X: Data, *, groups: Data = None) -> float:
         """Return the Bayesian information criterion; lower is better.
@@ -222,8 +208,7 @@ class RegimeEstimator(SeriesEstimator):
         bic : float
             As `aic`, with the log of the count of scored rows per parameter.
         """
-        deviance, n_rows = self._deviance(X, groups)
-        return deviance + float(np.log(n_rows)) * self._count_parameters()
+        return self._get_criteria(X, groups)["bic"]
 
     def forecast(
         self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None
@@ -248,33 +233,15 @@ class RegimeEstimator(SeriesEstimator):
         forecast : Forecast
             Moments, state probabilities, quantiles and sample paths.
         """
+        fitted = self._get_fitted()
         if X is not None:
             model, series, design = self._read(X, groups)
-            tail = find_tail(series, model, model.filter(design).proba)
+            origin = find_origin(series, model, model.filter(design).proba)
         elif groups is not None:
             raise ValueError("groups describes the rows of X. Pass X as well.")
         else:
-            check_is_fitted(self)
-            tail = None if self._tail is None else Tail(**self._tail)
-        return self._forecast_from(tail, steps, exog)
-
-    def _forecast_from(self, tail: Tail | None, steps: int, exog: Data) -> Forecast:
-        model, columns = self._get_model(), Columns(**self._columns)
-        steps = check_count(steps, "steps")
-        check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
-        if tail is None:
-            raise ValueError(
-                "There is nothing to forecast from. Pass X, with at least "
-                f"{max(model.order, 1)} complete rows in a run in its last sequence."
-            )
-        outlook = look_ahead(model, tail, read_future(exog, steps, columns), columns)
-        index, given = continue_index(tail.end, steps), index_of(exog)
-        if given is not None and is_misaligned(given, index):
-            raise ValueError(
-                f"The rows of exog must be those of the forecast, {index[0]} to "
-                f"{index[-1]}, in that order. Reindex it, or pass its values."
-            )
-        return Forecast(outlook, tail.end, columns)
+            origin = None if self._origin is None else Origin(**self._origin)
+        return Forecast(*plan_forecast(fitted, origin, steps, exog), fitted.columns)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
@@ -297,19 +264,20 @@ class RegimeEstimator(SeriesEstimator):
         states : ndarray of shape (n_samples,)
             The state of each row.
         """
-        model, columns = self._get_model(), Columns(**self._columns)
+        fitted = self._get_fitted()
+        model, columns = fitted.model, fitted.columns
         n_samples = check_count(n_samples, "n_samples")
         check_cells(
             "the sample", 4 * n_samples * len(columns.names), "Draw fewer rows."
         )
         table = read_future(exog, n_samples, columns)
-        lags = np.zeros((model.order, model.n_channels))
-        if self._tail is not None:
-            lags = self._tail["rows"][: model.order, columns.channels]
+        lags = np.zeros((model.order, len(columns.channels)))
+        if self._origin is not None:
+            lags = self._origin["rows"][: model.order, columns.channels]
         rng = make_generator(
             self.random_state if random_state is None else random_state
         )
-        values, states = sample_afresh(model, table, columns, lags, rng)
+        values, states = simulate_series(model, table, columns, lags, rng)
         check_finite(values, "sample")
         table[:, columns.channels] = values
         return table, states
@@ -323,8 +291,8 @@ class RegimeEstimator(SeriesEstimator):
             The column ``estimate``. A name without a state in brackets is shared. The
             last rows give each state's expected ``duration`` and long-run ``share``.
         """
-        model = self._get_model()
-        return tabulate(model, Specification(**self._spec), Columns(**self._columns))
+        fitted = self._get_fitted()
+        return tabulate(fitted.model, fitted.constraints, fitted.columns)
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
         """Name the columns of `transform`.

@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import check_count
-from skregime._core.input import Columns
+from skregime._core.input import Columns, read_future
+from skregime._core.layout import index_of, is_misaligned
+from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
 from skregime._core.time.continuation import continue_index
-from skregime._core.typing import Array, Seed
-from skregime.switching._law import Law
-from skregime.switching._predictive import Outlook, propagate, simulate
+from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.forecast.mixture import Mixture
+from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
+from skregime._hmm.forecast.propagate import propagate
+from skregime._hmm.forecast.simulate import simulate
 
 
 def check_finite(values: Array, what: str) -> None:
@@ -23,6 +28,36 @@ def check_finite(values: Array, what: str) -> None:
             f"The {what} overflows, because the model is explosive. Ask for fewer "
             "steps, or difference the series before fitting."
         )
+
+
+def plan_forecast(
+    fitted: FittedModel, origin: Origin | None, steps: int, exog: Data
+) -> tuple[Horizon, dict]:
+    """Check a request for a forecast; return its rows and how their index continues."""
+    steps = check_count(steps, "steps")
+    check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
+    if origin is None:
+        raise ValueError(
+            "There is nothing to forecast from. Pass X, with at least "
+            f"{max(fitted.model.order, 1)} complete rows in a run in its last sequence."
+        )
+    future = read_future(exog, steps, fitted.columns)
+    if (given := index_of(exog)) is not None:
+        index = continue_index(origin.end, steps)
+        if is_misaligned(given, index):
+            raise ValueError(
+                f"The rows of exog must be those of the forecast, {index[0]} to "
+                f"{index[-1]}, in that order. Reindex it, or pass its values."
+            )
+    return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
+
+
+def predict_mixture(horizon: Horizon) -> Mixture:
+    """Return the distribution of each row of a horizon, unless it overflows."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mixture = propagate(horizon)
+        check_finite(mixture.variance(), "forecast")
+    return mixture
 
 
 @public("skregime")
@@ -52,16 +87,16 @@ class Forecast(Stored):
     3  0.5052    1.3816     0.83     0.17
     """
 
-    def __init__(self, outlook: Outlook, end: dict, columns: Columns) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            law = propagate(outlook)
-            self.mean, self.variance = law.mean(), law.variance()
-        check_finite(self.variance, "forecast")
-        by_state = law.weights.reshape(len(self.mean), -1, outlook.transitions.shape[1])
+    def __init__(self, horizon: Horizon, end: dict, columns: Columns) -> None:
+        mixture = predict_mixture(horizon)
+        self.mean, self.variance = mixture.mean(), mixture.variance()
+        by_state = mixture.weights.reshape(
+            len(self.mean), -1, horizon.transitions.shape[1]
+        )
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
-        self._outlook = dict(vars(outlook))
-        self._law, self._end = dict(vars(law)), end
+        self._horizon = horizon.to_dict()
+        self._mixture, self._end = dict(vars(mixture)), end
         self._columns = dict(vars(columns))
 
     def _get_index(self) -> pd.Index:
@@ -87,7 +122,9 @@ class Forecast(Stored):
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
-        quantiles = [Law(**self._law).quantile(level) for level in levels.ravel()]
+        quantiles = [
+            Mixture(**self._mixture).quantile(level) for level in levels.ravel()
+        ]
         return np.reshape(quantiles, levels.shape + self.mean.shape)
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
@@ -124,9 +161,9 @@ class Forecast(Stored):
         paths : ndarray of shape (n_paths, steps, n_channels)
             The draws.
         """
-        outlook = Outlook(**self._outlook)
+        horizon = Horizon.from_dict(self._horizon)
         rng = make_generator(random_state)
-        return simulate(outlook, check_count(n_paths, "n_paths"), rng)[0]
+        return simulate(horizon, check_count(n_paths, "n_paths"), rng)[0]
 
     def to_frame(self, coverage: float | None = None) -> pd.DataFrame:
         """Return the forecast as a table whose index continues the series'.

@@ -1,47 +1,60 @@
 """Standard errors for the estimators that maximise a likelihood."""
 
-from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skregime._core.input import Columns, Series
+from skregime._core.layout import Layout
 from skregime._core.limits import MAX_ERRORS
-from skregime.switching._errors import standard_errors
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.result import FitResult, FittedModel
+from skregime._hmm.report.criteria import count_parameters
+from skregime._hmm.report.standard_errors import standard_errors
+from skregime._hmm.report.summary import Errors, tabulate
 from skregime.switching._fitting import RestartedEstimator
-from skregime.switching._model import Model
-from skregime.switching._specification import Specification
-from skregime.switching._summary import Errors, tabulate
+from skregime.switching._user_parameters import read_attributes
 
 
 class LikelihoodEstimator(RestartedEstimator):
     """An estimator whose standard errors are computed when first needed.
 
-    Until then it holds on to the training series. Storing it computes them, and
-    stores them in place of the series.
+    Until then `_errors` is a tuple: the training table, the bounds of its sequences and
+    the estimates. Storing the estimator computes the errors, which replace that tuple.
     """
 
-    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
-        super()._store(model, spec, columns)
+    def _store_model(self, fitted: FittedModel) -> None:
+        super()._store_model(fitted)
         self._errors: Any = "given, not estimated"
 
-    def _remember(self, series: Series) -> None:
-        spec = Specification(**self._spec)
-        if spec.alpha or spec.stickiness:
+    def _store_result(self, result: FitResult, series: Series) -> None:
+        super()._store_result(result, series)
+        if result.constraints.alpha or result.constraints.stickiness:
             self._errors = "penalised fit"
-        elif self._collapsed:
+        elif result.collapsed:
             self._errors = "a state collapsed"
-        elif not self.converged_:
+        elif not result.converged:
             self._errors = "not converged"
-        elif spec.n_parameters > MAX_ERRORS:
-            self._errors = f"over {MAX_ERRORS} parameters"
         else:
-            self._errors = cache(
-                partial(standard_errors, self._get_model(), spec, series)
-            )
+            estimates = {
+                name: value.copy()
+                for name, value in vars(self).items()
+                if isinstance(value, np.ndarray) and name != "labels_"
+            }
+            self._errors = series.table, series.layout.bounds, estimates
 
     def _get_errors(self) -> Errors:
-        return self._errors() if callable(self._errors) else self._errors
+        if isinstance(pending := self._errors, tuple):
+            table, bounds, estimates = pending
+            series = Series(table, Columns(**self._columns), Layout(bounds, None, {}))
+            constraints = Constraints(**self._constraints)
+            model = read_attributes(estimates, constraints)
+            if count_parameters(model, constraints) > MAX_ERRORS:
+                self._errors = f"over {MAX_ERRORS} parameters"
+            else:
+                self._errors = standard_errors(model, constraints, series)
+        return self._errors
 
     def _export_state(self) -> dict[str, Any]:
         state = super()._export_state()
@@ -59,5 +72,7 @@ class LikelihoodEstimator(RestartedEstimator):
             interval from ``lower`` to ``upper``, and a ``note`` that says why wherever
             those are NaN.
         """
-        model, columns = self._get_model(), Columns(**self._columns)
-        return tabulate(model, Specification(**self._spec), columns, self._get_errors())
+        fitted = self._get_fitted()
+        return tabulate(
+            fitted.model, fitted.constraints, fitted.columns, self._get_errors()
+        )

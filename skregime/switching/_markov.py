@@ -4,24 +4,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from skregime._core.checks import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
-from skregime._core.typing import Data, Seed
-from skregime.switching._extended import ExtendedModel, against_reference, extend
-from skregime.switching._fitting import FEATURES_CONSTRAINT
-from skregime.switching._given import read_markov_model
-from skregime.switching._inference import LikelihoodEstimator
-from skregime.switching._model import Model, stationary_or_even
-from skregime.switching._specification import (
+from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.constraints import (
     PARTS,
-    Specification,
+    Constraints,
     check_probabilities,
-    specify,
+    make_constraints,
 )
+from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.transitions import Transitions, against_reference, stationary_or_even
+from skregime.switching._fitting import FEATURES_CONSTRAINT
+from skregime.switching._inference import LikelihoodEstimator
+from skregime.switching._user_parameters import read_markov_model
 
 
 @public("skregime")
@@ -190,8 +188,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _specify(self, columns: Columns) -> Specification:
-        return specify(
+    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
+        return make_constraints(
             columns,
             self.n_states,
             self.order,
@@ -199,24 +197,16 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             fit_intercept=self.fit_intercept,
             switching=self.switching,
             initial=self.initial,
-            transition_mask=self.transition_mask,
+            transition_mask=mask,
             alpha=self.alpha,
             stickiness=self.stickiness,
         )
 
-    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
-        super()._store(model, spec, columns)
-        self.transition_coef_ = np.zeros((*spec.allowed.shape, 0))
-        self._typical = np.zeros(0)
-        if isinstance(model, ExtendedModel):
-            self.transition_coef_ = against_reference(model.slopes, spec.allowed)
-            self._typical = model.typical
-
-    def _get_model(self) -> Model:
-        model, spec = super()._get_model(), Specification(**self._spec)
-        if not spec.is_extended:
-            return model
-        return extend(model, spec, self.transition_coef_, self._typical)
+    def _store_model(self, fitted: FittedModel) -> None:
+        super()._store_model(fitted)
+        transitions, allowed = fitted.model.transitions, fitted.constraints.allowed
+        self.transition_coef_ = against_reference(transitions.slopes, allowed)
+        self._feature_means = transitions.logit.means if transitions.logit else None
 
     @classmethod
     def from_parameters(
@@ -243,7 +233,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         covariance : array-like of shape (K, d, d) or (K,)
             The noise covariances; for one channel, the variances.
         transition_matrix : array-like of shape (K, K)
-            Probabilities whose rows sum to one.
+            Probabilities whose rows sum to one. A warm start keeps its zeros, unless
+            you set a `transition_mask`.
         initial : "stationary" or array-like of shape (K,), default="stationary"
             The state probabilities of the first modelled row.
         exog_coef : array-like of shape (K, d, n_exog) or (K, n_exog), default=None
@@ -268,14 +259,15 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         model = read_markov_model(
             intercept, coef, covariance, exog_coef, transition_matrix
         )
+        matrix = model.transitions.matrix
         if not isinstance(initial, str):
             first = check_probabilities(initial, (model.n_states,), "initial")
         elif initial == "stationary":
-            first = stationary_or_even(model.transition)
+            first = stationary_or_even(matrix)
         else:
             raise ValueError(
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
         estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
         estimator._validate_params()
-        return estimator._adopt(replace(model, initial=first))
+        return estimator._adopt(replace(model, transitions=Transitions(matrix, first)))

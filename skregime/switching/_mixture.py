@@ -8,17 +8,20 @@ import numpy as np
 from skregime._core.checks import NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns
 from skregime._core.storage import public
-from skregime._core.typing import Data, Seed
-from skregime.switching._fitting import FEATURES_CONSTRAINT
-from skregime.switching._given import read_emissions
-from skregime.switching._inference import LikelihoodEstimator
-from skregime.switching._model import Model, split_weights
-from skregime.switching._specification import (
+from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.constraints import (
     PARTS,
-    Specification,
+    Constraints,
     check_probabilities,
-    specify,
+    make_constraints,
 )
+from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.model import HMM
+from skregime._hmm.parameters import split_weights
+from skregime._hmm.transitions import Transitions
+from skregime.switching._fitting import FEATURES_CONSTRAINT
+from skregime.switching._inference import LikelihoodEstimator
+from skregime.switching._user_parameters import read_emissions
 
 
 @public("skregime")
@@ -131,8 +134,8 @@ class MixtureAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _specify(self, columns: Columns) -> Specification:
-        return specify(
+    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
+        return make_constraints(
             columns,
             self.n_states,
             self.order,
@@ -142,9 +145,9 @@ class MixtureAR(LikelihoodEstimator):
             alpha=self.alpha,
         )
 
-    def _store(self, model: Model, spec: Specification, columns: Columns) -> None:
-        super()._store(model, spec, columns)
-        self.weights_ = model.initial.copy()
+    def _store_model(self, fitted: FittedModel) -> None:
+        super()._store_model(fitted)
+        self.weights_ = fitted.model.transitions.initial.copy()
 
     @classmethod
     def from_parameters(
@@ -185,12 +188,11 @@ class MixtureAR(LikelihoodEstimator):
         ...     weights=[0.4, 0.6])
         MixtureAR(order=[2, 1])
         """
-        slopes, cholesky, order = read_emissions(intercept, coef, covariance, exog_coef)
-        shares = check_probabilities(weights, (len(slopes),), "weights")
-        model = Model(
-            slopes, cholesky, np.tile(shares, (len(shares), 1)), shares, order
-        )
-        in_use = split_weights(slopes, order)[1].any(axis=(2, 3))
+        emissions = read_emissions(intercept, coef, covariance, exog_coef)
+        shares = check_probabilities(weights, (emissions.n_states,), "weights")
+        model = HMM(Transitions(np.tile(shares, (len(shares), 1)), shares), emissions)
+        order = emissions.order
+        in_use = split_weights(emissions.weights, order)[1].any(axis=(2, 3))
         orders = (in_use * np.arange(1, order + 1)).max(axis=1, initial=0).tolist()
         padded = min(orders) < max(orders) == order
         return cls(len(shares), order=orders if padded else order)._adopt(model)

@@ -1,22 +1,24 @@
 """Sclove's segmenter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 from skregime._core.checks import NATURAL, NON_NEGATIVE
-from skregime._core.design import Design
 from skregime._core.input import Columns, Series
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.constraints import Constraints, make_constraints
+from skregime._hmm.emissions import FAMILY_NAMES
+from skregime._hmm.fit.hard_em import run_hard_em
+from skregime._hmm.fit.restarts import Settings
+from skregime._hmm.fit.result import Decoder, FitResult
+from skregime._hmm.labels import find_change_points
+from skregime._hmm.model import HMM
 from skregime.switching._fitting import RestartedEstimator
-from skregime.switching._given import read_markov_model
-from skregime.switching._labels import find_change_points
-from skregime.switching._model import Model
-from skregime.switching._relaxation import relax
-from skregime.switching._search import Search
-from skregime.switching._specification import Specification, specify
+from skregime.switching._user_parameters import read_markov_model
 
 
 @public("skregime")
@@ -33,7 +35,8 @@ class ScloveSegmenter(RestartedEstimator):
     order : int, default=0
         The number of lags within a Gaussian class.
     family : {"gaussian", "poisson", "bernoulli"}, default="gaussian"
-        The law within a class. The last two have independent channels and no lags.
+        The distribution within a class. The last two have independent channels and no
+        lags.
     switching : tuple of str, default=("intercept", "coef")
         The parts that differ between classes. Add "variance" to give each Gaussian
         class its own covariance.
@@ -91,7 +94,7 @@ class ScloveSegmenter(RestartedEstimator):
     _parameter_constraints: ClassVar[dict] = {
         **RestartedEstimator._parameter_constraints,
         "order": [NATURAL],
-        "family": [StrOptions({"gaussian", "poisson", "bernoulli"})],
+        "family": [StrOptions(FAMILY_NAMES)],
         "decoder": [StrOptions({"viterbi", "greedy"})],
         "backcast": ["boolean"],
         "stickiness": [NON_NEGATIVE],
@@ -133,28 +136,27 @@ class ScloveSegmenter(RestartedEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _specify(self, columns: Columns) -> Specification:
-        return specify(
+    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
+        return make_constraints(
             columns,
             self.n_states,
             self.order,
             family=self.family,
             switching=self.switching,
             initial="even",
-            transition_mask=self.transition_mask,
+            transition_mask=mask,
             stickiness=self.stickiness,
         )
 
-    def _get_search(self) -> Search:
-        optimise = partial(relax, decoder=self.decoder, backcast=self.backcast)
-        settings = self.random_state, self.n_jobs, bool(self.verbose)
-        return Search(self.max_iter, 0.0, *settings, optimise)
+    def _make_settings(self) -> Settings:
+        optimise = partial(run_hard_em, decoder=self.decoder, backcast=self.backcast)
+        return replace(super()._make_settings(), optimise=optimise)
 
-    def _decode(self, model: Model, design: Design) -> Array:
-        return model.decode(design, self.decoder)
+    def _get_decoder(self) -> Decoder:
+        return partial(HMM.decode, decoder=self.decoder)
 
-    def _store_training(self, series: Series, design: Design, path: Array) -> None:
-        super()._store_training(series, design, path)
+    def _store_result(self, result: FitResult, series: Series) -> None:
+        super()._store_result(result, series)
         self.change_points_ = find_change_points(self.labels_, series.layout)
 
     @classmethod
@@ -189,6 +191,6 @@ class ScloveSegmenter(RestartedEstimator):
         """
         model = read_markov_model(intercept, coef, covariance, None, transition_matrix)
         estimator = cls(model.n_states, order=model.order)
-        if (model.cholesky != model.cholesky[0]).any():
+        if (model.emissions.covariance != model.emissions.covariance[0]).any():
             estimator.set_params(switching=("intercept", "coef", "variance"))
         return estimator._adopt(model)

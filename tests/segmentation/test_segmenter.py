@@ -184,3 +184,13 @@ def test_a_count_of_changes_holds_for_the_training_series_alone(steps):
 def test_an_unused_state_penalty_is_reported(steps):
     with pytest.warns(UserWarning, match="state_penalty is not used"):
         ThreeStepSegmenter(n_states=2, state_penalty=2).fit(steps)
+
+
+def test_tol_acts_under_refine_and_is_reported_without(steps):
+    with pytest.warns(UserWarning, match="tol is not used unless refine=True"):
+        ThreeStepSegmenter(tol=1e-3).fit(steps)
+    x = np.random.default_rng(0).normal(steps / 3)
+    rough, fine = (
+        ThreeStepSegmenter(refine=True, tol=tol).fit(x) for tol in (1, 1e-14)
+    )
+    assert rough.n_iter_ < fine.n_iter_

@@ -84,7 +84,7 @@ def test_stopping_rules():
 
 def test_a_split_state_is_the_same_process(steps):
     model = known_model()
-    twinned = MarkovSwitchingAR(3)._adopt(model._get_model().split(1, 0.2))
+    twinned = MarkovSwitchingAR(3)._adopt(model._get_fitted().model.split(1, 0.2))
     assert twinned.score(steps) == pytest.approx(model.score(steps))
 
 
@@ -119,3 +119,19 @@ def test_what_only_the_chosen_estimator_has_is_passed_on(steps):
 def test_an_unused_rule_is_reported(steps):
     with pytest.warns(UserWarning, match="does not use rule"):
         select(criterion="bic", rule="largest").fit(steps)
+
+
+@pytest.mark.parametrize("reference", ["bounded", "unit"])
+def test_bic_needs_no_reference_at_order_0(steps, reference):
+    given = {
+        "estimator": MarkovSwitchingAR(order=0),
+        "criterion": "bic",
+        "max_states": 3,
+    }
+    plain = GapStateSelector(**given, random_state=0).fit(steps)
+    with pytest.warns(UserWarning, match="does not use reference"):
+        found = GapStateSelector(**given, reference=reference, random_state=0).fit(
+            steps
+        )
+    assert found.n_states_ == 2
+    assert found.results_.equals(plain.results_)

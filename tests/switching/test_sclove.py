@@ -7,8 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skregime import ScloveSegmenter
 from skregime._core.design import make_design
 from skregime._core.input import read_series
+from skregime._hmm.fit.hard_em import _decode_backwards
 from skregime.datasets import load_gnp, make_markov_switching_ar
-from skregime.switching._relaxation import _decode_backwards
 from tests.helpers import STEP_LABELS, enumerate_paths, make_steps
 
 
@@ -53,7 +53,7 @@ def test_a_backward_pass_starts_from_the_last_row():
     assert_array_equal(model.set_params(decoder="greedy").predict(x), 1)
     design = make_design(read_series(x), 0)
     assert_array_equal(
-        _decode_backwards(model._get_model(), design, np.ones(2), "greedy"), 0
+        _decode_backwards(model._get_fitted().model, design, np.ones(2), "greedy"), 0
     )
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from skregime._core.time.numeric import are_years, decode, find_code
 from skregime._core.time.reading import DATES
 from skregime._core.time.schedule import DAY, count_slots, find_slots, wall_clock
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 # Exchanges close for up to 11 days at the lunar new year and in Golden Week.
 MAX_HOLIDAY = 11 * DAY

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.time.spellings import take_sample
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 # Numbers outside these years are likelier to be ids than dates.
 FIRST_YEAR, END_YEAR = 1700, 2100

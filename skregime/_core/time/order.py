@@ -7,7 +7,7 @@ import pandas as pd
 from skregime._core.time.numeric import find_code, looks_like_calendar
 from skregime._core.time.reading import DATES, Reading, is_blank, read_times
 from skregime._core.time.spellings import take_sample
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 _SEVERAL = "If X holds several sequences, pass `groups` or use a MultiIndex."
 

@@ -10,7 +10,7 @@ import pandas as pd
 from skregime._core.time.numeric import find_misfit, looks_like_calendar
 from skregime._core.time.spellings import MONTHS, take_sample
 from skregime._core.time.text import looks_like_time, read_text
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 DATES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 # In microseconds.
 DAY = 86_400 * 10**6

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 # A form is tried on this many entries before it is applied to all.
 SAMPLE = 50

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.time.spellings import MONTHS, read_dates, take_sample, tidy
-from skregime._core.typing import Array
+from skregime._kernels.typing import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?")
 _CLOCK = (

@@ -1,0 +1,1 @@
+"""Change-point detection: costs, searches, clustering of segments, relabelling."""

@@ -1,0 +1,77 @@
+"""Whether a piecewise Gaussian autoregression describes a series."""
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import median_filter
+
+from skregime._changepoint.clustering import merge_by_likelihood
+from skregime._changepoint.cost import Cost, pool
+from skregime._core.typing import Array
+from skregime._kernels.gaussian import whiten
+
+# The Box-Pierce test: squared autocorrelations are summed up to this lag, or up to an
+# eighth of the rows, beyond which they are poorly estimated.
+_LAGS, _ROWS_PER_LAG = 200, 8
+# In a long series any flaw is significant, so the sum must also be large: the past must
+# explain about this share of the residuals' variance.
+_SIGNIFICANT = 5.0  # standard errors
+_LARGE = 0.04
+# Residuals are clipped here, in deviations, so that no outlier decides the test.
+_CLIP = 3
+
+# A state whose mean squared residual is under this has no noise but the dither.
+_FLAT = 1e-4
+
+# The local scale is a median of this many rows, which errs by about a tenth. It is held
+# above this share of the mean size, since the median of tied values is zero.
+_MEDIAN_ROWS, _LEAST_SCALE = 101, 0.2
+# The squares of normal errors vary by 2 squared means, and that error adds a fifth.
+_NORMAL_VARIATION = 2.4
+# A t distribution with five degrees of freedom has this weight. Beyond it the estimate
+# rests on a few rows.
+_MAX_TAIL_WEIGHT = 4.0
+
+
+def state_residuals(cost: Cost, edges: Array) -> tuple[Array, Array]:
+    """Return the standardised residuals ``(d, n_rows)`` of each state, and their scale.
+
+    Segments are pooled into states first, or many short ones would absorb any misfit.
+    """
+    grams, design = cost.grams(edges), cost.design
+    states = merge_by_likelihood(cost, grams, cost.bic_penalty, None)
+    weights, cholesky = cost.fit(pool(grams, states))
+    pieces = zip(states, np.split(design.columns, edges[1:-1], axis=1), strict=True)
+    maps, scale = whiten(weights, cholesky)[0], cholesky.diagonal(axis1=1, axis2=2)
+    residuals = np.hstack([maps[state] @ piece for state, piece in pieces])
+    rows = np.repeat(states, np.diff(edges))
+    # A flat state has only the dither for a scale, which would read as a quiet spell.
+    spread = [np.bincount(rows, row**2) / np.bincount(rows) for row in residuals]
+    moving = (np.max(spread, axis=0) > _FLAT)[rows]
+    moving |= not moving.any()
+    return residuals[:, moving], scale[rows[moving]].T
+
+
+def shows_misfit(residuals: Array) -> bool:
+    """Tell whether the residuals, or their sizes, still depend on their past."""
+    n_rows = residuals.shape[1]
+    n_lags = max(min(_LAGS, n_rows // _ROWS_PER_LAG), 1)
+    clipped = residuals.clip(-_CLIP, _CLIP)
+    signals = np.vstack([clipped, np.abs(clipped)])
+    signals -= signals.mean(axis=1, keepdims=True)
+    products = fft.irfft(np.abs(fft.rfft(signals, 2 * n_rows)) ** 2)
+    correlations = products[:, 1 : n_lags + 1] / (products[:, :1] + 1e-12)
+    excess = (correlations**2).sum(axis=1).max() - n_lags / n_rows
+    return excess >= max(_LARGE, _SIGNIFICANT * np.sqrt(2 * n_lags) / n_rows)
+
+
+def tail_weight(errors: Array) -> float:
+    """Return how much more the squared errors vary than normal ones would.
+
+    A running median sets the scale, since a fitted one lets outliers hide in segments
+    of their own.
+    """
+    sizes = np.abs(errors)
+    typical = np.array([median_filter(row, _MEDIAN_ROWS) for row in sizes])
+    squares = (sizes / np.maximum(typical, _LEAST_SCALE * sizes.mean() + 1e-12)) ** 2
+    weight = squares.var() / (_NORMAL_VARIATION * squares.mean() ** 2 + 1e-12)
+    return float(np.clip(weight, 1, _MAX_TAIL_WEIGHT))

@@ -1,0 +1,66 @@
+"""The slope heuristic: a penalty read from what spurious changes gain."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skregime._changepoint.cost import Cost, least_size
+from skregime._changepoint.dynamic_programming import cost_by_count
+
+# Changes are taken as spurious from this count to twice as many, on a grid this fine.
+# Twice and four times the count are tried too, if the gains show more real changes.
+_SPURIOUS = 8
+_GRID = 200
+
+# A fall in the gains by this factor marks the end of the real changes. They are sharp
+# if all would survive a penalty that is this many times higher still.
+_KNEE = 4.0
+_SHARP = 3
+
+# Birgé and Massart (2007): the best penalty is twice the least that stops overfitting.
+_SLOPE_MULTIPLE = 2
+
+_MAX_SEQUENCES = 5  # each takes a search, and the median of a few is stable
+
+
+class Slope(NamedTuple):
+    """What the gains of successive changes say."""
+
+    penalty: float
+    n_changes: int  # how many gain several times the penalty
+    is_sharp: bool  # whether all of those gain far more
+
+
+def _read_sequence(cost: Cost, start: int, stop: int) -> Slope:
+    design = replace(cost.design, bounds=np.array([start, stop]))
+    size = max(least_size(design), 2 * (stop - start) // _GRID)
+    edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
+    least = cost_by_count(Cost(design, cost.dither, size), edges, 8 * _SPURIOUS)[0]
+    most = int(least.argmin())
+
+    def slope(first: int) -> float:
+        last = min(2 * first, most)
+        return (least[last // 2] - least[last]) / max(last - last // 2, 1)
+
+    spurious = _SPURIOUS
+    for first in 2 * _SPURIOUS, 4 * _SPURIOUS:
+        if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
+            spurious = first
+    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(design.n_rows + 1))
+    clear, strict = (
+        int(np.argmin(least + multiple * penalty * np.arange(len(least))))
+        for multiple in (_KNEE, _SHARP * _KNEE)
+    )
+    return Slope(penalty, clear, clear == strict)
+
+
+def read_slope(cost: Cost) -> Slope:
+    """Set the penalty at twice a spurious change's gain, in the longest sequences."""
+    bounds = cost.design.bounds
+    lengths = np.diff(bounds)
+    longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
+    longest = longest[2 * lengths[longest] >= lengths.max()]
+    slopes = [_read_sequence(cost, *bounds[s : s + 2]) for s in longest]
+    penalties, counts, sharp = zip(*slopes, strict=True)
+    return Slope(float(np.median(penalties)), sum(counts), all(sharp))

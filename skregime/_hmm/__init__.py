@@ -1,0 +1,1 @@
+"""Hidden Markov models, as values and pure functions that know no estimator."""

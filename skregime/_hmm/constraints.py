@@ -1,0 +1,179 @@
+"""Which parameters of a model are free, shared or fixed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from skregime._core.checks import as_floats
+from skregime._core.design import check_width
+from skregime._core.input import Columns
+from skregime._core.limits import MAX_STATES, check_limit
+from skregime._core.typing import Array
+from skregime._kernels.regression import ABSENT, OWN, SHARED
+
+PARTS = ("intercept", "coef", "exog", "variance")
+
+# Published tables are rounded, so their rows need not sum to one exactly.
+_SUM_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The models among which a fit chooses. Stored estimators hold these fields."""
+
+    roles: Array  # (K, n_regressors): ABSENT, OWN or SHARED
+    pooled: bool  # whether the states share one covariance
+    allowed: Array  # (K, K)
+    start: str  # "stationary", "estimated", "fixed", or "mixture" for equal rows
+    initial: Array  # (K,), used if start is "fixed"
+    n_channels: int
+    order: int
+    alpha: float = 0.0
+    stickiness: float = 0.0
+    family: str = "gaussian"
+    form: str = "intercept"
+    n_features: int = 0  # that drive the transitions
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.roles)
+
+    @property
+    def most_regressors(self) -> int:
+        """The number of regressors of the state that has the most."""
+        return int((self.roles != ABSENT).sum(axis=1).max())
+
+    @property
+    def pseudo_moves(self) -> Array:
+        """What stickiness adds to the counts of moves."""
+        return self.stickiness * np.diag(self.allowed.diagonal())
+
+    def is_symmetric(self, states: Array) -> bool:
+        """Tell whether reordering the states leaves the user's settings intact."""
+        return (
+            np.array_equal(self.roles[states], self.roles)
+            and np.array_equal(self.allowed[np.ix_(states, states)], self.allowed)
+            and np.array_equal(self.initial[states], self.initial)
+        )
+
+
+def all_communicate(allowed: Array) -> bool:
+    """Tell whether every state can reach every other."""
+    return bool(
+        allowed.all() or connected_components(allowed, connection="strong")[0] == 1
+    )
+
+
+def check_probabilities(values: Any, shape: tuple[int, ...], name: str) -> Array:
+    """Return probabilities that sum to one along the last axis, or refuse."""
+    proba = as_floats(values, name)
+    if proba.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {proba.shape}.")
+    totals = proba.sum(axis=-1, keepdims=True)
+    if not (proba.min() >= 0 and np.abs(totals - 1).max() <= _SUM_TOLERANCE):
+        raise ValueError(
+            f"{name} must hold probabilities, none negative, that sum to one in each "
+            f"row; the sums are {totals.ravel().round(4).tolist()}."
+        )
+    return proba / totals
+
+
+def _check_mask(mask: Any, n_states: int) -> Array:
+    if mask is None:
+        return np.ones((n_states, n_states), dtype=bool)
+    allowed = as_floats(mask, "transition_mask")
+    if allowed.shape != (n_states, n_states) or not np.isin(allowed, (0, 1)).all():
+        raise ValueError(
+            f"transition_mask must hold booleans in the shape ({n_states}, "
+            f"{n_states}), one row and column per state; got {mask!r}."
+        )
+    stuck = np.flatnonzero(~allowed.any(axis=1))
+    if len(stuck):
+        raise ValueError(
+            f"transition_mask forbids every move from state {stuck[0]}. Allow at "
+            "least one, such as staying."
+        )
+    return allowed.astype(bool, order="C")
+
+
+def _check_orders(order: Any, n_states: int, parts: set[str]) -> Array:
+    orders = np.asarray(order)
+    if orders.ndim == 0:
+        return np.full(n_states, orders)
+    if orders.shape != (n_states,) or orders.dtype.kind not in "iu" or orders.min() < 0:
+        raise ValueError(
+            f"order must be one whole number, or one for each of the {n_states} "
+            f"states, and not negative; got {order!r}."
+        )
+    if np.ptp(orders) and "coef" not in parts:
+        raise ValueError("With one order per state, switching must include 'coef'.")
+    return orders
+
+
+def make_constraints(
+    columns: Columns,
+    n_states: int,
+    order: Any,
+    *,
+    family: str = "gaussian",
+    form: str = "intercept",
+    fit_intercept: bool = True,
+    switching: Any = PARTS,
+    initial: Any = "stationary",
+    transition_mask: Any = None,
+    alpha: float = 0.0,
+    stickiness: float = 0.0,
+) -> Constraints:
+    """Check an estimator's arguments against one another and against the columns."""
+    check_limit("n_states", n_states, MAX_STATES, "Ask for fewer states.")
+    parts = {switching} if isinstance(switching, str) else set(switching)
+    if not parts <= set(PARTS):
+        raise ValueError(f"switching may hold only {PARTS}, got {switching!r}.")
+    orders = _check_orders(order, n_states, parts)
+    order, n_channels = int(orders.max()), len(columns.channels)
+    check_width(order, columns)
+
+    sizes = [1, order * n_channels, len(columns.exog)]
+    row = np.repeat([OWN if part in parts else SHARED for part in PARTS[:3]], sizes)
+    roles = np.tile(row.astype(np.int8), (n_states, 1))
+    for state, own_order in enumerate(orders):
+        roles[state, 1 + own_order * n_channels : 1 + order * n_channels] = ABSENT
+    if not fit_intercept:
+        roles[:, 0] = ABSENT
+    pooled = "variance" not in parts
+    if n_states > 1 and pooled and not (roles == OWN).any():
+        raise ValueError(
+            f"With switching={switching!r} nothing in this model differs between "
+            "states. Name a part that it has, such as 'variance'."
+        )
+
+    allowed = _check_mask(transition_mask, n_states)
+    if columns.transition and n_states > 1 and allowed.sum() == n_states:
+        raise ValueError(
+            "transition_mask leaves each state one move, so transition_features have "
+            "nothing to drive. Drop one of the two."
+        )
+    start, first = initial, np.full(n_states, 1 / n_states)
+    if not isinstance(initial, str):
+        start, first = "fixed", check_probabilities(initial, (n_states,), "initial")
+    elif initial == "even" or (
+        initial == "stationary" and not all_communicate(allowed)
+    ):
+        start = "fixed"
+    penalties = float(alpha), float(stickiness)
+    return Constraints(
+        roles,
+        pooled,
+        allowed,
+        start,
+        first,
+        n_channels,
+        order,
+        *penalties,
+        family,
+        form,
+        len(columns.transition),
+    )

@@ -1,0 +1,307 @@
+"""The seam between a hidden Markov model and the distribution of its observations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from skregime._core.design import Design, make_design
+from skregime._core.input import Columns, Series
+from skregime._core.scaling import Scaling
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.parameters import (
+    Block,
+    Entry,
+    name_channels,
+    name_columns,
+    split_weights,
+)
+from skregime._hmm.training import TrainingSet
+from skregime._kernels.gaussian import weighted_gram
+from skregime._kernels.regression import ABSENT, SHARED
+
+# The step of a central difference, in units of a block.
+_DIFFERENCE_STEP = 1e-5
+
+
+class Statistics(NamedTuple):
+    """What an M-step needs to know of the posterior."""
+
+    sizes: Array  # the expected number of rows in each hidden state
+    gram: Array  # their weighted Gram matrices, whose corner need not be the size
+    proba: Array  # (n_hidden, n_rows); the next E-step overwrites it
+
+
+class Given(NamedTuple):
+    """What is known about some rows to come."""
+
+    lags: Array  # (order, n_channels), latest row first
+    exog: Array  # (n_rows, n_exog)
+    known: Array  # (n_gaps, n_channels): the first rows, with NaN where unseen
+
+
+class Frozen:
+    """A SciPy distribution with its parameters, without the cost of freezing it."""
+
+    def __init__(self, distribution: Any, *parameters: Array | float) -> None:
+        self._distribution, self._parameters = distribution, parameters
+
+    def __getattr__(self, name: str) -> Callable:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        method = getattr(self._distribution, name)
+        return lambda *given, **options: method(*given, *self._parameters, **options)
+
+
+def add_by_state(hidden: Array, n_states: int) -> Array:
+    """Add up values of hidden states, on the first axis, by their latest state."""
+    if len(hidden) == n_states:
+        return hidden
+    return hidden.reshape(-1, n_states, *hidden.shape[1:]).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Emissions(ABC):
+    """Each state's distribution of a row, given its lags and regressors.
+
+    A subclass is a family, and an instance holds its parameters. Every field that is an
+    array has the states on its first axis. No other code asks which family it has.
+    """
+
+    weights: Array  # (K, n_channels, n_regressors), in the order of a Design
+    order: int
+
+    name: ClassVar[str]  # as in the argument `family`
+    form: ClassVar[str] = "intercept"
+    is_discrete: ClassVar[bool] = False
+    has_m_step: ClassVar[bool] = True  # if not, L-BFGS maximises the likelihood
+    can_skip_rows: ClassVar[bool] = True  # whether stretches can stand for a series
+    collapse_advice: ClassVar[str] = "Ask for fewer states."
+    # E|Z| from the mean and variance of Z, if differences stay within the family.
+    mean_absolute: ClassVar[Callable[[Array, Array], Array] | None] = None
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.weights)
+
+    @property
+    def n_channels(self) -> int:
+        """The number of modelled channels."""
+        return self.weights.shape[1]
+
+    @property
+    def lag_columns(self) -> slice:
+        """Where `weights` holds the lags; the regressors follow."""
+        return slice(1, 1 + self.order * self.n_channels)
+
+    @property
+    def memory(self) -> int:
+        """How many earlier states a row depends on."""
+        return 0
+
+    @property
+    def covariance(self) -> Array:
+        """The noise covariance of each state."""
+        cholesky = self.as_regression()[1]
+        return cholesky @ cholesky.swapaxes(1, 2)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The fields that hold parameters."""
+        return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+
+    # The data
+
+    @classmethod
+    def check_constraints(cls, constraints: Constraints, columns: Columns) -> None:
+        """Refuse arguments that make no sense for the family."""
+
+    @classmethod
+    def check_values(cls, series: Series) -> None:
+        """Refuse values that the family cannot produce."""
+
+    @classmethod
+    def least_rows(cls, constraints: Constraints) -> int:
+        """Return the fewest complete rows to which one state can be fitted."""
+        return constraints.most_regressors + 1
+
+    @classmethod
+    @abstractmethod
+    def find_scaling(cls, series: Series, constraints: Constraints) -> Scaling:
+        """Return the change of units under which to fit; `rescale` undoes it."""
+
+    @classmethod
+    def make_design(cls, series: Series, order: int, n_states: int) -> Design:
+        """Lay out a series for `log_density`."""
+        return make_design(series, order, n_states)
+
+    @abstractmethod
+    def log_density(self, design: Design, out: Array) -> None:
+        """Write the log density of each row in each hidden state; a gap gets zero."""
+
+    # Estimation
+
+    @classmethod
+    @abstractmethod
+    def from_regression(cls, weights: Array, cholesky: Array, order: int) -> Self:
+        """Return a start that resembles a regression with normal noise."""
+
+    @classmethod
+    def simplify(cls, training: TrainingSet) -> TrainingSet:
+        """Return a kindred problem that EM can solve, for the starts to work on."""
+        return training
+
+    @classmethod
+    def initialise(cls, training: TrainingSet, proba: Array) -> Self:
+        """Return the parameters that fit rows with given probabilities of states."""
+        n_states, n_regressors = training.constraints.roles.shape
+        n_channels, order = training.design.n_channels, training.design.order
+        weights = np.zeros((n_states, n_channels, n_regressors))
+        cholesky = np.tile(np.eye(n_channels), (n_states, 1, 1))
+        emissions = cls.from_regression(weights, cholesky, order).clip(training)
+        statistics = emissions.collect(training.design, proba)
+        for _ in range(training.n_alternations):
+            emissions = emissions.maximise(training, statistics)
+        return emissions
+
+    def collect(self, design: Design, proba: Array) -> Statistics:
+        """Return the sufficient statistics, given the smoothed probabilities."""
+        gram = weighted_gram(design.columns, proba)
+        return Statistics(gram[:, 0, 0].copy(), gram, proba)
+
+    @abstractmethod
+    def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
+        """Return the M-step: parameters with a higher expected log density."""
+
+    def penalty(self, training: TrainingSet) -> float:
+        """Return what the ridge penalty takes from the log-likelihood."""
+        return 0.0
+
+    @abstractmethod
+    def clip(self, training: TrainingSet) -> Self:
+        """Return the nearest parameters that lie within their bounds."""
+
+    def conform(self, training: TrainingSet) -> Self:
+        """Return the nearest parameters that obey the constraints."""
+        roles = training.constraints.roles[:, None]
+        weights = np.where(roles == SHARED, self.weights.mean(axis=0), self.weights)
+        weights = np.where(roles == ABSENT, 0.0, weights)
+        return replace(self, weights=weights).clip(training)
+
+    def at_floor(self, floor: Array) -> Array:
+        """Tell for each state and channel whether the variance rests on the floor."""
+        return np.zeros(self.weights.shape[:2], dtype=bool)
+
+    def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
+        """Mark the states whose likelihood says nothing of the fit."""
+        return np.zeros(self.n_states, dtype=bool)
+
+    def find_safe_floor(self, collapsed: Array) -> Array | None:
+        """Return least variances that would stop a collapse, if any would."""
+        return None
+
+    # The free parameters
+
+    @abstractmethod
+    def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
+        """Return the parameters on the scale on which they are optimised."""
+
+    @abstractmethod
+    def unpack(self, values: list[Array]) -> Self:
+        """Return the emissions whose blocks hold the given values."""
+
+    def gradient(self, training: TrainingSet, statistics: Statistics) -> list[Array]:
+        """Differentiate the expected log density, less the penalty, by each block.
+
+        This takes central differences. Override it with a formula for speed.
+        """
+        blocks = self.pack(training.constraints, training.floor)
+        table = np.empty(statistics.proba.shape)
+
+        def evaluate(number: int, entry: tuple, step: float) -> float:
+            values = [block.values.copy() for block in blocks]
+            values[number][entry] += step
+            moved = self.unpack(values)
+            moved.log_density(training.design, table)
+            return float(np.vdot(table, statistics.proba)) - moved.penalty(training)
+
+        gradient = [np.zeros(block.values.shape) for block in blocks]
+        for number, block in enumerate(blocks):
+            for entry in map(tuple, np.argwhere(block.spread(block.free))):
+                step = _DIFFERENCE_STEP * block.spread(block.unit)[entry]
+                rise = evaluate(number, entry, step) - evaluate(number, entry, -step)
+                gradient[number][entry] = rise / (2 * step)
+        return gradient
+
+    def select(self, states: Array) -> Self:
+        """Return the emissions of some states, in the order given."""
+        chosen: Any = {name: array[states] for name, array in self.arrays.items()}
+        return replace(self, **chosen)
+
+    @abstractmethod
+    def rescale(self, scaling: Scaling, columns: Columns) -> Self:
+        """Return the emissions of ``centre + scale * x``, given those of ``x``."""
+
+    # Prediction
+
+    def by_history(self) -> "Emissions":
+        """Return the same distributions, with one state for each hidden state."""
+        return self
+
+    def lag_exog(self, exog: Array) -> Array:
+        """Return the regressors that `by_history` takes."""
+        return exog
+
+    @abstractmethod
+    def as_regression(self) -> tuple[Array, Array]:
+        """Return the weights of each state's mean, and its noise's Cholesky factor."""
+
+    @classmethod
+    @abstractmethod
+    def distribution(cls, means: Array, variances: Array) -> Any:
+        """Return one channel's distribution with these moments, as SciPy would."""
+
+    @abstractmethod
+    def draw(self, states: Array, given: Given, rng: np.random.Generator) -> Array:
+        """Draw values ``(n_paths, n_rows, d)`` along paths of `states`."""
+
+    # What the user sees
+
+    def to_attributes(self) -> dict[str, Array]:
+        """Return the fitted attributes of an estimator."""
+        intercept, coef, exog_coef = split_weights(self.weights, self.order)
+        return {
+            "intercept_": intercept,
+            "coef_": coef,
+            "exog_coef_": exog_coef,
+            "covariance_": self.covariance,
+        }
+
+    @classmethod
+    @abstractmethod
+    def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
+        """Undo `to_attributes`, given the joined coefficients; refuse a bad edit."""
+
+    def summarise(self, constraints: Constraints, columns: Columns) -> Iterator[Entry]:
+        """Yield the rows of the summary: here, the coefficients."""
+        channels = columns.channel_names
+        lags = [
+            (f"ar{lag}.{name}" if channels[1:] else f"ar{lag}", "lag")
+            for lag, name in product(range(1, self.order + 1), channels)
+        ]
+        exog = [(name, "real") for name in name_columns(columns, columns.exog)]
+        regressors = [(self.form, "mean" if self.memory else "real"), *lags, *exog]
+        for (i, prefix), (a, (name, kind)), k in product(
+            enumerate(name_channels(columns)),
+            enumerate(regressors),
+            range(self.n_states),
+        ):
+            role = constraints.roles[k, a]
+            if role != ABSENT and (role != SHARED or k == 0):
+                suffix = "" if role == SHARED else f"[{k}]"
+                yield Entry(prefix + name + suffix, self.weights[k, i, a], kind)

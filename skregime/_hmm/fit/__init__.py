@@ -1,0 +1,1 @@
+"""Maximum-likelihood estimation. `estimation.fit_hmm` is the way in."""

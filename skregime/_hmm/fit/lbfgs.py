@@ -1,0 +1,55 @@
+"""Direct maximisation by L-BFGS, for the models whose M-step has no closed form."""
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from skregime._core.typing import Array
+from skregime._hmm.fit.gradient import evaluate
+from skregime._hmm.fit.objective import Objective, Run
+from skregime._hmm.fit.parametrization import Parametrization
+from skregime._hmm.model import HMM
+
+# One short step says less than a round of EM does, so it must gain this much less.
+_STEP_TOLERANCE = 0.01
+
+# With so few parameters, a long memory costs little and saves passes over the data.
+_CORRECTIONS = 30
+
+# A mean log-likelihood cannot show a smaller gain than this through its rounding.
+_RESOLUTION = 1e-12
+
+_CONVERGED, _OUT_OF_ITERATIONS = 0, 1  # SciPy's status; any other is a failed search
+
+
+def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
+    """Improve a model until a step gains well under `tol` per row."""
+    coordinates, n_rows = Parametrization(objective, model), objective.design.n_observed
+
+    def loss(point: Array) -> tuple[float, Array]:
+        found = evaluate(objective, coordinates.model(point))
+        return -found.value / n_rows, -coordinates.gradient(found.gradient) / n_rows
+
+    options = {"maxiter": max_iter, "maxfun": np.inf, "maxcor": _CORRECTIONS}
+    options |= {"ftol": _STEP_TOLERANCE * tol, "gtol": 0.0}
+    start, bounds = np.zeros(coordinates.size), coordinates.bounds()
+    result = minimize(
+        loss,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(*bounds),
+        options=options,
+    )
+    model = coordinates.model(result.x)
+    found = evaluate(objective, model)
+    converged = result.status == _CONVERGED
+    stalled = result.status not in (_CONVERGED, _OUT_OF_ITERATIONS)
+    if stalled:
+        # A line search also fails at the maximum, where there is nothing left to gain.
+        ascent = coordinates.gradient(found.gradient) / n_rows
+        step = np.clip(result.x + ascent, *bounds) - result.x
+        converged = bool(step @ step / 2 < max(tol, _RESOLUTION))
+    gain = (tol / 2 or -np.inf) if converged else np.inf
+    collapsed = objective.find_collapsed(model, found.sizes)
+    n_iter = max(result.nit, 1)
+    return Run(model, found.value, n_iter, gain, collapsed, stalled and not converged)

@@ -1,0 +1,153 @@
+"""The penalised likelihood to maximise, and its M-step."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skregime._core.design import Design, check_enough_rows
+from skregime._core.input import Series
+from skregime._core.scaling import Scaling
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions import find_family
+from skregime._hmm.family import Emissions, Statistics
+from skregime._hmm.model import HMM, Posterior
+from skregime._hmm.training import TrainingSet
+from skregime._hmm.transitions import Transitions
+from skregime._kernels.chain import count_moves
+
+# A constant run this long is a regime, such as a stuck sensor, and no collapse.
+_LASTING = 10
+
+# A state with no rows still needs parameters, so it gets this much of an average row.
+_TRACE_OF_A_ROW = 1e-6
+
+
+class Run(NamedTuple):
+    """Where an optimiser took one start."""
+
+    model: HMM
+    value: float  # of the objective
+    n_iter: int
+    gain: float  # per row, over the last round; under the tolerance if it converged
+    collapsed: Array  # which states have
+    stalled: bool = False  # whether it stopped early without converging
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether any state has collapsed."""
+        return bool(self.collapsed.any())
+
+
+@dataclass(frozen=True)
+class Objective(TrainingSet):
+    """The penalised log-likelihood of a training set, as a function of the model."""
+
+    @cached_property
+    def family(self) -> type[Emissions]:
+        """The class of the emissions."""
+        return find_family(self.constraints.family, self.constraints.form)
+
+    @property
+    def has_m_step(self) -> bool:
+        """Whether EM can maximise it."""
+        return self.family.has_m_step and not self.constraints.n_features
+
+    @cached_property
+    def simplified(self) -> "Objective":
+        """A kindred objective that EM can maximise, for the starts to work on."""
+        if self.has_m_step:
+            return self
+        simple = self.family.simplify(self)
+        design = simple.design
+        design = Design(design.columns, design.bounds, design.n_channels, design.order)
+        return Objective(design, replace(simple.constraints, n_features=0))
+
+    def subsample(self, max_rows: int, n_stretches: int) -> "Objective":
+        """Return the objective on evenly spread stretches, if the series is long."""
+        if self.constraints.n_features or not self.family.can_skip_rows:
+            return self
+        design = self.design.stretches(max_rows, n_stretches)
+        return self if design is self.design else replace(self, design=design)
+
+    def e_step(self, model: HMM, table: Array) -> tuple[float, Posterior, Statistics]:
+        """Return the value at a model, and what its posterior expects.
+
+        `table` has a row for each hidden state, and is overwritten.
+        """
+        posterior, constraints = model.smooth(self.design, table), self.constraints
+        value = posterior.log_likelihood
+        if constraints.alpha:
+            value -= model.emissions.penalty(self)
+        if constraints.stickiness:
+            stay = model.transitions.matrix.diagonal()[constraints.allowed.diagonal()]
+            value += constraints.stickiness * np.log(stay).sum()
+        return value, posterior, model.emissions.collect(self.design, table)
+
+    def m_step(self, model: HMM, posterior: Posterior, statistics: Statistics) -> HMM:
+        """Return a better model."""
+        counts = posterior.moves, posterior.first, statistics.sizes
+        transitions = model.transitions.maximise(self.constraints, *counts)
+        return HMM(transitions, model.emissions.maximise(self, statistics))
+
+    def conform(self, model: HMM) -> HMM:
+        """Return the nearest model that obeys the constraints."""
+        constraints, old = self.constraints, model.transitions
+        matrix = old.at(np.zeros((1, constraints.n_features)))[0]
+        slopes = old.slopes
+        if not slopes.size:
+            slopes = np.zeros((*matrix.shape, constraints.n_features))
+        transitions = Transitions.from_counts(constraints, matrix, old.initial)
+        transitions = transitions.with_slopes(constraints, slopes)
+        return HMM(transitions, model.emissions.conform(self))
+
+    def from_labels(self, labels: Array, smoothing: float = 1.0) -> HMM:
+        """Return the model that labelled rows imply; negative labels are left out.
+
+        Each state also gets `smoothing` average rows and as many of each move, so
+        that a poor labelling still gives a proper model.
+        """
+        design, n_states = self.design, self.constraints.n_states
+        proba = np.empty((n_states, design.n_rows))
+        np.equal(np.arange(n_states)[:, None], labels, out=proba)
+        moves = count_moves(labels, design.bounds, n_states) + smoothing
+        first = proba[:, design.bounds[:-1]].sum(axis=1) + smoothing
+        sizes = np.einsum("kt,t->k", proba, design.columns[0])
+        extra = np.where(sizes > 0, smoothing, _TRACE_OF_A_ROW)
+        if extra.any():
+            proba += extra[:, None] / design.n_observed
+        transitions = Transitions.from_counts(self.constraints, moves, first)
+        for _ in range(self.n_alternations):
+            transitions = transitions.maximise(
+                self.constraints, moves, first, sizes + extra
+            )
+        return HMM(transitions, self.family.initialise(self, proba))
+
+    def find_collapsed(self, model: HMM, sizes: Array) -> Array:
+        """Mark the states whose likelihood is degenerate, unless they last."""
+        stay = model.transitions.matrix.diagonal()
+        lasting = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
+        return model.emissions.find_collapsed(self, sizes) & ~lasting
+
+
+def make_objective(
+    series: Series, constraints: Constraints
+) -> tuple[Objective, Scaling]:
+    """Standardise a series, once it is known to suit the model."""
+    family = find_family(constraints.family, constraints.form)
+    order, n_states = constraints.order, constraints.n_states
+    family.check_constraints(constraints, series.columns)
+    needed = max(n_states, family.least_rows(constraints))
+    purpose = f"a model of order {order} with {n_states} state(s)"
+    check_enough_rows(series, order, needed, purpose)
+    family.check_values(series)
+    scaling = family.find_scaling(series, constraints)
+    design = family.make_design(scaling.apply(series), order, n_states)
+    if design.n_observed <= constraints.most_regressors:
+        raise ValueError(
+            "Too few rows: in this form a row needs its lags' regressors too, and only "
+            f"{design.n_observed} have them. Fill in the regressors' gaps."
+        )
+    return Objective(design, constraints), scaling

@@ -1,0 +1,136 @@
+"""Many starts, run briefly; the most promising, run to the end."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skregime._core.parallel import draw_seeds, parallel_map
+from skregime._core.typing import Seed
+from skregime._hmm.fit.em import run_em
+from skregime._hmm.fit.lbfgs import run_lbfgs
+from skregime._hmm.fit.objective import Objective, Run
+from skregime._hmm.fit.starts import Start, align_with_constraints, start_from_labels
+from skregime._hmm.model import HMM
+
+# Starts are compared on at most this many rows, after this many iterations or once
+# a round adds less than this to the log-likelihood.
+_SCREENING_ROWS = 200_000
+_STRETCHES = 200
+_SCREENING_ITER = 12
+_SCREENING_GAIN = 0.1
+
+# Up to this many go on, if within _MARGIN of the best. Starts closer together than
+# _SAME have found one maximum, and count once.
+_FINALISTS = 3
+_MARGIN = 3.0
+_SAME = 0.01
+
+
+def maximise(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
+    """Maximise the likelihood by the method that suits it."""
+    return (run_em if objective.has_m_step else run_lbfgs)(
+        objective, model, max_iter, tol
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to look for the maximum."""
+
+    max_iter: int
+    tol: float
+    init: Any = "auto"
+    n_init: int = 1
+    random_state: Seed = None
+    n_jobs: int | None = None
+    verbose: bool = False
+    optimise: Callable[[Objective, HMM, int, float], Run] = maximise
+
+    @property
+    def progress(self) -> str | None:
+        """The label of the progress bar, if there is to be one."""
+        return "starts" if self.verbose else None
+
+
+def _screen(
+    objective: Objective, settings: Settings, task: tuple[Start | HMM, int]
+) -> Run:
+    start, seed = task
+    if not isinstance(start, HMM):
+        labels = start(objective.simplified, np.random.default_rng(seed))
+        start = start_from_labels(objective, align_with_constraints(objective, labels))
+    max_iter = min(settings.max_iter, _SCREENING_ITER)
+    tol = max(settings.tol, _SCREENING_GAIN / objective.design.n_observed)
+    return settings.optimise(objective, start, max_iter, tol)
+
+
+def _finish(objective: Objective, settings: Settings, run: Run) -> Run:
+    if run.n_iter >= settings.max_iter or run.gain < settings.tol:
+        return run
+    max_iter = settings.max_iter - run.n_iter
+    rest = settings.optimise(objective, run.model, max_iter, settings.tol)
+    return rest._replace(n_iter=run.n_iter + rest.n_iter)
+
+
+def _rank(runs: Sequence[Run], resolution: float = 0.0) -> list[Run]:
+    """Sort the best first and the collapsed last; drop failures and repeats."""
+    sound = [run for run in runs if np.isfinite(run.value)]
+    if not sound:
+        raise ValueError(
+            "No start gave a finite likelihood. Look for wild values in X, or try a "
+            "smaller model."
+        )
+    sound.sort(key=lambda run: (run.has_collapsed, -run.value))
+    gaps = np.abs(np.diff([run.value for run in sound], prepend=np.inf))
+    return [run for run, gap in zip(sound, gaps, strict=True) if gap >= resolution]
+
+
+def _undo_collapse(objective: Objective, settings: Settings, run: Run) -> Run:
+    """Refit with a higher floor on the variances, if a state has collapsed."""
+    if not run.has_collapsed:
+        return run
+    if (floor := run.model.emissions.find_safe_floor(run.collapsed)) is None:
+        return run
+    guarded = replace(objective, least_variance=np.maximum(floor, objective.floor))
+    start = guarded.conform(run.model)
+    refit = settings.optimise(guarded, start, settings.max_iter, settings.tol)
+    return refit._replace(collapsed=run.collapsed)
+
+
+def find_best(
+    objective: Objective, starts: Sequence[Start | HMM], settings: Settings
+) -> Run:
+    """Return the best run with no collapsed state, or else one with a high floor."""
+    sample = objective.subsample(_SCREENING_ROWS, _STRETCHES)
+    seeds = draw_seeds(settings.random_state, len(starts))
+    screened = parallel_map(
+        partial(_screen, sample, settings),
+        list(zip(starts, seeds, strict=True)),
+        n_jobs=settings.n_jobs,
+        progress=settings.progress,
+    )
+    waiting = _rank(screened, resolution=_SAME)
+    if sample is not objective:  # every start gets its full count on the whole series
+        waiting = [run._replace(n_iter=0, gain=np.inf) for run in waiting]
+    finished: list[Run] = []
+    while waiting and all(run.has_collapsed for run in finished):
+        least = waiting[0].value - _MARGIN
+        count = sum(run.value >= least for run in waiting[:_FINALISTS])
+        batch, waiting = waiting[:count], waiting[count:]
+        finish, n_jobs = partial(_finish, objective, settings), settings.n_jobs
+        finished += parallel_map(finish, batch, n_jobs=n_jobs if count > 1 else 1)
+    return _undo_collapse(objective, settings, _rank(finished)[0])
+
+
+def continue_from(objective: Objective, start: HMM, settings: Settings) -> Run:
+    """Run a single start to the end."""
+    finish = partial(_finish, objective, settings)
+    begun = Run(start, -np.inf, 0, np.inf, np.zeros(start.n_states, dtype=bool))
+    if settings.verbose:
+        [run] = parallel_map(finish, [begun], n_jobs=1, progress=settings.progress)
+    else:
+        run = finish(begun)
+    return _undo_collapse(objective, settings, _rank([run])[0])

@@ -1,0 +1,273 @@
+"""Ways to label the rows before there is a model.
+
+Each suits another kind of regime: one that differs in level, in dynamics or in
+variance, and one that lasts or does not. A negative label leaves a row out.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+from scipy.cluster.vq import vq
+from scipy.ndimage import uniform_filter1d
+
+from skregime._changepoint.calibration import calibrate
+from skregime._changepoint.cost import least_size
+from skregime._changepoint.kmeans import kmeans
+from skregime._changepoint.relabelling import Options, segment
+from skregime._core.design import Design
+from skregime._core.limits import MAX_STARTS, check_limit
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.em import run_em
+from skregime._hmm.fit.objective import Objective
+from skregime._hmm.model import HMM
+from skregime._hmm.transitions import Transitions
+from skregime._kernels.chain import count_moves
+from skregime._kernels.gaussian import log_likelihoods, whiten, window_grams
+from skregime._kernels.regression import ABSENT, OWN, least_squares
+
+Start = Callable[[Objective, np.random.Generator], Array]
+
+# A start only has to be near, so these bound its time.
+_MAX_WINDOWS = 200
+_MAX_CLUSTERED = 1000
+_MAX_PERMUTED = 6
+_GROWTH_ITER, _GROWTH_TOL = 9, 1e-3  # of EM, after `by_windows` adds a state
+_RELABELLING_ITER = 300
+_HEAD_START_ITER = 12  # of EM with constant transitions, before slopes are sought
+
+# Windows are drawn this many rows per column long: enough for a rough regression, and
+# varied, since the length of a regime is unknown. Likewise for running variances.
+_WINDOW_ROWS, _WINDOW_STRETCH = 3, 3
+_VARIANCE_ROWS = 3, 12
+# This much of an average row keeps the regression on a flat or short window regular.
+_WINDOW_PRIOR = 0.1
+
+# Twin states must differ for EM to part them, yet stay near the maximum they came from.
+_SPLIT_DEVIATIONS, _SPLIT_SCALE = 0.3, 1.1
+_SPLIT_EXCHANGE = 0.05  # the twins of a lasting state last too
+
+
+def _by_rank(design: Design, values: Array, n_states: int) -> Array:
+    """Cut the observed rows into equal classes by `values`."""
+    rows = np.flatnonzero(design.observed)
+    labels = np.full(design.n_rows, -1)
+    labels[rows[np.argsort(values[rows])]] = (
+        np.arange(len(rows)) * n_states // len(rows)
+    )
+    return labels
+
+
+def _with_free_states(objective: Objective, n_states: int) -> Objective:
+    """Return an objective with `n_states` free states on the same regressors."""
+    present = np.where((objective.constraints.roles != ABSENT).any(axis=0), OWN, ABSENT)
+    constraints = replace(
+        objective.constraints,
+        roles=np.tile(present.astype(np.int8), (n_states, 1)),
+        allowed=np.ones((n_states, n_states), dtype=bool),
+        start="fixed",
+        initial=np.full(n_states, 1 / n_states),
+    )
+    return Objective(objective.design, constraints)
+
+
+def _one_state(objective: Objective) -> HMM:
+    return _with_free_states(objective, 1).from_labels(
+        np.zeros(objective.design.n_rows, np.intp)
+    )
+
+
+def _residuals(objective: Objective) -> Array:
+    maps = whiten(*_one_state(objective).emissions.as_regression())[0][0]
+    return np.einsum("ia,at->it", maps, objective.design.columns)
+
+
+def _window_length(objective: Objective, rng: np.random.Generator) -> int:
+    design = objective.design
+    shortest = _WINDOW_ROWS * (design.n_regressors + design.n_channels)
+    longest = max(design.n_observed // (2 * objective.constraints.n_states), 1)
+    return min(int(shortest * rng.uniform(1, _WINDOW_STRETCH)), longest)
+
+
+def _fit_windows(objective: Objective, windows: Array) -> tuple[Array, Array, Array]:
+    """Return each window's weights, noise factor and Gram matrix."""
+    grams = window_grams(objective.design.columns, windows)
+    grams += _WINDOW_PRIOR * objective.total_gram / objective.total_gram[0, 0]
+    present = (objective.constraints.roles != ABSENT).any(axis=0)
+    return *least_squares(grams, present, objective.floor), grams
+
+
+def by_levels(objective: Objective, rng: np.random.Generator) -> Array:
+    """Give each row the nearest of the k-means of the values."""
+    design = objective.design
+    values = design.targets.T
+    sample = values[design.observed][:: 1 + design.n_observed // _MAX_CLUSTERED]
+    centres = kmeans(sample, objective.constraints.n_states, rng)[0]
+    labels = vq(values, centres[np.argsort(centres[:, 0])], check_finite=False)[0]
+    return np.where(design.observed, labels.astype(np.intp), -1)
+
+
+def by_variance(objective: Objective, rng: np.random.Generator) -> Array:
+    """Rank the rows by the size of the residuals around them."""
+    size = np.abs(_residuals(objective)).sum(axis=0)
+    local = uniform_filter1d(size, int(rng.integers(*_VARIANCE_ROWS)))
+    return _by_rank(objective.design, local, objective.constraints.n_states)
+
+
+def by_residuals(objective: Objective, rng: np.random.Generator) -> Array:
+    """Rank the rows by their residuals, in a random direction across channels."""
+    direction = rng.standard_normal((objective.design.n_channels, 1))
+    values = (direction * _residuals(objective)).sum(axis=0)
+    return _by_rank(objective.design, values, objective.constraints.n_states)
+
+
+def by_time(objective: Objective, _: np.random.Generator) -> Array:
+    """Cut each sequence into equal blocks."""
+    bounds, n_states = objective.design.bounds, objective.constraints.n_states
+    lengths = np.diff(bounds)
+    elapsed = np.arange(bounds[-1]) - np.repeat(bounds[:-1], lengths)
+    return elapsed * n_states // np.repeat(lengths, lengths)
+
+
+def by_random_rows(objective: Objective, rng: np.random.Generator) -> Array:
+    """Give each state a handful of scattered rows."""
+    design, n_states = objective.design, objective.constraints.n_states
+    size = min(2 * n_states * len(design.columns), design.n_observed)
+    rows = rng.choice(np.flatnonzero(design.observed), size, replace=False)
+    labels = np.full(design.n_rows, -1)
+    labels[rows] = np.arange(size) % n_states
+    return labels
+
+
+def by_random_stretches(objective: Objective, rng: np.random.Generator) -> Array:
+    """Give each state a stretch, likely one that the states so far explain badly."""
+    design = objective.design
+    rows, length = np.flatnonzero(design.observed), _window_length(objective, rng)
+    stretches = rows[: len(rows) // length * length].reshape(-1, length)
+    stretches = stretches[:: 1 + len(stretches) // _MAX_WINDOWS]
+    weights, cholesky, gram = _fit_windows(objective, stretches)
+    own = log_likelihoods(gram, weights, cholesky)
+    labels, misfit = np.full(design.n_rows, -1), np.ones(len(stretches))
+    for state in range(objective.constraints.n_states):
+        chosen = rng.choice(len(misfit), p=misfit / misfit.sum())
+        labels[stretches[chosen]] = state
+        fit = log_likelihoods(gram, weights[[chosen]], cholesky[[chosen]])
+        loss = np.fmin(np.fmax(own - fit, 1e-12), 1e300)  # a singular fit gives NaN
+        misfit = np.minimum(misfit, loss) if state else loss
+    return labels
+
+
+def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
+    """Add one state at a time from clusters of sliding-window fits.
+
+    This is Algorithm 4 of Ding, Noshad and Tarokh.
+    """
+    design = objective.design
+    rows, length = np.flatnonzero(design.observed), _window_length(objective, rng)
+    starts = np.arange(0, len(rows) - length + 1, 1 + len(rows) // _MAX_WINDOWS)
+    windows = rows[starts[:, None] + np.arange(length)]
+    fits, noise, _ = _fit_windows(objective, windows)
+    model = _one_state(objective)
+    for n_states in range(2, objective.constraints.n_states + 1):
+        members = kmeans(fits.reshape(len(fits), -1), n_states, rng)[1]
+        clusters = [members == cluster for cluster in np.unique(members)]
+        centres = np.array([fits[cluster].mean(axis=0) for cluster in clusters])
+        weights, cholesky = model.emissions.as_regression()
+        distances = np.linalg.norm(centres[:, None] - weights, axis=(2, 3))
+        new = distances.sum(axis=1).argmax()
+        larger = _with_free_states(objective, n_states)
+        weights = np.concatenate([weights, centres[[new]]])
+        cholesky = np.concatenate([cholesky, [noise[clusters[new]].mean(axis=0)]])
+        even = larger.constraints.initial
+        model = HMM(
+            Transitions(np.tile(even, (n_states, 1)), even),
+            larger.family.from_regression(weights, cholesky, design.order),
+        )
+        model = run_em(larger, larger.conform(model), _GROWTH_ITER, _GROWTH_TOL).model
+    return model.decode(design)
+
+
+def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
+    """Take the labels of the three-step method."""
+    design, options = objective.design, Options(n_states=objective.constraints.n_states)
+    room = design.n_observed // (2 * objective.constraints.n_states)
+    calibration = calibrate(design, max(room, 1) if room < least_size(design) else None)
+    return segment(calibration, options, _RELABELLING_ITER, rng).labeller.label(
+        objective.design
+    )
+
+
+def plan_starts(init: str, n_init: int, constraints: Constraints) -> list[Start]:
+    """Return the kind of each start."""
+    check_limit("n_init", n_init, MAX_STARTS, "Use fewer starts.")
+    if constraints.n_states == 1:
+        n_init = 1
+    opening: list[Start] = []
+    repeated: list[Start] = [by_random_stretches, by_random_rows]
+    if init == "three-step":
+        return [by_three_steps]  # it draws nothing, so once is enough
+    if init == "windows":
+        repeated = [by_windows]
+    elif init == "nearest-mean":
+        repeated = [by_levels]
+    elif init == "auto":
+        opening = [by_windows, by_levels, by_time, by_variance]
+        opening += [by_random_stretches, by_residuals]
+        if constraints.start == "mixture":
+            repeated = [by_random_rows]
+        elif not constraints.allowed.all():
+            opening.sort(key=lambda start: start is not by_time)
+    return (opening + repeated * n_init)[:n_init]
+
+
+def split_starts(
+    objective: Objective, smaller: HMM, rng: np.random.Generator
+) -> list[HMM]:
+    """Return one start per state of `smaller`, with that state pulled into two."""
+    starts, is_mixture = [], objective.constraints.start == "mixture"
+    for state in range(smaller.n_states):
+        twinned = smaller.split(state, 0.5 if is_mixture else _SPLIT_EXCHANGE)
+        weights, cholesky = twinned.emissions.as_regression()
+        push = (
+            _SPLIT_DEVIATIONS * cholesky[state] @ rng.standard_normal(weights.shape[1:])
+        )
+        for twin, sign in (state, 1), (-1, -1):
+            weights[twin] += sign * push
+            cholesky[twin] *= _SPLIT_SCALE**sign
+        emissions = objective.family.from_regression(weights, cholesky, smaller.order)
+        starts.append(objective.conform(HMM(twinned.transitions, emissions)))
+    return starts
+
+
+def start_from_labels(objective: Objective, labels: Array) -> HMM:
+    """Return a start from labelled rows."""
+    if objective.has_m_step:
+        return objective.from_labels(labels)
+    if not objective.family.has_m_step:
+        return objective.conform(objective.from_labels(labels))
+    simple = objective.simplified
+    run = run_em(simple, simple.from_labels(labels), _HEAD_START_ITER, 0.0)
+    return objective.conform(run.model)
+
+
+def align_with_constraints(objective: Objective, labels: Array) -> Array:
+    """Renumber labels to suit a transition mask or given initial probabilities."""
+    constraints, bounds = objective.constraints, objective.design.bounds
+    if constraints.allowed.all() and np.ptp(constraints.initial) == 0:
+        return labels
+    if constraints.n_states > _MAX_PERMUTED:
+        seen = labels[labels >= 0]
+        firsts = np.append(seen, np.arange(constraints.n_states))
+        numbers = np.argsort(np.argsort(np.unique(firsts, return_index=True)[1]))
+    else:
+        moves = count_moves(labels, bounds, constraints.n_states)
+        first = (labels[bounds[:-1], None] == np.arange(constraints.n_states)).sum(
+            axis=0
+        )
+        options = np.array(list(permutations(range(constraints.n_states))))
+        kept = constraints.allowed[options[:, :, None], options[:, None, :]] * moves
+        agreement = kept.sum(axis=(1, 2)) + constraints.initial[options] @ first
+        numbers = options[agreement.argmax()]
+    return np.where(labels < 0, -1, numbers[labels])

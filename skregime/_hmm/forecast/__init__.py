@@ -1,0 +1,1 @@
+"""The predictive distribution of future observations, and draws from it."""

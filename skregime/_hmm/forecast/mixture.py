@@ -1,0 +1,150 @@
+"""The predictive distribution of each of some rows: a finite mixture."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, roots_legendre
+
+from skregime._core.typing import Array
+from skregime._hmm.emissions import find_family
+from skregime._hmm.family import Emissions
+
+_BISECTIONS = 60
+
+# Counts are tabulated between the quantiles that leave this much in each tail.
+_NEGLIGIBLE = 1e-13
+
+# A tail is integrated at distances of sinh(t) hundredths of a deviation, for t up to
+# this: finely near its start, and out to millions of deviations.
+_QUADRATURE_END, _QUADRATURE_NODES = 20.0, 400
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each channel's distribution. Arguments and results are ``(n_rows, d)``."""
+
+    weights: Array  # (n_rows, n_components)
+    means: Array  # (n_rows, n_components, d)
+    variances: Array  # (n_rows, n_components, d)
+    family: str
+
+    @property
+    def _family(self) -> type[Emissions]:
+        return find_family(self.family)
+
+    @property
+    def _components(self) -> Any:
+        return self._family.distribution(self.means, self.variances)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the values are whole numbers."""
+        return self._family.is_discrete
+
+    def take(
+        self, rows: Array | slice, channels: Array | slice = slice(None)
+    ) -> "Mixture":
+        """Return the distribution of some rows and channels."""
+        moments = self.means[rows][:, :, channels], self.variances[rows][:, :, channels]
+        return Mixture(self.weights[rows], *moments, self.family)
+
+    def _average(self, values: Array) -> Array:
+        return (self.weights[:, :, None] * values).sum(axis=1)
+
+    def mean(self) -> Array:
+        """Return the mean."""
+        return self._average(self.means)
+
+    def variance(self) -> Array:
+        """Return the variance."""
+        return self._average(self.variances + (self.means - self.mean()[:, None]) ** 2)
+
+    def cdf(self, x: Array) -> Array:
+        """Return the probability of a value up to `x`."""
+        return self._average(self._components.cdf(x[:, None]))
+
+    def log_density(self, x: Array) -> Array:
+        """Return the log density, or for counts the log probability."""
+        components = self._components
+        terms = (components.logpmf if self.is_discrete else components.logpdf)(
+            x[:, None]
+        )
+        return logsumexp(terms, b=self.weights[:, :, None], axis=1)
+
+    def quantile(self, level: Array | float) -> Array:
+        """Bisect between the least and the greatest quantile of the components."""
+        levels = np.broadcast_to(level, self.means[:, 0].shape)
+        own = self._components.ppf(levels[:, None])
+        unused = self.weights[:, :, None] == 0
+        low = np.where(unused, np.inf, own).min(axis=1)
+        high = np.where(unused, -np.inf, own).max(axis=1)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            too_low = self.cdf(middle) < levels
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return high.round() if self.is_discrete else high
+
+    def _tabulate_counts(self) -> tuple[Array, list[tuple[Array, Array]]]:
+        """Return the lowest plausible count, and each from there on with its cdf."""
+        low = np.nan_to_num(self.quantile(_NEGLIGIBLE))
+        span = int(np.nan_to_num(self.quantile(1 - _NEGLIGIBLE) - low).max())
+        return low, [(low + step, self.cdf(low + step)) for step in range(span + 1)]
+
+    def _trace_tail(
+        self, start: Array, sign: Array | int
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield quadrature weights from `start` outwards, each with the cdf."""
+        nodes, weights = roots_legendre(_QUADRATURE_NODES)
+        scale, half = np.sqrt(self.variance()) / 100, _QUADRATURE_END / 2
+        for t, weight in zip(half * (nodes + 1), half * weights, strict=True):
+            yield (
+                weight * scale * np.cosh(t),
+                self.cdf(start + sign * scale * np.sinh(t)),
+            )
+
+    def distance_to(self, x: Array) -> Array:
+        """Return E|X - x|."""
+        if (mean_absolute := self._family.mean_absolute) is not None:
+            return self._average(mean_absolute(self.means - x[:, None], self.variances))
+        if self.is_discrete:
+            low, table = self._tabulate_counts()
+            below = sum(cdf * (x - count).clip(0, 1) for count, cdf in table)
+            return self.mean() - x + 2 * (below + (x - low - len(table)).clip(0))
+        is_above = x > self.mean()
+        tail = self._trace_tail(x, np.where(is_above, 1, -1))
+        beyond = sum(weight * np.abs(is_above - cdf) for weight, cdf in tail)
+        return np.abs(x - self.mean()) + 2 * beyond
+
+    def self_distance(self) -> Array:
+        """Return E|X - X'| for two independent draws."""
+        total = np.zeros(self.means[:, 0].shape)
+        if (mean_absolute := self._family.mean_absolute) is not None:
+            for c in np.flatnonzero(self.weights.any(axis=0)):
+                means = self.means - self.means[:, [c]]
+                apart = mean_absolute(means, self.variances + self.variances[:, [c]])
+                total += self.weights[:, [c]] * self._average(apart)
+        elif self.is_discrete:
+            for _, cdf in self._tabulate_counts()[1]:
+                total += 2 * cdf * (1 - cdf)
+        else:
+            for sign in 1, -1:
+                for weight, cdf in self._trace_tail(self.mean(), sign):
+                    total += 2 * weight * cdf * (1 - cdf)
+        return total
+
+
+def stack(mixtures: list[Mixture]) -> Mixture:
+    """Join the rows of several mixtures, padding each with components of no weight."""
+    count = max(mixture.weights.shape[1] for mixture in mixtures)
+    parts = []
+    for mixture in mixtures:
+        padding = (0, 0), (0, count - mixture.weights.shape[1]), (0, 0)
+        moments = (
+            np.pad(own, padding, mode="edge")
+            for own in (mixture.means, mixture.variances)
+        )
+        parts.append((np.pad(mixture.weights, padding[:2]), *moments))
+    weights, means, variances = map(np.concatenate, zip(*parts, strict=True))
+    return Mixture(weights, means, variances, mixtures[0].family)

@@ -1,0 +1,91 @@
+"""The forecast origin: all that a forecast needs to know of the series before it."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skregime._core.design import has_nan
+from skregime._core.input import Columns, Series
+from skregime._core.typing import Array
+from skregime._hmm.emissions import find_family
+from skregime._hmm.family import Emissions
+from skregime._hmm.model import HMM
+from skregime._hmm.transitions import advance
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The last `order` complete rows in a run, and the gaps that follow them."""
+
+    rows: Array  # in the layout of X
+    proba: Array | None  # hidden, after that run; None before any modelled row
+    end: dict[str, Any]  # how the index continues
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A model's hidden states, and what is given about the rows to come."""
+
+    emissions: Emissions  # with one state for each hidden state
+    first: Array  # (n_hidden,) probabilities of the first row
+    transitions: Array  # the matrix that leads into each row, or one for all
+    lags: Array  # (order, n_channels), latest row first
+    exog: Array  # (n_rows, n_exog)
+    known: Array  # (n_gaps, n_channels): gaps to cross first, NaN where unseen
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values to store."""
+        state = dict(vars(self))
+        emissions = state.pop("emissions")
+        return {**state, **emissions.arrays, "family": emissions.name}
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Horizon":
+        """Undo `to_dict`."""
+        family = find_family(state["family"])
+        state = state | {"order": len(state["lags"])}
+        emissions = family(*(state[field.name] for field in fields(family)))
+        return cls(emissions, *(state[field.name] for field in fields(cls)[1:]))
+
+
+def find_origin(series: Series, model: HMM, proba: Array) -> Origin | None:
+    """Return the origin in the last sequence, or None if it has no complete lags.
+
+    `proba` has a column for each of the last modelled rows. It may be filtered or
+    smoothed: no evidence follows the origin, so the two agree there.
+    """
+    table = series.table[series.layout.bounds[-2] :]
+    columns = series.columns
+    order = model.order
+    lagged = columns.channels + (
+        columns.exog if model.n_hidden > model.n_states else []
+    )
+    missing = np.flatnonzero(has_nan(table[:, lagged]))
+    edges = np.concatenate([[-1], missing, [len(table)]])
+    long_enough = np.flatnonzero(np.diff(edges) > order)
+    if not len(long_enough):
+        return None
+    stop = edges[long_enough[-1] + 1]
+    last = proba[:, stop - len(table) - 1].copy() if stop > order else None
+    return Origin(table[stop - order :].copy(), last, series.layout.end)
+
+
+def make_horizon(
+    model: HMM, origin: Origin, future: Array, columns: Columns
+) -> Horizon:
+    """Join an origin to the `future` rows, which hold the given columns."""
+    rows, order = np.concatenate([origin.rows, future]), model.order
+    exog, features = rows[:, columns.exog], rows[:, columns.transition]
+    if np.isnan(exog).any():  # in a gap, where the nearest earlier value stands in
+        exog = pd.DataFrame(exog).ffill().bfill().to_numpy()
+    matrices = model.transitions.at(features[order:])
+    if origin.proba is None:
+        first = model.start(features[None, : order + 1])
+    else:
+        first = advance(origin.proba[None], matrices[:1])
+    values, emissions = origin.rows[:, columns.channels], model.emissions
+    lags, exog = values[:order][::-1].copy(), emissions.lag_exog(exog)[order:].copy()
+    known = values[order:].copy()
+    return Horizon(emissions.by_history(), first[0], matrices, lags, exog, known)

@@ -1,0 +1,78 @@
+"""Draws of future rows, and of whole new series."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from skregime._core.input import Columns, Series
+from skregime._core.limits import MAX_MAGNITUDE, check_cells
+from skregime._core.typing import Array
+from skregime._hmm.family import Given
+from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
+from skregime._hmm.model import HMM
+from skregime._hmm.parameters import companion
+from skregime._kernels.simulate import draw_states
+
+# A root this close to the unit circle leaves no level to settle at.
+_UNIT_ROOT = 1 - 1e-6
+
+
+def simulate(
+    horizon: Horizon, n_paths: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw values ``(n_paths, n_rows, d)`` and states ``(n_paths, n_rows)``."""
+    shape, skipped = (n_paths, len(horizon.exog)), len(horizon.known)
+    n_cells = 2 * n_paths * shape[1] * (horizon.emissions.n_channels + 1)
+    check_cells("the sample", n_cells, "Draw fewer rows or paths.")
+    hidden = draw_states(rng.random(shape), horizon.first, horizon.transitions)
+    given = Given(horizon.lags, horizon.exog, horizon.known)
+    values = horizon.emissions.draw(hidden, given, rng)
+    return values[:, skipped:], hidden[:, skipped:] % horizon.transitions.shape[1]
+
+
+def _steady_lags(horizon: Horizon, hidden: int) -> Array:
+    """Return lags at the level where a hidden state settles, if it does."""
+    weights = horizon.emissions.as_regression()[0][hidden]
+    (order, d) = horizon.lags.shape
+    dynamics = companion(weights[None], order)[0]
+    if np.abs(np.linalg.eigvals(dynamics)).max() > _UNIT_ROOT:
+        return horizon.lags
+    drive = np.zeros(len(dynamics))
+    drive[:d] = weights[:, 0] + weights[:, 1 + order * d :] @ horizon.exog[0]
+    level = np.linalg.solve(np.eye(len(drive)) - dynamics, drive)
+    return level[: order * d].reshape(order, d)
+
+
+def simulate_series(
+    model: HMM, future: Array, columns: Columns, lags: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw one new series from the level of its first state, or else from `lags`."""
+    before = np.repeat(future[:1], model.order, axis=0)
+    before[:, columns.channels] = lags
+    horizon = make_horizon(model, Origin(before, None, {}), future, columns)
+    hidden = rng.choice(model.n_hidden, p=horizon.first)
+    first = 1.0 * (np.arange(model.n_hidden) == hidden)
+    horizon = replace(horizon, first=first, lags=_steady_lags(horizon, hidden))
+    values, states = simulate(horizon, 1, rng)
+    return values[0], states[0]
+
+
+def bootstrap_series(
+    model: HMM, series: Series, rng: np.random.Generator
+) -> Series | None:
+    """Return a parametric bootstrap of a series, or None if the draw explodes.
+
+    It keeps the sequences, their first rows, the given columns and the gaps.
+    """
+    missing, channels = np.isnan(series.table), series.columns.channels
+    table = np.where(missing, np.nanmean(series.table, axis=0), series.table)
+    for start, stop in pairwise(series.layout.bounds):
+        rows, order = table[start:stop], model.order
+        if len(rows) > order:
+            origin = Origin(rows[:order], None, {})
+            horizon = make_horizon(model, origin, rows[order:], series.columns)
+            rows[order:, channels] = simulate(horizon, 1, rng)[0][0]
+    if not (np.abs(table) < MAX_MAGNITUDE).all():
+        return None
+    return replace(series, table=np.where(missing, np.nan, table))

@@ -1,0 +1,60 @@
+"""Labels: those of the leading rows, those a user gives, and the states' numbers."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from skregime._core.design import Design, count_leading, modelled_rows, spread
+from skregime._core.input import Series
+from skregime._core.layout import Layout
+from skregime._core.typing import Array
+from skregime._hmm.model import HMM
+
+
+def extend_labels(path: Array, bounds: Array, model: HMM) -> Array:
+    """Label the leading rows as the first modelled one, if its state can stay."""
+    labels = spread(path, bounds, model.order)
+    can_stay = model.transitions.matrix.diagonal() > 0
+    if not can_stay.all():
+        states = np.arange(model.n_states)
+        before = np.where(can_stay, states, model.transitions.matrix.argmax(axis=0))
+        leading = count_leading(bounds, model.order)
+        for offset in reversed(range(model.order)):
+            rows = bounds[:-1][leading > offset] + offset
+            labels[rows] = before[labels[rows + 1]]
+    return labels
+
+
+def read_labels(init: Any, series: Series, n_states: int, order: int) -> Array:
+    """Return a user's starting labels for the modelled rows."""
+    labels, n_rows = np.asarray(init), len(series.table)
+    if labels.shape != (n_rows,) or not np.isin(labels, np.arange(-1, n_states)).all():
+        raise ValueError(
+            f"As an array, init must hold one label for each of the {n_rows} rows: a "
+            f"state from 0 to {n_states - 1}, or -1 where it is not known."
+        )
+    labels = series.layout.gather(labels.astype(np.intp))
+    return labels[modelled_rows(series.layout.bounds, order)]
+
+
+def rank_states(design: Design, path: Array, n_states: int) -> Array:
+    """Return the states by their mean of the first channel; empty ones come last."""
+    sizes = np.bincount(path, design.columns[0], n_states)
+    totals = np.bincount(path, design.targets[0], n_states)
+    means = np.divide(totals, sizes, out=np.full(n_states, np.inf), where=sizes > 0)
+    return np.argsort(means, kind="stable")
+
+
+def follow_states(earlier: Array, path: Array, n_states: int) -> Array:
+    """Return the states in the order that agrees best with an earlier labelling."""
+    agreement = np.zeros((max(earlier.max() + 1, n_states), n_states))
+    np.add.at(agreement, (earlier, path), 1)
+    return linear_sum_assignment(agreement, maximize=True)[1]
+
+
+def find_change_points(labels: Array, layout: Layout) -> Array:
+    """Return the rows whose label differs from the one before in their sequence."""
+    changed = np.diff(layout.gather(labels), prepend=-1) != 0
+    changed[layout.bounds[:-1]] = False
+    return np.flatnonzero(layout.restore(changed))

@@ -1,0 +1,112 @@
+"""Standard errors from the observed information."""
+
+import numpy as np
+
+from skregime._core.input import Series
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.gradient import evaluate
+from skregime._hmm.fit.objective import Objective, make_objective
+from skregime._hmm.fit.parametrization import Parametrization
+from skregime._hmm.model import HMM
+from skregime._hmm.parameters import Entry
+from skregime._hmm.report.summary import Errors, list_entries
+from skregime._kernels.transitions import LEAST_PROBABILITY
+
+_STEP = 1e-4
+
+# A move or a start that is expected less often than this lies on the boundary.
+_LEAST_COUNT = 0.01
+
+# A probability within this factor of the least one has been clipped to it.
+_NEARLY_LEAST = 100 * LEAST_PROBABILITY
+
+# Information is taken as none below this share of the diagonal, or where it would put a
+# coordinate's deviation above _WIDEST, as when a feature separates the moves perfectly.
+_FLAT = 1e-9
+_WIDEST = 10.0
+
+# An entry is not identified if flat directions make up this share of what moves it.
+_FLAT_SHARE = 0.01
+
+
+def _on_boundary(
+    objective: Objective, model: HMM, coordinates: Parametrization
+) -> Array:
+    """Mark the coordinates that cannot move both ways."""
+    found, constraints = evaluate(objective, model), objective.constraints
+    moves = found.moves < _LEAST_COUNT
+    if constraints.n_features:  # odds that rest on their floor bend the row's slopes
+        clipped = constraints.allowed & (model.transitions.matrix < _NEARLY_LEAST)
+        moves[clipped.any(axis=1)] = True
+    emissions = [block.on_boundary for block in coordinates.blocks[:-2]]
+    return coordinates.mark([*emissions, moves[..., None], found.first < _LEAST_COUNT])
+
+
+def _is_bounded(entry: Entry, response: float, n_rows: int) -> bool:
+    """Tell whether an entry is on a boundary, or no free coordinate moves it."""
+    rare = _LEAST_COUNT / n_rows
+    if entry.kind == "probability":
+        return not rare < entry.value < 1 - rare or response < rare
+    if entry.kind == "duration":
+        return not 1 + rare < entry.value < 1 / rare or response < rare
+    return response == 0
+
+
+def _invert(information: Array, is_logit: Array) -> tuple[Array, Array]:
+    """Return a factor of the covariance, and the directions with no information."""
+    diagonal = information.diagonal()
+    known = diagonal > np.where(is_logit, _WIDEST**-2, 0.0)
+    scale = np.eye(len(known))[:, known] / np.sqrt(diagonal[known])
+    values, vectors = np.linalg.eigh(scale.T @ information @ scale)
+    directions = scale @ vectors
+    deviations = directions / np.sqrt(np.maximum(values, _FLAT))
+    flat = (values < _FLAT) | (np.abs(deviations[is_logit]) > _WIDEST).any(axis=0)
+    unknown = np.hstack([directions[:, flat], np.eye(len(known))[:, ~known]])
+    return deviations[:, ~flat], unknown / np.linalg.norm(unknown, axis=0)
+
+
+def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Errors:
+    """Return a standard error and a note for each entry of the summary.
+
+    The information is the difference quotient of the exact gradient. Parameters on a
+    boundary are held fixed, and the delta method leads back to the user's units.
+    """
+    (objective, scaling), columns = make_objective(series, constraints), series.columns
+    entries = list_entries(model, constraints, columns)
+    model = model.rescale(scaling.inverse(), columns)
+    coordinates = Parametrization(objective, model)
+    free = ~_on_boundary(objective, model, coordinates)
+    if not free.any():
+        return "on a boundary"
+
+    def gradient_and_entries(point: Array) -> Array:
+        moved = coordinates.model(point)
+        gradient = coordinates.gradient(evaluate(objective, moved).gradient)
+        rows = list_entries(moved.rescale(scaling, columns), constraints, columns)
+        values = np.nan_to_num([row.value for row in rows], posinf=0.0)
+        return np.concatenate([gradient[free], values])
+
+    steps = _STEP * np.eye(coordinates.size)[free]
+    rises = [gradient_and_entries(step) - gradient_and_entries(-step) for step in steps]
+    hessian, jacobian = np.hsplit(np.array(rises) / (2 * _STEP), [len(steps)])
+    is_logit = coordinates.mark([False] * (len(coordinates.blocks) - 2) + [True] * 2)
+    deviations, unknown = _invert(-(hessian + hessian.T) / 2, is_logit[free])
+
+    errors = np.linalg.norm(jacobian.T @ deviations, axis=1)
+    response = np.linalg.norm(jacobian, axis=0)
+    is_flat = np.linalg.norm(jacobian.T @ unknown, axis=1) > _FLAT_SHARE * response
+    # Near a unit root the means run off, which the lags' errors would ignore.
+    kinds = np.array([entry.kind for entry in entries])
+    is_flat |= (kinds == "lag") & is_flat[kinds == "mean"].any()
+    found = {}
+    for entry, error, size, flat in zip(
+        entries, errors, response, is_flat, strict=True
+    ):
+        if _is_bounded(entry, size, len(series.table)):
+            found[entry.name] = np.nan, "on a boundary"
+        else:
+            found[entry.name] = (
+                (np.nan, "not identified") if flat else (float(error), "")
+            )
+    return found

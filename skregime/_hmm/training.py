@@ -1,0 +1,62 @@
+"""What an M-step is given besides the posterior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skregime._core.design import Design
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._kernels.gaussian import weighted_gram
+from skregime._kernels.regression import SHARED
+
+# The least noise variance, as a share of the channel's. Below it, rounding rules.
+VARIANCE_FLOOR = 1e-13
+
+# The same as a share of the mean square, for a channel that cannot be centred.
+_ROUNDING = 1e-14
+
+# Shared coefficients and own covariances depend on one another, and settle this fast.
+_ALTERNATIONS = 3
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """Standardised data, and the constraints on a model of them."""
+
+    design: Design
+    constraints: Constraints
+    least_variance: Array | float = VARIANCE_FLOOR
+
+    @cached_property
+    def total_gram(self) -> Array:
+        """The Gram matrix of all rows."""
+        return weighted_gram(self.design.columns, self.design.columns[:1])[0]
+
+    @cached_property
+    def floor(self) -> Array:
+        """The least variance of each channel, above the rounding in its sums."""
+        squares = self.total_gram.diagonal()[self.design.n_regressors :]
+        rounding = _ROUNDING * squares / self.total_gram[0, 0]
+        return np.maximum(self.least_variance, rounding)
+
+    @cached_property
+    def ridge(self) -> Array:
+        """What the ridge penalty adds to each state's Gram matrix."""
+        constraints, width = self.constraints, len(self.design.columns)
+        lags = np.arange(1, 1 + constraints.order * constraints.n_channels)
+        is_shared = constraints.roles[:, lags] == SHARED
+        ridge = np.zeros((constraints.n_states, width, width))
+        ridge[:, lags, lags] = constraints.alpha / np.where(is_shared, len(ridge), 1)
+        return ridge
+
+    @cached_property
+    def shared(self) -> Array:
+        """The positions of the regressors whose coefficients all states share."""
+        return np.flatnonzero(self.constraints.roles[0] == SHARED)
+
+    @property
+    def n_alternations(self) -> int:
+        """How many M-steps it takes to fit known labels."""
+        return _ALTERNATIONS if len(self.shared) and not self.constraints.pooled else 1

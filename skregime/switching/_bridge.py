@@ -1,0 +1,57 @@
+"""How fits pass between a regime estimator and code that wraps one.
+
+The selector and the sktime adapters work on the values of `_hmm` through these
+functions, and know nothing of how an estimator keeps them.
+"""
+
+from typing import Any, TypeVar
+
+from sklearn.base import clone
+
+from skregime._core.input import Columns, Series
+from skregime._hmm.fit.result import FitResult, FittedModel
+from skregime._hmm.forecast.origin import Origin
+from skregime.switching._base import FitFunction, RegimeEstimator
+
+Estimator = TypeVar("Estimator", bound=RegimeEstimator)
+
+_NAMES = "MarkovSwitchingAR", "MixtureAR", "ScloveSegmenter", "ThreeStepSegmenter"
+
+
+def clone_checked(estimator: Any, *also: type) -> Any:
+    """Return an unfitted copy of a regime estimator, or of a class in `also`."""
+    if not isinstance(estimator, (RegimeEstimator, *also)):
+        *names, last = *_NAMES, *(cls.__name__ for cls in also)
+        raise ValueError(
+            f"estimator must be a {', '.join(names)} or {last}, got {estimator!r}."
+        )
+    copy = clone(estimator)
+    copy._validate_params()
+    return copy
+
+
+def with_params(estimator: Estimator, **params: Any) -> Estimator:
+    """Return a copy with other arguments, which keeps the features that it has seen."""
+    return estimator._draft().set_params(**params)
+
+
+def bind_fit(estimator: RegimeEstimator, columns: Columns) -> FitFunction:
+    """Return `fit_hmm`, or its three-step kin, bound to an estimator's arguments."""
+    return estimator._bind_fit(columns)
+
+
+def get_fitted(estimator: RegimeEstimator) -> FittedModel:
+    """Return the model that a fitted estimator holds."""
+    return estimator._get_fitted()
+
+
+def set_result(estimator: RegimeEstimator, result: FitResult, series: Series) -> None:
+    """Make an estimator the fit of a series. If that fails, nothing changes."""
+    draft = estimator._draft()
+    draft._store_result(result, series)
+    estimator.__dict__ = draft.__dict__
+
+
+def set_origin(estimator: RegimeEstimator, origin: Origin | None) -> None:
+    """Set the point from which an estimator forecasts."""
+    estimator._store_origin(origin)

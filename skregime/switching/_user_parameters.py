@@ -1,0 +1,108 @@
+"""Parameters that a user hands to `from_parameters`, or may have edited since."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skregime._core.checks import as_finite
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints, check_probabilities
+from skregime._hmm.emissions import find_family
+from skregime._hmm.emissions.gaussian import Gaussian, factorise_covariance
+from skregime._hmm.model import HMM
+from skregime._hmm.parameters import join_weights
+from skregime._hmm.transitions import Transitions, stationary_or_even
+
+# Fitted probabilities are this exact, so a larger discrepancy comes from an edit.
+_ROUNDING = 1e-9
+
+
+def _check_shape(array: Array, shape: tuple[int, ...], name: str, axes: str) -> None:
+    if array.shape != shape:
+        raise ValueError(
+            f"{name} must have the shape {axes}, here {shape}; got {array.shape}. "
+            "With one channel, the channel axes may be left out."
+        )
+
+
+def read_emissions(
+    intercept: Any, coef: Any, covariance: Any, exog_coef: Any
+) -> Gaussian:
+    """Return the emissions; with one channel, its axes may have been left out."""
+    intercept = as_finite(intercept, "intercept")
+    if intercept.ndim not in (1, 2) or not intercept.size:
+        raise ValueError("intercept must have the shape (K,) or (K, n_channels).")
+    intercept = intercept.reshape(len(intercept), -1)
+    n_states, d = intercept.shape
+
+    coef = np.empty((n_states, 0, d, d)) if coef is None else as_finite(coef, "coef")
+    if d == 1 and coef.ndim in (1, 2) and len(coef):
+        coef = coef.reshape(len(coef), coef.size // len(coef), 1, 1)
+    order = coef.shape[1] if coef.ndim == 4 else 1
+    _check_shape(coef, (n_states, order, d, d), "coef", "(K, order, d, d)")
+
+    if exog_coef is None:
+        exog_coef = np.empty((n_states, d, 0))
+    exog_coef = np.atleast_1d(as_finite(exog_coef, "exog_coef"))
+    if d == 1 and exog_coef.ndim < 3:
+        exog_coef = exog_coef.reshape(len(exog_coef), 1, -1)
+    shape = (n_states, d, exog_coef.shape[-1])
+    _check_shape(exog_coef, shape, "exog_coef", "(K, d, n_exog)")
+
+    covariance = as_finite(covariance, "covariance")
+    if d == 1 and covariance.ndim < 2:
+        covariance = covariance * np.ones(n_states if covariance.ndim == 0 else 1)
+        covariance = covariance[:, None, None]
+    _check_shape(covariance, (n_states, d, d), "covariance", "(K, d, d)")
+    cholesky = factorise_covariance(covariance, "covariance")
+    return Gaussian(join_weights(intercept, coef, exog_coef), order, cholesky)
+
+
+def read_markov_model(
+    intercept: Any, coef: Any, covariance: Any, exog_coef: Any, transition_matrix: Any
+) -> HMM:
+    """Return the model, with every state equally likely at first."""
+    emissions = read_emissions(intercept, coef, covariance, exog_coef)
+    n_states = emissions.n_states
+    matrix = check_probabilities(
+        transition_matrix, (n_states,) * 2, "transition_matrix"
+    )
+    return HMM(Transitions(matrix, np.full(n_states, 1 / n_states)), emissions)
+
+
+def _read_transitions(
+    fitted: Mapping[str, Any], constraints: Constraints
+) -> Transitions:
+    shape, initial = constraints.allowed.shape, np.array(fitted["_initial"])
+    matrix = as_finite(fitted["transition_matrix_"], "transition_matrix_", shape)
+    if matrix.min() < 0 or np.abs(matrix.sum(axis=1) - 1).max() > _ROUNDING:
+        matrix = check_probabilities(matrix, shape, "transition_matrix_")
+    if constraints.start == "stationary":
+        if np.abs(initial @ matrix - initial).max() > _ROUNDING:
+            initial = stationary_or_even(matrix)
+    elif "weights_" in fitted and not np.array_equal(fitted["weights_"], initial):
+        initial = check_probabilities(fitted["weights_"], shape[:1], "weights_")
+        matrix = np.tile(initial, (len(initial), 1))
+    transitions = Transitions(matrix, initial)
+    if not constraints.n_features:
+        return transitions
+    shape = *shape, constraints.n_features
+    slopes = as_finite(fitted["transition_coef_"], "transition_coef_", shape)
+    return transitions.with_slopes(constraints, slopes, fitted["_feature_means"])
+
+
+def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
+    """Return the model that fitted attributes describe; refuse a bad edit of them."""
+    (n_states, width), d = constraints.roles.shape, constraints.n_channels
+    order = constraints.order
+    weights = join_weights(
+        as_finite(fitted["intercept_"], "intercept_", (n_states, d)),
+        as_finite(fitted["coef_"], "coef_", (n_states, order, d, d)),
+        as_finite(
+            fitted["exog_coef_"], "exog_coef_", (n_states, d, width - 1 - order * d)
+        ),
+    )
+    family = find_family(constraints.family, constraints.form)
+    emissions = family.from_attributes(weights, order, fitted)
+    return HMM(_read_transitions(fitted, constraints), emissions)

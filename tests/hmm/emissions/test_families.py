@@ -1,0 +1,180 @@
+"""What every emission family must do. A new one is tested once it is registered."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skregime import ScloveSegmenter
+from skregime._core.input import Columns, read_series
+from skregime._hmm.constraints import PARTS, make_constraints
+from skregime._hmm.emissions import FAMILIES
+from skregime._hmm.fit.estimation import fit_hmm
+from skregime._hmm.fit.objective import make_objective
+from skregime._hmm.fit.restarts import Settings, maximise
+from skregime._hmm.forecast.origin import find_origin, make_horizon
+from skregime._hmm.forecast.propagate import propagate
+from skregime._hmm.forecast.simulate import simulate, simulate_series
+from skregime._hmm.model import HMM
+from skregime._hmm.report.criteria import count_parameters
+from skregime._hmm.report.standard_errors import standard_errors
+from skregime._hmm.report.summary import list_entries
+from skregime._hmm.transitions import Transitions
+from tests.helpers import assert_gradient_is_right, load_plain
+
+COLUMNS = Columns.plain(1)
+
+
+def find_constraints(family):
+    """Return the richest of three models that the family accepts."""
+    for order, switching in (1, PARTS), (1, PARTS[:3]), (0, PARTS[:3]):
+        named = {"family": family.name, "form": family.form, "switching": switching}
+        constraints = make_constraints(COLUMNS, 2, order, **named)
+        try:
+            family.check_constraints(constraints, COLUMNS)
+        except ValueError:
+            continue
+        return constraints
+    raise AssertionError("A family must accept two states with no lags.")
+
+
+class Case:
+    """A model with means between 0 and 1, which suit any support, and a series."""
+
+    def __init__(self, family):
+        self.family, self.constraints = family, find_constraints(family)
+        order = self.constraints.order
+        weights = np.array([[[0.1, 0.2]], [[0.7, 0.1]]])[:, :, : 1 + order].copy()
+        emissions = family.from_regression(weights, np.full((2, 1, 1), 0.2), order)
+        chain = Transitions(np.array([[0.97, 0.03], [0.03, 0.97]]), np.full(2, 0.5))
+        self.model = HMM(chain, emissions)
+        future, lags = np.full((3000, 1), np.nan), np.zeros((order, 1))
+        rng = np.random.default_rng(0)
+        self.X, self.states = simulate_series(self.model, future, COLUMNS, lags, rng)
+        self.X[100] = np.nan
+        self.series = read_series(self.X)
+        self.objective, self.scaling = make_objective(self.series, self.constraints)
+        settings = Settings(1000, 1e-10, n_init=6, random_state=0)
+        self.result = fit_hmm(self.series, self.constraints, settings)
+
+    def forecast(self, steps):
+        design = self.model.design(self.series)
+        origin = find_origin(self.series, self.model, self.model.filter(design).proba)
+        return make_horizon(self.model, origin, np.full((steps, 1), np.nan), COLUMNS)
+
+
+@pytest.fixture(scope="module", params=FAMILIES, ids=lambda family: family.__name__)
+def case(request):
+    return Case(request.param)
+
+
+def test_a_gap_gives_no_evidence(case):
+    design = case.model.design(case.series)
+    table = case.model.log_density(design)
+    assert_array_equal(table[:, ~design.observed], 0)
+    assert (table[:, design.observed] != 0).all()
+
+
+def test_the_density_is_that_of_the_one_step_forecast(case):
+    mixture = propagate(case.forecast(1))
+    for value in np.unique(case.X[:30]):
+        longer = read_series(np.append(case.X, value))
+        found = case.model.filter(case.model.design(longer)).log_evidence[-1]
+        assert found == pytest.approx(mixture.log_density(np.array([[value]])).item())
+
+
+def test_forecasts_describe_the_draws(case):
+    horizon, level = case.forecast(3), np.full((3, 1), 0.5)
+    mixture, paths = (
+        propagate(horizon),
+        simulate(horizon, 200_000, np.random.default_rng(0))[0],
+    )
+    assert_allclose(mixture.mean(), paths.mean(axis=0), atol=0.01)
+    assert_allclose(mixture.variance(), paths.var(axis=0), rtol=0.04)
+    assert_allclose(mixture.cdf(level), (paths <= level).mean(axis=0), atol=0.01)
+    assert_allclose(mixture.quantile(0.95), np.quantile(paths, 0.95, axis=0), atol=0.03)
+    assert_allclose(
+        mixture.distance_to(level), abs(paths - level).mean(axis=0), atol=0.01
+    )
+    assert_allclose(
+        mixture.self_distance(), abs(np.diff(paths, axis=0)).mean(axis=0), atol=0.01
+    )
+
+
+def test_the_fit_recovers_the_parameters_within_their_errors(case):
+    fitted = case.result.model
+    assert case.result.converged
+    assert (
+        case.result.log_likelihood > case.model.smoothed(fitted.design(case.series))[1]
+    )
+    errors = standard_errors(fitted, case.constraints, case.series)
+    truth = list_entries(case.model, case.constraints, COLUMNS)
+    found = list_entries(fitted, case.constraints, COLUMNS)
+    checked = 0
+    for true, entry in zip(truth, found, strict=True):
+        error, note = errors[entry.name]
+        if not note:
+            assert abs(entry.value - true.value) < 4 * error, entry.name
+            checked += 1
+    assert checked >= len(truth) - 2
+
+
+def test_the_objective_never_falls(case):
+    labels = np.arange(case.objective.design.n_rows) // 40 % 2
+    start = case.objective.conform(case.objective.from_labels(labels))
+    values = [maximise(case.objective, start, count, 0).value for count in range(1, 13)]
+    assert np.diff(values).min() > -1e-8
+    assert values[-1] > values[0]
+
+
+def test_the_gradient_equals_difference_quotients(case):
+    objective = make_objective(read_series(case.X[:200]), case.constraints)[0]
+    labels = case.states[case.constraints.order : 200]
+    assert_gradient_is_right(
+        objective, objective.conform(objective.from_labels(labels))
+    )
+
+
+def test_packing_loses_nothing_and_counts_each_row_of_the_summary(case):
+    emissions = case.result.model.emissions
+    blocks = emissions.pack(case.constraints, np.full(1, 1e-13))
+    again = emissions.unpack([block.values for block in blocks])
+    for name, array in emissions.arrays.items():
+        assert_allclose(again.arrays[name], array)
+    n_rows = len(list(emissions.summarise(case.constraints, COLUMNS)))
+    assert count_parameters(case.result.model, case.constraints) == n_rows + 2
+
+
+def test_neither_the_numbering_nor_the_units_change_the_posterior(case):
+    model, design = case.model, case.model.design(case.series)
+    expected = model.by_state(model.smoothed(design)[0])
+    swapped = model.select(np.array([1, 0]))
+    assert_allclose(model.by_state(swapped.smoothed(design)[0])[::-1], expected)
+    standard = model.rescale(case.scaling.inverse(), COLUMNS)
+    assert_allclose(
+        model.by_state(standard.smoothed(case.objective.design)[0]), expected
+    )
+
+
+def test_a_bad_value_is_refused_or_has_a_finite_density(case):
+    series = replace(case.series, table=np.where(case.X > 0.3, -2.5, case.X))
+    try:
+        case.family.check_values(series)
+    except ValueError:
+        with pytest.raises(ValueError, match="column 'x0'"):
+            make_objective(series, case.constraints)
+    else:
+        assert np.isfinite(case.model.log_density(case.model.design(series))).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_estimator_keeps_the_family_in_plain_values(case):
+    model = ScloveSegmenter(2, family=case.family.name, init=case.states).fit(case.X)
+    copy = load_plain(pickle.dumps(model))
+    assert np.nansum(copy.score_samples(case.X)) == pytest.approx(model.log_likelihood_)
+    forecast = load_plain(pickle.dumps(copy.forecast(2)))
+    assert_array_equal(forecast.interval(0.9), model.forecast(2).interval(0.9))
+    draws = (own.sample(5, random_state=0) for own in (forecast, model.forecast(2)))
+    assert_array_equal(*draws)
