@@ -9,6 +9,7 @@ from skregime._core.checks import check_not_all_missing
 from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
+from skregime._kernels.gaussian import weighted_gram
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Design:
     def n_observed(self) -> int:
         """How many rows give evidence."""
         return int(np.count_nonzero(self.columns[0]))
+
+    @cached_property
+    def gram(self) -> Array:
+        """The Gram matrix of all rows."""
+        return weighted_gram(self.columns, self.columns[:1])[0]
 
     def without_gaps(self) -> "Design":
         """Return the design of the rows that give evidence."""

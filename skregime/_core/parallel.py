@@ -89,7 +89,7 @@ def parallel_map(
     `progress` is the label of a progress bar. A map inside a parallel task runs in
     series, because the outer map already keeps the workers busy.
     """
-    if getattr(_thread, "job", None) is not None:
+    if getattr(_thread, "job", None) is not None or (n_jobs == 1 and not progress):
         return [function(task) for task in tasks]
 
     job, caller, run = uuid.uuid4(), _where(), joblib.delayed(_run)

@@ -42,8 +42,11 @@ def public(module: str) -> Callable[[Class], Class]:
     """Have pickle record a class under its public name, wherever its file moves."""
 
     def rename(cls: Class) -> Class:
+        line = vars(cls).get("__firstlineno__")  # which Python 3.13 is about to drop
         cls.__module__ = name = _ModuleName(cls.__module__)
         name.public = module
+        if line is not None:
+            cls.__firstlineno__ = line  # type: ignore[attr-defined]
         return cls
 
     return rename

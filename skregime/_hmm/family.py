@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -115,6 +115,10 @@ class Emissions(ABC):
         """The fields that hold parameters."""
         return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
 
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other fields, more quickly than `dataclasses.replace`."""
+        return type(self)(**vars(self) | changes)
+
     # The data
 
     @classmethod
@@ -162,7 +166,7 @@ class Emissions(ABC):
         n_states, n_regressors = training.constraints.roles.shape
         n_channels, order = training.design.n_channels, training.design.order
         weights = np.zeros((n_states, n_channels, n_regressors))
-        cholesky = np.tile(np.eye(n_channels), (n_states, 1, 1))
+        cholesky = np.eye(n_channels)[None].repeat(n_states, axis=0)
         emissions = cls.from_regression(weights, cholesky, order).clip(training)
         statistics = emissions.collect(training.design, proba)
         for _ in range(training.n_alternations):
@@ -191,7 +195,7 @@ class Emissions(ABC):
         roles = training.constraints.roles[:, None]
         weights = np.where(roles == SHARED, self.weights.mean(axis=0), self.weights)
         weights = np.where(roles == ABSENT, 0.0, weights)
-        return replace(self, weights=weights).clip(training)
+        return self.replace(weights=weights).clip(training)
 
     def at_floor(self, floor: Array) -> Array:
         """Tell for each state and channel whether the variance rests on the floor."""
@@ -240,8 +244,7 @@ class Emissions(ABC):
 
     def select(self, states: Array) -> Self:
         """Return the emissions of some states, in the order given."""
-        chosen: Any = {name: array[states] for name, array in self.arrays.items()}
-        return replace(self, **chosen)
+        return self.replace(**{name: own[states] for name, own in self.arrays.items()})
 
     @abstractmethod
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:

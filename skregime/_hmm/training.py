@@ -8,7 +8,6 @@ import numpy as np
 from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._kernels.gaussian import weighted_gram
 from skregime._kernels.regression import SHARED
 
 # The least noise variance, as a share of the channel's. Below it, rounding rules.
@@ -30,15 +29,10 @@ class TrainingSet:
     least_variance: Array | float = VARIANCE_FLOOR
 
     @cached_property
-    def total_gram(self) -> Array:
-        """The Gram matrix of all rows."""
-        return weighted_gram(self.design.columns, self.design.columns[:1])[0]
-
-    @cached_property
     def floor(self) -> Array:
         """The least variance of each channel, above the rounding in its sums."""
-        squares = self.total_gram.diagonal()[self.design.n_regressors :]
-        rounding = _ROUNDING * squares / self.total_gram[0, 0]
+        squares = self.design.gram.diagonal()[self.design.n_regressors :]
+        rounding = _ROUNDING * squares / self.design.gram[0, 0]
         return np.maximum(self.least_variance, rounding)
 
     @cached_property

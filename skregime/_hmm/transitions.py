@@ -56,11 +56,12 @@ class Transitions:
     ) -> "Transitions":
         """Return the M-step, given expected counts of moves, first states and rows."""
         if constraints.start == "mixture":
-            moves = np.tile(sizes, (len(sizes), 1))
+            moves = sizes[None].repeat(len(sizes), axis=0)
         if constraints.stickiness:
             moves = moves + constraints.pseudo_moves
         if constraints.start == "stationary":
-            moves = update_stationary(self.matrix, moves, first, constraints.allowed)
+            allowed = constraints.allowed
+            return Transitions(*update_stationary(self.matrix, moves, first, allowed))
         return self.from_counts(constraints, moves, first)
 
     @property

@@ -137,8 +137,8 @@ def _expected_log_proba(
 
 def update_stationary(
     transition: Array, moves: Array, first: Array, allowed: Array
-) -> Array:
-    """Improve a chain that starts from its own stationary distribution.
+) -> tuple[Array, Array]:
+    """Improve a chain that starts from its stationary distribution; return both.
 
     Dividing the counts by their sum ignores that start, and so stops short of the
     maximum. Here each probability is multiplied by the ratio of the positive to the
@@ -153,6 +153,6 @@ def update_stationary(
     for _ in range(_MAX_HALVINGS):
         _reduce_states(proposal, work, shares)
         if _expected_log_proba(proposal, shares, moves, first) >= current:
-            return proposal
+            return proposal, shares
         proposal = 0.5 * (proposal + transition)
-    return transition
+    return transition, stationary(transition)

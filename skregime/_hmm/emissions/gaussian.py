@@ -1,7 +1,7 @@
 """A vector autoregression with normal noise in each state."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -138,13 +138,13 @@ class Gaussian(Emissions):
         cholesky = self.cholesky.copy()
         diagonal = cholesky.reshape(self.n_states, -1)[:, :: self.n_channels + 1]
         np.maximum(np.abs(diagonal), np.sqrt(training.floor), out=diagonal)
-        return replace(self, cholesky=cholesky)
+        return self.replace(cholesky=cholesky)
 
     def conform(self, training: TrainingSet) -> Self:
         if not training.constraints.pooled:
             return super().conform(training)
         pooled = np.tile(self.cholesky.mean(axis=0), (self.n_states, 1, 1))
-        return Emissions.conform(replace(self, cholesky=pooled), training)
+        return Emissions.conform(self.replace(cholesky=pooled), training)
 
     def at_floor(self, floor: Array) -> Array:
         return self._deviations**2 < _NEAR_FLOOR * floor
@@ -155,6 +155,8 @@ class Gaussian(Emissions):
             return super().find_collapsed(training, sizes)
         variances = self._deviations**2
         narrow = variances < _NARROW * (sizes @ variances) / sizes.sum()
+        if not narrow.any():
+            return narrow[:, 0]
         n_parameters = (training.constraints.roles != ABSENT).sum(axis=1) + 1
         few = sizes < _ROWS_PER_PARAMETER * n_parameters
         return (narrow & (few[:, None] | self.at_floor(training.floor))).any(axis=1)
@@ -183,7 +185,7 @@ class Gaussian(Emissions):
         cholesky = values[1].copy()
         diagonal = cholesky.reshape(self.n_states, -1)[:, :: self.n_channels + 1]
         np.exp(diagonal, out=diagonal)
-        return replace(self, weights=values[0], cholesky=cholesky)
+        return self.replace(weights=values[0], cholesky=cholesky)
 
     def _to_state_weights(self, by_history: Array) -> Array:
         """Turn a gradient by the weights of `by_history` into one by `weights`."""
@@ -218,7 +220,7 @@ class Gaussian(Emissions):
         weights = self.weights * target_scale / np.append(1.0, scale[regressors])
         shift = self._shift_of_intercept(weights[:, :, 1:] * centre[regressors])
         weights[:, :, 0] += centre[columns.channels] - shift
-        return replace(self, weights=weights, cholesky=self.cholesky * target_scale)
+        return self.replace(weights=weights, cholesky=self.cholesky * target_scale)
 
     def as_regression(self) -> tuple[Array, Array]:
         return self.weights, self.cholesky

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
@@ -79,18 +79,18 @@ class OneParameter(Emissions):
         means = update_weights(
             statistics.gram, statistics.sizes, roles, training.shared, *given
         )
-        return replace(self, weights=means).clip(training)
+        return self.replace(weights=means).clip(training)
 
     def clip(self, training: TrainingSet) -> Self:
         low, high = self.support
-        return replace(self, weights=self.weights.clip(low + _MARGIN, high - _MARGIN))
+        return self.replace(weights=self.weights.clip(low + _MARGIN, high - _MARGIN))
 
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
         (low, high), unit = self.support, np.sqrt(self.variance(self.weights))
         return [Block(self.weights, unit=unit, low=low + _MARGIN, high=high - _MARGIN)]
 
     def unpack(self, values: list[Array]) -> Self:
-        return replace(self, weights=values[0])
+        return self.replace(weights=values[0])
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:
         return self

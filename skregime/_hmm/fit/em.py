@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -39,7 +38,9 @@ def _step(objective: Objective, model: HMM, table: Array) -> _Step:
 def _flatten(model: HMM) -> Array:
     # Square roots keep extrapolated probabilities positive, and zeros at zero.
     roots = np.sqrt(model.transitions.matrix), np.sqrt(model.transitions.initial)
-    return np.concatenate((*model.emissions.arrays.values(), *roots), axis=None)
+    return np.concatenate(
+        [part.ravel() for part in (*model.emissions.arrays.values(), *roots)]
+    )
 
 
 def _unflatten(objective: Objective, flat: Array, like: HMM) -> HMM:
@@ -48,7 +49,7 @@ def _unflatten(objective: Objective, flat: Array, like: HMM) -> HMM:
         arrays[name], flat = flat[: array.size].reshape(array.shape), flat[array.size :]
     proba = flat.reshape(-1, like.n_states) ** 2
     transitions = Transitions.from_counts(objective.constraints, proba[:-1], proba[-1])
-    return HMM(transitions, replace(like.emissions, **arrays).clip(objective))
+    return HMM(transitions, like.emissions.replace(**arrays).clip(objective))
 
 
 def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:

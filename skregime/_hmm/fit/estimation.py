@@ -50,7 +50,8 @@ def fit_hmm(
     design = model.design(series)
     path = decode(model, design)
     states = rank_states(design, path, n_states)
-    if not keeps_numbers and constraints.is_symmetric(states):
+    is_sorted = (states[1:] > states[:-1]).all()
+    if not (keeps_numbers or is_sorted) and constraints.is_symmetric(states):
         model, at_floor = model.select(states), at_floor[states]
         path = decode(model, design)  # ties may now break another way
     fitted = FittedModel(model, constraints, columns, decode)

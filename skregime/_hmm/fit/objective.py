@@ -17,6 +17,7 @@ from skregime._hmm.model import HMM, Posterior
 from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
 from skregime._kernels.chain import count_moves
+from skregime._kernels.regression import ABSENT, OWN
 
 # A constant run this long is a regime, such as a stuck sensor, and no collapse.
 _LASTING = 10
@@ -65,6 +66,25 @@ class Objective(TrainingSet):
         design = Design(design.columns, design.bounds, design.n_channels, design.order)
         return Objective(design, replace(simple.constraints, n_features=0))
 
+    def with_free_states(self, n_states: int) -> "Objective":
+        """Return the objective of `n_states` free states on the same regressors."""
+        present = np.where((self.constraints.roles != ABSENT).any(axis=0), OWN, ABSENT)
+        constraints = replace(
+            self.constraints,
+            roles=present.astype(np.int8)[None].repeat(n_states, axis=0),
+            allowed=np.ones((n_states, n_states), dtype=bool),
+            start="fixed",
+            initial=np.full(n_states, 1 / n_states),
+        )
+        return Objective(self.design, constraints)
+
+    @cached_property
+    def one_state(self) -> HMM:
+        """The fit of a single state."""
+        return self.with_free_states(1).from_labels(
+            np.zeros(self.design.n_rows, np.intp)
+        )
+
     def subsample(self, max_rows: int, n_stretches: int) -> "Objective":
         """Return the objective on evenly spread stretches, if the series is long."""
         if self.constraints.n_features or not self.family.can_skip_rows:
@@ -110,11 +130,10 @@ class Objective(TrainingSet):
         that a poor labelling still gives a proper model.
         """
         design, n_states = self.design, self.constraints.n_states
-        proba = np.empty((n_states, design.n_rows))
-        np.equal(np.arange(n_states)[:, None], labels, out=proba)
+        proba = (np.arange(n_states)[:, None] == labels).astype(float)
         moves = count_moves(labels, design.bounds, n_states) + smoothing
         first = proba[:, design.bounds[:-1]].sum(axis=1) + smoothing
-        sizes = np.einsum("kt,t->k", proba, design.columns[0])
+        sizes = proba @ design.columns[0]
         extra = np.where(sizes > 0, smoothing, _TRACE_OF_A_ROW)
         if extra.any():
             proba += extra[:, None] / design.n_observed

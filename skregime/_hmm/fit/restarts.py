@@ -129,8 +129,5 @@ def continue_from(objective: Objective, start: HMM, settings: Settings) -> Run:
     """Run a single start to the end."""
     finish = partial(_finish, objective, settings)
     begun = Run(start, -np.inf, 0, np.inf, np.zeros(start.n_states, dtype=bool))
-    if settings.verbose:
-        [run] = parallel_map(finish, [begun], n_jobs=1, progress=settings.progress)
-    else:
-        run = finish(begun)
+    [run] = parallel_map(finish, [begun], n_jobs=1, progress=settings.progress)
     return _undo_collapse(objective, settings, _rank([run])[0])

@@ -5,7 +5,6 @@ variance, and one that lasts or does not. A negative label leaves a row out.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -26,7 +25,7 @@ from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
 from skregime._kernels.chain import count_moves
 from skregime._kernels.gaussian import log_likelihoods, whiten, window_grams
-from skregime._kernels.regression import ABSENT, OWN, least_squares
+from skregime._kernels.regression import ABSENT, least_squares
 
 Start = Callable[[Objective, np.random.Generator], Array]
 
@@ -60,27 +59,8 @@ def _by_rank(design: Design, values: Array, n_states: int) -> Array:
     return labels
 
 
-def _with_free_states(objective: Objective, n_states: int) -> Objective:
-    """Return an objective with `n_states` free states on the same regressors."""
-    present = np.where((objective.constraints.roles != ABSENT).any(axis=0), OWN, ABSENT)
-    constraints = replace(
-        objective.constraints,
-        roles=np.tile(present.astype(np.int8), (n_states, 1)),
-        allowed=np.ones((n_states, n_states), dtype=bool),
-        start="fixed",
-        initial=np.full(n_states, 1 / n_states),
-    )
-    return Objective(objective.design, constraints)
-
-
-def _one_state(objective: Objective) -> HMM:
-    return _with_free_states(objective, 1).from_labels(
-        np.zeros(objective.design.n_rows, np.intp)
-    )
-
-
 def _residuals(objective: Objective) -> Array:
-    maps = whiten(*_one_state(objective).emissions.as_regression())[0][0]
+    maps = whiten(*objective.one_state.emissions.as_regression())[0][0]
     return np.einsum("ia,at->it", maps, objective.design.columns)
 
 
@@ -94,7 +74,7 @@ def _window_length(objective: Objective, rng: np.random.Generator) -> int:
 def _fit_windows(objective: Objective, windows: Array) -> tuple[Array, Array, Array]:
     """Return each window's weights, noise factor and Gram matrix."""
     grams = window_grams(objective.design.columns, windows)
-    grams += _WINDOW_PRIOR * objective.total_gram / objective.total_gram[0, 0]
+    grams += _WINDOW_PRIOR * objective.design.gram / objective.design.gram[0, 0]
     present = (objective.constraints.roles != ABSENT).any(axis=0)
     return *least_squares(grams, present, objective.floor), grams
 
@@ -169,7 +149,7 @@ def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
     starts = np.arange(0, len(rows) - length + 1, 1 + len(rows) // _MAX_WINDOWS)
     windows = rows[starts[:, None] + np.arange(length)]
     fits, noise, _ = _fit_windows(objective, windows)
-    model = _one_state(objective)
+    model = objective.one_state
     for n_states in range(2, objective.constraints.n_states + 1):
         members = kmeans(fits.reshape(len(fits), -1), n_states, rng)[1]
         clusters = [members == cluster for cluster in np.unique(members)]
@@ -177,7 +157,7 @@ def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
         weights, cholesky = model.emissions.as_regression()
         distances = np.linalg.norm(centres[:, None] - weights, axis=(2, 3))
         new = distances.sum(axis=1).argmax()
-        larger = _with_free_states(objective, n_states)
+        larger = objective.with_free_states(n_states)
         weights = np.concatenate([weights, centres[[new]]])
         cholesky = np.concatenate([cholesky, [noise[clusters[new]].mean(axis=0)]])
         even = larger.constraints.initial
