@@ -46,6 +46,10 @@ def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
     return [labels[i] for i in sorted(set().union(*roles.values()))]
 
 
+def _counts_steps(fh: ForecastingHorizon) -> bool:
+    return fh.is_relative and fh.to_pandas().dtype.kind in "iu"
+
+
 @public("skregime.sktime")
 class RegimeForecaster(StoredAdapter, BaseForecaster):
     """Forecast with a regime model inside sktime.
@@ -265,7 +269,7 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         # sktime may have moved the cutoff back.
         cutoff, ticks = self.cutoff[0], history.ticks[: history.n_rows]
         known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
-        if fh.is_relative and fh.to_pandas().dtype.kind in "iu":
+        if _counts_steps(fh):
             steps = fh.to_numpy()
         else:  # sktime's own count goes wrong where the clocks change
             grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
@@ -290,11 +294,25 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))
         return stack(mixtures)
 
+    def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
+        # sktime would bind a horizon to the first series of a panel and its frequency.
+        if isinstance(fh, ForecastingHorizon) and _counts_steps(fh):
+            fh = ForecastingHorizon(fh.to_pandas(), is_relative=True)
+        return super()._check_fh(fh, *args, **kwargs)
+
+    def _label(self, fh: ForecastingHorizon) -> pd.Index:
+        """Return a horizon's times; sktime's own ignore weekmasks and clock changes."""
+        if not (_counts_steps(fh) and isinstance(self.cutoff, pd.DatetimeIndex)):
+            return fh.to_absolute_index(self.cutoff)
+        steps, back = fh.to_numpy(), max(-fh.to_numpy()[0], 0)
+        first = pd.date_range(end=self.cutoff[0], periods=back + 1, freq=self._step)[0]
+        grid = make_grid(first, self._step, count=back + steps[-1] + 1)
+        return grid.take(back + steps)
+
     def _frame(
         self, values: Array, fh: ForecastingHorizon, columns: Any
     ) -> pd.DataFrame:
-        index = fh.to_absolute_index(self.cutoff)
-        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+        return pd.DataFrame(values.reshape(len(fh), -1), self._label(fh), columns)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
         return self._frame(self._predict_mixture(fh, X).mean(), fh, self._channels)
@@ -335,9 +353,8 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
             )
         from skregime.sktime._distribution import RegimeDistribution
 
-        index = fh.to_absolute_index(self.cutoff)
-        columns = pd.Index(self._names)
         mixture = self._predict_mixture(fh, X)
+        index, columns = self._label(fh), pd.Index(self._names)
         return RegimeDistribution(**vars(mixture), index=index, columns=columns)
 
     @classmethod

@@ -234,3 +234,42 @@ def test_dates_that_never_fall_on_a_sunday_continue_on_monday(zone):
     assert_allclose(
         found, forecaster.estimator_.forecast(2, y.to_frame("y 0")).mean[:, 0]
     )
+
+
+def working_week(weekmask, zone=None):
+    step = pd.offsets.CustomBusinessDay(weekmask=weekmask)
+    return pd.date_range("2023-01-02", periods=307, freq=step, tz=zone)
+
+
+@pytest.mark.parametrize("has_freq", [False, True])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        working_week("Mon Tue Wed Thu Fri Sat"),
+        working_week("Sun Mon Tue Wed Thu", "Asia/Jerusalem"),
+        pd.date_range(end="2023-04-01", periods=307, tz="Europe/Berlin"),
+        pd.date_range(end="2023-11-04", periods=307, tz="Europe/Berlin"),
+    ],
+    ids=["Mon-Sat", "Sun-Thu", "spring", "autumn"],
+)
+def test_steps_are_labelled_by_the_calendar_of_the_series(dates, has_freq):
+    index = dates[:300] if has_freq else pd.DatetimeIndex(dates[:300], freq=None)
+    forecaster = RegimeForecaster().fit(pd.Series(make_steps(), index))
+    for steps in np.arange(1, 8), np.array([-200, -6, -1, 0, 4]), np.array([-8, -3]):
+        for method in "predict", "predict_var", "predict_interval", "predict_proba":
+            found = getattr(forecaster, method)(steps)
+            assert found.index.tolist() == dates[299 + steps].tolist()
+        assert_allclose(
+            forecaster.predict(dates[299 + steps]), forecaster.predict(steps)
+        )
+
+
+def test_each_series_of_a_panel_is_labelled_by_its_own_week():
+    weeks = {"a": working_week("1111110"), "b": working_week("1111001")}
+    y = pd.concat(
+        {key: pd.DataFrame({"y": make_steps()}, weeks[key][:300]) for key in weeks}
+    )
+    forecaster = RegimeForecaster().fit(y)
+    for method in "predict", "predict_interval":
+        found = getattr(forecaster, method)(np.arange(-1, 8)).index
+        assert found.tolist() == [(key, t) for key in weeks for t in weeks[key][298:]]
