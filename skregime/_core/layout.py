@@ -119,6 +119,6 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
         reading = replace(reading, times=reading.times[positions])
     notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
     if fitting and not notes:
-        notes = find_gaps(reading.times, bounds)
+        notes = find_gaps(reading, bounds)
     end = describe_end(None if reading.doubt else reading.times[bounds[-2] :], n_last)
     return Layout(bounds, positions, end, tuple(notes))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skregime._core.time import schedule as week
 from skregime._core.time.numeric import decode, encode, find_code
-from skregime._core.time.schedule import DAY, find_slots, next_slots, pack, wall_clock
 
 # The spacing of a series is read from this many of its last rows.
 RECENT = 200
@@ -86,13 +86,18 @@ def _find_schedule(times: pd.Index) -> list[list[int]] | None:
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     start = times.searchsorted(times[-1] - pd.Timedelta(weeks=SCHEDULE_WEEKS))
-    wall = wall_clock(times[min(start, max(len(times) - RECENT, 0)) :])
-    slots = find_slots(wall)
-    return None if slots is None else pack(slots)
+    start = min(start, max(len(times) - RECENT, 0))
+    wall = week.remove_drift(week.wall_clock(times[start:]))
+    if (slots := week.find_slots(wall)) is None:
+        return None
+    # A time that was kept in each of the last weeks is open, however rare before.
+    lately = wall[wall > wall[-1] - week.MIN_REPEATS * week.WEEK]
+    kept, counts = np.unique(lately % week.WEEK, return_counts=True)
+    return week.pack(np.union1d(slots, kept[counts >= week.MIN_REPEATS]))
 
 
 def _is_weekdays(schedule: list[list[int]]) -> bool:
-    return [slot // DAY for run in schedule for slot in range(*run)] == [*range(5)]
+    return [slot // week.DAY for run in schedule for slot in range(*run)] == [*range(5)]
 
 
 def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
@@ -135,7 +140,7 @@ def _continue_dates(last: pd.Timestamp, end: dict[str, Any], steps: int) -> pd.I
     step = end["step"]
     is_duration = isinstance(step, pd.Timedelta | pd.offsets.Tick)
     if schedule := end.get("schedule"):
-        wall = next_slots(last, schedule, steps)
+        wall = week.next_slots(last, schedule, steps)
     elif last.tz is None or (is_duration and not isinstance(step, pd.offsets.Day)):
         return pd.date_range(last + step, periods=steps, freq=step)
     else:

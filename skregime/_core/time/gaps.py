@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from skregime._core.time import schedule as week
 from skregime._core.time.numeric import are_years, decode, find_code
-from skregime._core.time.reading import DATES
-from skregime._core.time.schedule import DAY, count_slots, find_slots, wall_clock
+from skregime._core.time.reading import DATES, Reading
+from skregime._core.time.schedule import DAY
 from skregime._kernels.typing import Array
 
 # Exchanges close for up to 11 days at the lunar new year and in Golden Week.
@@ -18,18 +19,18 @@ _DAYS_OFF = "12-24", "12-25", "12-26", "01-01", "02-29"
 
 def _forgive_closures(dates: pd.DatetimeIndex, skipped: Array, within: Array) -> Array:
     """Return the counts of skipped steps that closed times do not explain."""
-    wall = wall_clock(dates)
+    wall = week.remove_drift(week.wall_clock(dates))
     pauses = np.diff(wall)
-    pooled = np.sort(wall)  # all sequences are taken to keep the same hours
-    slots = find_slots(pooled[np.append(True, np.diff(pooled) > 0)])
+    pooled = np.sort(wall)  # short sequences show their hours only together
+    slots = week.find_slots(pooled[np.append(True, np.diff(pooled) > 0)])
     if slots is None:
         if pauses[within].min() != DAY:
             return skipped
         days = pd.date_range(dates.min().date(), dates.max().date())
-        off = wall_clock(days[days.strftime("%m-%d").isin(_DAYS_OFF)]) // DAY
+        off = week.wall_clock(days[days.strftime("%m-%d").isin(_DAYS_OFF)]) // DAY
         passed = np.searchsorted(off, wall[1:] // DAY)
         return skipped - (passed - np.searchsorted(off, wall[:-1] // DAY, "right"))
-    missed = np.where(within, np.diff(count_slots(wall, slots)) - 1, 0).clip(0)
+    missed = np.where(within, np.diff(week.count_slots(wall, slots)) - 1, 0).clip(0)
     # A night may be longer than usual: early closes, or summer time seen from UTC.
     missed[(pauses < DAY) & (missed < skipped)] = 0
     is_holiday = (pauses >= DAY) & (pauses <= MAX_HOLIDAY)
@@ -38,8 +39,9 @@ def _forgive_closures(dates: pd.DatetimeIndex, skipped: Array, within: Array) ->
     return np.where(is_holiday & is_plausible, 0, missed)
 
 
-def _as_dates(times: pd.Index) -> pd.Index | None:
+def _as_dates(reading: Reading) -> pd.Index | None:
     """Return dates, or years, or None for an index that has no gaps to speak of."""
+    times = reading.times
     if isinstance(times, DATES):
         is_regular = not isinstance(times, pd.PeriodIndex) and times.freq is not None
         return None if is_regular else times
@@ -47,12 +49,14 @@ def _as_dates(times: pd.Index) -> pd.Index | None:
         return None
     if code := find_code(times):
         return decode(times.to_numpy(), code)
-    return times if are_years(times) else None
+    # What is left of row numbers may lie among the years, but has no name.
+    are_rows = times.name is None and times.dtype.kind in "iu" and not reading.is_loose
+    return times if are_years(times) and not are_rows else None
 
 
-def find_gaps(times: pd.Index, bounds: Array) -> list[Warning]:
+def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
     """Return a warning if rows that will be taken as neighbours are not."""
-    if (dates := _as_dates(times)) is None:
+    if (dates := _as_dates(reading)) is None:
         return []
     pauses = np.diff(dates.asi8 if isinstance(dates, DATES) else dates.to_numpy(float))
     within = pauses > 0
@@ -67,10 +71,15 @@ def find_gaps(times: pd.Index, bounds: Array) -> list[Warning]:
     if isinstance(dates, pd.PeriodIndex):
         dates = dates.to_timestamp()
     if isinstance(dates, pd.DatetimeIndex):
-        skipped = _forgive_closures(dates, skipped, within) * within
+        plain, skipped = skipped, _forgive_closures(dates, skipped, within) * within
+        # A sequence may also keep hours of its own.
+        for i in np.unique(np.searchsorted(bounds, np.flatnonzero(skipped), "right")):
+            own = np.arange(bounds[i - 1], bounds[i])
+            alone = _forgive_closures(dates[own], plain[own[:-1]], within[own[:-1]])
+            skipped[own[:-1]] = np.minimum(skipped[own[:-1]], alone)
     if not (skipped > 0).any():
         return []
-    row = (skipped > 0).argmax()
+    times, row = reading.times, (skipped > 0).argmax()
     return [
         UserWarning(
             f"The time index of X skips {skipped.clip(0).sum():.0f} time point(s), "

@@ -14,12 +14,23 @@ MONDAY = np.datetime64("1969-12-29", "us")
 MIN_ATTENDANCE = 0.25
 # A schedule is believed if rows fill this share of it.
 MIN_FILL = 0.6
+# A weekday that is missed, or kept, fewer times than this may be so by chance.
+MIN_REPEATS = 3
+# Summer time and early closes move a daily row by no more than this.
+MAX_DRIFT = DAY // 4
 
 
 def wall_clock(dates: pd.DatetimeIndex) -> Array:
     """Return local times as microseconds since a Monday."""
     local = dates.tz_localize(None).to_numpy("M8[us]")
     return local.view(np.int64) - MONDAY.astype(np.int64)
+
+
+def remove_drift(wall: Array) -> Array:
+    """Give rows that are days apart the last one's time of day."""
+    drift = (wall - wall[-1] + DAY // 2) % DAY - DAY // 2
+    step = np.quantile(abs(np.diff(wall)), 0.1, method="lower")
+    return wall - drift if np.ptp(drift) <= MAX_DRIFT < step else wall
 
 
 def count_slots(wall: Array, slots: Array) -> Array:
@@ -29,9 +40,9 @@ def count_slots(wall: Array, slots: Array) -> Array:
 
 
 def _frequent(values: Array) -> tuple[Array, Array]:
-    counts = pd.Series(values).value_counts(sort=False).sort_index()
-    counts = counts[counts >= MIN_ATTENDANCE * counts.max()]
-    return counts.index.to_numpy(), counts.to_numpy()
+    values, counts = np.unique(values, return_counts=True)
+    is_frequent = counts >= MIN_ATTENDANCE * counts.max()
+    return values[is_frequent], counts[is_frequent]
 
 
 def find_slots(wall: Array) -> Array | None:
@@ -41,12 +52,18 @@ def find_slots(wall: Array) -> Array | None:
     span, step = wall[-1] - wall[0], np.quantile(np.diff(wall), 0.1, method="lower")
     if not 0 < step < 6 * DAY or span < max(DAY, step * len(wall)):
         return None
+    (clock, counts), days = _frequent(wall % DAY), np.unique(wall // DAY)
     if span >= 2 * WEEK:
         slots, counts = _frequent(wall % WEEK)
-    else:  # too short to compare weeks, so compare days and presume a usual weekend
-        clock, counts = _frequent(wall % DAY)
-        days = np.union1d(np.arange(5), wall % WEEK // DAY)
-        slots = (DAY * days[:, None] + clock).ravel()
+    else:  # too short to compare weeks, so compare days
+        slots = (DAY * np.unique(days % 7)[:, None] + clock).ravel()
+    absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
+    absences = np.bincount(absent % 7, minlength=7)
+    may_close = absences >= MIN_REPEATS
+    # One weekend is proof enough, and what rests at night is presumed to have them.
+    may_close[5:] |= absences[5:].all() or len(clock) * step < DAY
+    unproven = np.setdiff1d(np.flatnonzero(~may_close), slots // DAY)
+    slots = np.union1d(slots, (DAY * unproven[:, None] + clock).ravel())
     n_open = np.ptp(count_slots(wall[[0, -1]], slots)) + 1
     is_kept = np.median(counts) >= 2 and len(wall) >= MIN_FILL * n_open
     ever_closes = len(slots) * step < WEEK
