@@ -16,9 +16,11 @@ _SERIAL_ORIGIN, _SERIAL_DAYS = pd.Timestamp("1899-12-30"), (10_000, 73_000)
 # If this share of numbers are dates, the others are slips.
 MIN_FITTING = 0.9
 
+# Codes that number the halves or quarters of a year, and how many those are.
+_PARTS = {"yyyyh": 2, "yyyyq": 4, "yyyy0h": 2, "yyyy0q": 4}
 # The digits that follow the year in each code. Of two that fit, the first is taken.
 _DIGITS = {
-    "yyyyq": 1,
+    **{code: len(code) - 4 for code in _PARTS},
     "yyyymm": 2,
     "yyyyww": 2,
     "yyyyddd": 3,
@@ -26,10 +28,13 @@ _DIGITS = {
     "yyyymmddhh": 6,
     "yyyymmddhhmm": 8,
     "yyyymmddhhmmss": 10,
+    "yyyymmdd24": 6,  # midnight is hour 24 of the day before
+    "yyyymmdd24mm": 8,
 }
-_DECIMALS = {"yyyy.q": 10, "yyyy.mm": 100}
+_DECIMALS = {"yyyy.h": 10, "yyyy.q": 10, "yyyy.mm": 100}
 # Short runs of ids fit these too, so they must be seen to pass a new year.
-_NEED_NEW_YEAR = {"yyyyq": 4, "yyyy.q": 4, "yyyy.mm": 12, "yyyyww": 52, "yyyyddd": 365}
+_NEED_NEW_YEAR = _PARTS | {"yyyyww": 52, "yyyyddd": 365}
+_NEED_NEW_YEAR |= {"yyyy.h": 2, "yyyy.q": 4, "yyyy.mm": 12}
 _UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s"}
 
 
@@ -47,9 +52,15 @@ def encode(dates: pd.DatetimeIndex, code: str) -> Array:
         return encode(dates, code.replace(".", "")) / _DECIMALS[code]
     if code == "yyyyww":
         return dates.isocalendar().to_numpy(np.int64) @ [100, 1, 0]
+    if "24" in code:
+        plain, is_late = code.replace("24", "hh"), dates == dates.normalize()
+        eve, hour = dates - pd.Timedelta(days=1), 10 ** (_DIGITS[code] - 6)
+        return np.where(is_late, encode(eve, plain) + 24 * hour, encode(dates, plain))
     numbers = dates.year.to_numpy(np.int64)
-    if code in ("yyyyq", "yyyyddd"):
-        part = dates.quarter if code == "yyyyq" else dates.day_of_year
+    if code == "yyyyddd":
+        return 1000 * numbers + dates.day_of_year.to_numpy()
+    if code in _PARTS:
+        part = (dates.month - 1) * _PARTS[code] // 12 + 1
         return numbers * 10 ** _DIGITS[code] + part.to_numpy()
     for field in "month", *_units(code):
         numbers = 100 * numbers + getattr(dates, field).to_numpy()
@@ -72,8 +83,8 @@ def decode(numbers: Array, code: str) -> pd.DatetimeIndex:
         dates = np.busday_offset(fourth, rest - 1, "backward", "Mon")
     elif code == "yyyyddd":
         dates = dates + (rest - 1).astype("m8[D]")
-    elif code == "yyyyq":
-        dates = dates + (3 * (rest - 1)).astype("m8[M]")
+    elif code in _PARTS:
+        dates = dates + (12 // _PARTS[code] * (rest - 1)).astype("m8[M]")
     else:
         for i, unit in enumerate(["M", *map(_UNITS.get, _units(code))], 1):
             part = rest // 10 ** (_DIGITS[code] - 2 * i) % 100

@@ -36,9 +36,10 @@ def check_time_is_last(index: pd.Index | None) -> None:
     for reading in map(read_times, index.levels[:-1]):
         level = reading.times
         # Ids can look like years or months, so those need a second sign.
-        second_sign = (
-            last.times.inferred_type == "string" or "year" in str(level.name).lower()
-        )
+        are_ids = last.times.inferred_type == "string"
+        if are_ids and len(last.times) > len(level):  # unless they are steps, as "t1"
+            are_ids = last.times.str.rstrip("0123456789").nunique() > 1
+        second_sign = are_ids or "year" in str(level.name).lower()
         is_dated = isinstance(level, DATES)
         if (is_dated and not reading.is_loose) or (
             second_sign and (is_dated or looks_like_calendar(level))

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skregime._core.time.numeric import find_misfit, looks_like_calendar
-from skregime._core.time.spellings import MONTHS, take_sample
+from skregime._core.time.numeric import (
+    MIN_FITTING,
+    find_misfit,
+    looks_like_calendar,
+)
+from skregime._core.time.spellings import MONTHS, rate, read_dates, take_sample
 from skregime._core.time.text import looks_like_time, read_text
 from skregime._kernels.typing import Array
 
@@ -20,6 +24,8 @@ MAX_STRAYS, MAX_STRAY_SHARE = 5, 0.05
 # Spellings that can mean nothing but a point in time.
 _STANDARD = re.compile(r"\d{4}(?:[-/]\d\d.*|-?Q\d|[Mm]\d+)|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _DIGITS = re.compile(r"\s*(?:FY ?)?\d{4,}(?:\.\d+)?\s*")
+# Such as 310121 or 1.2.10.
+_BARE = re.compile(r"\d+|(?:(?:0|[1-9]\d?)[-.]){2}\d\d?")
 # Text with no digit, or that opens with a word which is neither a month nor a day.
 _CAPTION = re.compile(rf"\D*$|\W*(?!{'|'.join(MONTHS)}|\w+day|week)[a-z]{{4}}", re.I)
 
@@ -73,6 +79,22 @@ def _read_digits(text: pd.Index) -> list[pd.Index]:
     return [numbers] if looks_like_calendar(numbers.dropna().rename(text.name)) else []
 
 
+def _is_credible(text: pd.Index, dates: pd.Index) -> bool:
+    """Tell whether dates make a calendar, if their text could be ids or versions."""
+    if not all(map(_BARE.fullmatch, sample := take_sample(text).dropna())):
+        return True
+    known = dates.dropna()
+    is_sorted = known.is_monotonic_increasing or known.is_monotonic_decreasing
+    if len(known) < MIN_FITTING * len(dates):
+        return False
+    if not sample[0].isdigit():
+        return bool(is_sorted or rate(known)[1])
+    # A counter reads as one date a year, and ids stop short of the end of a month.
+    runs_on = known.to_period("M").nunique() > 1.5 * known.year.nunique()
+    runs_on &= known.day.max() >= 28 or known.day.nunique() == 1
+    return bool(runs_on and rate(known)[1] and (is_sorted or len(sample[0]) > 6))
+
+
 def _find_stray(labels: pd.Index, unread: Array) -> int | None:
     """Return the first caption or blank among dates, if there are only a few."""
     # Any number of blank rows may follow the table.
@@ -92,7 +114,9 @@ def _read_labels(labels: pd.Index) -> Reading:
     text = labels
     if pd.api.types.infer_dtype(labels, skipna=True) != "string":
         text = labels.astype(object).map(str, na_action="ignore").astype(object)
-    readings = _read_digits(text) or read_text(text)
+    readings = _read_digits(text) or [
+        dates for dates in read_text(text) if _is_credible(text, dates)
+    ]
     if not readings:
         if looks_like_time(text):
             return Reading(labels, doubt=f"{text.dropna()[0]!r} is in no known form")
@@ -120,6 +144,13 @@ def read_times(index: pd.Index) -> Reading:
         return Reading(times, stray=_find_stray(times, times.isna()))
     if (row := find_misfit(times)) is not None:
         return Reading(times, doubt=f"{times[row]} is not a date like the others")
+    is_long = times.dtype.kind in "iu" and len(times) and 1e4 < times.max() < 1e8
+    is_long = is_long and not isinstance(times, pd.RangeIndex)
+    # As a number, a date such as 010121 has lost its leading zero.
+    if is_long and read_dates(take_sample(times).map("{:06}".format)):
+        reading = _read_labels(times.map("{:06}".format))
+        if reading.doubt or isinstance(reading.times, DATES):
+            return reading
     return Reading(times)
 
 

@@ -22,6 +22,8 @@ _FIELDS = {
     "m": r"(?P<month>0?[1-9]|1[0-2])",
     "b": f"(?P<name>{'|'.join(MONTHS)})",
     "d": r"(?P<day>0?[1-9]|[12]\d|3[01])",
+    "M": r"(?P<month>0[1-9]|1[0-2])",
+    "D": r"(?P<day>0[1-9]|[12]\d|3[01])",
     "q": r"0?(?P<quarter>[1-4])",
     "h": r"(?P<half>[12])",
     "w": r"(?P<week>[0-5]?\d)",
@@ -29,7 +31,7 @@ _FIELDS = {
 }
 _DAYS = "{m} {d} {Y}", "{d} {m} {Y}", "{d} {b} {Y}", "{b} {d} {Y}", "{Y} {m} {d}"
 _SHORTENABLE = (
-    *_DAYS,
+    *(*_DAYS, "{m}{D}{Y}", "{d}{M}{Y}"),
     *("{b} {Y}", "{Y} {b}", "{Y} q {q}", "q {q} {Y}", "{q} q {Y}"),
     *("{Y} h {h}", "h {h} {Y}", "{h} h {Y}"),
 )
@@ -42,6 +44,7 @@ _FORMS = [
         *(form.replace("{Y}", "{y}") for form in _SHORTENABLE),
         *("{Y} {b} {d}", "{Y} {m}", "{m} {Y}", "{Y} (?P<period>m) {m}"),
         *("{Y} w {w}", "w {w} {Y}", "{Y} w {w} {u}", "{Y} s {h}", "s {h} {Y}"),
+        *("{y}{M}{D}", "{M}{Y}"),
     )
 ]
 _TIDYING = [
@@ -115,7 +118,7 @@ def _lacks_year(text: pd.Index) -> bool:
     return False
 
 
-def _rate(dates: pd.Index) -> tuple[bool, bool]:
+def rate(dates: pd.Index) -> tuple[bool, bool]:
     """Tell whether a reading rises, and whether it fills most of its span."""
     ticks: Array = dates.dropna().asi8
     steps = np.diff(np.unique(ticks)).astype(float)
@@ -135,7 +138,7 @@ def read_dates(text: pd.Index) -> list[pd.Index]:
         return []
     tidied = pd.Series(text.map(tidy), dtype=object)
     readings = [_assemble(tidied.str.extract(f"^{form.pattern}$")) for form in forms]
-    scores = [(dates.notna().sum(), *_rate(dates)) for dates in readings]
+    scores = [(dates.notna().sum(), *rate(dates)) for dates in readings]
     best: list[pd.Index] = []
     for dates, score in zip(readings, scores, strict=True):
         if score == max(scores) and not any(map(dates.equals, best)):

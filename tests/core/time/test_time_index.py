@@ -96,6 +96,7 @@ CSV = "date,x\n" + "".join(f"{d:%d %b %Y},{i % 3}\n" for i, d in enumerate(DAYS)
         [f"{d.year} Q{quarter(d)}" for d in months(2009, 1, 60, 3)][::-1],
         [f"Q{quarter(d)} {d.year}" for d in months(2009, 1, 60, 3)][::-1],
         sorted(f"{d:%d %b %Y}" for d in DAYS),
+        sorted(f"{d:%d%m%Y}" for d in DAYS),
     ],
     ids=lambda index: index[0],
 )
@@ -234,7 +235,11 @@ def coded(make, form, kind=int):
         case(monthly(1), "%YM%m", period("M")),
         case(working, "%d/%m/%Y"),
         *coded(monthly(12), "%Y"),
+        *coded(monthly(6), "%Y{1}"),
+        *coded(monthly(6), "%Y0{1}"),
+        *coded(monthly(6), "%Y.{1}", float),
         *coded(monthly(3), "%Y{}"),
+        *coded(monthly(3), "%Y0{}"),
         *coded(monthly(3), "%Y.{}", float),
         *coded(monthly(1), "%Y%m"),
         *coded(monthly(1), "%Y%m", float),
@@ -263,6 +268,39 @@ def test_random_dates_keep_their_order_and_next_value(
     for wrong in written[::-1], swapped:
         with pytest.raises(ValueError, match="not in increasing order"):
             read(wrong)
+
+
+@pytest.mark.parametrize("kind", [str, int])
+@pytest.mark.parametrize("form", ["%y%m%d", "%d%m%y", "%d%m%Y", "%m%d%Y"])
+@pytest.mark.parametrize("year", [1999, 2020, 2021])
+def test_digits_that_do_not_open_with_a_full_year_are_dates(form, kind, year):
+    *dates, upcoming = working(dt.datetime(year, 11, 1), 91)
+    written = [kind(date.strftime(form)) for date in dates]
+    assert following(written) == [upcoming]
+    with pytest.raises(ValueError, match="not in increasing order"):
+        read(written[::-1])
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_hours_may_run_from_1_to_24(scale):
+    index = [int(f"{d:%Y%m%d}{h:02}") * scale for d in DAYS for h in range(1, 25)]
+    assert following(index[:-1], 2) == [2023123124 * scale, 2024010101 * scale]
+    assert following(index) == [2024010101 * scale]
+
+
+def test_dates_that_resemble_versions_are_read():
+    text = [f"{date.day}.{date.month}.{date:%y}" for date in DAYS]
+    assert following(text) == [dt.datetime(2024, 1, 1)]
+    with pytest.raises(ValueError, match="not in increasing order"):
+        read(sorted(text))
+
+
+def test_numbered_steps_under_a_few_years_are_sequences():
+    steps = [f"t{i}" for i in range(40)]
+    assert following(pd.MultiIndex.from_product([["2019", "2020"], steps])) == [40]
+    for ids in steps[:3], [f"{letter}X" for letter in "ABCDEFGHIJ"]:
+        with pytest.raises(ValueError, match="swaplevel"):
+            read(pd.MultiIndex.from_product([range(2015, 2021), ids]))
 
 
 def test_years_of_two_digits_stay_together():
@@ -341,6 +379,7 @@ def test_each_sequence_of_a_panel_is_read_as_time():
         (["28/02/2023", "31/02/2023", "13/03/2023"], "'31/02/2023' is not a date"),
         ([*(f"{d:%b %Y}" for d in MONTHS), "Jan 2024 (p)"], r"\(p\)' is not a date"),
         ([int(f"{d:%Y%m%d}") for d in DAYS] + [20231232], "20231232 is not a date"),
+        ([f"{date:%m%Y}" for date in MONTHS[12:]], "'012020' may be"),
         (["2021-2022", "2020-2021"], "no known form"),
         (["January", "February", "March"], "no known form"),
         (["23:00", "23:30", "00:00"], "no known form"),
@@ -358,7 +397,11 @@ def test_time_that_is_not_understood_draws_a_warning(index, cause):
         [f"{prefix}{n}" for n in (3, 1, 2002, 2001)]
         for prefix in ("", "Q", "row ", "Subject ", "S1_", "Mark ", "a;")
     ]
-    + [[45_617_283_945_060, 50_000_123, 50_000_001], [50_000_123, 30_000_001]],
+    + [[45_617_283_945_060, 50_000_123, 50_000_001], [50_000_123, 30_000_001]]
+    + [
+        [f"{1 + i // 20}.{low + i // 5 % 4}.{10 + i % 5}" for i in range(120)]
+        for low in (0, 1)
+    ],
 )
 def test_names_and_ids_are_left_alone(index):
     assert following(index) == [len(index)]
@@ -371,6 +414,10 @@ def test_names_and_ids_are_left_alone(index):
         pd.Index(np.arange(200001, 200301)),
         pd.Index(np.arange(20001, 20005)),
         pd.Index(np.arange(200001, 200053)),
+        pd.RangeIndex(1750, 2050).drop([1800, 1900]),
+        pd.Index(np.arange(90958, 91010)),
+        pd.RangeIndex(210301, 210332).drop([210310]),
+        pd.Index([100_000 + 100 * i + j for i in range(1, 9) for j in range(1, 21)]),
     ],
 )
 def test_a_counter_that_resembles_dates_keeps_counting(index):
@@ -449,6 +496,49 @@ def test_sessions_that_move_with_summer_time_have_no_gaps():
     assert following([time.astimezone(dt.UTC) for time in times[:-6]]) == [times[-6]]
 
 
+@pytest.mark.parametrize("write", [same, unix(1)], ids=["UTC", "unix"])
+@pytest.mark.parametrize("count", [105, 120, 840, 1010])
+@pytest.mark.parametrize(
+    ("zone", "hour"),
+    [("America/New_York", 16), ("Europe/Berlin", 0), ("Europe/London", 0)],
+)
+def test_working_days_in_utc_keep_their_last_time_of_day(zone, hour, count, write):
+    dates = working(dt.datetime(2022, 11, 1, hour, tzinfo=ZoneInfo(zone)), count + 6)
+    times = [write(date.astimezone(dt.UTC)) for date in dates]
+    assert following(times[:count], 6) == times[count:]
+
+
+@pytest.mark.parametrize(
+    ("count", "step", "lost"),
+    [(144, "h", [30]), (120, "h", [30]), (16, "D", [2, 9]), (12, "D", [5])],
+)
+def test_a_few_lost_rows_are_no_closure(count, step, lost):
+    times = pd.date_range("2023-01-02", periods=count + 7, freq=step)
+    with pytest.warns(UserWarning, match=f"skips {len(lost)} time"):
+        assert following(times[:count].delete(lost), 7) == times[count:].tolist()
+
+
+def test_one_weekend_or_a_few_nights_imply_the_next_weekend():
+    dates = working(dt.datetime(2023, 1, 2), 11)
+    assert following(dates[:10]) == dates[10:]
+    hours = [day + hour * HOUR for day in dates for hour in range(9, 17)]
+    assert following(hours[:40]) == [hours[40]]
+
+
+def test_a_series_that_has_begun_to_open_at_weekends_goes_on_so():
+    before = pd.date_range("2021-01-04", "2022-12-30", freq="B")
+    index = before.append(pd.date_range("2023-01-02", "2023-02-10"))
+    assert following(index, 8) == days(dt.datetime(2023, 2, 11), 8)
+
+
+def test_each_sequence_may_keep_its_own_week():
+    dates = DAYS + working(DAYS[0], 40) + days(DAYS[0], 50, range(6))
+    groups = np.repeat([0, 1, 2], [60, 40, 50])
+    read(dates, groups)
+    with pytest.warns(UserWarning, match="skips 1 time"):
+        read(pd.Index(dates).delete(10), np.delete(groups, 10))
+
+
 def test_last_trading_days_continue_past_a_holiday():
     year = working(dt.datetime(2023, 4, 3), 260)
     ends = {day.month: day for day in year if day != dt.datetime(2024, 3, 29)}
@@ -474,7 +564,8 @@ def test_a_shop_that_closes_for_christmas_has_no_gap():
         pd.timedelta_range(0, periods=60, freq="s"),
         pd.Index([int(f"{date:%Y%m}") for date in MONTHS]),
         pd.Index([f"{date:%b-%y}" for date in MONTHS]),
-        pd.Index(np.arange(1950, 2010)),
+        pd.Index(np.arange(1950, 2010), name="year"),
+        pd.Index(np.arange(1950, 2010).astype(str)),
         pd.Index([day + hour * HOUR for day in DAYS[:9] for hour in range(8, 20)]),
     ],
     ids=lambda index: str(index[0]),
