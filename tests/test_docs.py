@@ -28,6 +28,7 @@ LIMITS = {
     "MAX_HISTORIES": "Histories",
     "MAX_ERRORS": "Parameters for which",
     "MAX_WIDTH": "Channels, their lags",
+    "MAX_CHANNELS": "Channels, if",
     "MAX_CELLS": "Numbers in one",
     "MAX_STARTS": "Starts",
     "MAX_STEPS": "Forecast steps",

@@ -15,7 +15,7 @@ from skregime._core.parallel import checkpoint, parallel_map
 from skregime.datasets import load_nile
 from skregime.plot import plot_state_proba
 from skregime.sktime import RegimeForecaster
-from tests.helpers import load_plain
+from tests.helpers import known_model, load_plain
 
 
 def run(code, **options):
@@ -73,3 +73,10 @@ def test_a_public_class_shows_its_source_and_is_pickled_by_its_public_name(modul
         assert f"class {cls.__name__}(" in inspect.getsource(cls)
         for protocol in 4, 5:
             assert load_plain(pickle.dumps(cls, protocol)) is cls
+
+
+@pytest.mark.parametrize("protocol", range(4))
+def test_older_protocols_name_no_private_module_either(protocol):
+    stored = pickle.dumps(known_model(), protocol)
+    assert b"skregime." not in stored
+    assert pickle.loads(stored).predict([0, 0, 2]).tolist() == [0, 0, 1]

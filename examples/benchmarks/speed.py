@@ -44,9 +44,9 @@ def simulate(n_rows, n_states=3, n_channels=1, order=2, seed=0):
     )
 
 
-def ours(X, states, order, n_iter):
+def ours(X, states, order, n_iter, **options):
     start = MarkovSwitchingAR(states.max() + 1, order=order, init=states, tol=0)
-    return partial(start.set_params(max_iter=n_iter).fit, X)
+    return partial(start.set_params(max_iter=n_iter, **options).fit, X)
 
 
 def hmmlearn(X, states, order, n_iter):
@@ -98,6 +98,51 @@ def iteration():
                 f"{n_states} states, {n_channels} channels, order {order}: {own:.0f} "
                 f"ns a row, {peer.__name__} {other:.0f} ns, {other / own:.1f} times"
             )
+
+
+def families():
+    """An iteration with Student-t noise, with Poisson counts, and with many channels."""
+    from hmmlearn.hmm import PoissonHMM
+
+    def poisson_peer(X, states, order, n_iter):
+        def fit():
+            model = PoissonHMM(3, n_iter=n_iter, tol=-np.inf, implementation="scaling")
+            model.set_params(init_params="st", random_state=0)
+            model.lambdas_ = np.array([X[states == k].mean(axis=0) for k in range(3)])
+            model.fit(X)
+
+        return fit
+
+    for n_states, n_channels in (3, 1), (8, 6):
+        data = *simulate(ROWS, n_states, n_channels), 2
+        normal, student = nanoseconds(
+            (ours, *data), (partial(ours, family="student"), *data)
+        )
+        print(
+            f"{n_states} states, {n_channels} channels: Student-t {student:.0f} ns a row, "
+            f"{student / normal:.1f} Gaussian iterations"
+        )
+    states = simulate(ROWS)[1]
+    data = (
+        np.random.default_rng(0).poisson(np.array([[2], [6], [15]])[states]),
+        states,
+        0,
+    )
+    own, other = nanoseconds(
+        (partial(ours, family="poisson"), *data), (poisson_peer, *data)
+    )
+    print(
+        f"Poisson: {own:.0f} ns a row, hmmlearn {other:.0f} ns, {other / own:.1f} times"
+    )
+    diagonal = partial(ours, covariance_type="diag", coef_structure="diagonal")
+    X, states = simulate(2000, order=1)
+    wide = [
+        X + np.random.default_rng(0).normal(size=(2000, width)) for width in (100, 1000)
+    ]
+    narrow, broad = nanoseconds(
+        *((diagonal, own, states, 1) for own in wide), repeats=3
+    )
+    print(f"diagonal, 1,000 channels against 100: {broad / narrow:.1f} times the time")
 
 
 def whole_fit():
@@ -218,5 +263,14 @@ def interrupt():
 
 
 if __name__ == "__main__":
-    sections = [iteration, whole_fit, hamilton, threads, scaling, start_up, first_use]
+    sections = [
+        iteration,
+        families,
+        whole_fit,
+        hamilton,
+        threads,
+        scaling,
+        start_up,
+        first_use,
+    ]
     run_sections(__doc__, [*sections, interrupt])

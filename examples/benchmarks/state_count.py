@@ -7,11 +7,13 @@ Markov-switching paper, X for their mixture paper. The control has one state.
 from common import medians, run_sections, seconds
 
 # isort: split
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.signal import lfilter
 
 from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR
 from skregime.datasets import make_markov_switching_ar, make_mixture_ar
@@ -35,6 +37,16 @@ SCENARIOS = {
     "control": Scenario(2, 1, 1.0, (None,) * 4),
 }
 AVERAGED = ["M1", "M2", "M3", "X1", "X2"]
+STAY = 0.98
+
+# Degrees of freedom, intercepts, deviations, and the share of values shifted by 8.
+NOISY = {
+    "one regime, t(3)": (3, [0], [1], 0),
+    "one regime, t(5)": (5, [0], [1], 0),
+    "one regime, 1% outliers": (None, [0], [1], 0.01),
+    "two levels, t(4)": (4, [0, 3], [1, 1], 0),
+    "two variances": (None, [0, 0], [1, 2], 0),
+}
 
 
 def draw_blocks(coef, rng):
@@ -44,16 +56,16 @@ def draw_blocks(coef, rng):
     return x[:, None]
 
 
-def simulate(name, seed):
-    """Return a series, the estimator to fit, and the most states to try."""
+def draw_scenario(name, seed):
+    """Return a series and the parameters behind it."""
     order, n_states, radius, _ = SCENARIOS[name]
     rng = np.random.default_rng([list(SCENARIOS).index(name), seed])
     while True:
         coef = sample_stable_filters(n_states, order, radius=radius, random_state=rng)
+        intercept, weights = np.zeros(n_states), [0.4, 0.6] if name == "X2" else None
         if name == "X3":
             X = draw_blocks(coef, rng)
         elif name[0] == "X":
-            weights = [0.4, 0.6] if name == "X2" else None
             try:
                 X = make_mixture_ar(1400, coef=coef, weights=weights, random_state=rng)[
                     0
@@ -66,7 +78,12 @@ def simulate(name, seed):
                 coef=coef, intercept=intercept, random_state=rng
             )[0]
         if np.abs(X).max() < 1e6:
-            break
+            return X, {"intercept": intercept, "coef": coef}, weights
+
+
+def simulate(name, seed):
+    """Return a series, the estimator to fit, and the most states to try."""
+    X, order = draw_scenario(name, seed)[0], SCENARIOS[name].order
     if name[0] == "X":
         return X, MixtureAR(order=order, fit_intercept=False, switching=("coef",)), 7
     return X, MarkovSwitchingAR(order=order), 6
@@ -124,11 +141,103 @@ def other_choices(name, seed):
     }
 
 
-def shares(choose, series, jobs):
+def auto_choices(name, seed):
+    X, estimator, max_states = simulate(name, seed)
+    estimator.set_params(family="auto")
+    selector = GapStateSelector(estimator, max_states=max_states, random_state=seed)
+    return {"family='auto'": selector.fit(X).n_states_}
+
+
+def told_the_truth(name, seed):
+    """Test the true model against the nearest with one state fewer, at the 2% level.
+
+    By the Neyman-Pearson lemma no test of that level sees the last state more often.
+    """
+    (X, parameters, weights), n_states = (
+        draw_scenario(name, seed),
+        SCENARIOS[name].n_states,
+    )
+    if name[0] == "X":
+        weights = weights or np.full(n_states, 1 / n_states)
+        truth = MixtureAR.from_parameters(**parameters, covariance=1, weights=weights)
+    else:
+        stay = STAY * np.eye(n_states) + (1 - STAY) / (n_states - 1) * (
+            1 - np.eye(n_states)
+        )
+        truth = MarkovSwitchingAR.from_parameters(
+            **parameters, covariance=1, transition_matrix=stay
+        )
+    rival = simulate(name, seed)[1].set_params(n_states=n_states - 1, random_state=seed)
+    try:
+        rival.fit(truth.sample(20_000, random_state=seed)[0])
+        draws = [rival.sample(len(X), random_state=draw)[0] for draw in range(99)]
+        ratios = [truth.score(own) - rival.score(own) for own in (X, *draws)]
+    except ValueError:  # a longer series exploded, so the states are far apart
+        return {"told the truth": n_states}
+    return {"told the truth": n_states - (ratios[0] <= sorted(ratios[1:])[-2])}
+
+
+def draw_noisy(name, seed):
+    """Return 1,000 rows at order 1, and their number of regimes."""
+    rng = np.random.default_rng([100 + list(NOISY).index(name), seed])
+    df, levels, deviations, share = NOISY[name]
+    states = np.cumsum(rng.random(1000) > STAY) % len(levels)
+    noise = rng.standard_t(df, 1000) if df else rng.standard_normal(1000)
+    driven = np.take(levels, states) + np.take(deviations, states) * noise
+    x = lfilter([1], [1, -rng.uniform(0, 0.8)], driven)
+    rows = rng.choice(1000, int(1000 * share), replace=False)
+    x[rows] += 8 * rng.choice([-1, 1], len(rows))
+    return x, len(levels)
+
+
+def is_right(name, seed, estimator):
+    x, n_states = draw_noisy(name, seed)
+    return GapStateSelector(estimator, random_state=seed).fit(x).n_states_ == n_states
+
+
+def noise(series, jobs):
+    """The default selector under heavy tails and outliers, beside a Gaussian one."""
+    for name in NOISY:
+        default, gaussian = (
+            np.mean(
+                Parallel(jobs)(
+                    delayed(is_right)(name, seed, own) for seed in range(count)
+                )
+            )
+            for own, count in [(None, series), (MarkovSwitchingAR(), series // 5)]
+        )
+        print(
+            f"{name}: {default:.0%}; Gaussian, on a fifth as many: {gaussian:.0%}",
+            flush=True,
+        )
+
+
+def draws_advice(name, seed):
+    X, estimator, _ = simulate(name, seed)
+    estimator.set_params(n_states=max(SCENARIOS[name].n_states, 2), random_state=seed)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimator.fit(X)
+    return any(own.category is UserWarning for own in caught)
+
+
+def false_alarms(series, jobs):
+    """How often the papers' clean series draw a warning about their data."""
+    tasks = [(name, seed) for name in SCENARIOS for seed in range(series)]
+    found = Parallel(jobs)(delayed(draws_advice)(*task) for task in tasks)
+    print(f"{sum(found)} of {len(found)}")
+
+
+def auto_family(series, jobs):
+    """The share of right answers if the family is chosen too, and the most possible."""
+    for choose in auto_choices, told_the_truth:
+        print(shares(choose, series, jobs, AVERAGED).round(3).to_string())
+
+
+def shares(choose, series, jobs, names=SCENARIOS):
     table = {}
-    for name, scenario in SCENARIOS.items():
+    for name in names:
         found = Parallel(jobs)(delayed(choose)(name, seed) for seed in range(series))
-        table[name] = (pd.DataFrame(found) == scenario.n_states).mean()
+        table[name] = (pd.DataFrame(found) == SCENARIOS[name].n_states).mean()
         print(name, table[name].round(2).to_dict(), flush=True)
     table = pd.DataFrame(table)
     return table.assign(mean=table[AVERAGED].mean(axis=1))
@@ -166,7 +275,7 @@ def speed(series, jobs):
 if __name__ == "__main__":
     run_sections(
         __doc__,
-        [accuracy, readings, speed],
+        [accuracy, auto_family, noise, false_alarms, readings, speed],
         series={"type": int, "default": 100},
         jobs={"type": int, "default": -1},
     )

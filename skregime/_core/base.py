@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -55,7 +56,12 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         return state
 
     def _import_state(self, state: dict[str, Any]) -> None:
-        super()._import_state(state)
+        # An argument that is newer than the file takes its default.
+        arguments = signature(type(self)).parameters.values()
+        defaults = {
+            own.name: own.default for own in arguments if own.default is not own.empty
+        }
+        super()._import_state(defaults | state)
         if isinstance(requests := state.get("_metadata_request"), dict):
             del self._metadata_request
             routing = self.get_metadata_routing()

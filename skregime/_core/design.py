@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +11,15 @@ from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.gaussian import weighted_gram
+
+
+class Incomplete(NamedTuple):
+    """The rows of a design in which a missing value or lag has been filled in."""
+
+    positions: Array
+    rows: Array  # (n_incomplete, width), with NaN where they were filled
+    is_fresh: Array  # whether the row before is not among them, or in another sequence
+    prior: Array  # (2, n_channels): the mean and variance of values before a sequence
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,9 @@ class Design:
     # its first modelled row.
     features: Array = field(default_factory=lambda: np.empty((0, 0)))
     opening: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    incomplete: Incomplete | None = None
+    # If each channel is modelled on its own: their designs. `columns` then has no lags.
+    by_channel: tuple["Design", ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -60,6 +73,50 @@ class Design:
         """The Gram matrix of all rows."""
         return weighted_gram(self.columns, self.columns[:1])[0]
 
+    @cached_property
+    def dimension(self) -> Array:
+        """How many values each row gives as evidence."""
+        if self.by_channel:
+            return np.asarray(sum(own.dimension for own in self.by_channel))
+        dimension = self.n_channels * self.columns[0]
+        if self.incomplete is not None:
+            missing = np.isnan(self.incomplete.rows[:, self.n_regressors :])
+            dimension[self.incomplete.positions] = (~missing).sum(axis=1)
+        return dimension
+
+    @cached_property
+    def partly_seen(self) -> Array:
+        """The rows that give some of their values as evidence, but not all."""
+        return np.flatnonzero(self.dimension % self.n_channels)
+
+    @cached_property
+    def incomplete_share(self) -> float:
+        """The count of incomplete rows, over that of the rows that give evidence."""
+        if self.by_channel:
+            return max(own.incomplete_share for own in self.by_channel)
+        if self.incomplete is None:
+            return 0.0
+        return float(len(self.incomplete.positions) / max(self.n_observed, 1))
+
+    @property
+    def last_observed(self) -> int:
+        """The last row that gives evidence, or else the last row."""
+        return self.n_rows - 1 - int(self.observed[::-1].argmax())
+
+    @cached_property
+    def complete_part(self) -> Self:
+        """The design with its incomplete rows as gaps."""
+        return self.as_complete(keep_filled=False)
+
+    def as_complete(self, keep_filled: bool) -> Self:
+        """Return the design with its incomplete rows taken as filled, or as gaps."""
+        parts = tuple(own.as_complete(keep_filled) for own in self.by_channel)
+        columns = self.columns
+        if self.incomplete is not None and not keep_filled:
+            columns = columns.copy()
+            columns[:, self.incomplete.positions] = 0.0
+        return replace(self, columns=columns, incomplete=None, by_channel=parts)
+
     def without_gaps(self) -> "Design":
         """Return the design of the rows that give evidence."""
         if self.n_observed == self.n_rows:
@@ -76,9 +133,13 @@ class Design:
         return self.take(np.flatnonzero(self.observed)[picked])
 
     def take(self, rows: Array) -> "Design":
-        """Return the design of some rows, given by ascending position."""
+        """Return the design of some rows, given by ascending position, as filled."""
         bounds = np.unique(np.searchsorted(rows, self.bounds))
-        return replace(self, columns=self.columns.take(rows, axis=1), bounds=bounds)
+        columns = self.columns.take(rows, axis=1)
+        parts = tuple(own.take(rows) for own in self.by_channel)
+        return replace(
+            self, columns=columns, bounds=bounds, incomplete=None, by_channel=parts
+        )
 
 
 def has_nan(table: Array) -> Array:
@@ -119,7 +180,10 @@ def check_width(order: int, columns: Columns) -> int:
     """Return the number of columns in a design, or refuse too many."""
     width = 1 + (int(order) + 1) * len(columns.channels) + len(columns.exog)
     what = "The count of channels, lags and regressors"
-    check_limit(what, width - 1, MAX_WIDTH, "Lower the order, or use fewer columns.")
+    cure = "Lower the order, or use fewer columns."
+    if len(columns.channels) > 1:
+        cure += " Models with covariance_type='diag' and coef_structure='diagonal' take more."
+    check_limit(what, width - 1, MAX_WIDTH, cure)
     return width
 
 
@@ -159,32 +223,57 @@ def make_design(
     n_cells = len(exog) * (width + (n_hidden or n_states))
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
 
-    is_kept, leading = modelled_rows(bounds, order), count_leading(bounds, order)
-    columns = stack_lags(series.values, exog, order, is_kept)
-    kept = np.concatenate([[0], np.cumsum(np.diff(bounds) - leading)])
+    columns = stack_lags(series.values, exog, order, modelled_rows(bounds, order))
+    kept = np.append(0, np.cumsum(np.diff(bounds) - count_leading(bounds, order)))
     gaps = has_nan(columns.T)
     gaps[kept[:-1][np.diff(bounds) <= order]] = True
     columns[:, gaps] = 0.0
     design = Design(columns, kept, len(series.columns.channels), order)
+    return add_features(design, series, order, n_states)
+
+
+def add_features(
+    design: Design, series: Series, n_leading: int, n_states: int
+) -> Design:
+    """Give a design the transition features of all but each sequence's leading rows."""
     if not series.columns.transition:
         return design
-    check_cells("the transitions", 4 * len(exog) * n_states**2, "Use fewer states.")
-    features = series.table[:, series.columns.transition]
-    opening = bounds[:-1, None] + np.minimum(np.arange(order + 1), leading[:, None])
-    return replace(design, features=features[is_kept], opening=features[opening])
+    check_cells("the transitions", 4 * design.n_rows * n_states**2, "Use fewer states.")
+    features, bounds = series.table[:, series.columns.transition], series.layout.bounds
+    steps = np.minimum(
+        np.arange(n_leading + 1), count_leading(bounds, n_leading)[:, None]
+    )
+    opening = features[bounds[:-1, None] + steps]
+    return replace(
+        design, features=features[modelled_rows(bounds, n_leading)], opening=opening
+    )
 
 
-def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> None:
-    """Refuse a series with fewer than `needed` complete rows after the lags."""
-    bounds, n_rows = series.layout.bounds, len(series.table)
-    missing = has_nan(series.values)
+def complete_rows(series: Series, order: int) -> Array:
+    """Mark the rows that have all their values, regressors and lags."""
+    bounds, missing = series.layout.bounds, has_nan(series.values)
     spoilt = missing | has_nan(series.exog)
-    for lag in range(1, min(order, n_rows) + 1):
+    for lag in range(1, min(order, len(missing)) + 1):
         spoilt[lag:] |= missing[:-lag]
     spoilt[_leading_rows(bounds, order)] = True
     spoilt[bounds[1:][np.diff(bounds) <= order] - 1] = True
-    usable = n_rows - np.count_nonzero(spoilt)
-    if usable >= needed:
+    return ~spoilt
+
+
+def partly_seen_rows(series: Series) -> Array:
+    """Mark the rows that have their regressors and some value."""
+    return ~np.isnan(series.values).all(axis=1) & ~has_nan(series.exog)
+
+
+def check_enough_rows(
+    series: Series, order: int, needed: int, purpose: str, usable: Array | None = None
+) -> None:
+    """Refuse a series with fewer than `needed` usable rows, by default complete ones."""
+    n_rows = len(series.table)
+    n_usable = np.count_nonzero(
+        complete_rows(series, order) if usable is None else usable
+    )
+    if n_usable >= needed:
         return
     for name, column in zip(series.columns.names, series.table.T, strict=True):
         check_not_all_missing(name, int(np.count_nonzero(~np.isnan(column))))
@@ -193,7 +282,7 @@ def check_enough_rows(series: Series, order: int, needed: int, purpose: str) -> 
         f"n_samples={n_rows}."
     )
     if n_rows >= order + needed:
-        message += f" Gaps and lags leave {usable} usable, of the {needed} needed."
+        message += f" Gaps and lags leave {n_usable} usable, of the {needed} needed."
     if n_rows < series.table.shape[1]:
         message += " Each row must be one time point: is X transposed?"
     raise ValueError(f"{message} Give more data or a smaller model.")

@@ -61,6 +61,10 @@ class Columns:
         """The names of the modelled channels."""
         return self.named(self.channels)
 
+    def for_channel(self, channel: int) -> "Columns":
+        """Return the roles in a model of one of the channels."""
+        return Columns(self.names, [self.channels[channel]], self.exog, [])
+
     def named(self, positions: Sequence[int]) -> list[str]:
         """Return the names at some positions."""
         return [self.names[position] for position in positions]

@@ -4,6 +4,7 @@ MAX_STATES = 100
 MAX_HISTORIES = 8192  # of states, in Hamilton's form
 MAX_ERRORS = 500  # free parameters for which standard errors are computed
 MAX_WIDTH = 500
+MAX_CHANNELS = 2000  # if each is modelled on its own
 MAX_CELLS = 500_000_000  # four gigabytes of float64
 MAX_STARTS = 10_000
 MAX_STEPS = 100_000

@@ -89,7 +89,8 @@ def parallel_map(
     `progress` is the label of a progress bar. A map inside a parallel task runs in
     series, because the outer map already keeps the workers busy.
     """
-    if getattr(_thread, "job", None) is not None or (n_jobs == 1 and not progress):
+    is_serial = not progress and joblib.effective_n_jobs(n_jobs) == 1
+    if is_serial or getattr(_thread, "job", None) is not None:
         return [function(task) for task in tasks]
 
     job, caller, run = uuid.uuid4(), _where(), joblib.delayed(_run)

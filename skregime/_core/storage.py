@@ -5,7 +5,9 @@ any class stores raises `FORMAT`, and adds a step to `__setstate__` that brings 
 older state up to date.
 """
 
+import copyreg
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 from skregime._core.plain import from_plain, to_plain
@@ -38,6 +40,13 @@ class _ModuleName(str):
         return str, (self.public,)
 
 
+class _PublicClass(str):
+    """A dotted name, which pickle writes as the class that has it."""
+
+    def __reduce__(self) -> tuple:
+        return resolve_name, (str(self),)
+
+
 def public(module: str) -> Callable[[Class], Class]:
     """Have pickle record a class under its public name, wherever its file moves."""
 
@@ -62,6 +71,14 @@ class Stored:
     def _import_state(self, state: dict[str, Any]) -> None:
         """Undo `_export_state`."""
         self.__dict__.update(state)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        name = type(self).__module__
+        if protocol >= 4 or not isinstance(name, _ModuleName):
+            return super().__reduce_ex__(protocol)
+        # Older protocols write a module's name as it stands.
+        cls = _PublicClass(f"{name.public}:{type(self).__name__}")
+        return copyreg._reconstructor, (cls, object, None), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**to_plain(self._export_state()), "_format": FORMAT}

@@ -1,6 +1,6 @@
 """Which parameters of a model are free, shared or fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from skregime._core.checks import as_floats
 from skregime._core.design import check_width
 from skregime._core.input import Columns
-from skregime._core.limits import MAX_STATES, check_limit
+from skregime._core.limits import MAX_CHANNELS, MAX_STATES, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.regression import ABSENT, OWN, SHARED
 
@@ -35,6 +35,10 @@ class Constraints:
     family: str = "gaussian"
     form: str = "intercept"
     n_features: int = 0  # that drive the transitions
+    covariance_type: str = "full"
+    coef_structure: str = "full"
+    missing: str = "skip"
+    outliers: str = "keep"
 
     @property
     def n_states(self) -> int:
@@ -42,9 +46,34 @@ class Constraints:
         return len(self.roles)
 
     @property
-    def most_regressors(self) -> int:
-        """The number of regressors of the state that has the most."""
-        return int((self.roles != ABSENT).sum(axis=1).max())
+    def is_diagonal(self) -> bool:
+        """Whether there are several channels, and none has a weight in another."""
+        has_own_lags = self.coef_structure == "diagonal" or not self.order
+        return self.n_channels > 1 and has_own_lags and self.covariance_type == "diag"
+
+    def used_by(self, channel: int) -> Array:
+        """Mark the regressors that a channel may have."""
+        used = np.ones(self.roles.shape[1], dtype=bool)
+        if self.coef_structure == "diagonal":
+            lags = np.arange(self.order * self.n_channels)
+            used[1 + lags] = lags % self.n_channels == channel
+        return used
+
+    @property
+    def weight_roles(self) -> Array:
+        """The role of every weight, ``(K, n_channels, n_regressors)``."""
+        used = np.array([self.used_by(i) for i in range(self.n_channels)])
+        return self.roles[:, None] * used
+
+    def for_one_channel(self) -> "Constraints":
+        """Return the constraints on the regression of a channel on its own lags."""
+        used = replace(self, coef_structure="diagonal").used_by(0)
+        return replace(self, roles=self.roles[:, used].copy(), n_channels=1)
+
+    @property
+    def n_regressors(self) -> Array:
+        """The number of regressors that each state has for a channel."""
+        return np.asarray((self.roles[:, self.used_by(0)] != ABSENT).sum(axis=1))
 
     @property
     def pseudo_moves(self) -> Array:
@@ -126,6 +155,7 @@ def make_constraints(
     transition_mask: Any = None,
     alpha: float = 0.0,
     stickiness: float = 0.0,
+    **options: Any,
 ) -> Constraints:
     """Check an estimator's arguments against one another and against the columns."""
     check_limit("n_states", n_states, MAX_STATES, "Ask for fewer states.")
@@ -134,7 +164,11 @@ def make_constraints(
         raise ValueError(f"switching may hold only {PARTS}, got {switching!r}.")
     orders = _check_orders(order, n_states, parts)
     order, n_channels = int(orders.max()), len(columns.channels)
-    check_width(order, columns)
+    if options.get("covariance_type") == "diag":  # each family knows its own limit
+        check_limit("The count of channels", n_channels, MAX_CHANNELS, "Use fewer.")
+        check_width(order, columns.for_channel(0))
+    else:
+        check_width(order, columns)
 
     sizes = [1, order * n_channels, len(columns.exog)]
     row = np.repeat([OWN if part in parts else SHARED for part in PARTS[:3]], sizes)
@@ -147,7 +181,7 @@ def make_constraints(
     if n_states > 1 and pooled and not (roles == OWN).any():
         raise ValueError(
             f"With switching={switching!r} nothing in this model differs between "
-            "states. Name a part that it has, such as 'variance'."
+            "states. Name a part that it has, such as 'intercept' or 'variance'."
         )
 
     allowed = _check_mask(transition_mask, n_states)
@@ -176,4 +210,16 @@ def make_constraints(
         family,
         form,
         len(columns.transition),
+        **options,
     )
+
+
+def find_uncentred(roles: Array, columns: Columns) -> list[int]:
+    """Return the columns whose origin is part of the model.
+
+    An intercept absorbs a shift only if it switches wherever the slope does.
+    """
+    if roles[0, 0] != SHARED:
+        return columns.channels + columns.exog if roles[0, 0] == ABSENT else []
+    lags, exog = np.split(roles == OWN, [roles.shape[1] - len(columns.exog)], axis=1)
+    return columns.channels * int(lags.any()) + columns.exog * int(exog.any())

@@ -13,6 +13,7 @@ from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.missing import Gaps, make_marginal_design
 from skregime._hmm.parameters import (
     Block,
     Entry,
@@ -27,6 +28,12 @@ from skregime._kernels.regression import ABSENT, SHARED
 # The step of a central difference, in units of a block.
 _DIFFERENCE_STEP = 1e-5
 
+# A step that loses more than rounding can is halved, at most this often.
+_ROUNDING, _MAX_HALVINGS = 1e-14, 20
+
+# Twin states must differ for EM to part them, yet stay near the maximum they came from.
+_SPLIT_DEVIATIONS = 0.3
+
 
 class Statistics(NamedTuple):
     """What an M-step needs to know of the posterior."""
@@ -34,12 +41,13 @@ class Statistics(NamedTuple):
     sizes: Array  # the expected number of rows in each hidden state
     gram: Array  # their weighted Gram matrices, whose corner need not be the size
     proba: Array  # (n_hidden, n_rows); the next E-step overwrites it
+    extra: Any = None  # whatever else the family needs
 
 
-class Given(NamedTuple):
+class Conditions(NamedTuple):
     """What is known about some rows to come."""
 
-    lags: Array  # (order, n_channels), latest row first
+    lags: Array  # (n_paths or 1, order * n_channels), latest row first
     exog: Array  # (n_rows, n_exog)
     known: Array  # (n_gaps, n_channels): the first rows, with NaN where unseen
 
@@ -57,6 +65,16 @@ class Frozen:
         return lambda *given, **options: method(*given, *self._parameters, **options)
 
 
+def find_seen(design: Design) -> Array:
+    """Mark the values that are evidence, ``(n_channels, n_rows)``."""
+    seen = np.tile(design.observed, (design.n_channels, 1))
+    if (incomplete := design.incomplete) is not None:
+        seen[:, incomplete.positions] = ~np.isnan(
+            incomplete.rows[:, design.n_regressors :].T
+        )
+    return seen
+
+
 def add_by_state(hidden: Array, n_states: int) -> Array:
     """Add up values of hidden states, on the first axis, by their latest state."""
     if len(hidden) == n_states:
@@ -68,8 +86,8 @@ def add_by_state(hidden: Array, n_states: int) -> Array:
 class Emissions(ABC):
     """Each state's distribution of a row, given its lags and regressors.
 
-    A subclass is a family, and an instance holds its parameters. Every field that is an
-    array has the states on its first axis. No other code asks which family it has.
+    A subclass is a family, and an instance holds its parameters. Every field but `order`
+    is an array with the states on its first axis. No other code asks which family it has.
     """
 
     weights: Array  # (K, n_channels, n_regressors), in the order of a Design
@@ -77,7 +95,12 @@ class Emissions(ABC):
 
     name: ClassVar[str]  # as in the argument `family`
     form: ClassVar[str] = "intercept"
+    is_diagonal: ClassVar[bool] = False  # whether it is for `Constraints.is_diagonal`
     is_discrete: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False  # whether `as_regression` has the exact moments
+    is_closed_under_sums: ClassVar[bool] = False  # so that forecasts stay in the family
+    can_marginalize: ClassVar[bool] = True  # whether it reads `Design.incomplete`
+    other_rows: ClassVar[tuple[str, ...]] = ()  # names that it adds to the summary
     has_m_step: ClassVar[bool] = True  # if not, L-BFGS maximises the likelihood
     can_skip_rows: ClassVar[bool] = True  # whether stretches can stand for a series
     collapse_advice: ClassVar[str] = "Ask for fewer states."
@@ -105,6 +128,11 @@ class Emissions(ABC):
         return 0
 
     @property
+    def n_hidden(self) -> int:
+        """The number of histories of states that a row can depend on."""
+        return int(self.n_states ** (self.memory + 1))
+
+    @property
     def covariance(self) -> Array:
         """The noise covariance of each state."""
         cholesky = self.as_regression()[1]
@@ -113,7 +141,7 @@ class Emissions(ABC):
     @property
     def arrays(self) -> dict[str, Array]:
         """The fields that hold parameters."""
-        return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return {k: v for k, v in vars(self).items() if k != "order"}
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other fields, more quickly than `dataclasses.replace`."""
@@ -132,7 +160,7 @@ class Emissions(ABC):
     @classmethod
     def least_rows(cls, constraints: Constraints) -> int:
         """Return the fewest complete rows to which one state can be fitted."""
-        return constraints.most_regressors + 1
+        return int(constraints.n_regressors.max()) + 1
 
     @classmethod
     @abstractmethod
@@ -140,13 +168,26 @@ class Emissions(ABC):
         """Return the change of units under which to fit; `rescale` undoes it."""
 
     @classmethod
-    def make_design(cls, series: Series, order: int, n_states: int) -> Design:
+    def make_design(
+        cls, series: Series, order: int, n_states: int, gaps: Gaps
+    ) -> Design:
         """Lay out a series for `log_density`."""
+        if gaps.marginalize and gaps.prior is not None:
+            return make_marginal_design(series, order, n_states, gaps.prior)
         return make_design(series, order, n_states)
 
     @abstractmethod
     def log_density(self, design: Design, out: Array) -> None:
         """Write the log density of each row in each hidden state; a gap gets zero."""
+
+    def find_wild(self, design: Design, level: float) -> Array:
+        """Mark the rows that each state puts in a tail with under this probability."""
+        means, variances = self.predict_moments(design.columns[: design.n_regressors])
+        own = self.distribution(means, variances, self.shapes[:, None, None])
+        below = design.targets - self.is_discrete
+        tails = np.minimum(own.cdf(design.targets), own.sf(below))
+        is_wild = (tails < level / (2 * self.n_channels)) & find_seen(design)
+        return np.asarray(is_wild.any(axis=1).all(axis=0))
 
     # Estimation
 
@@ -182,6 +223,32 @@ class Emissions(ABC):
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
         """Return the M-step: parameters with a higher expected log density."""
 
+    @classmethod
+    def is_m_step_exact(cls, training: TrainingSet) -> bool:
+        """Tell whether `maximise` always gains, rather than just heads uphill."""
+        return True
+
+    def expect(self, training: TrainingSet, proba: Array) -> float:
+        """Return the expected log density, less the penalty."""
+        table = np.empty(proba.shape)
+        self.log_density(training.design, table)
+        penalty = self.penalty(training) if training.constraints.alpha else 0.0
+        return float(np.einsum("kt,kt", table, proba)) - penalty
+
+    def ascend(self, training: TrainingSet, statistics: Statistics) -> Self:
+        """Return the M-step, shortened until it gains: generalised EM."""
+        update = self.maximise(training, statistics)
+        if self.is_m_step_exact(training):
+            return update
+        least = self.expect(training, statistics.proba)
+        least -= _ROUNDING * abs(least)
+        for _ in range(_MAX_HALVINGS):
+            if update.expect(training, statistics.proba) >= least:
+                return update
+            pairs = update.arrays.items()
+            update = self.replace(**{k: (v + getattr(self, k)) / 2 for k, v in pairs})
+        return self
+
     def penalty(self, training: TrainingSet) -> float:
         """Return what the ridge penalty takes from the log-likelihood."""
         return 0.0
@@ -192,10 +259,20 @@ class Emissions(ABC):
 
     def conform(self, training: TrainingSet) -> Self:
         """Return the nearest parameters that obey the constraints."""
-        roles = training.constraints.roles[:, None]
+        roles = self.find_roles(training.constraints)
         weights = np.where(roles == SHARED, self.weights.mean(axis=0), self.weights)
         weights = np.where(roles == ABSENT, 0.0, weights)
         return self.replace(weights=weights).clip(training)
+
+    def pull_apart(self, state: int, rng: np.random.Generator) -> Self:
+        """Return a start in which a state and its twin, the last, differ a little."""
+        weights, cholesky = self.weights.copy(), self.as_regression()[1]
+        push = (
+            _SPLIT_DEVIATIONS * cholesky[state] @ rng.standard_normal(weights.shape[1:])
+        )
+        weights[state] += push
+        weights[-1] -= push
+        return self.replace(weights=weights)
 
     def at_floor(self, floor: Array) -> Array:
         """Tell for each state and channel whether the variance rests on the floor."""
@@ -211,6 +288,12 @@ class Emissions(ABC):
 
     # The free parameters
 
+    def find_roles(self, constraints: Constraints) -> Array:
+        """Return the role of each entry of `weights`."""
+        if constraints.coef_structure == "full":
+            return constraints.roles[:, None]
+        return constraints.weight_roles
+
     @abstractmethod
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
         """Return the parameters on the scale on which they are optimised."""
@@ -225,14 +308,11 @@ class Emissions(ABC):
         This takes central differences. Override it with a formula for speed.
         """
         blocks = self.pack(training.constraints, training.floor)
-        table = np.empty(statistics.proba.shape)
 
         def evaluate(number: int, entry: tuple, step: float) -> float:
             values = [block.values.copy() for block in blocks]
             values[number][entry] += step
-            moved = self.unpack(values)
-            moved.log_density(training.design, table)
-            return float(np.vdot(table, statistics.proba)) - moved.penalty(training)
+            return self.unpack(values).expect(training, statistics.proba)
 
         gradient = [np.zeros(block.values.shape) for block in blocks]
         for number, block in enumerate(blocks):
@@ -266,18 +346,45 @@ class Emissions(ABC):
 
     @classmethod
     @abstractmethod
-    def distribution(cls, means: Array, variances: Array) -> Any:
+    def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         """Return one channel's distribution with these moments, as SciPy would."""
 
+    @property
+    def shapes(self) -> Array:
+        """What else `distribution` needs to know of each state."""
+        return np.zeros(self.n_states)
+
+    def predict_moments(self, regressors: Array) -> tuple[Array, Array]:
+        """Return means and variances ``(K, d, n)``, given ``(n_regressors, n)``."""
+        weights, cholesky = self.as_regression()
+        means = np.einsum("kia,at->kit", weights, regressors)
+        return means, (cholesky**2).sum(axis=2)[:, :, None] + 0 * means
+
+    @classmethod
+    def transform_lags(cls, values: Array) -> Array:
+        """Return earlier values as they enter the regression."""
+        return values
+
+    def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
+        """Return each state's mean and covariance of the lags after row `last`.
+
+        None means that the values filled in by the design will do.
+        """
+        return None
+
     @abstractmethod
-    def draw(self, states: Array, given: Given, rng: np.random.Generator) -> Array:
+    def draw(self, states: Array, given: Conditions, rng: np.random.Generator) -> Array:
         """Draw values ``(n_paths, n_rows, d)`` along paths of `states`."""
 
     # What the user sees
 
+    def expand_weights(self) -> Array:
+        """Return the weights of all regressors in all channels."""
+        return self.weights
+
     def to_attributes(self) -> dict[str, Array]:
         """Return the fitted attributes of an estimator."""
-        intercept, coef, exog_coef = split_weights(self.weights, self.order)
+        intercept, coef, exog_coef = split_weights(self.expand_weights(), self.order)
         return {
             "intercept_": intercept,
             "coef_": coef,
@@ -290,21 +397,27 @@ class Emissions(ABC):
     def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
         """Undo `to_attributes`, given the joined coefficients; refuse a bad edit."""
 
+    def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
+        """Return advice, if the labelled rows show that the family does not suit them."""
+        return None
+
     def summarise(self, constraints: Constraints, columns: Columns) -> Iterator[Entry]:
         """Yield the rows of the summary: here, the coefficients."""
-        channels = columns.channel_names
+        channels, prefixes = columns.channel_names, name_channels(columns)
         lags = [
             (f"ar{lag}.{name}" if channels[1:] else f"ar{lag}", "lag")
             for lag, name in product(range(1, self.order + 1), channels)
         ]
-        exog = [(name, "real") for name in name_columns(columns, columns.exog)]
-        regressors = [(self.form, "mean" if self.memory else "real"), *lags, *exog]
-        for (i, prefix), (a, (name, kind)), k in product(
-            enumerate(name_channels(columns)),
-            enumerate(regressors),
-            range(self.n_states),
-        ):
-            role = constraints.roles[k, a]
-            if role != ABSENT and (role != SHARED or k == 0):
-                suffix = "" if role == SHARED else f"[{k}]"
-                yield Entry(prefix + name + suffix, self.weights[k, i, a], kind)
+        exog = name_columns(columns, columns.exog, *self.other_rows)
+        # The first column is called after the form, and a mean is a kind of its own.
+        regressors = [(self.form, self.form), *lags, *((name, "real") for name in exog)]
+        roles, weights = (
+            constraints.weight_roles.transpose(1, 2, 0),
+            self.expand_weights(),
+        )
+        for i, a, k in np.argwhere(roles != ABSENT).tolist():
+            if (is_own := roles[i, a, k] != SHARED) or k == 0:
+                name, kind = regressors[a]
+                yield Entry(
+                    prefixes[i] + name + f"[{k}]" * bool(is_own), weights[k, i, a], kind
+                )

@@ -14,19 +14,19 @@ from skregime._hmm.model import HMM
 
 def extend_labels(path: Array, bounds: Array, model: HMM) -> Array:
     """Label the leading rows as the first modelled one, if its state can stay."""
-    labels = spread(path, bounds, model.order)
+    labels = spread(path, bounds, model.n_leading)
     can_stay = model.transitions.matrix.diagonal() > 0
     if not can_stay.all():
         states = np.arange(model.n_states)
         before = np.where(can_stay, states, model.transitions.matrix.argmax(axis=0))
-        leading = count_leading(bounds, model.order)
-        for offset in reversed(range(model.order)):
+        leading = count_leading(bounds, model.n_leading)
+        for offset in reversed(range(model.n_leading)):
             rows = bounds[:-1][leading > offset] + offset
             labels[rows] = before[labels[rows + 1]]
     return labels
 
 
-def read_labels(init: Any, series: Series, n_states: int, order: int) -> Array:
+def read_labels(init: Any, series: Series, n_states: int, n_leading: int) -> Array:
     """Return a user's starting labels for the modelled rows."""
     labels, n_rows = np.asarray(init), len(series.table)
     if labels.shape != (n_rows,) or not np.isin(labels, np.arange(-1, n_states)).all():
@@ -35,7 +35,7 @@ def read_labels(init: Any, series: Series, n_states: int, order: int) -> Array:
             f"state from 0 to {n_states - 1}, or -1 where it is not known."
         )
     labels = series.layout.gather(labels.astype(np.intp))
-    return labels[modelled_rows(series.layout.bounds, order)]
+    return labels[modelled_rows(series.layout.bounds, n_leading)]
 
 
 def rank_states(design: Design, path: Array, n_states: int) -> Array:

@@ -11,6 +11,7 @@ from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.family import Emissions, add_by_state
+from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._hmm.transitions import Transitions, advance
 from skregime._kernels import chain, scaled
 
@@ -40,6 +41,7 @@ class HMM:
 
     transitions: Transitions
     emissions: Emissions
+    gaps: Gaps = SKIP_GAPS
 
     @property
     def n_states(self) -> int:
@@ -49,30 +51,38 @@ class HMM:
     @property
     def n_hidden(self) -> int:
         """The number of hidden states."""
-        return self.n_states ** (self.emissions.memory + 1)
+        return self.emissions.n_hidden
 
     @property
     def order(self) -> int:
         """The number of lags."""
         return self.emissions.order
 
+    @property
+    def n_leading(self) -> int:
+        """How many rows at the start of a sequence serve only as lags."""
+        return 0 if self.gaps.marginalize else self.order
+
     def select(self, states: Array) -> "HMM":
         """Return the model with its states in another order."""
-        return HMM(self.transitions.select(states), self.emissions.select(states))
+        return HMM(
+            self.transitions.select(states), self.emissions.select(states), self.gaps
+        )
 
     def split(self, state: int, exchange: float) -> "HMM":
         """Return the same process with a twin of `state` added last."""
         emissions = self.emissions.select(np.append(np.arange(self.n_states), state))
-        return HMM(self.transitions.split(state, exchange), emissions)
+        return HMM(self.transitions.split(state, exchange), emissions, self.gaps)
 
     def rescale(self, scaling: Scaling, columns: Columns) -> "HMM":
         """Return the model of ``centre + scale * x``, given that of ``x``."""
         transitions = self.transitions.rescale(scaling, columns)
-        return HMM(transitions, self.emissions.rescale(scaling, columns))
+        emissions = self.emissions.rescale(scaling, columns)
+        return HMM(transitions, emissions, self.gaps.rescale(scaling, columns))
 
     def design(self, series: Series) -> Design:
         """Lay out a series for this model."""
-        return self.emissions.make_design(series, self.order, self.n_states)
+        return self.emissions.make_design(series, self.order, self.n_states, self.gaps)
 
     def start(self, opening: Array) -> Array:
         """Return the hidden probabilities of the first modelled row of sequences."""
@@ -91,12 +101,20 @@ class HMM:
         self.emissions.log_density(design, table)
         return table
 
-    def filter(self, design: Design, before: Array | None = None) -> Filtered:
-        """Run the chain forward, from the probabilities one row `before` if given."""
+    def filter(
+        self, design: Design, before: Array | None = None, skip: int = 0
+    ) -> Filtered:
+        """Run the chain forward.
+
+        Given the probabilities `before` it, one sequence is filtered from row `skip` on.
+        """
         table, (initial, matrices) = self.log_density(design), self._chain(design)
+        bounds = design.bounds
         if before is not None:
+            table, bounds = table[:, skip:].copy(), (bounds - skip).clip(0)
+            matrices = matrices[skip:] if design.features.size else matrices
             initial = advance(before[None], matrices[:1])
-        log_evidence = chain.log_filter(table, design.bounds, initial, matrices)
+        log_evidence = chain.log_filter(table, bounds, initial, matrices)
         return Filtered(np.exp(table, out=table), log_evidence)
 
     def smooth(self, design: Design, out: Array) -> Posterior:
@@ -124,9 +142,17 @@ class HMM:
 
     def decode(self, design: Design, decoder: str = "viterbi") -> Array:
         """Return the most probable path, or the greedy one."""
-        with np.errstate(divide="ignore"):
-            log_initial, log_matrices = map(np.log, self._chain(design))
-        decode = chain.viterbi if decoder == "viterbi" else chain.greedy
-        return decode(
-            self.log_density(design), design.bounds, log_initial, log_matrices
+        return decode_table(
+            self.log_density(design), design.bounds, *self._chain(design), decoder
         )
+
+
+def decode_table(
+    table: Array, bounds: Array, initial: Array, matrices: Array, decoder: str
+) -> Array:
+    """Label rows from their log densities."""
+    with np.errstate(divide="ignore"):
+        log_chain = np.log(initial), np.log(matrices)
+    return (chain.viterbi if decoder == "viterbi" else chain.greedy)(
+        table, bounds, *log_chain
+    )

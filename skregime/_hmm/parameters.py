@@ -45,13 +45,16 @@ class Entry(NamedTuple):
 
     name: str
     value: float
-    kind: str = "real"  # or "mean", "lag", "positive", "probability", "duration"
+    kind: str = "real"  # or "positive", "probability", "duration", "lag", or the form
 
 
-def name_columns(columns: Columns, positions: list[int]) -> list[str]:
+def name_columns(columns: Columns, positions: list[int], *taken: str) -> list[str]:
     """Return the names of columns, marking any that the summary uses for its rows."""
     names = columns.named(positions)
-    return [f"X.{name}" if _ROW_NAMES.fullmatch(name) else name for name in names]
+    return [
+        f"X.{name}" if _ROW_NAMES.fullmatch(name) or name in taken else name
+        for name in names
+    ]
 
 
 def name_channels(columns: Columns) -> list[str]:

@@ -31,9 +31,24 @@ class TrainingSet:
     @cached_property
     def floor(self) -> Array:
         """The least variance of each channel, above the rounding in its sums."""
+        if self.design.by_channel:
+            return np.concatenate([own.floor for own in self.by_channel])
         squares = self.design.gram.diagonal()[self.design.n_regressors :]
         rounding = _ROUNDING * squares / self.design.gram[0, 0]
         return np.maximum(self.least_variance, rounding)
+
+    @cached_property
+    def by_channel(self) -> list["TrainingSet"]:
+        """The training set of each channel, if each is modelled on its own."""
+        designs, constraints = (
+            self.design.by_channel,
+            self.constraints.for_one_channel(),
+        )
+        floors = np.broadcast_to(self.least_variance, len(designs))
+        return [
+            TrainingSet(own, constraints, floor)
+            for own, floor in zip(designs, floors, strict=True)
+        ]
 
     @cached_property
     def ridge(self) -> Array:
@@ -53,4 +68,6 @@ class TrainingSet:
     @property
     def n_alternations(self) -> int:
         """How many M-steps it takes to fit known labels."""
-        return _ALTERNATIONS if len(self.shared) and not self.constraints.pooled else 1
+        is_coupled = len(self.shared) > 0 and not self.constraints.pooled
+        is_coupled |= self.constraints.coef_structure == "diagonal"
+        return _ALTERNATIONS if is_coupled else 1

@@ -18,6 +18,9 @@ from skregime._kernels.transitions import normalise, stationary, update_stationa
 # The odds of an allowed move against the likeliest never fall below exp of this.
 _LEAST_LOG_ODDS = -60.0
 
+# At this exchange, a row is as likely to be in either of two twin states.
+EVEN_EXCHANGE = 0.5
+
 
 class Logit(NamedTuple):
     """How features change the log odds of each move."""

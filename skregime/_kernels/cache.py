@@ -89,6 +89,12 @@ class KernelCache(NullCache):
             self._folder / f"{self._name}-{_digest(f'{signature}{processor}'.encode())}"
         )
 
+    def has_files(self) -> bool:
+        """Tell whether the kernel has been compiled before, for any signature."""
+        with contextlib.suppress(OSError):
+            return any(self._folder.glob(f"{self._name}-*"))
+        return False
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the compiled kernel, or None if it has to be compiled."""
         target_context.refresh()

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
+from skregime._kernels.jit import kernel, occasional, on_stack, short_loops, subroutine
 from skregime._kernels.typing import Array
 
 # Below this, a sum of probabilities is redone in logarithms.
@@ -203,7 +203,7 @@ def viterbi(
     return path
 
 
-@kernel
+@occasional
 def _add_moves(labels: Array, bounds: Array, moves: Array) -> None:
     for s in range(len(bounds) - 1):
         for t in range(bounds[s] + 1, bounds[s + 1]):
@@ -214,7 +214,7 @@ def _add_moves(labels: Array, bounds: Array, moves: Array) -> None:
 def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
     """Count the moves between labels, passing over negative ones."""
     moves = np.zeros((n_states, n_states))
-    _add_moves(labels, bounds, moves)
+    _add_moves(4 * len(labels), labels, bounds, moves)
     return moves
 
 

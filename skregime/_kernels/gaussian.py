@@ -67,6 +67,14 @@ def log_density(columns: Array, weights: Array, cholesky: Array, out: Array) -> 
     _log_density(columns, *whiten(weights, cholesky), out)
 
 
+def distances(columns: Array, weights: Array, cholesky: Array, out: Array) -> Array:
+    """Write squared Mahalanobis distances; return the log densities at zero."""
+    maps, constants = whiten(weights, cholesky)
+    _log_density(columns, maps, np.zeros(len(maps)), out)
+    out *= -2
+    return constants
+
+
 @reduction
 def _add_outer_products(columns: Array, proba: Array, gram: Array) -> None:
     width, n_rows = columns.shape

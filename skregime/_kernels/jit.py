@@ -8,6 +8,7 @@ into a SystemError, or lose it.
 
 import gc
 from collections.abc import Callable, Sized
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,6 +23,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Rows per block: the vectors that a pass combines stay in the fast caches.
 BLOCK = 1024
+
+# Python does about this many operations on array entries in a fifth of a second.
+_MAX_INTERPRETED = 1_000_000
 
 _CACHE_LINE = 64  # bytes
 _CACHE_FOLDER = find_folder()
@@ -64,6 +68,28 @@ def kernel(function: Function) -> Function:
 def reduction(function: Function) -> Function:
     """Compile a function whose sums may be reordered, which lets them vectorise."""
     return _compile(function, _ANY_ORDER)
+
+
+def occasional(function: Callable[..., None]) -> Callable[..., None]:
+    """Interpret a kernel until that has cost about as much as compiling it would.
+
+    The result takes a rough count of operations before the kernel's own arguments. The
+    arithmetic is strict, so that both ways give the same bits.
+    """
+    compiled: Any = _compile(function, set())
+    is_cached = getattr(getattr(compiled, "_cache", None), "has_files", lambda: False)
+    spent = 0.0
+
+    @wraps(function)
+    def run(n_operations: int, *arguments: Any) -> None:
+        nonlocal spent
+        spent += np.inf if not spent and is_cached() else n_operations + 1
+        if spent > _MAX_INTERPRETED:
+            return compiled(*arguments)
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return run
 
 
 def subroutine(function: Function) -> Function:

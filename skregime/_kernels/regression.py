@@ -150,6 +150,31 @@ def update_weights(
     return updated
 
 
+def update_restricted(
+    gram: Array, sizes: Array, roles: Array, weights: Array, cholesky: Array
+) -> Array:
+    """Return the best coefficients if each channel has regressors of its own.
+
+    These are seemingly unrelated regressions, solved by generalised least squares.
+    `roles` has the shape of `weights`.
+    """
+    places = np.arange(roles.size).reshape(roles.shape)
+    places = np.where(roles == SHARED, places[0], places)
+    unknowns, split = np.unique(places[roles != ABSENT]), weights.shape[2]
+    system = np.zeros((1, len(unknowns) + 1, len(unknowns) + 1))
+    for k, precision in enumerate(map(_precision, cholesky)):
+        i, a = np.nonzero(roles[k])
+        own = np.searchsorted(unknowns, places[k, i, a])
+        system[0][np.ix_(own, own)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
+        system[0, own, -1] += (precision @ gram[k, split:])[i, a]
+    solution = np.empty((1, 1, len(unknowns)))
+    sweep(system, np.full((1, len(unknowns)), OWN, np.int8), solution)
+    updated = np.zeros(weights.size)
+    updated[unknowns] = solution.ravel()
+    kept = (sizes[:, None, None] < _EMPTY) & (roles == OWN)
+    return np.where(kept, weights, updated[places])
+
+
 @kernel
 def _add_scatter(gram: Array, weights: Array, sizes: Array, out: Array) -> None:
     """Add the residuals' mean squares to `out`, which has one entry or one each."""
@@ -183,11 +208,14 @@ def update_cholesky(
     cholesky: Array,
     floor: Array,
     pooled: bool,
+    diagonal: bool,
 ) -> Array:
     """Return the factors of the best covariances for the given coefficients."""
     sizes = sizes.sum(keepdims=True) if pooled else sizes
     updated = np.zeros((len(sizes), len(floor), len(floor)))
     _add_scatter(gram, weights, sizes, updated)
+    if diagonal:
+        updated *= np.eye(len(floor))
     _factorise(updated, floor)
     if min(sizes.tolist()) < _EMPTY:
         return np.where(sizes[:, None, None] < _EMPTY, cholesky, updated)

@@ -1,12 +1,14 @@
 """Run a chain and its autoregressions forward."""
 
+import math
+
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.jit import occasional, on_stack, short_loops
 from skregime._kernels.typing import Array
 
 
-@kernel
+@occasional
 def _draw_states(uniform: Array, first: Array, transitions: Array, out: Array) -> None:
     short_loops()
     n_states = transitions.shape[1]
@@ -31,12 +33,12 @@ def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
     If `first` is over histories of states, as in `chain`, so is the result.
     """
     hidden = np.zeros(uniform.shape, np.intp)
-    _draw_states(uniform, first, transitions, hidden)
+    _draw_states(8 * uniform.size, uniform, first, transitions, hidden)
     return hidden
 
 
-@kernel
-def draw_values(
+@occasional
+def _add_means(
     noise: Array,
     states: Array,
     weights: Array,
@@ -44,18 +46,13 @@ def draw_values(
     lags: Array,
     exog: Array,
     known: Array,
-) -> Array:
-    """Turn standard normal draws ``(n_paths, n_rows, d)`` into series, in place.
-
-    `lags` is flat, with the latest row first. Entries of `known` that are not NaN
-    replace the draws of the first rows.
-    """
+) -> None:
     short_loops()
     n_paths, n_rows, n_channels = noise.shape
-    past = on_stack((len(lags),))
+    past = on_stack((lags.shape[1],))
     for path in range(n_paths):
-        for a in range(len(lags)):
-            past[a] = lags[a]
+        for a in range(len(past)):
+            past[a] = lags[path % len(lags), a]
         for t in range(n_rows):
             k = states[path, t]
             for i in range(n_channels - 1, -1, -1):  # each needs the noise before it
@@ -66,9 +63,27 @@ def draw_values(
                     value += weights[k, i, 1 + len(past) + a] * exog[t, a]
                 for j in range(i + 1):
                     value += cholesky[k, i, j] * noise[path, t, j]
-                if t < len(known) and not np.isnan(known[t, i]):
+                if t < len(known) and not math.isnan(known[t, i]):
                     value = known[t, i]
                 noise[path, t, i] = value
             for a in range(len(past) - 1, -1, -1):
                 past[a] = noise[path, t, a] if a < n_channels else past[a - n_channels]
+
+
+def draw_values(
+    noise: Array,
+    states: Array,
+    weights: Array,
+    cholesky: Array,
+    lags: Array,
+    exog: Array,
+    known: Array,
+) -> Array:
+    """Turn standardised draws ``(n_paths, n_rows, d)`` into series, in place.
+
+    `lags` has a row for each path or one for all, with the latest values first. Entries
+    of `known` that are not NaN replace the draws of the first rows.
+    """
+    work = 4 * noise.size * (weights.shape[2] + noise.shape[2])
+    _add_means(work, noise, states, weights, cholesky, lags, exog, known)
     return noise

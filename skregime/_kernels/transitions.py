@@ -8,7 +8,8 @@ from skregime._kernels.typing import Array
 # An allowed move keeps this probability, so that new data can always make it.
 LEAST_PROBABILITY = 1e-12
 
-_MAX_HALVINGS = 10
+# A step that loses more than rounding can is halved, at most this often.
+_ROUNDING, _MAX_HALVINGS = 1e-14, 10
 
 
 @kernel
@@ -146,13 +147,13 @@ def update_stationary(
     """
     work, shares = np.empty(transition.shape), np.empty(len(transition))
     _reduce_states(transition, work, shares)
-    current = _expected_log_proba(transition, shares, moves, first)
+    least = (1 + _ROUNDING) * _expected_log_proba(transition, shares, moves, first)
     _differentiate(transition, first, shares, work)
     _propose(transition, moves, work)
     proposal = normalise(work, allowed)
     for _ in range(_MAX_HALVINGS):
         _reduce_states(proposal, work, shares)
-        if _expected_log_proba(proposal, shares, moves, first) >= current:
+        if _expected_log_proba(proposal, shares, moves, first) >= least:
             return proposal, shares
         proposal = 0.5 * (proposal + transition)
     return transition, stationary(transition)

@@ -1,4 +1,4 @@
-"""An exponential and a sum in plain arithmetic, which vectorises as libm cannot."""
+"""Exponentials, logarithms and sums in arithmetic that vectorises, as libm cannot."""
 
 import math
 
@@ -11,10 +11,14 @@ _LOG_CUTOFF = -400.0
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
+_ARTANH = tuple(2 / power for power in range(19, 0, -2))
+_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, 0.5**0.5, 2.0**52]).view(np.int64).tolist()
+_MANTISSA = 2**52 - 1
+
 
 @subroutine
 def fast_exp(x: float) -> float:
-    """Return exp(x) for x <= 0, or zero below exp(-400)."""
+    """Return exp(x) for x <= 700, or zero below exp(-400)."""
     rounded = x * (1 / math.log(2)) + _ROUNDER
     rest = x - (rounded - _ROUNDER) * math.log(2)
     # Taylor's series in groups of four, which shortens the chain of dependent steps.
@@ -25,6 +29,20 @@ def fast_exp(x: float) -> float:
     series = low + (middle + high * (square * square)) * (square * square)
     power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     return series * power_of_two if x > _LOG_CUTOFF else 0.0
+
+
+@subroutine
+def fast_log(x: float) -> float:
+    """Return log(x) for x >= 1."""
+    bits = np.float64(x).view(np.int64) + (_ONE - _ROOT_HALF)
+    exponent = np.int64(bits >> 52 | _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
+    rest = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
+    # The series of 2 artanh(s), as the rest lies within a factor sqrt(2) of one.
+    s = (rest - 1) / (rest + 1)
+    square, series = s * s, 0.0
+    for term in _ARTANH:
+        series = series * square + term
+    return exponent * math.log(2) + s * series + 0 * x  # which passes NaN on
 
 
 @reduction

@@ -63,7 +63,7 @@ class Latent:
         weights = np.column_stack([self.intercept, self.coef])[None].copy()
         noise = rng.standard_normal((1, n_rows, size))
         states = np.zeros((1, n_rows), np.intp)
-        given = before, np.empty((n_rows, 0)), np.empty((0, size))
+        given = before[None], np.empty((n_rows, 0)), np.empty((0, size))
         return draw_values(noise, states, weights, self.factor[None].copy(), *given)[0]
 
 

@@ -6,7 +6,7 @@ from skregime._core.checks import as_finite, check_count
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.family import Given
+from skregime._hmm.family import Conditions
 from skregime.categorical._latent import (
     Latent,
     check_noise,
@@ -182,7 +182,9 @@ def make_segmented_ar(
     ends = np.round(n_spare * rng.dirichlet(np.full(len(sequence), 10)).cumsum())
     states = np.repeat(np.intp(sequence), 1 + np.diff(ends, prepend=0).astype(int))
     lags, exog = np.zeros((emissions.order, n_channels)), np.empty((n_samples, 0))
-    X = emissions.draw(states[None], Given(lags, exog, lags[:0]), rng)[0]
+    X = emissions.draw(
+        states[None], Conditions(lags.reshape(1, -1), exog, lags[:0]), rng
+    )[0]
     check_finite(X, "sample")
     return X, states
 

@@ -1,5 +1,6 @@
 """The three-step estimator."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import ClassVar
@@ -154,10 +155,14 @@ class ThreeStepSegmenter(RegimeEstimator):
         series = read_series(X, groups, estimator=self)
         result = self._bind_fit(series.columns)(series)
         self._store_result(result, series)
-        notes = [*series.layout.warnings, *result.warnings]
+        unused = map(UserWarning, self._list_unused())
+        return [*series.layout.warnings, *result.warnings, *unused]
+
+    def _list_unused(self) -> Iterator[str]:
+        if self.n_states is not None and self.state_penalty != 1:
+            yield "state_penalty is not used if n_states is given."
         if self.tol != _TOL and not self.refine:
-            notes.append(UserWarning("tol is not used unless refine=True."))
-        return notes
+            yield "tol is not used unless refine=True."
 
     def _get_decoder(self) -> RunDecoder:
         return RunDecoder(Labeller(**self._labeller), self._trained_on)

@@ -50,11 +50,12 @@ def _estimate(objective: Objective, path: Array) -> HMM:
     """Return least squares within each state, and a chain that can make any move."""
     model = objective.from_labels(path, smoothing=0.0)
     moves = count_moves(path, objective.design.bounds, model.n_states)
+    # Each state gets one more move, spread evenly: Perks' prior.
     counts = moves + 1 / model.n_states, model.transitions.initial
     return HMM(Transitions.from_counts(objective.constraints, *counts), model.emissions)
 
 
-def _follow(labeller: Labeller, model: HMM) -> Labeller:
+def _relabel_by(labeller: Labeller, model: HMM) -> Labeller:
     """Return a labeller with the states of a model, and its mean price of a change."""
     stay, n_states = model.transitions.matrix.diagonal(), model.n_states
     leave = model.transitions.initial * (1 - stay) + 1e-300
@@ -82,9 +83,6 @@ def fit_three_step(
     """
     if start is not None and smaller is not None:
         return start
-    notes = []
-    if options.n_states is not None and options.state_penalty != 1:
-        notes.append("state_penalty is not used if n_states is given.")
     if start is not None:
         order = start.model.order
         options = replace(options, n_states=start.model.n_states)
@@ -105,7 +103,7 @@ def fit_three_step(
     run = Run(model, np.nan, found.n_iter, gain, np.zeros(n_states, dtype=bool))
     if refine:
         run = continue_from(objective, model, settings)
-        labeller = _follow(labeller, run.model)
+        labeller = _relabel_by(labeller, run.model)
 
     states = Gaussian(labeller.weights, order, labeller.cholesky).rescale(
         scaling, columns
@@ -128,10 +126,10 @@ def fit_three_step(
         fitted, design, decode(model, design), run, settings.tol, at_floor
     )
     if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
-        notes.insert(
-            0,
+        note = UserWarning(
             f"No change can be found: two segments need {2 * labeller.min_size} "
             f"complete rows, and X has {design.n_observed}. Lower min_size or the "
-            "order, or use fewer channels.",
+            "order, or use fewer channels."
         )
-    return replace(result, warnings=(*result.warnings, *map(UserWarning, notes)))
+        return replace(result, warnings=(*result.warnings, note))
+    return result

@@ -6,16 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input import Series
-from skregime._core.parallel import draw_seeds, parallel_map
-from skregime._core.typing import Seed
-from skregime._hmm.fit.result import FitResult, assess
+from skregime._core.parallel import parallel_map
+from skregime._hmm.fit.objective import FEW_INCOMPLETE
+from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
+from skregime._hmm.outliers import mask_rows
+from skregime._hmm.transitions import EVEN_EXCHANGE
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._bridge import bind_fit, with_params
 
 # A simulated fit stops once a round adds less than this to its log-likelihood.
 _DRAW_PRECISION = 0.01
+
+# BIC is taken to have passed its minimum after this many more states.
+_PATIENCE = 2
 
 
 class Candidate(NamedTuple):
@@ -38,29 +44,53 @@ def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     has_one_more = result.model.n_states == smaller.model.n_states + 1
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
-        model = smaller.model.split(0, 0.5)
-        design = model.design(series)
-        found = {"path": result.decode(model, design), **assess(model, design)}
-        result = replace(result, model=model, warnings=(), **found)
+        twinned = smaller.model.split(0, EVEN_EXCHANGE)
+        result = replace(reassess(result, twinned, series), warnings=())
     return Candidate(larger.estimator, result)
+
+
+def settle_structure(
+    template: RegimeEstimator, series: Series, seeds: list[int]
+) -> tuple[RegimeEstimator, Series]:
+    """Fix what would otherwise differ between counts of states, and spoil their gains.
+
+    The family, the order and the outliers are those of the count with the lowest BIC.
+    """
+    params = template.get_params()
+    is_open = "family" in params and (
+        params["family"] == "auto"
+        or isinstance(params["order"], str)
+        or params["outliers"] == "ignore"
+    )
+    if not is_open:
+        return template, series
+    fits: list[FitResult] = []
+    for task in enumerate(seeds, start=1):
+        fits.append(_fit(template, series, task).result)
+        best = min(fits, key=lambda fit: (fit.collapsed, fit.criterion))
+        if len(fits) - best.model.n_states >= _PATIENCE:
+            break
+    fixed = {"family": best.constraints.family, "order": best.constraints.order}
+    return with_params(template, **fixed, outliers="keep"), mask_rows(
+        series, best.outliers
+    )
 
 
 def fit_candidates(
     template: RegimeEstimator,
     series: Series,
-    max_states: int,
-    random_state: Seed,
+    seeds: list[int],
     n_jobs: int | None,
     verbose: bool,
 ) -> list[Candidate]:
-    """Fit from 1 to `max_states` states, with a likelihood that never falls."""
-    tasks = list(enumerate(draw_seeds(random_state, max_states), start=1))
+    """Fit one more state for each seed, with a likelihood that never falls."""
+    tasks = list(enumerate(seeds, start=1))
     progress = "candidates" if verbose else None
     # The slowest go first, which balances the workers and refuses a bad size early.
     candidates = parallel_map(
         partial(_fit, template, series), tasks[::-1], n_jobs=n_jobs, progress=progress
     )[::-1]
-    for i in range(1, max_states):
+    for i in range(1, len(seeds)):
         candidates[i] = _grow(candidates[i - 1].result, candidates[i], series)
     return candidates
 
@@ -77,6 +107,14 @@ def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
     if hasattr(estimator, "tol"):
         tol = max(estimator.tol, _DRAW_PRECISION / len(series.table))
         estimator = with_params(estimator, tol=tol)
+    n_complete = complete_rows(series, result.model.order).sum()
+    if (
+        result.model.gaps.marginalize
+        and n_complete >= (1 - FEW_INCOMPLETE) * partly_seen_rows(series).sum()
+    ):
+        estimator = with_params(
+            estimator, missing="skip"
+        )  # which gains the same, sooner
     try:
         smaller = bind_fit(estimator, series.columns)(drawn, start=result)
         larger = _fit(estimator, drawn, (result.model.n_states + 1, seed))

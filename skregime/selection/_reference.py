@@ -1,5 +1,6 @@
 """The papers' gap statistic: prediction error against that of random filters."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from skregime._core.limits import check_cells, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.sklearn import validate_params
 from skregime._core.typing import Array
+from skregime._hmm.missing import SKIP_GAPS
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
 from skregime._kernels.medoids import medoid_costs
@@ -109,6 +111,7 @@ def root_radius(model: HMM) -> float:
 
 def log_prediction_error(model: HMM, series: Series) -> float:
     """Return the log mean squared residual, weighted by the smoothed probabilities."""
+    model = replace(model, gaps=SKIP_GAPS)  # residuals need their lags
     design = model.design(series)
     proba = model.smoothed(design)[0]
     weights = model.emissions.by_history().as_regression()[0]

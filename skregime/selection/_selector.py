@@ -1,6 +1,7 @@
 """The estimator that counts the states."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT
-from skregime._core.design import check_enough_rows, check_width
+from skregime._core.design import check_enough_rows, check_width, partly_seen_rows
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
@@ -25,9 +26,16 @@ from skregime._core.parallel import (
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import FitResult
-from skregime._hmm.report.criteria import count_parameters, information_criteria
-from skregime.selection._candidates import Candidate, fit_candidates, simulated_gain
+from skregime._hmm.missing import find_prior
+from skregime._hmm.report.diagnostics import find_trouble
+from skregime.selection._candidates import (
+    Candidate,
+    fit_candidates,
+    settle_structure,
+    simulated_gain,
+)
 from skregime.selection._reference import (
     log_prediction_error,
     reference_curve,
@@ -35,12 +43,23 @@ from skregime.selection._reference import (
 )
 from skregime.selection._simulated import BATCH, gain_to_beat
 from skregime.switching._base import RegimeEstimator
-from skregime.switching._bridge import clone_checked, set_result
+from skregime.switching._bridge import (
+    bind_fit,
+    clone_checked,
+    list_unused,
+    set_result,
+    with_params,
+)
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
 
 # Arguments that hold one value per state, and so fix their number.
 _PER_STATE = ("transition_mask", "initial", "order", "init")
+
+
+def make_default() -> MarkovSwitchingAR:
+    """Return the estimator of a selector that was given none."""
+    return MarkovSwitchingAR(family="auto", outliers="ignore", missing="marginalize")
 
 
 def choose_by_gap(gap: Array, rule: str) -> int:
@@ -60,8 +79,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     Parameters
     ----------
     estimator : estimator, default=None
-        A `MarkovSwitchingAR`, which is the default, `MixtureAR`, `ScloveSegmenter` or
-        `ThreeStepSegmenter`.
+        A `MarkovSwitchingAR`, `MixtureAR`, `ScloveSegmenter` or `ThreeStepSegmenter`.
+        The default is ``MarkovSwitchingAR(family="auto", outliers="ignore",
+        missing="marginalize")``.
     max_states : int, default=6
         The largest number to try. A warning says if it is the answer.
     criterion : {"gap", "aic", "bic"}, default="gap"
@@ -142,6 +162,16 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             raise AttributeError(f"{type(self).__name__!r} has no attribute {name!r}")
         return getattr(fitted, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        fitted = vars(self).get("best_estimator_")
+        is_shared = (
+            name.endswith("_") and name not in vars(self) and hasattr(fitted, name)
+        )
+        if is_shared and not name.startswith("_"):
+            setattr(fitted, name, value)
+        else:
+            super().__setattr__(name, value)
+
     def __dir__(self) -> list[str]:
         fitted = vars(self).get("best_estimator_")
         shared = [] if fitted is None else vars(fitted)
@@ -153,8 +183,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return make_generator(template.random_state if own is None else own)
 
     def _make_template(self) -> RegimeEstimator:
-        estimator = MarkovSwitchingAR() if self.estimator is None else self.estimator
-        template = clone_checked(estimator)
+        template = clone_checked(
+            make_default() if self.estimator is None else self.estimator
+        )
         for name in _PER_STATE:
             if np.ndim(getattr(template, name, 0)) > 0:
                 raise ValueError(
@@ -170,9 +201,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             return True
         if self.criterion == "gap":
             raise ValueError(
-                f"reference={self.reference!r} covers autoregressions of one channel "
-                f"and order 1 or more; this has {n_channels} channel(s) and order "
-                f"{order}. Use reference='simulated'."
+                f"reference={self.reference!r} covers linear autoregressions of one "
+                f"channel and order 1 or more; this has {n_channels} channel(s) and "
+                f"order {order}, or is of counts. Use reference='simulated'."
             )
         return False
 
@@ -182,17 +213,25 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         series = read_series(X, groups, estimator=template)
         self._can_use_reference(series, template.order)
         lags = 0 if template.order == "auto" else template.order
-        check_width(lags, series.columns)
-        check_enough_rows(
-            series, lags, self.max_states, f"max_states={self.max_states}"
+        check_width(lags, series.columns.for_channel(0))
+        is_marginal = getattr(template, "missing", None) == "marginalize"
+        usable, purpose = (
+            partly_seen_rows(series) if is_marginal else None,
+            f"max_states={self.max_states}",
         )
+        check_enough_rows(series, lags, self.max_states, purpose, usable)
         rng = self._make_generator(template)
+        seeds, whole = draw_seeds(rng, self.max_states), series
+        settled, series = settle_structure(template, whole, seeds)
         candidates = fit_candidates(
-            template, series, self.max_states, rng, self.n_jobs, bool(self.verbose)
+            settled, series, seeds, self.n_jobs, bool(self.verbose)
         )
         fits = [candidate.result for candidate in candidates]
         results = _tabulate(fits)
-        has_reference = self._can_use_reference(series, fits[-1].model.order)
+        model = fits[-1].model
+        has_reference = self._can_use_reference(
+            series, model.order * model.emissions.is_linear
+        )
         if self.reference != "simulated" and has_reference:
             results = self._add_random_filters(results, fits, series)
         else:
@@ -202,11 +241,27 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             self.n_states_ = choose_by_gap(results["gap"].to_numpy(), self.rule)
         else:
             self.n_states_ = int(results[self.criterion].idxmin())
-        estimator, result = candidates[self.n_states_ - 1]
-        set_result(estimator, result, series)
+        chosen, result = candidates[self.n_states_ - 1]
+        estimator = with_params(
+            template, n_states=self.n_states_, random_state=chosen.random_state
+        )
+        if (
+            getattr(estimator, "outliers", None) == "ignore"
+        ):  # it judges them for itself
+            gaps = replace(
+                result.model.gaps, ignore_outliers=True, prior=find_prior(series)
+            )
+            start = replace(result, model=replace(result.model, gaps=gaps))
+            result = bind_fit(estimator, whole.columns)(whole, start=start)
+        set_result(estimator, result, whole)
         self.best_estimator_, self.results_ = estimator, results
-        notes = map(UserWarning, self._review(has_reference))
-        return [*series.layout.warnings, *result.warnings, *notes]
+        trouble = find_trouble(result, whole) if hasattr(estimator, "family") else []
+        notes = (
+            *trouble,
+            *list_unused(estimator),
+            *map(UserWarning, self._review(has_reference)),
+        )
+        return [*whole.layout.warnings, *result.warnings, *notes]
 
     def _review(self, has_reference: bool) -> Iterator[str]:
         if self.n_states_ == self.max_states:

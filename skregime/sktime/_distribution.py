@@ -35,6 +35,8 @@ class RegimeDistribution(BaseDistribution):
         means: Array,
         variances: Array,
         family: str = "gaussian",
+        shapes: Array | None = None,
+        moments: Array | None = None,
         index: pd.Index | None = None,
         columns: pd.Index | None = None,
     ) -> None:
@@ -42,8 +44,10 @@ class RegimeDistribution(BaseDistribution):
         self.means = means
         self.variances = variances
         self.family = family
+        self.shapes = shapes
+        self.moments = moments
         super().__init__(index=index, columns=columns)
-        self._mixture = Mixture(weights, means, variances, family)
+        self._mixture = Mixture(weights, means, variances, family, shapes, moments)
         if self._mixture.is_discrete:
             self.set_tags(**{"distr:measuretype": "mixed"})
 

@@ -277,7 +277,7 @@ class RegimeForecaster(StoredAdapter, BaseForecaster):
         mixtures = []
         if steps[0] <= 0:
             rows = (known - 1 + steps[steps <= 0]).clip(-1)
-            seen = history.series(0, max(known, model.order + 1), columns)
+            seen, _ = history.window(model, columns, 0, max(known, model.n_leading + 1))
             mixtures.append(predict_one_step(model, seen, history.filtered, rows))
         if steps[-1] > 0:
             check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")

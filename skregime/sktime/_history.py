@@ -9,7 +9,9 @@ from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.typing import Array
 from skregime._hmm.forecast.origin import Origin, find_origin
+from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
+from skregime._hmm.outliers import find_outliers, mask_rows
 
 
 def to_ticks(index: pd.Index) -> Array:
@@ -57,23 +59,39 @@ class History:
         """Return some of the rows."""
         return Series(self.table[start:stop], columns, Layout.single(stop - start))
 
+    def window(
+        self, model: HMM, columns: Columns, start: int, stop: int
+    ) -> tuple[Series, int]:
+        """Return some rows with the earlier ones that they need, and the first's place.
+
+        Rows that the model ignores are missing.
+        """
+        gaps = model.gaps
+        lookback = LOOKBACK * (gaps.marginalize or gaps.ignore_outliers)
+        first = max(start - model.order - lookback, 0)
+        rows = self.series(first, stop, columns)
+        return mask_rows(rows, find_outliers(model, rows, look_ahead=False)), first
+
     def refilter(self, model: HMM, columns: Columns, start: int) -> None:
         """Filter again from row `start`."""
-        before = self.filtered[start - 1] if start > model.order else None
-        start = max(start, model.order)
+        before = self.filtered[start - 1] if start > model.n_leading else None
+        start = max(start, model.n_leading)
         if start < self.n_rows:
-            rows = self.series(start - model.order, self.n_rows, columns)
-            design = model.design(rows)
-            self.filtered[start : self.n_rows] = model.filter(design, before).proba.T
+            rows, first = self.window(model, columns, start, self.n_rows)
+            found = model.filter(
+                model.design(rows), before, start - first - model.n_leading
+            )
+            self.filtered[start : self.n_rows] = found.proba.T
 
     def origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
         """Return the origin of the first `stop` rows, looking back only as needed."""
-        length = 2 * model.order + 2
+        length = model.order + 2
         while stop:
-            start = max(stop - length, 0)
-            proba = self.filtered[start + model.order : stop].T
-            origin = find_origin(self.series(start, stop, columns), model, proba)
-            if not start or (origin is not None and origin.proba is not None):
+            rows, first = self.window(model, columns, stop - length, stop)
+            origin = find_origin(
+                rows, model, self.filtered[first + model.n_leading : stop].T
+            )
+            if not first or (origin is not None and origin.proba is not None):
                 return origin
             length *= 2
         return None

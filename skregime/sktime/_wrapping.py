@@ -3,10 +3,9 @@
 from typing import Any
 
 from skregime._core.storage import Stored
-from skregime.selection._selector import GapStateSelector
+from skregime.selection._selector import GapStateSelector, make_default
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._bridge import clone_checked
-from skregime.switching._markov import MarkovSwitchingAR
 
 
 class StoredAdapter(Stored):
@@ -29,7 +28,7 @@ def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:
     """Return an unfitted copy to work on, with a selector's default spelled out."""
     copy = clone_checked(default if estimator is None else estimator, GapStateSelector)
     if isinstance(copy, GapStateSelector) and copy.estimator is None:
-        copy.set_params(estimator=MarkovSwitchingAR())
+        copy.set_params(estimator=make_default())
     return copy
 
 

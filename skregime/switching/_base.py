@@ -1,7 +1,7 @@
 """What a fitted regime model can do, written once for all estimators."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,16 @@ from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel
 from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.forecast.simulate import simulate_series
 from skregime._hmm.labels import extend_labels
 from skregime._hmm.model import HMM
-from skregime._hmm.report.criteria import count_parameters, information_criteria
+from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.summary import tabulate
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
-from skregime.switching._user_parameters import read_attributes
+from skregime.switching._user_parameters import read_attributes, relax
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
 FitFunction = Callable[..., FitResult]
@@ -43,17 +44,29 @@ class RegimeEstimator(SeriesEstimator):
 
     order: Any
     random_state: Seed
+    _family_attributes: tuple[str, ...] = ()
 
     @abstractmethod
     def _bind_fit(self, columns: Columns) -> FitFunction:
         """Return the pure function that fits as this estimator does."""
+
+    def _list_unused(self) -> Iterator[str]:
+        """Yield a message for each argument that the others make idle."""
+        yield from ()
 
     def _get_decoder(self) -> Decoder:
         return HMM.decode
 
     def _store_model(self, fitted: FittedModel) -> None:
         transitions = fitted.model.transitions
-        self.__dict__.update(fitted.model.emissions.to_attributes())
+        for name in self._family_attributes:  # another family's would mislead
+            self.__dict__.pop(name, None)
+        attributes = fitted.model.emissions.to_attributes()
+        self.__dict__.update(attributes)
+        self._family_attributes, self._prior = (
+            tuple(attributes),
+            fitted.model.gaps.prior,
+        )
         self.n_states_ = fitted.model.n_states
         self.transition_matrix_ = transitions.matrix.copy()
         self._initial = transitions.initial
@@ -63,7 +76,11 @@ class RegimeEstimator(SeriesEstimator):
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         self._store_model(result)
-        self._store_origin(find_origin(series, result.model, result.last_proba))
+        self._store_origin(
+            find_origin(
+                mask_rows(series, result.outliers), result.model, result.last_proba
+            )
+        )
         self.labels_ = _label(series, result.path, result.model)
         self.log_likelihood_ = result.log_likelihood
         self.n_iter_, self.converged_ = result.n_iter, result.converged
@@ -73,15 +90,25 @@ class RegimeEstimator(SeriesEstimator):
 
     def _get_fitted(self) -> FittedModel:
         check_is_fitted(self)
-        constraints = Constraints(**self._constraints)
+        # These two say how to read a series, so they hold from when they are set.
+        reading = {
+            name: vars(self)[name]
+            for name in ("missing", "outliers")
+            if name in vars(self)
+        }
+        constraints = Constraints(**self._constraints | reading)
         model = read_attributes(vars(self), constraints)
         columns = Columns(**self._columns)
         return FittedModel(model, constraints, columns, self._get_decoder())
 
-    def _read(self, X: Data, groups: Data) -> tuple[HMM, Series, Design]:
+    def _read(
+        self, X: Data, groups: Data, *, look_ahead: bool = False
+    ) -> tuple[HMM, Series, Design]:
         fitted = self._get_fitted()
         series = read_series(X, groups, estimator=self, columns=fitted.columns)
         fitted.model.emissions.check_values(series)
+        wild = find_outliers(fitted.model, series, look_ahead=look_ahead)
+        series = mask_rows(series, wild)
         return fitted.model, series, fitted.model.design(series)
 
     def predict(self, X: Data, *, groups: Data = None) -> Array:
@@ -101,7 +128,7 @@ class RegimeEstimator(SeriesEstimator):
         labels : ndarray of shape (n_samples,)
             The state of each row.
         """
-        model, series, design = self._read(X, groups)
+        model, series, design = self._read(X, groups, look_ahead=True)
         return _label(series, self._get_decoder()(model, design), model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
@@ -119,10 +146,12 @@ class RegimeEstimator(SeriesEstimator):
         proba : ndarray of shape (n_samples, n_states)
             The probability of each state, given the whole sequence.
         """
-        model, series, design = self._read(X, groups)
+        model, series, design = self._read(X, groups, look_ahead=True)
         proba = model.by_state(model.smoothed(design)[0])
         proba /= proba.sum(axis=0)
-        return series.layout.restore(spread(proba.T, series.layout.bounds, model.order))
+        return series.layout.restore(
+            spread(proba.T, series.layout.bounds, model.n_leading)
+        )
 
     def transform(self, X: Data, *, groups: Data = None) -> Array:
         """Return filtered state probabilities, which are safe in a backtest.
@@ -141,7 +170,7 @@ class RegimeEstimator(SeriesEstimator):
         """
         model, series, design = self._read(X, groups)
         proba = np.tile(model.transitions.initial, (len(series.table), 1))
-        modelled = modelled_rows(series.layout.bounds, model.order)
+        modelled = modelled_rows(series.layout.bounds, model.n_leading)
         proba[modelled] = model.by_state(model.filter(design).proba).T
         return series.layout.restore(proba)
 
@@ -158,13 +187,14 @@ class RegimeEstimator(SeriesEstimator):
         Returns
         -------
         log_density : ndarray of shape (n_samples,)
-            NaN in the first `order` rows of a sequence, and where a value or one of
-            its lags is missing.
+            NaN where a row gives no evidence: an ignored outlier, or a gap. Unless
+            ``missing="marginalize"``, so is any row that lacks a value or a lag, as the
+            first `order` of a sequence do.
         """
         model, series, design = self._read(X, groups)
         log_evidence = model.filter(design).log_evidence
         scores = np.full(len(series.table), np.nan)
-        modelled = modelled_rows(series.layout.bounds, model.order)
+        modelled = modelled_rows(series.layout.bounds, model.n_leading)
         scores[modelled] = np.where(design.observed, log_evidence, np.nan)
         return series.layout.restore(scores)
 
@@ -173,7 +203,9 @@ class RegimeEstimator(SeriesEstimator):
         scores = scores[~np.isnan(scores)]
         if not len(scores):
             raise ValueError("X has no complete row after its lags. Pass more rows.")
-        n_parameters = count_parameters(fitted.model, fitted.constraints)
+        n_parameters = count_parameters(
+            fitted.model, relax(fitted.constraints, fitted.model)
+        )
         return information_criteria(float(scores.sum()), n_parameters, len(scores))
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
@@ -235,7 +267,7 @@ class RegimeEstimator(SeriesEstimator):
         """
         fitted = self._get_fitted()
         if X is not None:
-            model, series, design = self._read(X, groups)
+            model, series, design = self._read(X, groups, look_ahead=True)
             origin = find_origin(series, model, model.filter(design).proba)
         elif groups is not None:
             raise ValueError("groups describes the rows of X. Pass X as well.")
@@ -292,7 +324,9 @@ class RegimeEstimator(SeriesEstimator):
             last rows give each state's expected ``duration`` and long-run ``share``.
         """
         fitted = self._get_fitted()
-        return tabulate(fitted.model, fitted.constraints, fitted.columns)
+        return tabulate(
+            fitted.model, relax(fitted.constraints, fitted.model), fitted.columns
+        )
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
         """Name the columns of `transform`.

@@ -55,3 +55,8 @@ def set_result(estimator: RegimeEstimator, result: FitResult, series: Series) ->
 def set_origin(estimator: RegimeEstimator, origin: Origin | None) -> None:
     """Set the point from which an estimator forecasts."""
     estimator._store_origin(origin)
+
+
+def list_unused(estimator: RegimeEstimator) -> list[Warning]:
+    """Return a warning for each argument that the others make idle."""
+    return list(map(UserWarning, estimator._list_unused()))

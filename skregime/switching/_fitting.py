@@ -4,26 +4,36 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
 from inspect import signature
+from itertools import product
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from skregime._core.checks import COUNT
-from skregime._core.input import Columns, read_series
+import numpy as np
+
+from skregime._core.checks import COUNT, NATURAL
+from skregime._core.input import Columns, Series, read_series
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array, Data
-from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions import find_family
-from skregime._hmm.fit.estimation import fit_hmm
+from skregime._hmm.constraints import Constraints, make_constraints
+from skregime._hmm.emissions import FAMILY_NAMES, choose_family
+from skregime._hmm.fit.estimation import fit_hmm, match_start
 from skregime._hmm.fit.restarts import Settings
-from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.fit.result import FitResult, FittedModel
 from skregime._hmm.model import HMM
+from skregime._hmm.report.diagnostics import find_trouble
 from skregime.switching._base import FitFunction, RegimeEstimator
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
 
 # What a warm start cannot change, besides the shape of the coefficients.
-_STRUCTURE = ("n_channels", "order", "form", "family", "n_features")
+_STRUCTURE = ("n_channels", "order", "form", "family", "n_features", "is_diagonal")
+
+_AUTO_FAMILIES = "gaussian", "student"
+
+# An automatic order covers two years of quarters, or a week of days. It stops sooner
+# where rows would depend on more than this many histories of states.
+_MAX_AUTO_ORDER, _MAX_AUTO_HISTORIES = 8, 64
 
 
 class RestartedEstimator(RegimeEstimator):
@@ -31,6 +41,12 @@ class RestartedEstimator(RegimeEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         "n_states": [COUNT],
+        "order": [NATURAL, StrOptions({"auto"})],
+        "family": [StrOptions({*FAMILY_NAMES, "auto"})],
+        "covariance_type": [StrOptions({"full", "diag"})],
+        "coef_structure": [StrOptions({"full", "diagonal"})],
+        "missing": [StrOptions({"skip", "marginalize"})],
+        "outliers": [StrOptions({"keep", "ignore"})],
         "switching": ["array-like", str, set, frozenset],
         "max_iter": [COUNT],
         "n_init": [COUNT],
@@ -48,6 +64,12 @@ class RestartedEstimator(RegimeEstimator):
     _mask_is_inherited = False
 
     n_states: int
+    family: str
+    switching: Any
+    covariance_type: str
+    coef_structure: str
+    missing: str
+    outliers: str
     max_iter: int
     tol: float
     n_init: int
@@ -57,8 +79,38 @@ class RestartedEstimator(RegimeEstimator):
     verbose: int
 
     @abstractmethod
-    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
-        """Translate the arguments that shape the model, with this transition mask."""
+    def _get_own_structure(self) -> dict[str, Any]:
+        """Return the arguments of `make_constraints` that this class alone sets."""
+
+    def _list_options(self, columns: Columns, mask: Array | None) -> list[Constraints]:
+        """Return the constraints of each order and family to try, lowest order first."""
+        shared = "switching", "covariance_type", "coef_structure", "missing", "outliers"
+        structure = {
+            name: getattr(self, name) for name in shared
+        } | self._get_own_structure()
+        make = partial(
+            make_constraints, columns, self.n_states, transition_mask=mask, **structure
+        )
+        families = _AUTO_FAMILIES if self.family == "auto" else [self.family]
+        if not isinstance(self.order, str):
+            return [make(order=self.order, family=family) for family in families]
+        options, refusals = list[Constraints](), []
+        for order, family in product(range(_MAX_AUTO_ORDER + 1), families):
+            try:
+                option = make(order=order, family=family)
+                choose_family(option).check_constraints(option, columns)
+            except ValueError as error:  # as when only the lags switch, at order 0
+                refusals.append(error)
+                continue
+            is_large = (
+                option.form == "mean"
+                and self.n_states ** (order + 1) > _MAX_AUTO_HISTORIES
+            )
+            if not is_large or not options or order == options[0].order:
+                options.append(option)
+        if not options:
+            raise refusals[0]
+        return options
 
     def _make_settings(self) -> Settings:
         """Translate the arguments that shape the search."""
@@ -76,20 +128,47 @@ class RestartedEstimator(RegimeEstimator):
         start = self._get_fitted() if is_warm else None
         inherited = None if start is None else self._inherit_mask(start)
         mask = self._get_mask() if inherited is None else inherited
-        constraints = self._make_constraints(series.columns, mask)
+        options = self._list_options(series.columns, mask)
         if start is not None:
-            self._check_warm_start(start, constraints, series.columns)
-        settings, decode = self._make_settings(), self._get_decoder()
-        result = fit_hmm(series, constraints, settings, decode, start=start)
+            self._check_warm_start(
+                start, match_start(options, start.constraints), series.columns
+            )
+        result = fit_hmm(
+            series, options, self._make_settings(), self._get_decoder(), start=start
+        )
         self._store_result(result, series)
         self._mask_is_inherited = inherited is not None
         unused = [] if is_warm else map(UserWarning, self._list_unused())
-        return [*series.layout.warnings, *result.warnings, *unused]
+        trouble = find_trouble(result, series)
+        return [*series.layout.warnings, *result.warnings, *trouble, *unused]
+
+    def _store_model(self, fitted: FittedModel) -> None:
+        super()._store_model(fitted)
+        self.family_, self.order_ = fitted.constraints.family, fitted.constraints.order
+
+    def _store_result(self, result: FitResult, series: Series) -> None:
+        super()._store_result(result, series)
+        wild = (
+            np.zeros(0)
+            if result.outliers is None
+            else series.layout.restore(result.outliers)
+        )
+        self.outliers_ = np.flatnonzero(wild)
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        if "_constraints" in state:  # format 1 lacks these attributes
+            known = {
+                f"{name}_": state["_constraints"][name] for name in ("family", "order")
+            }
+            if "labels_" in state:
+                known["outliers_"] = np.zeros(0, np.intp)
+            state = known | state
+        super()._import_state(state)
 
     def _bind_fit(self, columns: Columns) -> FitFunction:
         return partial(
             fit_hmm,
-            constraints=self._make_constraints(columns, self._get_mask()),
+            options=self._list_options(columns, self._get_mask()),
             settings=self._make_settings(),
             decode=self._get_decoder(),
         )
@@ -98,7 +177,10 @@ class RestartedEstimator(RegimeEstimator):
         """Return a mask that keeps a given matrix's zeros, unless the user set one."""
         allowed = start.model.transitions.matrix > 0
         is_given = start.constraints.allowed.all() or self._mask_is_inherited
-        applies = self._get_mask() is None and len(allowed) == self.n_states
+        applies = (
+            getattr(self, "transition_mask", False) is None
+            and len(allowed) == self.n_states
+        )
         return allowed if is_given and applies and not allowed.all() else None
 
     def _check_warm_start(
@@ -117,9 +199,9 @@ class RestartedEstimator(RegimeEstimator):
             )
 
     def _list_unused(self) -> Iterator[str]:
-        is_single = not isinstance(self.init, str) or self.init == "three-step"
-        default = signature(type(self)).parameters["n_init"].default
-        if is_single and self.n_init not in (1, default):
+        if isinstance(self.init, str) and self.init != "three-step":
+            return
+        if self.n_init not in (1, signature(type(self)).parameters["n_init"].default):
             yield (
                 f"n_init={self.n_init} is not used, since init gives a single start. "
                 "Leave n_init out, or set init='auto'."
@@ -132,8 +214,8 @@ class RestartedEstimator(RegimeEstimator):
         columns = Columns.plain(emissions.n_channels, n_exog)
         if n_exog:
             self.set_params(exog_features=columns.exog)
-        constraints = self._make_constraints(columns, None)
-        family = find_family(constraints.family, constraints.form)
+        [constraints] = self._list_options(columns, None)
+        family = choose_family(constraints)
         family.check_constraints(constraints, columns)
         self.n_features_in_ = len(columns.names)
         self._store_model(FittedModel(model, constraints, columns, self._get_decoder()))

@@ -17,7 +17,7 @@ from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
-from skregime._hmm.forecast.propagate import propagate
+from skregime._hmm.forecast.predict import predict
 from skregime._hmm.forecast.simulate import simulate
 
 
@@ -55,7 +55,7 @@ def plan_forecast(
 def predict_mixture(horizon: Horizon) -> Mixture:
     """Return the distribution of each row of a horizon, unless it overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
-        mixture = propagate(horizon)
+        mixture = predict(horizon)
         check_finite(mixture.variance(), "forecast")
     return mixture
 
@@ -69,9 +69,9 @@ class Forecast(Stored):
     Attributes
     ----------
     mean : ndarray of shape (steps, n_channels)
-        The exact mean.
+        The mean. It is exact, except for counts with lags after the first step.
     variance : ndarray of shape (steps, n_channels)
-        The exact variance.
+        The variance, likewise.
     state_proba : ndarray of shape (steps, n_states)
         The probability of each state.
 
@@ -116,8 +116,9 @@ class Forecast(Stored):
         Returns
         -------
         quantiles : ndarray of shape (steps, d) or (n_quantiles, steps, d)
-            Exact while there are at most 256 paths of states. After that, paths that
-            end alike are merged, keeping their mean and variance.
+            For normal noise, exact while there are at most 256 paths of states; after
+            that, paths that end alike are merged. For other families, exact where the
+            lags are known, and else from a simulation with a fixed seed.
         """
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():

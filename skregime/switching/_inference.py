@@ -9,12 +9,13 @@ from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_ERRORS
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.criteria import count_parameters
 from skregime._hmm.fit.result import FitResult, FittedModel
-from skregime._hmm.report.criteria import count_parameters
+from skregime._hmm.outliers import mask_rows
 from skregime._hmm.report.standard_errors import standard_errors
 from skregime._hmm.report.summary import Errors, tabulate
 from skregime.switching._fitting import RestartedEstimator
-from skregime.switching._user_parameters import read_attributes
+from skregime.switching._user_parameters import read_attributes, relax
 
 
 class LikelihoodEstimator(RestartedEstimator):
@@ -40,9 +41,14 @@ class LikelihoodEstimator(RestartedEstimator):
             estimates = {
                 name: value.copy()
                 for name, value in vars(self).items()
-                if isinstance(value, np.ndarray) and name != "labels_"
+                if isinstance(value, np.ndarray)
+                and name not in ("labels_", "outliers_")
             }
-            self._errors = series.table, series.layout.bounds, estimates
+            self._errors = (
+                mask_rows(series, result.outliers).table,
+                series.layout.bounds,
+                estimates,
+            )
 
     def _get_errors(self) -> Errors:
         if isinstance(pending := self._errors, tuple):
@@ -73,6 +79,5 @@ class LikelihoodEstimator(RestartedEstimator):
             those are NaN.
         """
         fitted = self._get_fitted()
-        return tabulate(
-            fitted.model, fitted.constraints, fitted.columns, self._get_errors()
-        )
+        constraints = relax(fitted.constraints, fitted.model)
+        return tabulate(fitted.model, constraints, fitted.columns, self._get_errors())

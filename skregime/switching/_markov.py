@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from skregime._core.checks import NATURAL, NON_NEGATIVE
-from skregime._core.input import Columns
+from skregime._core.checks import NON_NEGATIVE
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
-from skregime._core.typing import Array, Data, Seed
+from skregime._core.typing import Data, Seed
 from skregime._hmm.constraints import (
     PARTS,
-    Constraints,
     check_probabilities,
-    make_constraints,
 )
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.transitions import Transitions, against_reference, stationary_or_even
@@ -33,8 +30,11 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     ----------
     n_states : int, default=2
         The number of states.
-    order : int, default=1
-        The number of lags.
+    order : int or "auto", default=1
+        The number of lags. "auto" picks up to 8 by BIC, on the same rows for each.
+    family : str, default="gaussian"
+        The distribution within a state: "gaussian", "student", "poisson",
+        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
     fit_intercept : bool, default=True
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
@@ -56,6 +56,16 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         The columns of X that are regressors rather than channels to model.
     transition_features : list of str or int, default=None
         The columns of X that drive the move into their row, by a multinomial logit.
+    covariance_type : {"full", "diag"}, default="full"
+        "diag" leaves the channels' noise uncorrelated within a state.
+    coef_structure : {"full", "diagonal"}, default="full"
+        "diagonal" regresses each channel on its own lags alone. With both diagonal, a
+        fit takes time in proportion to the number of channels.
+    missing : {"skip", "marginalize"}, default="skip"
+        "skip" takes no evidence from a row that lacks a channel or a lag. With
+        "marginalize" every observed value counts, those of the first rows too.
+    outliers : {"keep", "ignore"}, default="keep"
+        "ignore" treats as missing any isolated row that no state can explain.
     max_iter : int, default=1000
         The most iterations for one start: of EM, or with `form="mean"` or
         `transition_features` of a quasi-Newton method.
@@ -81,7 +91,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     Attributes
     ----------
     intercept_ : ndarray of shape (n_states, n_channels)
-        The intercepts; in Hamilton's form, the means.
+        The intercepts; in Hamilton's form, the means. For counts and yes-or-no data
+        they are the means if there are no lags or regressors, and else on the scale of
+        the log rate or the log odds.
     coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
         ``coef_[s, l, i, j]`` is the weight of channel j at lag l + 1 in channel i.
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
@@ -93,6 +105,14 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         `transition_features`, at their training means.
     transition_coef_ : ndarray of shape (n_states, n_states, n_transition_features)
         How a unit of each feature changes the log odds of a move against staying.
+    df_ : ndarray of shape (n_states,)
+        For Student-t noise, its degrees of freedom. They switch with the variance.
+    dispersion_ : ndarray of shape (n_states, n_channels)
+        For the negative binomial, whose variance is ``mean + dispersion * mean**2``.
+    family_, order_ : str, int
+        The family and the number of lags that were fitted.
+    outliers_ : ndarray of shape (n_outliers,)
+        The positions of the training rows that were ignored.
     n_states_ : int
         The number of states. They are numbered by their mean of the first channel,
         unless a mask, initial probabilities or a given start tell them apart.
@@ -133,7 +153,6 @@ class MarkovSwitchingAR(LikelihoodEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **LikelihoodEstimator._parameter_constraints,
-        "order": [NATURAL],
         "fit_intercept": ["boolean"],
         "form": [StrOptions({"intercept", "mean"})],
         "alpha": [NON_NEGATIVE],
@@ -149,7 +168,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self,
         n_states: int = 2,
         *,
-        order: int = 1,
+        order: int | str = 1,
+        family: str = "gaussian",
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
         form: str = "intercept",
@@ -159,6 +179,10 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         transition_mask: Data = None,
         exog_features: Sequence[str | int] | None = None,
         transition_features: Sequence[str | int] | None = None,
+        covariance_type: str = "full",
+        coef_structure: str = "full",
+        missing: str = "skip",
+        outliers: str = "keep",
         max_iter: int = 1000,
         tol: float = 1e-8,
         n_init: int = 8,
@@ -170,6 +194,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     ) -> None:
         self.n_states = n_states
         self.order = order
+        self.family = family
         self.fit_intercept = fit_intercept
         self.switching = switching
         self.form = form
@@ -179,6 +204,10 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.transition_mask = transition_mask
         self.exog_features = exog_features
         self.transition_features = transition_features
+        self.covariance_type = covariance_type
+        self.coef_structure = coef_structure
+        self.missing = missing
+        self.outliers = outliers
         self.max_iter = max_iter
         self.tol = tol
         self.n_init = n_init
@@ -188,19 +217,14 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
-        return make_constraints(
-            columns,
-            self.n_states,
-            self.order,
-            form=self.form,
-            fit_intercept=self.fit_intercept,
-            switching=self.switching,
-            initial=self.initial,
-            transition_mask=mask,
-            alpha=self.alpha,
-            stickiness=self.stickiness,
-        )
+    def _get_own_structure(self) -> dict[str, Any]:
+        return {
+            "form": self.form,
+            "fit_intercept": self.fit_intercept,
+            "initial": self.initial,
+            "alpha": self.alpha,
+            "stickiness": self.stickiness,
+        }
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)

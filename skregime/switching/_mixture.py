@@ -6,14 +6,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skregime._core.checks import NATURAL, NON_NEGATIVE
-from skregime._core.input import Columns
+from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
-from skregime._core.typing import Array, Data, Seed
+from skregime._core.typing import Data, Seed
 from skregime._hmm.constraints import (
     PARTS,
-    Constraints,
     check_probabilities,
-    make_constraints,
 )
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.model import HMM
@@ -35,8 +33,11 @@ class MixtureAR(LikelihoodEstimator):
     ----------
     n_states : int, default=2
         The number of components.
-    order : int or list of int, default=1
-        The number of lags, or one number per state.
+    order : int, list of int or "auto", default=1
+        The number of lags, or one number per state. "auto" picks one for all by BIC.
+    family : str, default="gaussian"
+        The distribution within a state: "gaussian", "student", "poisson",
+        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
     fit_intercept : bool, default=True
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
@@ -45,6 +46,8 @@ class MixtureAR(LikelihoodEstimator):
         The ridge penalty on the AR coefficients of the standardised series.
     exog_features : list of str or int, default=None
         The columns of X that are regressors rather than channels to model.
+    covariance_type, coef_structure, missing, outliers : str
+        As in `MarkovSwitchingAR`.
     max_iter : int, default=1000
         The most EM iterations for one start.
     tol : float, default=1e-8
@@ -70,6 +73,8 @@ class MixtureAR(LikelihoodEstimator):
         The AR coefficients up to the largest order, with zeros beyond a state's own.
     intercept_, exog_coef_, covariance_, transition_matrix_ : ndarray
         As in `MarkovSwitchingAR`.
+    family_, order_, df_, dispersion_, outliers_ : str, int or ndarray
+        As in `MarkovSwitchingAR`.
     labels_, n_states_, log_likelihood_, n_iter_, converged_ : ndarray or scalar
         As in `MarkovSwitchingAR`.
 
@@ -94,7 +99,7 @@ class MixtureAR(LikelihoodEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **LikelihoodEstimator._parameter_constraints,
-        "order": [NATURAL, "array-like"],
+        "order": [NATURAL, StrOptions({"auto"}), "array-like"],
         "fit_intercept": ["boolean"],
         "alpha": [NON_NEGATIVE],
         "tol": [NON_NEGATIVE],
@@ -105,11 +110,16 @@ class MixtureAR(LikelihoodEstimator):
         self,
         n_states: int = 2,
         *,
-        order: int | Sequence[int] = 1,
+        order: int | str | Sequence[int] = 1,
+        family: str = "gaussian",
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
         alpha: float = 0.0,
         exog_features: Sequence[str | int] | None = None,
+        covariance_type: str = "full",
+        coef_structure: str = "full",
+        missing: str = "skip",
+        outliers: str = "keep",
         max_iter: int = 1000,
         tol: float = 1e-8,
         n_init: int = 10,
@@ -121,10 +131,15 @@ class MixtureAR(LikelihoodEstimator):
     ) -> None:
         self.n_states = n_states
         self.order = order
+        self.family = family
         self.fit_intercept = fit_intercept
         self.switching = switching
         self.alpha = alpha
         self.exog_features = exog_features
+        self.covariance_type = covariance_type
+        self.coef_structure = coef_structure
+        self.missing = missing
+        self.outliers = outliers
         self.max_iter = max_iter
         self.tol = tol
         self.n_init = n_init
@@ -134,16 +149,12 @@ class MixtureAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
-        return make_constraints(
-            columns,
-            self.n_states,
-            self.order,
-            fit_intercept=self.fit_intercept,
-            switching=self.switching,
-            initial="mixture",
-            alpha=self.alpha,
-        )
+    def _get_own_structure(self) -> dict[str, Any]:
+        return {
+            "fit_intercept": self.fit_intercept,
+            "initial": "mixture",
+            "alpha": self.alpha,
+        }
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)

@@ -5,13 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
-from skregime._core.checks import NATURAL, NON_NEGATIVE
-from skregime._core.input import Columns, Series
+from skregime._core.checks import NON_NEGATIVE
+from skregime._core.input import Series
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
-from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.constraints import Constraints, make_constraints
-from skregime._hmm.emissions import FAMILY_NAMES
+from skregime._core.typing import Data, Seed
 from skregime._hmm.fit.hard_em import run_hard_em
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import Decoder, FitResult
@@ -19,6 +17,9 @@ from skregime._hmm.labels import find_change_points
 from skregime._hmm.model import HMM
 from skregime.switching._fitting import RestartedEstimator
 from skregime.switching._user_parameters import read_markov_model
+
+# Greedy labels have many fixed points close together, among which these starts search.
+_NEIGHBOURS = 16
 
 
 @public("skregime")
@@ -32,14 +33,14 @@ class ScloveSegmenter(RestartedEstimator):
     ----------
     n_states : int, default=3
         The number of classes.
-    order : int, default=0
-        The number of lags within a Gaussian class.
-    family : {"gaussian", "poisson", "bernoulli"}, default="gaussian"
-        The distribution within a class. The last two have independent channels and no
-        lags.
+    order : int or "auto", default=0
+        The number of lags. "auto" picks up to 8 by BIC.
+    family : str, default="gaussian"
+        The distribution within a state: "gaussian", "student", "poisson",
+        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
     switching : tuple of str, default=("intercept", "coef")
-        The parts that differ between classes. Add "variance" to give each Gaussian
-        class its own covariance.
+        The parts that differ between classes. Add "variance" to give each class its own
+        covariance, degrees of freedom or dispersion.
     decoder : {"viterbi", "greedy"}, default="viterbi"
         Label by the most probable path, or each row given the label before, as the
         paper does. `predict` uses the same decoder.
@@ -49,6 +50,8 @@ class ScloveSegmenter(RestartedEstimator):
         Extra pseudo-counts for staying in each class.
     transition_mask : array-like of shape (n_states, n_states), default=None
         False forbids the move from the row's class to the column's.
+    covariance_type, coef_structure, missing, outliers : str
+        As in `MarkovSwitchingAR`.
     max_iter : int, default=100
         The most passes for one start. A start ends when a labelling repeats.
     n_init : int, default=10
@@ -69,10 +72,12 @@ class ScloveSegmenter(RestartedEstimator):
     change_points_ : ndarray of shape (n_changes,)
         The rows whose label differs from the one before in their sequence.
     intercept_ : ndarray of shape (n_states, n_channels)
-        The intercepts; for the other families, the rates or probabilities.
+        The intercepts; for counts with no lags, the rates or probabilities.
     log_likelihood_ : float
         The total for the training series, summed over all labellings.
     coef_, exog_coef_, covariance_, transition_matrix_ : ndarray
+        As in `MarkovSwitchingAR`.
+    family_, order_, df_, dispersion_, outliers_ : str, int or ndarray
         As in `MarkovSwitchingAR`.
     labels_, n_states_, n_iter_, converged_ : ndarray or scalar
         As in `MarkovSwitchingAR`.
@@ -93,8 +98,6 @@ class ScloveSegmenter(RestartedEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **RestartedEstimator._parameter_constraints,
-        "order": [NATURAL],
-        "family": [StrOptions(FAMILY_NAMES)],
         "decoder": [StrOptions({"viterbi", "greedy"})],
         "backcast": ["boolean"],
         "stickiness": [NON_NEGATIVE],
@@ -105,13 +108,17 @@ class ScloveSegmenter(RestartedEstimator):
         self,
         n_states: int = 3,
         *,
-        order: int = 0,
+        order: int | str = 0,
         family: str = "gaussian",
         switching: Sequence[str] = ("intercept", "coef"),
         decoder: str = "viterbi",
         backcast: bool = False,
         stickiness: float = 0.0,
         transition_mask: Data = None,
+        covariance_type: str = "full",
+        coef_structure: str = "full",
+        missing: str = "skip",
+        outliers: str = "keep",
         max_iter: int = 100,
         n_init: int = 10,
         init: Any = "auto",
@@ -128,6 +135,10 @@ class ScloveSegmenter(RestartedEstimator):
         self.backcast = backcast
         self.stickiness = stickiness
         self.transition_mask = transition_mask
+        self.covariance_type = covariance_type
+        self.coef_structure = coef_structure
+        self.missing = missing
+        self.outliers = outliers
         self.max_iter = max_iter
         self.n_init = n_init
         self.init = init
@@ -136,21 +147,15 @@ class ScloveSegmenter(RestartedEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _make_constraints(self, columns: Columns, mask: Array | None) -> Constraints:
-        return make_constraints(
-            columns,
-            self.n_states,
-            self.order,
-            family=self.family,
-            switching=self.switching,
-            initial="even",
-            transition_mask=mask,
-            stickiness=self.stickiness,
-        )
+    def _get_own_structure(self) -> dict[str, Any]:
+        return {"initial": "even", "stickiness": self.stickiness}
 
     def _make_settings(self) -> Settings:
         optimise = partial(run_hard_em, decoder=self.decoder, backcast=self.backcast)
-        return replace(super()._make_settings(), optimise=optimise)
+        n_neighbours = _NEIGHBOURS if self.decoder == "greedy" else 0
+        return replace(
+            super()._make_settings(), optimise=optimise, n_neighbours=n_neighbours
+        )
 
     def _get_decoder(self) -> Decoder:
         return partial(HMM.decode, decoder=self.decoder)

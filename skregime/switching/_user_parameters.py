@@ -1,6 +1,7 @@
 """Parameters that a user hands to `from_parameters`, or may have edited since."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,19 @@ import numpy as np
 from skregime._core.checks import as_finite
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, check_probabilities
-from skregime._hmm.emissions import find_family
+from skregime._hmm.emissions import choose_family
 from skregime._hmm.emissions.gaussian import Gaussian, factorise_covariance
+from skregime._hmm.family import Emissions
+from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
-from skregime._hmm.parameters import join_weights
+from skregime._hmm.parameters import join_weights, split_weights
 from skregime._hmm.transitions import Transitions, stationary_or_even
+from skregime._kernels.regression import ABSENT, OWN
 
 # Fitted probabilities are this exact, so a larger discrepancy comes from an edit.
 _ROUNDING = 1e-9
+
+_PERSISTENT = 0.99  # short of a unit root, which has no level
 
 
 def _check_shape(array: Array, shape: tuple[int, ...], name: str, axes: str) -> None:
@@ -81,15 +87,43 @@ def _read_transitions(
     if constraints.start == "stationary":
         if np.abs(initial @ matrix - initial).max() > _ROUNDING:
             initial = stationary_or_even(matrix)
-    elif "weights_" in fitted and not np.array_equal(fitted["weights_"], initial):
-        initial = check_probabilities(fitted["weights_"], shape[:1], "weights_")
-        matrix = np.tile(initial, (len(initial), 1))
+    elif constraints.start == "mixture":
+        if np.ptp(matrix, axis=0).max() > _ROUNDING:
+            raise ValueError(
+                "The rows of a mixture's transition_matrix_ must be equal. Edit "
+                "weights_, or use MarkovSwitchingAR."
+            )
+        if np.array_equal(fitted["weights_"], initial):
+            initial = matrix[0]
+        else:
+            initial = check_probabilities(fitted["weights_"], shape[:1], "weights_")
+            matrix = np.tile(initial, (len(initial), 1))
     transitions = Transitions(matrix, initial)
     if not constraints.n_features:
         return transitions
     shape = *shape, constraints.n_features
     slopes = as_finite(fitted["transition_coef_"], "transition_coef_", shape)
     return transitions.with_slopes(constraints, slopes, fitted["_feature_means"])
+
+
+def _guess_prior(emissions: Emissions) -> Array:
+    """Return a rough mean and variance of each channel, for a model that saw no data."""
+    means, variances = emissions.predict_moments(
+        np.eye(emissions.expand_weights().shape[2], 1)
+    )
+    if (
+        emissions.is_linear
+    ):  # as for one autoregression of order 1 per state and channel
+        coef = split_weights(emissions.expand_weights(), emissions.order)[1]
+        persistence = (
+            coef.sum(axis=1)
+            .diagonal(axis1=1, axis2=2)[:, :, None]
+            .clip(-_PERSISTENT, _PERSISTENT)
+        )
+        means, variances = means / (1 - persistence), variances / (1 - persistence**2)
+    return np.array([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])[
+        :, :, 0
+    ].copy()
 
 
 def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
@@ -103,6 +137,30 @@ def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
             fitted["exog_coef_"], "exog_coef_", (n_states, d, width - 1 - order * d)
         ),
     )
-    family = find_family(constraints.family, constraints.form)
+    family = choose_family(constraints)
     emissions = family.from_attributes(weights, order, fitted)
-    return HMM(_read_transitions(fitted, constraints), emissions)
+    transitions, prior = _read_transitions(fitted, constraints), fitted.get("_prior")
+    gaps = make_gaps(
+        constraints,
+        lambda: _guess_prior(emissions) if prior is None else np.array(prior),
+    )
+    return HMM(transitions, emissions, gaps)
+
+
+def relax(constraints: Constraints, model: HMM) -> Constraints:
+    """Return constraints that also admit what a user may have edited."""
+    weights, variances = model.emissions.expand_weights(), model.emissions.covariance
+    is_edited = np.where(
+        constraints.roles == ABSENT,
+        weights.any(axis=1),
+        np.ptp(weights, axis=0).any(axis=0),
+    )
+    is_pooled = model.emissions.is_discrete or np.allclose(
+        variances, variances[0], atol=0
+    )
+    return replace(
+        constraints,
+        roles=np.where(is_edited, OWN, constraints.roles).astype(np.int8),
+        pooled=bool(constraints.pooled and is_pooled),
+        allowed=constraints.allowed | (model.transitions.matrix > 0),
+    )

@@ -39,6 +39,12 @@ def input_for(name):
         return pd.cut(frame["y"], [-9, 0, 4, 9])
     if name == "LavaCat":
         return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
+    if name.endswith("-robust"):
+        return frame["y"].mask(np.arange(90) % 11 == 1).mask(np.arange(90) == 40, 1e4)
+    if name.endswith("-diagonal"):
+        return frame
+    if name.endswith("-counts"):
+        return ((frame["y"] + 1) ** 3).round()
     if name == "ScloveSegmenter-poisson":
         return (2 * frame["y"] + 2).round()
     return frame if name.endswith("-extended") else frame["y"]
@@ -67,6 +73,15 @@ def fit_samples():
         "RegimeForecaster-zoned": RegimeForecaster(),
         "RegimeForecaster-panel": RegimeForecaster(),
         "RegimeDetector-zoned": RegimeDetector(),
+        "MarkovSwitchingAR-robust": skregime.MarkovSwitchingAR(
+            family="student", missing="marginalize", outliers="ignore", **seeded
+        ),
+        "MarkovSwitchingAR-diagonal": skregime.MarkovSwitchingAR(
+            covariance_type="diag", coef_structure="diagonal", **seeded
+        ),
+        "MixtureAR-counts": skregime.MixtureAR(
+            family="negative-binomial", order=0, **seeded
+        ),
     }
     fitted = {name: model.fit(input_for(name)) for name, model in estimators.items()}
     fitted["RegimeForecaster"].predict([1, 2])  # which stores the horizon
@@ -98,7 +113,9 @@ def outputs(name, model):
         found |= {"forecast": model.forecast(2), "trace": model.trace_[:1]}
     elif "scores" in found:
         exog = {"exog": [0.1, 0.2]} if name.endswith("-extended") else {}
-        forecast = model.forecast(2, **exog).to_frame(coverage=0.9)
+        # Quantiles that rest on random draws may change with NumPy's generators.
+        coverage = None if name.endswith("-robust") else 0.9
+        forecast = model.forecast(2, **exog).to_frame(coverage)
         found |= {
             "forecast": forecast,
             "dates": forecast.index.day if "zoned" in name else forecast.index.asi8,

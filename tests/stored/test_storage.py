@@ -59,7 +59,10 @@ def test_a_stored_sample_can_be_stored_again_in_plain_values(path):
     "path", [path for path in STORED if path.stem != "Forecast"], ids=name_path
 )
 def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
-    model = clone(pickle.loads(path.read_bytes())).fit(input_for(path.stem))
+    model = clone(pickle.loads(path.read_bytes()))
+    if name_path(path) == "format1-GapStateSelector":  # whose default was not robust
+        model.set_params(estimator=MarkovSwitchingAR())
+    model.fit(input_for(path.stem))
     assert_gives_its_output(model, path, rtol=1e-4, atol=1e-6)
 
 

@@ -106,8 +106,8 @@ def test_counts(family, means):
     )
     with pytest.raises(ValueError, match=r"whole numbers.*holds 0\.5"):
         model.predict([1, 0.5])
-    with pytest.raises(ValueError, match="neither lags nor"):
-        model.set_params(order=1).fit(x)
+    lagged = ScloveSegmenter(2, family=family, order=1, random_state=0).fit(x)
+    assert np.mean(lagged.labels_ == model.labels_) > 0.97
 
 
 @pytest.mark.filterwarnings("ignore:States .* are empty")

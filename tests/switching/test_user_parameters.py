@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregime import MarkovSwitchingAR, MixtureAR
+from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR
 from tests.helpers import known_model
 
 EDITS = {
@@ -56,10 +56,37 @@ def test_a_bad_edit_is_named(steps, name, value, message):
         model.predict(steps)
 
 
-def test_standard_errors_belong_to_the_fit_even_after_an_edit(steps):
+def test_an_edit_voids_the_standard_errors_until_it_is_undone(steps):
     edited, kept = (MarkovSwitchingAR(random_state=0).fit(steps) for _ in range(2))
     edited.intercept_ += 3
+    assert set(edited.summary()["note"]) == {"given, not estimated"}
+    edited.intercept_ = kept.intercept_
     assert_allclose(edited.summary()["std_error"], kept.summary()["std_error"])
+
+
+def test_the_summary_and_bic_follow_an_edit_that_breaks_a_constraint(steps):
+    model = MarkovSwitchingAR(switching=("intercept",), random_state=0).fit(steps)
+    model.covariance_[0] *= 9
+    model.coef_[1] += 0.1
+    assert {"variance[0]", "variance[1]", "ar1[0]"} <= set(model.summary().index)
+    assert model.aic(steps) == pytest.approx(
+        16 - 2 * np.nansum(model.score_samples(steps))
+    )
+
+
+def test_a_mixture_cannot_be_edited_into_a_chain(steps):
+    model = MixtureAR(random_state=0).fit(steps)
+    model.transition_matrix_ = [[0.9, 0.1], [0.1, 0.9]]
+    with pytest.raises(ValueError, match="must be equal"):
+        model.score(steps)
+
+
+def test_a_selector_hands_edits_to_its_estimator(steps):
+    selector = GapStateSelector(max_states=3, criterion="bic", random_state=0)
+    fitted = selector.fit(steps).intercept_
+    selector.intercept_ = fitted + 100
+    assert selector.forecast(1).mean.item() > 90
+    assert_allclose(selector.fit(steps).intercept_, fitted)
 
 
 def test_warm_starts_keep_the_zeros_of_a_given_matrix(steps):

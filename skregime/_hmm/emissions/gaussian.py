@@ -1,23 +1,24 @@
 """A vector autoregression with normal noise in each state."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from skregime._core.checks import as_finite
-from skregime._core.design import Design
+from skregime._core.design import Design, Incomplete
 from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
-from skregime._hmm.constraints import Constraints
-from skregime._hmm.family import Emissions, Given, Statistics, add_by_state
+from skregime._hmm.constraints import Constraints, find_uncentred
+from skregime._hmm.family import Conditions, Emissions, Statistics, add_by_state
+from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 from skregime._hmm.training import TrainingSet
-from skregime._kernels import gaussian, regression
-from skregime._kernels.regression import ABSENT, OWN, SHARED
+from skregime._kernels import gaussian, kalman, regression
+from skregime._kernels.regression import ABSENT, SHARED
 from skregime._kernels.simulate import draw_values
 
 # A state has collapsed if its variance is under this share of the usual one, and it
@@ -32,6 +33,12 @@ _NEAR_FLOOR = 5
 _LOG_DEVIATION_UNIT = 0.7
 # Far beyond any fit to standardised data, yet safe from overflow.
 _MAX_LOG_DEVIATION = 20.0
+
+# How far the noise of twin states is pulled apart.
+_SPLIT_SCALE = 1.1
+
+# A covariance that differs by more than this from the fitted one has been edited.
+_ROUNDING = 1e-12
 
 
 class _Normal(NamedTuple):
@@ -74,12 +81,13 @@ class Gaussian(Emissions):
     cholesky: Array  # (K, n_channels, n_channels), of the noise covariance
 
     name = "gaussian"
+    is_linear = is_closed_under_sums = True
     collapse_advice = (
         "In every start a state collapsed onto a few rows or tied values, so its "
         "variance was held up. Ask for fewer states, or leave 'variance' out of "
         "switching."
     )
-    mean_absolute = _folded_normal_mean
+    mean_absolute: ClassVar[Callable | None] = _folded_normal_mean
 
     @property
     def _deviations(self) -> Array:
@@ -88,46 +96,158 @@ class Gaussian(Emissions):
 
     @classmethod
     def least_rows(cls, constraints: Constraints) -> int:
-        return max(super().least_rows(constraints), constraints.n_channels + 1)
+        n_covarying = (
+            constraints.n_channels if constraints.covariance_type == "full" else 1
+        )
+        return max(super().least_rows(constraints), n_covarying + 1)
 
     @classmethod
     def _find_uncentred(cls, roles: Array, columns: Columns) -> list[int]:
-        """Return the columns whose origin is part of the model.
-
-        An intercept absorbs a shift only if it switches wherever the slope does.
-        """
-        if roles[0, 0] != SHARED:
-            return columns.channels + columns.exog if roles[0, 0] == ABSENT else []
-        lags, exog = np.split(
-            roles == OWN, [roles.shape[1] - len(columns.exog)], axis=1
-        )
-        return columns.channels * int(lags.any()) + columns.exog * int(exog.any())
+        return find_uncentred(roles, columns)
 
     @classmethod
     def find_scaling(cls, series: Series, constraints: Constraints) -> Scaling:
         uncentred = cls._find_uncentred(constraints.roles, series.columns)
         return find_scaling(series, uncentred)
 
+    def _filter(
+        self, incomplete: Incomplete, keep_tape: bool = False
+    ) -> kalman.Filtered:
+        model = self.weights, self.cholesky, self.order
+        return kalman.run_filter(*incomplete[1:], *model, keep_tape=keep_tape)
+
     def log_density(self, design: Design, out: Array) -> None:
         gaussian.log_density(design.columns, self.weights, self.cholesky, out)
+        if design.incomplete is not None:
+            found = self._filter(design.incomplete)
+            out[:, design.incomplete.positions] = found.constants - found.distances / 2
+
+    def measure(self, design: Design, out: Array) -> Array:
+        """Write each row's squared Mahalanobis distance from each state to `out`.
+
+        Returns the normal log densities at a distance of zero, for each state or, if
+        some rows are incomplete, for each state and row.
+        """
+        constants = gaussian.distances(design.columns, self.weights, self.cholesky, out)
+        if design.incomplete is None:
+            return constants
+        found, rows = self._filter(design.incomplete), design.incomplete.positions
+        constants = constants[:, None] * design.columns[0]
+        out[:, rows], constants[:, rows] = found.distances, found.constants
+        return constants
+
+    def _find_wild_distance(self, dimensions: Array, level: float) -> Array:
+        return np.atleast_2d(chdtri(dimensions, level))
+
+    def find_wild(self, design: Design, level: float) -> Array:
+        distances = np.empty((self.n_hidden, design.n_rows))
+        self.measure(design, distances)
+        dimensions, kind = np.unique(design.dimension.clip(1), return_inverse=True)
+        is_wild = distances > self._find_wild_distance(dimensions, level)[:, kind]
+        return np.asarray(is_wild.all(axis=0))
+
+    @classmethod
+    def _make(cls, weights: Array, order: int, cholesky: Array) -> Self:
+        return cls(weights, order, cholesky)
 
     @classmethod
     def from_regression(cls, weights: Array, cholesky: Array, order: int) -> Self:
-        return cls(weights, order, cholesky)
+        return cls._make(weights, order, cholesky)
+
+    @classmethod
+    def initialise(cls, training: TrainingSet, proba: Array) -> Self:
+        """Return least squares, whatever the noise."""
+        own = (
+            super().initialise(training, proba)
+            if cls is Gaussian
+            else Gaussian.initialise(training, proba)
+        )
+        return cls._make(own.weights, own.order, own.cholesky)
+
+    def collect(self, design: Design, proba: Array) -> Statistics:
+        return self._collect(design, proba, proba)
+
+    def _collect(self, design: Design, proba: Array, weighted: Array) -> Statistics:
+        """Return the statistics of a regression in which the rows are `weighted`."""
+        if design.incomplete is None:
+            gram = gaussian.weighted_gram(design.columns, weighted)
+            is_plain = weighted is proba
+            sizes = (
+                gram[:, 0, 0].copy()
+                if is_plain
+                else np.einsum("kt,t", proba, design.columns[0])
+            )
+            return Statistics(sizes, gram, proba)
+        rows = design.incomplete.positions
+        found = self._collect(design.complete_part, proba, weighted)
+        own = (
+            proba[:, rows],
+            np.where(design.columns[0, rows], weighted[:, rows], proba[:, rows]),
+        )
+        gram = found.gram + self._imitate_gram(design.incomplete, *own)
+        return Statistics(found.sizes + own[0].sum(axis=1), gram, proba)
+
+    def _imitate_gram(
+        self, incomplete: Incomplete, proba: Array, weighted: Array
+    ) -> Array:
+        """Return Gram matrices that give the exact gradient of the incomplete rows.
+
+        The regressors' block is what the filter expects. It only sets the length of the
+        M-step, which is then about that of EM on the missing values.
+        """
+        tape, lags = self._filter(incomplete, keep_tape=True).tape, self.lag_columns
+        by_weights, by_noise = kalman.differentiate(
+            incomplete.rows, self.weights, tape, proba, weighted
+        )
+        regressors = np.tile(
+            incomplete.rows[:, : -self.n_channels], (self.n_states, 1, 1)
+        )
+        regressors[:, :, lags] = tape.means
+        squares = np.einsum(
+            "kta,ktb->kab", regressors * weighted[:, :, None], regressors
+        )
+        squares[:, lags, lags] += np.einsum("kt,ktab->kab", proba, tape.covariances)
+        noise = self.cholesky @ self.cholesky.swapaxes(1, 2)
+        by_residual = noise @ by_weights
+        cross = self.weights @ squares + by_residual
+        targets = (
+            proba.sum(axis=1)[:, None, None] * noise + 2 * noise @ by_noise @ noise
+        )
+        targets += cross @ self.weights.swapaxes(
+            1, 2
+        ) + self.weights @ by_residual.swapaxes(1, 2)
+        return np.block([[squares, cross.swapaxes(1, 2)], [cross, targets]])
+
+    @classmethod
+    def is_m_step_exact(cls, training: TrainingSet) -> bool:
+        return not training.design.incomplete_share
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
-        constraints = training.constraints
-        gram = statistics.gram
-        sizes = statistics.sizes
+        constraints, gram, sizes = (
+            training.constraints,
+            statistics.gram,
+            statistics.sizes,
+        )
         if constraints.alpha:
             gram = gram + training.ridge
-        weights = regression.update_weights(
-            gram, sizes, constraints.roles, training.shared, self.weights, self.cholesky
-        )
+        current = self.weights, self.cholesky
+        if (
+            constraints.coef_structure == "diagonal"
+            and self.order
+            and self.n_channels > 1
+        ):
+            weights = regression.update_restricted(
+                gram, sizes, constraints.weight_roles, *current
+            )
+        else:
+            weights = regression.update_weights(
+                gram, sizes, constraints.roles, training.shared, *current
+            )
+        options = constraints.pooled, constraints.covariance_type == "diag"
         cholesky = regression.update_cholesky(
-            gram, sizes, weights, self.cholesky, training.floor, constraints.pooled
+            gram, sizes, weights, self.cholesky, training.floor, *options
         )
-        return type(self)(weights, self.order, cholesky)
+        return self.replace(weights=weights, cholesky=cholesky)
 
     def penalty(self, training: TrainingSet) -> float:
         lags = self.lag_columns
@@ -141,25 +261,37 @@ class Gaussian(Emissions):
         return self.replace(cholesky=cholesky)
 
     def conform(self, training: TrainingSet) -> Self:
-        if not training.constraints.pooled:
-            return super().conform(training)
-        pooled = np.tile(self.cholesky.mean(axis=0), (self.n_states, 1, 1))
-        return Emissions.conform(self.replace(cholesky=pooled), training)
+        cholesky = self.cholesky
+        if training.constraints.covariance_type == "diag" and not self.is_diagonal:
+            cholesky = np.linalg.norm(cholesky, axis=2)[:, None] * np.eye(
+                self.n_channels
+            )
+        if training.constraints.pooled:
+            cholesky = np.tile(cholesky.mean(axis=0), (self.n_states, 1, 1))
+        return Emissions.conform(self.replace(cholesky=cholesky), training)
+
+    def pull_apart(self, state: int, rng: np.random.Generator) -> Self:
+        cholesky = self.cholesky.copy()
+        cholesky[state] *= _SPLIT_SCALE
+        cholesky[-1] *= _SPLIT_SCALE**-1
+        return super().pull_apart(state, rng).replace(cholesky=cholesky)
 
     def at_floor(self, floor: Array) -> Array:
         return self._deviations**2 < _NEAR_FLOOR * floor
 
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
         """Mark the states on a few rows or tied ones, whose density has no bound."""
-        if training.constraints.pooled:
-            return super().find_collapsed(training, sizes)
         variances = self._deviations**2
-        narrow = variances < _NARROW * (sizes @ variances) / sizes.sum()
-        if not narrow.any():
-            return narrow[:, 0]
-        n_parameters = (training.constraints.roles != ABSENT).sum(axis=1) + 1
-        few = sizes < _ROWS_PER_PARAMETER * n_parameters
-        return (narrow & (few[:, None] | self.at_floor(training.floor))).any(axis=1)
+        least = _NARROW * (sizes @ variances) / sizes.sum()
+        is_sound = (variances >= np.maximum(least, _NEAR_FLOOR * training.floor)).all()
+        if is_sound or training.constraints.pooled:
+            return super().find_collapsed(training, sizes)
+        narrow, at_floor = variances < least, self.at_floor(training.floor)
+        n_regressors = training.constraints.n_regressors
+        few = sizes < _ROWS_PER_PARAMETER * (n_regressors + 1)
+        # If all states fit exactly, none is narrow, but one may just interpolate.
+        interpolates = at_floor.any(axis=1) & (sizes > 0) & (sizes < n_regressors)
+        return (narrow & (few[:, None] | at_floor)).any(axis=1) | interpolates
 
     def find_safe_floor(self, collapsed: Array) -> Array:
         sound = self._deviations[collapsed if collapsed.all() else ~collapsed]
@@ -167,12 +299,14 @@ class Gaussian(Emissions):
 
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
         """Return the weights, and the Cholesky factors with a logarithmic diagonal."""
-        roles, deviations = constraints.roles[:, None], self._deviations[:, :, None]
+        roles, deviations = self.find_roles(constraints), self._deviations[:, :, None]
         unit = np.where(roles == SHARED, deviations.min(axis=0), deviations)
         diagonal = np.eye(self.n_channels, dtype=bool)
         noise = Block(
             np.where(diagonal, np.log(deviations), self.cholesky),
-            free=np.tri(self.n_channels, dtype=bool),
+            free=diagonal
+            if constraints.covariance_type == "diag"
+            else np.tri(self.n_channels, dtype=bool),
             shared=constraints.pooled,
             unit=np.where(diagonal, _LOG_DEVIATION_UNIT, deviations),
             low=np.where(diagonal, np.log(floor) / 2, -np.inf),
@@ -226,12 +360,30 @@ class Gaussian(Emissions):
         return self.weights, self.cholesky
 
     @classmethod
-    def distribution(cls, means: Array, variances: Array) -> Any:
+    def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         return _Normal(means, np.sqrt(variances))
 
-    def draw(self, states: Array, given: Given, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal((*states.shape, self.n_channels))
-        past = given.lags.ravel(), given.exog, given.known
+    def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
+        incomplete = design.incomplete
+        if incomplete is None or last not in incomplete.positions:
+            return None
+        count, lags = (
+            np.searchsorted(incomplete.positions, last) + 1,
+            slice(self.order * self.n_channels),
+        )
+        rows, is_fresh = incomplete.rows[:count], incomplete.is_fresh[:count]
+        found = self._filter(incomplete._replace(rows=rows, is_fresh=is_fresh))
+        return found.means[:, lags], found.covariances[:, lags, lags]
+
+    def by_history(self) -> "Gaussian":
+        return self
+
+    def _draw_noise(self, states: Array, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((*states.shape, self.n_channels))
+
+    def draw(self, states: Array, given: Conditions, rng: np.random.Generator) -> Array:
+        noise = self._draw_noise(states, rng)
+        past = given.lags, given.exog, given.known
         return draw_values(noise, states, self.weights, self.cholesky, *past)
 
     def to_attributes(self) -> dict[str, Array]:
@@ -240,18 +392,43 @@ class Gaussian(Emissions):
     @classmethod
     def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
         # A nearly singular covariance cannot be factored again, so the factor is kept.
-        emissions = cls(weights, order, np.array(fitted["_cholesky"], order="C"))
-        kept = emissions.covariance
+        cholesky = np.array(fitted["_cholesky"], order="C")
+        kept = cholesky @ cholesky.swapaxes(1, 2)
         covariance = as_finite(fitted["covariance_"], "covariance_", kept.shape)
-        if (np.abs(covariance - kept) <= 1e-12 * np.abs(kept)).all():
-            return emissions
-        return cls(weights, order, factorise_covariance(covariance, "covariance_"))
+        variances = kept.diagonal(axis1=1, axis2=2)
+        scale = np.sqrt(variances[:, None]) * np.sqrt(variances[:, :, None])
+        if (np.abs(covariance - kept) > _ROUNDING * scale).any():
+            cholesky = factorise_covariance(covariance, "covariance_")
+        return cls._make(weights, order, cholesky)
+
+    def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
+        """Look for a column of two values that the states merely copy."""
+        columns, deviations = series.columns, self._deviations.min(axis=0)
+        for name, i, least in zip(
+            columns.channel_names, columns.channels, deviations, strict=True
+        ):
+            values = series.table[:, i]
+            values = values[~np.isnan(values)]
+            low, high = values.min(), values.max()
+            is_binary = self.n_channels > 1 or (low, high) == (0, 1)
+            if (
+                is_binary
+                and not ((low < values) & (values < high)).any()
+                and least**2 < _NARROW * values.var()
+            ):
+                return (
+                    f"Column {name!r} has only two values, and the states follow it. "
+                    "Name it in exog_features, drop it, or model it alone with "
+                    "family='bernoulli'."
+                )
+        return None
 
     def summarise(self, constraints: Constraints, columns: Columns) -> Iterator[Entry]:
         yield from super().summarise(constraints, columns)
         covariance, prefixes = self.covariance, name_channels(columns)
-        for i, j in np.transpose(np.tril_indices(self.n_channels)).tolist():
-            other = f"covariance.{columns.channel_names[j]}"
+        d, is_full = self.n_channels, constraints.covariance_type == "full"
+        for i, j in np.argwhere(np.tri(d) if is_full else np.eye(d)).tolist():
+            other = f"covariance.{columns.names[columns.channels[j]]}"
             name, kind = ("variance", "positive") if i == j else (other, "real")
             values = covariance[:, i, j]
             yield from per_state(prefixes[i] + name, values, kind, constraints.pooled)

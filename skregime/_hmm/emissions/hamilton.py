@@ -10,13 +10,14 @@ from typing import Self
 
 import numpy as np
 
-from skregime._core.design import Design, make_design
+from skregime._core.design import Design, check_width, make_design
 from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_HISTORIES, MAX_WIDTH, check_limit
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.gaussian import Gaussian
 from skregime._hmm.family import add_by_state
+from skregime._hmm.missing import Gaps
 from skregime._hmm.training import TrainingSet
 from skregime._kernels.regression import ABSENT
 
@@ -44,6 +45,7 @@ class Hamilton(Gaussian):
 
     form = "mean"
     has_m_step = False  # the means and the AR coefficients multiply one another
+    can_marginalize = False  # a filter per history cannot run through a gap
     can_skip_rows = False  # a sequence's first history is tied to its first rows
 
     @property
@@ -62,6 +64,7 @@ class Hamilton(Gaussian):
 
     @classmethod
     def check_constraints(cls, constraints: Constraints, columns: Columns) -> None:
+        check_width(constraints.order, columns)
         order, cure = constraints.order, "Lower the order, or use form='intercept'."
         what = "With form='mean', n_states ** (order + 1)"
         check_limit(what, constraints.n_states ** (order + 1), MAX_HISTORIES, cure)
@@ -74,19 +77,26 @@ class Hamilton(Gaussian):
         return super()._find_uncentred(_without_lags(roles, len(columns.exog)), columns)
 
     @classmethod
-    def make_design(cls, series: Series, order: int, n_states: int) -> Design:
+    def make_design(
+        cls, series: Series, order: int, n_states: int, gaps: Gaps
+    ) -> Design:
         exog = _with_lags(series.exog, order)
         return make_design(series, order, n_states, exog, n_states ** (order + 1))
 
     def log_density(self, design: Design, out: Array) -> None:
         self.by_history().log_density(design, out)
 
+    def measure(self, design: Design, out: Array) -> Array:
+        return self.by_history().measure(design, out)
+
     @classmethod
     def simplify(cls, training: TrainingSet) -> TrainingSet:
         design, constraints = training.design, training.constraints
         lagged_exog = slice(constraints.roles.shape[1], design.n_regressors)
         design = replace(design, columns=np.delete(design.columns, lagged_exog, axis=0))
-        return TrainingSet(design, replace(constraints, form=Gaussian.form))
+        return TrainingSet(
+            design, replace(constraints, family=Gaussian.name, form=Gaussian.form)
+        )
 
     @classmethod
     def initialise(cls, training: TrainingSet, proba: Array) -> Self:
@@ -98,7 +108,7 @@ class Hamilton(Gaussian):
         training = replace(training, constraints=replace(constraints, roles=roles))
         means = Gaussian.initialise(training, proba).weights
         weights = np.where(roles[:, None] == ABSENT, full.weights, means)
-        return cls(weights, full.order, full.cholesky)
+        return cls.from_regression(weights, full.cholesky, full.order)
 
     def _to_state_weights(self, by_history: Array) -> Array:
         states = _histories(self.n_states, self.order)

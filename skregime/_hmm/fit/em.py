@@ -35,12 +35,14 @@ def _step(objective: Objective, model: HMM, table: Array) -> _Step:
     )
 
 
-def _flatten(model: HMM) -> Array:
-    # Square roots keep extrapolated probabilities positive, and zeros at zero.
-    roots = np.sqrt(model.transitions.matrix), np.sqrt(model.transitions.initial)
-    return np.concatenate(
-        [part.ravel() for part in (*model.emissions.arrays.values(), *roots)]
-    )
+def _flatten(*models: HMM) -> Array:
+    """Return a row of parameters for each model."""
+    parts = []
+    for model in models:
+        # Square roots keep extrapolated probabilities positive, and zeros at zero.
+        chain = np.sqrt(model.transitions.matrix), np.sqrt(model.transitions.initial)
+        parts += [*model.emissions.arrays.values(), *chain]
+    return np.concatenate([part.ravel() for part in parts]).reshape(len(models), -1)
 
 
 def _unflatten(objective: Objective, flat: Array, like: HMM) -> HMM:
@@ -63,9 +65,9 @@ def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:
     while True:
         yield (first := _step(objective, model, table))
         yield (best := _step(objective, first.update, table))
-        origin, middle = _flatten(model), _flatten(first.update)
+        origin, middle, end = _flatten(model, first.update, best.update)
         move = middle - origin
-        bend = _flatten(best.update) - middle - move
+        bend = end - middle - move
         length = math.sqrt(move.dot(move) / (bend.dot(bend) + 1e-200))
         length = min(max(length, 1.0), max_length)
         flat = origin + 2 * length * move + length**2 * bend

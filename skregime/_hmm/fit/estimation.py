@@ -1,30 +1,125 @@
 """Fit a hidden Markov model to a series."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
 from skregime._core.input import Series
 from skregime._core.parallel import make_generator
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.fit.objective import make_objective
+from skregime._hmm.fit.criteria import compare_by_bic, find_feasible
+from skregime._hmm.fit.objective import Objective, Run, make_objective
 from skregime._hmm.fit.restarts import Settings, continue_from, find_best
-from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, conclude
+from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, conclude, reassess
 from skregime._hmm.fit.starts import plan_starts, split_starts, start_from_labels
 from skregime._hmm.labels import rank_states, read_labels
+from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
+from skregime._hmm.outliers import find_outliers, find_spikes, mask_rows
+
+# The outliers and the fit without them nearly always agree within this many rounds.
+_MAX_ROUNDS = 5
 
 
 def fit_hmm(
     series: Series,
-    constraints: Constraints,
+    options: list[Constraints],
     settings: Settings,
     decode: Decoder = HMM.decode,
     *,
     start: FittedModel | None = None,
     smaller: HMM | None = None,
 ) -> FitResult:
-    """Return the best model that obeys the constraints. Nothing given is changed.
+    """Return the best model under any of the `options`, by BIC. Nothing is changed.
 
     A `start`, or labels in `settings.init`, is continued and keeps its states' numbers.
     If a `smaller` model is given too, each way to split one of its states competes.
     """
+    if start is not None:
+        options = [match_start(options, start.constraints)]
+    common = None
+    if options[1:] or options[0].outliers == "ignore":
+        options, common = find_feasible(series, options)
+    results = []
+    for constraints in options:
+        fit = partial(
+            _fit_rows, constraints=constraints, settings=settings, decode=decode
+        )
+        if constraints.outliers == "ignore":
+            result = _fit_without_outliers(
+                fit, series, constraints.order, start, smaller
+            )
+        else:
+            result = fit(series, start=start, smaller=smaller)
+        if common is not None:
+            result = replace(result, criterion=compare_by_bic(result, series, common))
+        results.append(result)
+    return min(results, key=lambda result: (result.collapsed, result.criterion))
+
+
+def match_start(options: list[Constraints], last: Constraints) -> Constraints:
+    """Return the option with the family and order of an earlier fit, or else the first."""
+    same = (
+        own for own in options if (own.family, own.order) == (last.family, last.order)
+    )
+    return next(same, options[0])
+
+
+def _fit_without_outliers(
+    fit: Callable[..., FitResult],
+    series: Series,
+    order: int,
+    start: FittedModel | None,
+    smaller: HMM | None,
+) -> FitResult:
+    """Fit the rows that are not wild, and judge all by that fit, until the two agree."""
+    if start is None:
+        wild = find_spikes(series, order)
+    else:
+        wild = find_outliers(start.model, series, look_ahead=True)
+    try:
+        result = fit(mask_rows(series, wild), start=start, smaller=smaller)
+    except ValueError:  # what is left may be too short, or constant
+        wild, result = np.zeros_like(wild), fit(series, start=start, smaller=smaller)
+    for count in range(_MAX_ROUNDS, -1, -1):
+        wild, fitted_without = (
+            find_outliers(result.model, series, look_ahead=True),
+            wild,
+        )
+        if np.array_equal(wild, fitted_without):
+            break
+        rest = mask_rows(series, wild)
+        result = (
+            fit(rest, start=result) if count else reassess(result, result.model, rest)
+        )
+    return replace(result, outliers=wild)
+
+
+def _search(objective: Objective, starts: list, settings: Settings) -> Run:
+    """Find the best start on the quickest objective, and finish it on the true one."""
+    run = find_best(objective.quickest, starts, settings)
+    if objective.quickest is objective:
+        return run
+    rest = replace(
+        settings, max_iter=max(settings.max_iter - run.n_iter, 1), verbose=False
+    )
+    finished = continue_from(objective, run.model, rest)
+    return finished._replace(
+        n_iter=min(run.n_iter + finished.n_iter, settings.max_iter)
+    )
+
+
+def _fit_rows(
+    series: Series,
+    constraints: Constraints,
+    settings: Settings,
+    decode: Decoder,
+    start: FittedModel | None = None,
+    smaller: HMM | None = None,
+) -> FitResult:
+    """Fit one structure to all the values of a series."""
     objective, scaling = make_objective(series, constraints)
     columns, n_states, inverse = series.columns, constraints.n_states, scaling.inverse()
 
@@ -32,20 +127,26 @@ def fit_hmm(
     if start is not None and smaller is not None:
         rng = make_generator(settings.random_state)
         splits = split_starts(objective, smaller.rescale(inverse, columns), rng)
-        own = start.model.rescale(inverse, columns)
-        run = find_best(objective, [own, *splits], settings)
+        run = _search(
+            objective, [start.model.rescale(inverse, columns), *splits], settings
+        )
     elif start is not None:
         own = objective.conform(start.model.rescale(inverse, columns))
         run = continue_from(objective, own, settings)
     elif isinstance(settings.init, str):
-        starts = plan_starts(settings.init, settings.n_init, constraints)
-        run = find_best(objective, starts, settings)
+        run = _search(
+            objective,
+            plan_starts(settings.init, settings.n_init, constraints),
+            settings,
+        )
     else:
-        labels = read_labels(settings.init, series, n_states, constraints.order)
+        n_leading = constraints.order * (constraints.missing == "skip")
+        labels = read_labels(settings.init, series, n_states, n_leading)
         run = continue_from(objective, start_from_labels(objective, labels), settings)
 
     at_floor = run.model.emissions.at_floor(objective.floor)
-    model = run.model.rescale(scaling, columns)
+    gaps = make_gaps(constraints, partial(find_prior, series))
+    model = replace(run.model.rescale(scaling, columns), gaps=gaps)
     del objective  # whose design may take gigabytes
     design = model.design(series)
     path = decode(model, design)

@@ -1,7 +1,6 @@
 """EM with hard labels: Sclove's relaxation, also known as Viterbi training."""
 
 import hashlib
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -10,7 +9,7 @@ from skregime._core.design import Design
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._hmm.fit.objective import Objective, Run
-from skregime._hmm.model import HMM
+from skregime._hmm.model import HMM, decode_table
 from skregime._kernels.chain import count_moves
 
 _JEFFREYS_COUNT = 0.5
@@ -21,10 +20,12 @@ def _decode_backwards(model: HMM, design: Design, sizes: Array, decoder: str) ->
     flow = (sizes[:, None] + 1) * model.transitions.matrix
     flow += np.diag(~flow.any(axis=0))  # a state that nothing leads to
     matrix = np.ascontiguousarray((flow / flow.sum(axis=0)).T)
-    reverse = HMM(replace(model.transitions, matrix=matrix), model.emissions)
-    bounds = design.n_rows - design.bounds[::-1]
-    mirrored = replace(design, columns=design.columns[:, ::-1].copy(), bounds=bounds)
-    return reverse.decode(mirrored, decoder)[::-1].copy()
+    table, bounds = (
+        model.log_density(design)[:, ::-1].copy(),
+        design.n_rows - design.bounds[::-1],
+    )
+    chain = model.transitions.initial[None], matrix[None]
+    return decode_table(table, bounds, *chain, decoder)[::-1].copy()
 
 
 def _joint_log_proba(objective: Objective, model: HMM, labels: Array) -> float:
@@ -73,4 +74,5 @@ def run_hard_em(
         seen.append(digest)
     value = _joint_log_proba(objective, model, model.decode(design, decoder))
     gain = -np.inf if settled else np.inf
-    return Run(model, value, n_iter, gain, objective.find_collapsed(model, sizes))
+    collapsed = objective.find_collapsed(model, sizes)
+    return Run(model, value, n_iter, gain, collapsed, is_empty=not sizes.all())

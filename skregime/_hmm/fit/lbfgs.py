@@ -52,4 +52,6 @@ def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Ru
     gain = (tol / 2 or -np.inf) if converged else np.inf
     collapsed = objective.find_collapsed(model, found.sizes)
     n_iter = max(result.nit, 1)
-    return Run(model, found.value, n_iter, gain, collapsed, stalled and not converged)
+    return Run(
+        model, found.value, n_iter, gain, collapsed, stalled=stalled and not converged
+    )

@@ -1,18 +1,19 @@
 """The penalised likelihood to maximise, and its M-step."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skregime._core.design import Design, check_enough_rows
+from skregime._core.design import check_enough_rows, partly_seen_rows
 from skregime._core.input import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions import find_family
+from skregime._hmm.emissions import choose_family
 from skregime._hmm.family import Emissions, Statistics
+from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM, Posterior
 from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
@@ -25,6 +26,13 @@ _LASTING = 10
 # A state with no rows still needs parameters, so it gets this much of an average row.
 _TRACE_OF_A_ROW = 1e-6
 
+# If at most this share of the evidence is incomplete, a search can do without it.
+FEW_INCOMPLETE = 0.05
+
+# Where the M-step only heads uphill, labels get this many: a few for a start, and else
+# until one gains less than this per row.
+_ROUGH_STEPS, _EXACT_STEPS, _EXACT_GAIN = 2, 50, 1e-10
+
 
 class Run(NamedTuple):
     """Where an optimiser took one start."""
@@ -34,6 +42,7 @@ class Run(NamedTuple):
     n_iter: int
     gain: float  # per row, over the last round; under the tolerance if it converged
     collapsed: Array  # which states have
+    is_empty: bool = False  # whether hard labels leave a state without rows
     stalled: bool = False  # whether it stopped early without converging
 
     @property
@@ -49,7 +58,7 @@ class Objective(TrainingSet):
     @cached_property
     def family(self) -> type[Emissions]:
         """The class of the emissions."""
-        return find_family(self.constraints.family, self.constraints.form)
+        return choose_family(self.constraints)
 
     @property
     def has_m_step(self) -> bool:
@@ -57,14 +66,34 @@ class Objective(TrainingSet):
         return self.family.has_m_step and not self.constraints.n_features
 
     @cached_property
-    def simplified(self) -> "Objective":
-        """A kindred objective that EM can maximise, for the starts to work on."""
-        if self.has_m_step:
+    def complete(self) -> "Objective":
+        """The objective without incomplete rows or, if they are many, with them filled."""
+        if not self.design.incomplete_share:
             return self
-        simple = self.family.simplify(self)
-        design = simple.design
-        design = Design(design.columns, design.bounds, design.n_channels, design.order)
-        return Objective(design, replace(simple.constraints, n_features=0))
+        keep_filled = self.design.incomplete_share > FEW_INCOMPLETE
+        return replace(self, design=self.design.as_complete(keep_filled))
+
+    @property
+    def quickest(self) -> "Objective":
+        """`complete` if that has nearly the same maxima, and else this objective."""
+        return self if self.design.incomplete_share > FEW_INCOMPLETE else self.complete
+
+    @cached_property
+    def without_features(self) -> "Objective":
+        """The objective with constant transitions."""
+        if not self.constraints.n_features:
+            return self
+        design = replace(self.design, features=np.empty((0, 0)))
+        return Objective(design, replace(self.constraints, n_features=0))
+
+    @cached_property
+    def simplified(self) -> "Objective":
+        """A kindred objective that plain EM can maximise, for the starts to work on."""
+        plain = self.complete.without_features
+        simple = self.family.simplify(plain)
+        return (
+            plain if simple is plain else Objective(simple.design, simple.constraints)
+        )
 
     def with_free_states(self, n_states: int) -> "Objective":
         """Return the objective of `n_states` free states on the same regressors."""
@@ -89,8 +118,11 @@ class Objective(TrainingSet):
         """Return the objective on evenly spread stretches, if the series is long."""
         if self.constraints.n_features or not self.family.can_skip_rows:
             return self
-        design = self.design.stretches(max_rows, n_stretches)
-        return self if design is self.design else replace(self, design=design)
+        if self.design.n_observed <= max_rows:
+            return self
+        return replace(
+            self, design=self.complete.design.stretches(max_rows, n_stretches)
+        )
 
     def e_step(self, model: HMM, table: Array) -> tuple[float, Posterior, Statistics]:
         """Return the value at a model, and what its posterior expects.
@@ -110,7 +142,7 @@ class Objective(TrainingSet):
         """Return a better model."""
         counts = posterior.moves, posterior.first, statistics.sizes
         transitions = model.transitions.maximise(self.constraints, *counts)
-        return HMM(transitions, model.emissions.maximise(self, statistics))
+        return HMM(transitions, model.emissions.ascend(self, statistics))
 
     def conform(self, model: HMM) -> HMM:
         """Return the nearest model that obeys the constraints."""
@@ -142,7 +174,25 @@ class Objective(TrainingSet):
             transitions = transitions.maximise(
                 self.constraints, moves, first, sizes + extra
             )
-        return HMM(transitions, self.family.initialise(self, proba))
+        emissions = self.family.initialise(self.complete, proba)
+        if not emissions.is_m_step_exact(self):
+            emissions = self._climb(
+                emissions, proba, _ROUGH_STEPS if smoothing else _EXACT_STEPS
+            )
+        return HMM(transitions, emissions)
+
+    def _climb(self, emissions: Emissions, proba: Array, n_steps: int) -> Emissions:
+        """Fit given probabilities of the states by repeated M-steps."""
+        if not emissions.has_m_step:
+            return emissions
+        value = -np.inf
+        for _ in range(n_steps):
+            emissions = emissions.ascend(self, emissions.collect(self.design, proba))
+            if n_steps > _ROUGH_STEPS:
+                value, before = emissions.expect(self, proba), value
+                if value - before < _EXACT_GAIN * self.design.n_observed:
+                    break
+        return emissions
 
     def find_collapsed(self, model: HMM, sizes: Array) -> Array:
         """Mark the states whose likelihood is degenerate, unless they last."""
@@ -155,16 +205,19 @@ def make_objective(
     series: Series, constraints: Constraints
 ) -> tuple[Objective, Scaling]:
     """Standardise a series, once it is known to suit the model."""
-    family = find_family(constraints.family, constraints.form)
+    family = choose_family(constraints)
     order, n_states = constraints.order, constraints.n_states
     family.check_constraints(constraints, series.columns)
     needed = max(n_states, family.least_rows(constraints))
     purpose = f"a model of order {order} with {n_states} state(s)"
-    check_enough_rows(series, order, needed, purpose)
+    usable = partly_seen_rows(series) if constraints.missing == "marginalize" else None
+    check_enough_rows(series, order, needed, purpose, usable)
     family.check_values(series)
     scaling = family.find_scaling(series, constraints)
-    design = family.make_design(scaling.apply(series), order, n_states)
-    if design.n_observed <= constraints.most_regressors:
+    standard = scaling.apply(series)
+    gaps = make_gaps(constraints, partial(find_prior, standard))
+    design = family.make_design(standard, order, n_states, gaps)
+    if design.n_observed <= constraints.n_regressors.max():
         raise ValueError(
             "Too few rows: in this form a row needs its lags' regressors too, and only "
             f"{design.n_observed} have them. Fill in the regressors' gaps."

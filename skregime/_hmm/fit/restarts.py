@@ -12,7 +12,13 @@ from skregime._core.typing import Seed
 from skregime._hmm.fit.em import run_em
 from skregime._hmm.fit.lbfgs import run_lbfgs
 from skregime._hmm.fit.objective import Objective, Run
-from skregime._hmm.fit.starts import Start, align_with_constraints, start_from_labels
+from skregime._hmm.fit.starts import (
+    Start,
+    align_with_constraints,
+    by_levels,
+    by_posterior,
+    start_from_labels,
+)
 from skregime._hmm.model import HMM
 
 # Starts are compared on at most this many rows, after this many iterations or once
@@ -27,6 +33,11 @@ _SCREENING_GAIN = 0.1
 _FINALISTS = 3
 _MARGIN = 3.0
 _SAME = 0.01
+
+# L-BFGS crosses plateaus on its way, so its early values say less than those of EM.
+_LBFGS_MARGIN = 10.0
+
+_MAX_MOVES = 5  # of a local search
 
 
 def maximise(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
@@ -48,6 +59,7 @@ class Settings:
     n_jobs: int | None = None
     verbose: bool = False
     optimise: Callable[[Objective, HMM, int, float], Run] = maximise
+    n_neighbours: int = 0  # starts near each good run, after the others
 
     @property
     def progress(self) -> str | None:
@@ -100,6 +112,51 @@ def _undo_collapse(objective: Objective, settings: Settings, run: Run) -> Run:
     return refit._replace(collapsed=run.collapsed)
 
 
+def _search_nearby(
+    objective: Objective, settings: Settings, runs: list[Run], seed: int
+) -> list[Run]:
+    """Return the runs with those of a local search around the best that use all states."""
+    rng, searched = np.random.default_rng(seed), set[float]()
+    for _ in range(_MAX_MOVES):
+        ranked = _rank(runs, resolution=_SAME)
+        rivals = [
+            run
+            for run in ranked
+            if not run.is_empty and run.value > ranked[0].value - _MARGIN
+        ]
+        tasks = []
+        for run in rivals[:_FINALISTS]:
+            if run.value not in searched:
+                searched.add(run.value)
+                start = partial(by_posterior, run.model.smoothed(objective.design)[0])
+                tasks += [
+                    (start, own) for own in draw_seeds(rng, settings.n_neighbours)
+                ]
+        screen = partial(_screen, objective, settings)
+        runs = runs + parallel_map(
+            screen, tasks, n_jobs=settings.n_jobs if tasks else 1
+        )
+    return runs
+
+
+def _start_from_levels(
+    objective: Objective, settings: Settings, runs: list[Run], seed: int
+) -> list[Run]:
+    """Return a clearly better run, if the highest likelihood came from a collapse.
+
+    The usual starts give levels that lie far apart a unit root, and the jump a state.
+    """
+    if (
+        not objective.constraints.order
+        or not max(runs, key=lambda run: run.value).has_collapsed
+    ):
+        return []
+    labels = by_levels(objective.simplified, np.random.default_rng(seed))
+    start = start_from_labels(objective, align_with_constraints(objective, labels), 0.0)
+    run = _screen(objective, settings, (start, seed))
+    return [run] if runs[0].has_collapsed or run.value > runs[0].value + _MARGIN else []
+
+
 def find_best(
     objective: Objective, starts: Sequence[Start | HMM], settings: Settings
 ) -> Run:
@@ -112,12 +169,16 @@ def find_best(
         n_jobs=settings.n_jobs,
         progress=settings.progress,
     )
+    if isinstance(settings.init, str) and settings.init == "auto":
+        screened += _start_from_levels(sample, settings, _rank(screened), seeds[0])
+        if settings.n_neighbours:
+            screened = _search_nearby(sample, settings, screened, seeds[0])
     waiting = _rank(screened, resolution=_SAME)
     if sample is not objective:  # every start gets its full count on the whole series
         waiting = [run._replace(n_iter=0, gain=np.inf) for run in waiting]
     finished: list[Run] = []
     while waiting and all(run.has_collapsed for run in finished):
-        least = waiting[0].value - _MARGIN
+        least = waiting[0].value - (_MARGIN if objective.has_m_step else _LBFGS_MARGIN)
         count = sum(run.value >= least for run in waiting[:_FINALISTS])
         batch, waiting = waiting[:count], waiting[count:]
         finish, n_jobs = partial(_finish, objective, settings), settings.n_jobs

@@ -1,13 +1,13 @@
 """What a fit returns, and what the user should be told about it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skregime._core.design import Design
-from skregime._core.input import Columns
+from skregime._core.input import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.objective import Run
@@ -15,6 +15,10 @@ from skregime._hmm.model import HMM
 
 # A rule that labels the rows of a design, such as `HMM.decode`.
 Decoder = Callable[[HMM, Design], Array]
+
+# A state is in use if it is expected in this many rows, and its log density differs by
+# this much from each other state's, somewhere in a sample of this many.
+_LEAST_SIZE, _SAME_LOG_DENSITY, _COMPARED_ROWS = 2.0, 0.1, 200
 
 
 @dataclass(frozen=True)
@@ -35,25 +39,35 @@ class FitResult(FittedModel):
     log_likelihood: float
     n_observed: int
     last_proba: Array  # of the hidden states, from the last row with evidence on
+    sizes: Array  # the expected number of rows in each state
     n_iter: int
     converged: bool
     collapsed: bool
     warnings: tuple[Warning, ...]
+    outliers: Array | None = None  # a mask of the rows that were ignored
+    criterion: float = np.nan  # comparable across families, orders and outliers
 
 
 def assess(model: HMM, design: Design) -> dict:
     """Return the fields of a `FitResult` that take a pass over the training rows."""
     proba, log_likelihood = model.smoothed(design)
-    last = design.n_rows - 1 - design.observed[::-1].argmax()
     return {
         "log_likelihood": log_likelihood,
         "n_observed": design.n_observed,
-        "last_proba": proba[:, last:].copy(),
+        "last_proba": proba[:, design.last_observed :].copy(),
+        "sizes": model.by_state(np.einsum("kt,t", proba, design.columns[0])),
     }
 
 
+def reassess(result: FitResult, model: HMM, series: Series) -> FitResult:
+    """Return a result with another model or series."""
+    design = model.design(series)
+    path = result.decode(model, design)
+    return replace(result, model=model, path=path, **assess(model, design))
+
+
 def _diagnose(
-    run: Run, converged: bool, sizes: Array, at_floor: Array
+    run: Run, converged: bool, is_empty: Array, at_floor: Array
 ) -> Iterator[str]:
     if run.stalled:
         yield (
@@ -66,9 +80,9 @@ def _diagnose(
             f"The fit did not converge in {run.n_iter} iterations. Raise max_iter, "
             "or ask for fewer states."
         )
-    if not sizes.all():
+    if is_empty.any():
         yield (
-            f"States {np.flatnonzero(sizes == 0).tolist()} are empty: no row is "
+            f"States {np.flatnonzero(is_empty).tolist()} are empty: no row is "
             "labelled with them. The data may hold fewer states than n_states."
         )
     if len(exact := np.flatnonzero(at_floor.any(axis=1))):
@@ -81,6 +95,22 @@ def _diagnose(
         yield run.model.emissions.collapse_advice
 
 
+def _is_in_use(model: HMM, design: Design, sizes: Array) -> Array:
+    """Mark the states that hold some probability, and are no copy of another.
+
+    The most probable path may avoid such a state, if it never lasts.
+    """
+    rows = design.take(
+        np.flatnonzero(design.observed)[:: 1 + design.n_observed // _COMPARED_ROWS]
+    )
+    table = model.log_density(rows)
+    table = model.by_state(table) * model.n_states / model.n_hidden
+    apart = np.abs(table[:, None] - table).max(axis=2) + np.diag(
+        np.full(len(table), np.inf)
+    )
+    return (sizes >= _LEAST_SIZE) & (apart.min(axis=1) > _SAME_LOG_DENSITY)
+
+
 def conclude(
     fitted: FittedModel,
     design: Design,
@@ -91,15 +121,18 @@ def conclude(
 ) -> FitResult:
     """Return the result of a run; `at_floor` is by the states' final numbers."""
     converged = bool(run.gain < tol)
-    sizes = np.bincount(path, design.columns[0], fitted.model.n_states)
+    found = assess(fitted.model, design)
+    is_empty = np.bincount(path, design.columns[0], fitted.model.n_states) == 0
+    if fitted.decode is HMM.decode and is_empty.any():
+        is_empty &= ~_is_in_use(fitted.model, design, found["sizes"])
     return FitResult(
         **vars(fitted),
-        **assess(fitted.model, design),
+        **found,
         path=path,
         n_iter=run.n_iter,
         converged=converged,
         collapsed=run.has_collapsed,
         warnings=tuple(
-            map(ConvergenceWarning, _diagnose(run, converged, sizes, at_floor))
+            map(ConvergenceWarning, _diagnose(run, converged, is_empty, at_floor))
         ),
     )

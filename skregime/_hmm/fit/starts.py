@@ -22,7 +22,7 @@ from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.em import run_em
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Transitions
+from skregime._hmm.transitions import EVEN_EXCHANGE, Transitions
 from skregime._kernels.chain import count_moves
 from skregime._kernels.gaussian import log_likelihoods, whiten, window_grams
 from skregime._kernels.regression import ABSENT, least_squares
@@ -44,9 +44,8 @@ _VARIANCE_ROWS = 3, 12
 # This much of an average row keeps the regression on a flat or short window regular.
 _WINDOW_PRIOR = 0.1
 
-# Twin states must differ for EM to part them, yet stay near the maximum they came from.
-_SPLIT_DEVIATIONS, _SPLIT_SCALE = 0.3, 1.1
-_SPLIT_EXCHANGE = 0.05  # the twins of a lasting state last too
+# The twins of a lasting state last too, so few of their moves change twin.
+_SPLIT_EXCHANGE = 0.05
 
 
 def _by_rank(design: Design, values: Array, n_states: int) -> Array:
@@ -179,6 +178,12 @@ def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     )
 
 
+def by_posterior(proba: Array, objective: Objective, rng: np.random.Generator) -> Array:
+    """Draw each row's label from the probabilities of an earlier fit."""
+    below = proba.cumsum(axis=0)[:-1] < rng.random(objective.design.n_rows)
+    return np.asarray(below.sum(axis=0))
+
+
 def plan_starts(init: str, n_init: int, constraints: Constraints) -> list[Start]:
     """Return the kind of each start."""
     check_limit("n_init", n_init, MAX_STARTS, "Use fewer starts.")
@@ -208,26 +213,21 @@ def split_starts(
     """Return one start per state of `smaller`, with that state pulled into two."""
     starts, is_mixture = [], objective.constraints.start == "mixture"
     for state in range(smaller.n_states):
-        twinned = smaller.split(state, 0.5 if is_mixture else _SPLIT_EXCHANGE)
-        weights, cholesky = twinned.emissions.as_regression()
-        push = (
-            _SPLIT_DEVIATIONS * cholesky[state] @ rng.standard_normal(weights.shape[1:])
-        )
-        for twin, sign in (state, 1), (-1, -1):
-            weights[twin] += sign * push
-            cholesky[twin] *= _SPLIT_SCALE**sign
-        emissions = objective.family.from_regression(weights, cholesky, smaller.order)
+        twinned = smaller.split(state, EVEN_EXCHANGE if is_mixture else _SPLIT_EXCHANGE)
+        emissions = twinned.emissions.pull_apart(state, rng)
         starts.append(objective.conform(HMM(twinned.transitions, emissions)))
     return starts
 
 
-def start_from_labels(objective: Objective, labels: Array) -> HMM:
+def start_from_labels(
+    objective: Objective, labels: Array, smoothing: float = 1.0
+) -> HMM:
     """Return a start from labelled rows."""
     if objective.has_m_step:
-        return objective.from_labels(labels)
+        return objective.from_labels(labels, smoothing)
     if not objective.family.has_m_step:
-        return objective.conform(objective.from_labels(labels))
-    simple = objective.simplified
+        return objective.conform(objective.from_labels(labels, smoothing))
+    simple = objective.without_features
     run = run_em(simple, simple.from_labels(labels), _HEAD_START_ITER, 0.0)
     return objective.conform(run.model)
 

@@ -29,6 +29,10 @@ class Mixture:
     means: Array  # (n_rows, n_components, d)
     variances: Array  # (n_rows, n_components, d)
     family: str
+    shapes: Array | None = None  # (n_rows, n_components), if the family has one more
+    moments: Array | None = (
+        None  # (n_rows, 2, d), if known better than the components say
+    )
 
     @property
     def _family(self) -> type[Emissions]:
@@ -36,7 +40,8 @@ class Mixture:
 
     @property
     def _components(self) -> Any:
-        return self._family.distribution(self.means, self.variances)
+        shapes = np.zeros(self.weights.shape) if self.shapes is None else self.shapes
+        return self._family.distribution(self.means, self.variances, shapes[:, :, None])
 
     @property
     def is_discrete(self) -> bool:
@@ -48,17 +53,21 @@ class Mixture:
     ) -> "Mixture":
         """Return the distribution of some rows and channels."""
         moments = self.means[rows][:, :, channels], self.variances[rows][:, :, channels]
-        return Mixture(self.weights[rows], *moments, self.family)
+        shapes = None if self.shapes is None else self.shapes[rows]
+        exact = None if self.moments is None else self.moments[rows][:, :, channels]
+        return Mixture(self.weights[rows], *moments, self.family, shapes, exact)
 
     def _average(self, values: Array) -> Array:
         return (self.weights[:, :, None] * values).sum(axis=1)
 
     def mean(self) -> Array:
         """Return the mean."""
-        return self._average(self.means)
+        return self._average(self.means) if self.moments is None else self.moments[:, 0]
 
     def variance(self) -> Array:
         """Return the variance."""
+        if self.moments is not None:
+            return self.moments[:, 1]
         return self._average(self.variances + (self.means - self.mean()[:, None]) ** 2)
 
     def cdf(self, x: Array) -> Array:
@@ -138,13 +147,19 @@ class Mixture:
 def stack(mixtures: list[Mixture]) -> Mixture:
     """Join the rows of several mixtures, padding each with components of no weight."""
     count = max(mixture.weights.shape[1] for mixture in mixtures)
-    parts = []
-    for mixture in mixtures:
-        padding = (0, 0), (0, count - mixture.weights.shape[1]), (0, 0)
-        moments = (
-            np.pad(own, padding, mode="edge")
-            for own in (mixture.means, mixture.variances)
+
+    def join(name: str, mode: Any = "edge") -> Array:
+        parts = [getattr(mixture, name) for mixture in mixtures]
+        padding = [
+            [(0, 0), (0, count - own.shape[1]), (0, 0)][: own.ndim] for own in parts
+        ]
+        return np.concatenate(
+            [np.pad(*pair, mode) for pair in zip(parts, padding, strict=True)]
         )
-        parts.append((np.pad(mixture.weights, padding[:2]), *moments))
-    weights, means, variances = map(np.concatenate, zip(*parts, strict=True))
-    return Mixture(weights, means, variances, mixtures[0].family)
+
+    shapes = None if any(own.shapes is None for own in mixtures) else join("shapes")
+    moments = np.concatenate(
+        [np.stack([own.mean(), own.variance()], 1) for own in mixtures]
+    )
+    components = join("weights", "constant"), join("means"), join("variances")
+    return Mixture(*components, mixtures[0].family, shapes, moments)

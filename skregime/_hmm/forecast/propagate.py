@@ -6,6 +6,7 @@ from skregime._core.design import stack_lags
 from skregime._core.input import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
+from skregime._hmm.family import Emissions
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.model import HMM
@@ -63,6 +64,8 @@ def propagate(horizon: Horizon) -> Mixture:
     weights, means = np.zeros(count), np.zeros((count, size))
     weights[:n_hidden], means[:, : order * d] = horizon.first, horizon.lags.ravel()
     covariances: Array = np.zeros((count, size, size))
+    if horizon.lag_moments is not None:
+        means[:n_hidden], covariances[:n_hidden] = horizon.lag_moments
     moments = np.empty((n_rows, count, d)), np.empty((n_rows, count, d))
     result = Mixture(np.empty((n_rows, count)), *moments, family=horizon.emissions.name)
     for t in range(n_rows):
@@ -94,12 +97,27 @@ def predict_one_step(
     `filtered` holds each row's hidden probabilities. Where a lag is unknown, it is NaN.
     """
     order, emissions = model.order, model.emissions.by_history()
-    exog = model.emissions.lag_exog(series.exog)
-    regressors = stack_lags(series.values, exog, order, rows)[: -emissions.n_channels]
+    values, exog = (
+        emissions.transform_lags(series.values),
+        model.emissions.lag_exog(series.exog),
+    )
+    regressors = stack_lags(values, exog, order, rows)[: -emissions.n_channels]
     regressors[:, rows < order] = np.nan
-    weights, cholesky = emissions.as_regression()
-    means = np.einsum("kia,at->tki", weights, regressors)
     features = series.table[:, series.columns.transition]
     proba = advance(filtered[rows - 1], model.transitions.at(features[rows]))
-    proba[rows <= order] = model.start(features[None, : order + 1])
-    return Mixture(proba, means, (cholesky**2).sum(axis=2) + 0 * means, emissions.name)
+    proba[rows <= model.n_leading] = model.start(features[None, : model.n_leading + 1])
+    return mix_states(emissions, proba, regressors)
+
+
+def mix_states(emissions: Emissions, proba: Array, regressors: Array) -> Mixture:
+    """Return the distribution of rows whose lags and regressors are known."""
+    means, variances = (
+        own.transpose(2, 0, 1) for own in emissions.predict_moments(regressors)
+    )
+    return Mixture(
+        proba,
+        means,
+        variances,
+        emissions.name,
+        np.tile(emissions.shapes, (len(proba), 1)),
+    )

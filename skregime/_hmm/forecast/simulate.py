@@ -8,7 +8,7 @@ import numpy as np
 from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_MAGNITUDE, check_cells
 from skregime._core.typing import Array
-from skregime._hmm.family import Given
+from skregime._hmm.family import Conditions
 from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
@@ -18,21 +18,37 @@ from skregime._kernels.simulate import draw_states
 _UNIT_ROOT = 1 - 1e-6
 
 
+def draw_paths(
+    horizon: Horizon, n_paths: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Draw the lags, hidden states and values of all rows, gaps to cross included."""
+    shape, lags = (n_paths, len(horizon.exog)), horizon.lags.reshape(1, -1)
+    n_cells = 2 * n_paths * shape[1] * (horizon.emissions.n_channels + 1)
+    check_cells("the sample", n_cells, "Draw fewer rows or paths.")
+    hidden = draw_states(rng.random(shape), horizon.first, horizon.transitions)
+    if horizon.lag_moments is not None:
+        lags = np.empty((n_paths, lags.size))
+        for state, moments in enumerate(zip(*horizon.lag_moments, strict=True)):
+            own = hidden[:, 0] == state
+            lags[own] = rng.multivariate_normal(
+                *moments, own.sum(), "ignore", method="eigh"
+            )
+    given = Conditions(lags, horizon.exog, horizon.known)
+    return lags, hidden, horizon.emissions.draw(hidden, given, rng)
+
+
 def simulate(
     horizon: Horizon, n_paths: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draw values ``(n_paths, n_rows, d)`` and states ``(n_paths, n_rows)``."""
-    shape, skipped = (n_paths, len(horizon.exog)), len(horizon.known)
-    n_cells = 2 * n_paths * shape[1] * (horizon.emissions.n_channels + 1)
-    check_cells("the sample", n_cells, "Draw fewer rows or paths.")
-    hidden = draw_states(rng.random(shape), horizon.first, horizon.transitions)
-    given = Given(horizon.lags, horizon.exog, horizon.known)
-    values = horizon.emissions.draw(hidden, given, rng)
+    (_, hidden, values), skipped = draw_paths(horizon, n_paths, rng), len(horizon.known)
     return values[:, skipped:], hidden[:, skipped:] % horizon.transitions.shape[1]
 
 
 def _steady_lags(horizon: Horizon, hidden: int) -> Array:
     """Return lags at the level where a hidden state settles, if it does."""
+    if not horizon.emissions.is_linear:
+        return horizon.lags
     weights = horizon.emissions.as_regression()[0][hidden]
     (order, d) = horizon.lags.shape
     dynamics = companion(weights[None], order)[0]

@@ -99,14 +99,12 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
     # Near a unit root the means run off, which the lags' errors would ignore.
     kinds = np.array([entry.kind for entry in entries])
     is_flat |= (kinds == "lag") & is_flat[kinds == "mean"].any()
-    found = {}
+    found: dict[str, tuple] = {}
     for entry, error, size, flat in zip(
         entries, errors, response, is_flat, strict=True
     ):
+        note = "not identified" * bool(flat)
         if _is_bounded(entry, size, len(series.table)):
-            found[entry.name] = np.nan, "on a boundary"
-        else:
-            found[entry.name] = (
-                (np.nan, "not identified") if flat else (float(error), "")
-            )
+            note = "on a boundary"
+        found[entry.name] = np.nan if note else float(error), note, float(entry.value)
     return found

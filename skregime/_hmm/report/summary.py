@@ -15,8 +15,9 @@ from skregime._hmm.parameters import Entry, name_columns, per_state
 from skregime._hmm.transitions import Transitions, against_reference, reference_moves
 from skregime._kernels.transitions import stationary
 
-# Each entry's standard error and note by name, or else the reason why none has one.
-Errors = dict[str, tuple[float, str]] | str
+# By name, each entry's standard error, its note and, from format 2, its estimate. Or else
+# the reason why none has an error.
+Errors = dict[str, tuple] | str
 
 # Squaring a matrix this often runs its chain for longer than any series lasts.
 _SQUARINGS = 60
@@ -66,12 +67,18 @@ def list_entries(model: HMM, constraints: Constraints, columns: Columns) -> list
 def _interval(entry: Entry, error: float) -> Array:
     """Return a 95% interval, made on the scale where the parameter is unbounded."""
     value, reach = entry.value, ndtri([0.025, 0.975]) * error
-    if entry.kind in ("real", "mean", "lag") or np.isnan(error):
+    if entry.kind not in ("positive", "probability", "duration") or np.isnan(error):
         return value + reach
     if entry.kind == "probability":
         return expit(logit(value) + reach / (value * (1 - value)))
     least = 1.0 if entry.kind == "duration" else 0.0
     return least + (value - least) * np.exp((reach / (value - least)).clip(max=700))
+
+
+def _is_edited(entry: Entry, errors: dict[str, tuple]) -> bool:
+    if entry.name not in errors:
+        return True
+    return not np.allclose(errors[entry.name][2:], entry.value, rtol=1e-9, atol=0)
 
 
 def tabulate(
@@ -83,9 +90,11 @@ def tabulate(
     table = pd.DataFrame({"estimate": [entry.value for entry in entries]}, index)
     if errors is None:
         return table
+    if isinstance(errors, dict) and any(_is_edited(entry, errors) for entry in entries):
+        errors = "given, not estimated"
     table["std_error"], notes = zip(
         *(
-            (np.nan, errors) if isinstance(errors, str) else errors[name]
+            (np.nan, errors) if isinstance(errors, str) else errors[name][:2]
             for name in index
         ),
         strict=True,

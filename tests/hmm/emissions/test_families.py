@@ -1,5 +1,6 @@
 """What every emission family must do. A new one is tested once it is registered."""
 
+import contextlib
 import pickle
 from dataclasses import replace
 
@@ -7,62 +8,70 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregime import ScloveSegmenter
+from skregime import MarkovSwitchingAR
 from skregime._core.input import Columns, read_series
-from skregime._hmm.constraints import PARTS, make_constraints
+from skregime._hmm.constraints import make_constraints
 from skregime._hmm.emissions import FAMILIES
+from skregime._hmm.fit.criteria import count_parameters
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.restarts import Settings, maximise
 from skregime._hmm.forecast.origin import find_origin, make_horizon
-from skregime._hmm.forecast.propagate import propagate
+from skregime._hmm.forecast.predict import predict
+from skregime._hmm.missing import Gaps
 from skregime._hmm.forecast.simulate import simulate, simulate_series
 from skregime._hmm.model import HMM
-from skregime._hmm.report.criteria import count_parameters
 from skregime._hmm.report.standard_errors import standard_errors
 from skregime._hmm.report.summary import list_entries
 from skregime._hmm.transitions import Transitions
 from tests.helpers import assert_gradient_is_right, load_plain
 
-COLUMNS = Columns.plain(1)
 
-
-def find_constraints(family):
-    """Return the richest of three models that the family accepts."""
-    for order, switching in (1, PARTS), (1, PARTS[:3]), (0, PARTS[:3]):
-        named = {"family": family.name, "form": family.form, "switching": switching}
-        constraints = make_constraints(COLUMNS, 2, order, **named)
-        try:
-            family.check_constraints(constraints, COLUMNS)
-        except ValueError:
-            continue
-        return constraints
+def find_constraints(family, columns):
+    """Return the richer of two models that the family accepts."""
+    named = {"family": family.name, "form": family.form}
+    if family.is_diagonal:
+        named |= {"covariance_type": "diag", "coef_structure": "diagonal"}
+    for order in 1, 0:
+        constraints = make_constraints(columns, 2, order, **named)
+        with contextlib.suppress(ValueError):
+            family.check_constraints(constraints, columns)
+            return constraints
     raise AssertionError("A family must accept two states with no lags.")
 
 
 class Case:
-    """A model with means between 0 and 1, which suit any support, and a series."""
+    """A model whose weights lie between 0 and 1, as any support allows, and a series."""
 
     def __init__(self, family):
-        self.family, self.constraints = family, find_constraints(family)
-        order = self.constraints.order
-        weights = np.array([[[0.1, 0.2]], [[0.7, 0.1]]])[:, :, : 1 + order].copy()
-        emissions = family.from_regression(weights, np.full((2, 1, 1), 0.2), order)
+        d = 2 if family.is_diagonal else 1
+        self.family, self.columns = family, Columns.plain(d)
+        self.constraints = find_constraints(family, self.columns)
+        order, identity = self.constraints.order, np.eye(d)
+        # Through a link, the states must lie further apart to be told apart.
+        levels = [-1.5, 1.5] if order and not family.is_linear else [0.1, 0.7]
+        weights = [np.hstack([np.full((d, 1), own), 0.2 * identity]) for own in levels]
+        weights = np.array(weights)[:, :, : 1 + order * d].copy()
+        emissions = family.from_regression(
+            weights, np.array([0.2 * identity] * 2), order
+        )
         chain = Transitions(np.array([[0.97, 0.03], [0.03, 0.97]]), np.full(2, 0.5))
         self.model = HMM(chain, emissions)
-        future, lags = np.full((3000, 1), np.nan), np.zeros((order, 1))
+        future, lags = np.full((3000, d), np.nan), np.zeros((order, d))
         rng = np.random.default_rng(0)
-        self.X, self.states = simulate_series(self.model, future, COLUMNS, lags, rng)
+        self.X, self.states = simulate_series(
+            self.model, future, self.columns, lags, rng
+        )
         self.X[100] = np.nan
         self.series = read_series(self.X)
         self.objective, self.scaling = make_objective(self.series, self.constraints)
         settings = Settings(1000, 1e-10, n_init=6, random_state=0)
-        self.result = fit_hmm(self.series, self.constraints, settings)
+        self.result = fit_hmm(self.series, [self.constraints], settings)
 
     def forecast(self, steps):
-        design = self.model.design(self.series)
+        design, future = self.model.design(self.series), np.nan * self.X[:steps]
         origin = find_origin(self.series, self.model, self.model.filter(design).proba)
-        return make_horizon(self.model, origin, np.full((steps, 1), np.nan), COLUMNS)
+        return make_horizon(self.model, origin, future, self.columns)
 
 
 @pytest.fixture(scope="module", params=FAMILIES, ids=lambda family: family.__name__)
@@ -78,20 +87,24 @@ def test_a_gap_gives_no_evidence(case):
 
 
 def test_the_density_is_that_of_the_one_step_forecast(case):
-    mixture = propagate(case.forecast(1))
+    # With several channels, the forecast is marginal, so the others must be missing.
+    mixture, model = predict(case.forecast(1)), case.model
+    if case.family.is_diagonal:
+        model = replace(model, gaps=Gaps(True, False, np.ones((2, 2))))
     for value in np.unique(case.X[:30]):
-        longer = read_series(np.append(case.X, value))
-        found = case.model.filter(case.model.design(longer)).log_evidence[-1]
-        assert found == pytest.approx(mixture.log_density(np.array([[value]])).item())
+        row = np.nan * case.X[:1]
+        row[0, 0] = value
+        found = model.filter(model.design(read_series(np.vstack([case.X, row]))))
+        assert found.log_evidence[-1] == pytest.approx(mixture.log_density(row)[0, 0])
 
 
 def test_forecasts_describe_the_draws(case):
-    horizon, level = case.forecast(3), np.full((3, 1), 0.5)
+    horizon, level = case.forecast(3), np.full((3, case.X.shape[1]), 0.5)
     mixture, paths = (
-        propagate(horizon),
+        predict(horizon),
         simulate(horizon, 200_000, np.random.default_rng(0))[0],
     )
-    assert_allclose(mixture.mean(), paths.mean(axis=0), atol=0.01)
+    assert_allclose(mixture.mean(), paths.mean(axis=0), atol=0.01, rtol=0.01)
     assert_allclose(mixture.variance(), paths.var(axis=0), rtol=0.04)
     assert_allclose(mixture.cdf(level), (paths <= level).mean(axis=0), atol=0.01)
     assert_allclose(mixture.quantile(0.95), np.quantile(paths, 0.95, axis=0), atol=0.03)
@@ -110,11 +123,11 @@ def test_the_fit_recovers_the_parameters_within_their_errors(case):
         case.result.log_likelihood > case.model.smoothed(fitted.design(case.series))[1]
     )
     errors = standard_errors(fitted, case.constraints, case.series)
-    truth = list_entries(case.model, case.constraints, COLUMNS)
-    found = list_entries(fitted, case.constraints, COLUMNS)
+    truth = list_entries(case.model, case.constraints, case.columns)
+    found = list_entries(fitted, case.constraints, case.columns)
     checked = 0
     for true, entry in zip(truth, found, strict=True):
-        error, note = errors[entry.name]
+        error, note, _ = errors[entry.name]
         if not note:
             assert abs(entry.value - true.value) < 4 * error, entry.name
             checked += 1
@@ -137,13 +150,31 @@ def test_the_gradient_equals_difference_quotients(case):
     )
 
 
+@pytest.mark.parametrize("share", [0.02, 0.5])
+def test_missing_values_leave_the_gradient_exact_and_the_objective_rising(case, share):
+    constraints = replace(case.constraints, missing="marginalize")
+    if not case.family.can_marginalize:
+        with pytest.raises(ValueError, match="missing='skip'"):
+            make_objective(case.series, constraints)
+        return
+    X = np.where(np.random.default_rng(0).random(case.X.shape) < share, np.nan, case.X)
+    objective = make_objective(read_series(X[:200], np.arange(200) // 70), constraints)[
+        0
+    ]
+    start = objective.from_labels(case.states[:200])
+    assert_gradient_is_right(objective, start)
+    values = [maximise(objective, start, count, 0).value for count in range(1, 13)]
+    assert np.diff(values).min() > -1e-8
+    assert values[-1] > values[0]
+
+
 def test_packing_loses_nothing_and_counts_each_row_of_the_summary(case):
     emissions = case.result.model.emissions
-    blocks = emissions.pack(case.constraints, np.full(1, 1e-13))
+    blocks = emissions.pack(case.constraints, np.full(case.X.shape[1], 1e-13))
     again = emissions.unpack([block.values for block in blocks])
     for name, array in emissions.arrays.items():
         assert_allclose(again.arrays[name], array)
-    n_rows = len(list(emissions.summarise(case.constraints, COLUMNS)))
+    n_rows = len(list(emissions.summarise(case.constraints, case.columns)))
     assert count_parameters(case.result.model, case.constraints) == n_rows + 2
 
 
@@ -152,7 +183,7 @@ def test_neither_the_numbering_nor_the_units_change_the_posterior(case):
     expected = model.by_state(model.smoothed(design)[0])
     swapped = model.select(np.array([1, 0]))
     assert_allclose(model.by_state(swapped.smoothed(design)[0])[::-1], expected)
-    standard = model.rescale(case.scaling.inverse(), COLUMNS)
+    standard = model.rescale(case.scaling.inverse(), case.columns)
     assert_allclose(
         model.by_state(standard.smoothed(case.objective.design)[0]), expected
     )
@@ -171,7 +202,9 @@ def test_a_bad_value_is_refused_or_has_a_finite_density(case):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_estimator_keeps_the_family_in_plain_values(case):
-    model = ScloveSegmenter(2, family=case.family.name, init=case.states).fit(case.X)
+    names = "order", "family", "form", "covariance_type", "coef_structure"
+    arguments = {name: getattr(case.constraints, name) for name in names}
+    model = MarkovSwitchingAR(**arguments, init=case.states).fit(case.X)
     copy = load_plain(pickle.dumps(model))
     assert np.nansum(copy.score_samples(case.X)) == pytest.approx(model.log_likelihood_)
     forecast = load_plain(pickle.dumps(copy.forecast(2)))

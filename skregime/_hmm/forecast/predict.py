@@ -1,0 +1,120 @@
+"""The predictive distribution of future rows, by the best method that a family allows.
+
+Sums of normals are normal, so those forecasts are exact, as is any whose lags are known.
+Otherwise paths are simulated up to the row before, and each gives that row's exact
+conditional distribution (Rao-Blackwellisation). Paths with like means are then merged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from skregime._core.limits import check_cells
+from skregime._core.typing import Array
+from skregime._hmm.forecast.mixture import Mixture
+from skregime._hmm.forecast.origin import Horizon
+from skregime._hmm.forecast.propagate import mix_states, propagate
+from skregime._hmm.forecast.simulate import draw_paths
+from skregime._hmm.transitions import advance
+
+# This many paths put a central quantile within about a hundredth of a deviation. Long
+# horizons get fewer, so that they draw about this many values.
+_MOST_PATHS, _LEAST_PATHS, _MOST_VALUES = 2**16, 2**8, 2**23
+
+# The paths are merged into about this many components, finest in the tails, whose
+# outermost start this many normal deviations out.
+_COMPONENTS, _LEAST_BINS, _OUTERMOST = 128, 8, 3.5
+
+
+def _predict_states(horizon: Horizon) -> Array:
+    proba = np.empty((len(horizon.exog), len(horizon.first)))
+    proba[0], last = horizon.first, len(horizon.transitions) - 1
+    for t in range(1, len(proba)):
+        proba[t] = advance(proba[[t - 1]], horizon.transitions[[min(t, last)]])
+    return proba
+
+
+def _stack_regressors(horizon: Horizon, lags: Array, exog: Array) -> Array:
+    count = max(len(lags), len(exog))
+    parts = np.ones((1, 1)), horizon.emissions.transform_lags(lags), exog
+    return np.vstack([np.broadcast_to(own, (count, own.shape[1])).T for own in parts])
+
+
+def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of the paths between given quantiles of their means."""
+    order, centre = np.argsort(means), means.mean()
+    offsets = means[order] - centre
+    places, totals = np.linspace(0, 1, len(means) + 1), []
+    for term in offsets, offsets**2, variances[order]:
+        running = np.append(0.0, term.cumsum()) / len(means)
+        totals.append(np.diff(np.interp(edges, places, running)) / np.diff(edges))
+    merged = (centre + totals[0]).clip(means.min(), means.max())
+    return merged, (totals[1] - totals[0] ** 2).clip(0) + totals[2].clip(
+        variances.min()
+    )
+
+
+def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
+    emissions, (n_rows, n_hidden), skipped = (
+        horizon.emissions,
+        proba.shape,
+        len(horizon.known),
+    )
+    (order, d), n_bins = horizon.lags.shape, max(_COMPONENTS // n_hidden, _LEAST_BINS)
+    check_cells(
+        "the forecast", 4 * n_rows * n_bins * n_hidden * d, "Forecast fewer steps."
+    )
+    n_paths = np.clip(_MOST_VALUES // ((n_rows + order) * d), _LEAST_PATHS, _MOST_PATHS)
+    lags, hidden, values = draw_paths(horizon, n_paths, np.random.default_rng(0))
+    lags = np.broadcast_to(lags, (n_paths, order * d)).reshape(n_paths, order, d)
+    paths = np.concatenate([lags[:, ::-1], values], axis=1)
+    edges = np.concatenate(
+        [[0], ndtr(np.linspace(-1, 1, n_bins - 1) * _OUTERMOST), [1]]
+    )
+    moments = np.empty((2, n_rows - skipped, n_bins, n_hidden, d))
+    for k in range(n_hidden):
+        own = emissions.select(np.array([k]))
+        for t in range(skipped, n_rows):
+            chosen = hidden[:, t] == k
+            # A state too rare to be drawn is given the lags of all paths.
+            past = paths[chosen if chosen.any() else slice(None), t : t + order]
+            past = past[:, ::-1].reshape(len(past), -1)
+            means, variances = own.predict_moments(
+                _stack_regressors(horizon, past, horizon.exog[[t]])
+            )
+            for i in range(d):
+                moments[:, t - skipped, :, k, i] = _merge(
+                    means[0, i], variances[0, i], edges
+                )
+    weights = (np.diff(edges)[:, None] * proba[skipped:, None]).reshape(
+        n_rows - skipped, -1
+    )
+    means, variances = moments.reshape(2, *weights.shape, d)
+    return Mixture(
+        weights,
+        means,
+        variances,
+        emissions.name,
+        np.resize(emissions.shapes, weights.shape),
+    )
+
+
+def predict(horizon: Horizon) -> Mixture:
+    """Return the distribution of each row that follows the gaps of a horizon."""
+    emissions = horizon.emissions
+    if emissions.is_closed_under_sums:
+        return propagate(horizon)
+    proba = _predict_states(horizon)
+    if not emissions.order or (len(proba) == 1 and horizon.lag_moments is None):
+        regressors = _stack_regressors(
+            horizon, horizon.lags.reshape(1, -1), horizon.exog
+        )
+        return mix_states(emissions, proba, regressors).take(
+            slice(len(horizon.known), None)
+        )
+    mixture = _predict_by_simulation(horizon, proba)
+    if not emissions.is_linear:
+        return mixture
+    exact = propagate(horizon)
+    return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))

@@ -1,0 +1,108 @@
+"""The design in which every observed value is evidence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skregime._core.design import (
+    Design,
+    Incomplete,
+    add_features,
+    check_width,
+    has_nan,
+    partly_seen_rows,
+    stack_lags,
+)
+from skregime._core.input import Columns, Series
+from skregime._core.limits import check_cells
+from skregime._core.scaling import Scaling
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """How a model treats missing and wild values."""
+
+    marginalize: bool = False
+    ignore_outliers: bool = False
+    # For either: the mean and variance of each channel before a sequence begins.
+    prior: Array | None = None
+
+    def rescale(self, scaling: Scaling, columns: Columns) -> "Gaps":
+        """Return the treatment of ``centre + scale * x``, given that of ``x``."""
+        if self.prior is None:
+            return self
+        centre, scale = (
+            scaling.centre[columns.channels],
+            scaling.scale[columns.channels],
+        )
+        mean, variance = self.prior
+        return replace(
+            self, prior=np.array([centre + scale * mean, scale**2 * variance])
+        )
+
+
+SKIP_GAPS = Gaps()
+
+# The filter of missing lags has forgotten what lies this many rows back.
+LOOKBACK = 256
+
+
+def make_gaps(constraints: Constraints, find: Callable[[], Array]) -> Gaps:
+    """Return the treatment that the constraints ask for; `find` gives its prior."""
+    options = constraints.missing == "marginalize", constraints.outliers == "ignore"
+    return Gaps(*options, find()) if any(options) else SKIP_GAPS
+
+
+def find_prior(series: Series) -> Array:
+    """Return the mean and variance of each channel."""
+    values = series.values
+    return np.array([np.nanmean(values, axis=0), np.nanvar(values, axis=0)])
+
+
+def carry_forward(values: Array) -> Array:
+    """Fill each NaN with the last value above it; the first row must have none."""
+    seen = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(seen), axis=0)
+
+
+def make_marginal_design(
+    series: Series, order: int, n_states: int, prior: Array
+) -> Design:
+    """Lay out all rows, with each missing value filled in by the one before it.
+
+    That serves the starts. A family does better from the design's `incomplete` rows.
+    """
+    bounds, d = series.layout.bounds, len(series.columns.channels)
+    n_cells = bounds[-1] * (2 * check_width(order, series.columns) + n_states)
+    check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
+    before = np.repeat(bounds[:-1], max(order, 1))
+    is_real = np.insert(np.ones(bounds[-1], dtype=bool), before, False)
+    values = np.insert(series.values, before, np.nan, axis=0)
+    exog = np.insert(series.exog, before, 0.0, axis=0)
+    filled = carry_forward(np.where(is_real[:, None], values, prior[0]))
+    columns, is_evidence = (
+        stack_lags(filled, exog, order, is_real),
+        partly_seen_rows(series),
+    )
+    columns[:, ~is_evidence] = 0.0
+
+    missing = has_nan(values)
+    lacks = np.any([np.roll(missing, lag)[is_real] for lag in range(order + 1)], axis=0)
+    # A row with no value still moves the filter on, if there are lags to move.
+    positions = np.flatnonzero(
+        lacks & (~has_nan(series.exog) if order else is_evidence)
+    )
+    incomplete = None
+    if len(positions):
+        n_cells = len(positions) * n_states * 2 * (order * d + d + 1) ** 2
+        check_cells(
+            "the filter's tables", n_cells, "Use fewer lags, or missing='skip'."
+        )
+        rows = stack_lags(values, exog, order, np.flatnonzero(is_real)[positions])
+        is_fresh = (np.diff(positions, prepend=-2) > 1) | np.isin(positions, bounds)
+        incomplete = Incomplete(positions, rows.T.copy(), is_fresh, prior)
+    design = Design(columns, bounds, d, order, incomplete=incomplete)
+    return add_features(design, series, 0, n_states)

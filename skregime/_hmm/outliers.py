@@ -1,0 +1,127 @@
+"""Additive outliers: wild values after which the series carries on as before."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import ndtr, ndtri
+
+from skregime._core.design import modelled_rows, partly_seen_rows
+from skregime._core.input import Series
+from skregime._core.typing import Array
+from skregime._hmm.model import HMM
+
+# A row is wild if every state gives so large an error less than this probability. For
+# normal noise that is 4.4 deviations, which one series of 1,000 rows in 100 reaches.
+_WILD = 1e-5
+
+# More wild rows than this in a run are a regime.
+_MAX_RUN = 3
+
+# Before there is a model, a spike stands out by this many robust deviations. That is
+# generous, since the model later takes back any that it explains.
+_SPIKE = 3.5
+
+# Errors are measured against the median of this many around them, if that is larger
+# than the overall one, so that a volatile regime does not pass for spikes.
+_LOCAL_ROWS = 31
+
+
+def mask_rows(series: Series, rows: Array | None) -> Series:
+    """Return the series with the values of the marked rows missing."""
+    if rows is None or not rows.any():
+        return series
+    table = series.table.copy()
+    table[np.flatnonzero(rows)[:, None], series.columns.channels] = np.nan
+    return replace(series, table=table)
+
+
+def _find_scale(errors: Array) -> Array:
+    """Return a robust standard deviation around each error."""
+    sizes = np.abs(errors)
+    typical = np.maximum(median_filter(sizes, _LOCAL_ROWS), np.median(sizes))
+    # The median of tied values is zero, and their mean is not.
+    return np.asarray(np.maximum(typical / ndtri(0.75), sizes.mean() / 2 + 1e-300))
+
+
+def _find_in_channel(values: Array, order: int, threshold: float) -> Array:
+    """Mark the values far from the running median, or from two AR predictions."""
+    median = median_filter(values, 2 * _MAX_RUN + 1, mode="mirror")
+    # The median is often the value itself, so steps give the scale of the noise.
+    steps = np.diff(values, prepend=values[1]) / np.sqrt(2)
+    spikes = np.abs(values - median) > threshold * _find_scale(steps)
+    if not order or len(values) < _LOCAL_ROWS * order:
+        return spikes
+    # Forwards and backwards in time, a spike is the one value that surprises both ways.
+    windows = np.lib.stride_tricks.sliding_window_view
+    cleaned = windows(np.where(spikes, median, values) - values.mean(), order + 1)
+    coef = np.linalg.lstsq(cleaned[:, :-1], cleaned[:, -1])[0]
+    rows, weights = windows(values - values.mean(), order + 1), np.append(-coef, 1.0)
+    forward, backward = (
+        own / _find_scale(own) for own in (rows @ weights, rows @ weights[::-1])
+    )
+    forward, backward = forward[:-order], backward[order:]
+    is_far = np.minimum(np.abs(forward), np.abs(backward)) > threshold
+    spikes[order:-order] |= is_far & (forward * backward > 0)
+    return spikes
+
+
+def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
+    """Mark the rows that look like outliers, with no model of the regimes."""
+    spikes = np.zeros(len(series.table), dtype=bool)
+    # Of many channels, some one is always far out.
+    threshold = -ndtri(ndtr(-threshold) / len(series.columns.channels))
+    for column in series.values.T:
+        rows = np.flatnonzero(~np.isnan(column))
+        values = column[rows]
+        if (
+            len(rows) > 2 * _MAX_RUN
+            and not np.isin(values, (values.min(), values.max())).all()
+        ):
+            spikes[rows] |= _find_in_channel(values, order, threshold)
+    return spikes
+
+
+def _find_lasting(series: Series, wild: Array, variances: Array) -> Array:
+    """Mark the wild rows that lie nearer the next sound row than half the way back."""
+    values, bounds = series.values / np.sqrt(variances), series.layout.bounds
+    rows, sound = np.flatnonzero(wild), np.flatnonzero(partly_seen_rows(series) & ~wild)
+    lasting, places = np.zeros(len(wild), dtype=bool), np.searchsorted(sound, rows)
+    inside = (places > 0) & (places < len(sound))
+    rows, before, after = rows[inside], sound[places[inside] - 1], sound[places[inside]]
+    back, ahead = (
+        np.nansum((values[rows] - values[own]) ** 2, axis=1) for own in (before, after)
+    )
+    sequences = np.searchsorted(bounds, [before, after], side="right")
+    lasting[rows] = (4 * ahead < back) & (sequences[0] == sequences[1])
+    return lasting
+
+
+def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
+    """Mark the rows that a model ignores.
+
+    A row is judged by the earlier ones alone, with the wild among those taken as
+    missing. If we may `look_ahead`, the start of a lasting jump is then kept.
+    """
+    bounds, wild = series.layout.bounds, np.zeros(len(series.table), dtype=bool)
+    if not model.gaps.ignore_outliers or model.gaps.prior is None:
+        return wild
+    judge = replace(
+        model, gaps=replace(model.gaps, marginalize=model.emissions.can_marginalize)
+    )
+    modelled = np.flatnonzero(modelled_rows(bounds, judge.n_leading))
+    for _ in range(_MAX_RUN):
+        design = judge.design(mask_rows(series, wild))
+        rows = modelled[design.observed]
+        suspects = np.flatnonzero(
+            model.emissions.find_wild(design, _WILD)[design.observed]
+        )
+        if not len(suspects):
+            break
+        # A suspect may owe its error to the one before, so it waits for the next round.
+        sequences = np.searchsorted(bounds, rows[suspects], side="right")
+        is_apart = (np.diff(suspects) > max(model.order, 1)) | (np.diff(sequences) > 0)
+        wild[rows[suspects[np.append(True, is_apart)]]] = True
+    if look_ahead and wild.any():
+        wild &= ~_find_lasting(series, wild, model.gaps.prior[1])
+    return wild
