@@ -31,6 +31,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 REGIMES = {
     "markov": MarkovSwitchingAR(order=0),
     "hamilton": MarkovSwitchingAR(form="mean", n_init=3),
+    "robust": MarkovSwitchingAR(
+        order=0, family="auto", outliers="ignore", missing="marginalize", n_init=3
+    ),
     "mixture": MixtureAR(order=0),
     "sclove": ScloveSegmenter(2),
     "three-step": ThreeStepSegmenter(),

@@ -4,6 +4,7 @@ import importlib
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -47,7 +48,8 @@ LIMITS = {
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
@@ -58,7 +60,9 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
 def test_an_example_runs(path, tmp_path):
     arguments, expected = EXAMPLES[path.stem]
     command = [sys.executable, path, *arguments]
-    assert expected in subprocess.check_output(command, cwd=tmp_path, text=True)
+    run = subprocess.run(command, cwd=tmp_path, text=True, capture_output=True)
+    assert (run.returncode, expected in run.stdout) == (0, True), run.stderr
+    assert " UserWarning" not in run.stderr
 
 
 @pytest.mark.parametrize(

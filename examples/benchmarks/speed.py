@@ -101,7 +101,7 @@ def iteration():
 
 
 def families():
-    """An iteration with Student-t noise, with Poisson counts, and with many channels."""
+    """An iteration with Student-t noise, Poisson counts or many channels."""
     from hmmlearn.hmm import PoissonHMM
 
     def poisson_peer(X, states, order, n_iter):
@@ -119,7 +119,7 @@ def families():
             (ours, *data), (partial(ours, family="student"), *data)
         )
         print(
-            f"{n_states} states, {n_channels} channels: Student-t {student:.0f} ns a row, "
+            f"{n_states} states, {n_channels} channels: Student-t {student:.0f} ns, "
             f"{student / normal:.1f} Gaussian iterations"
         )
     states = simulate(ROWS)[1]

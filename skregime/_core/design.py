@@ -182,7 +182,7 @@ def check_width(order: int, columns: Columns) -> int:
     what = "The count of channels, lags and regressors"
     cure = "Lower the order, or use fewer columns."
     if len(columns.channels) > 1:
-        cure += " Models with covariance_type='diag' and coef_structure='diagonal' take more."
+        cure += " Or set covariance_type='diag' and coef_structure='diagonal'."
     check_limit(what, width - 1, MAX_WIDTH, cure)
     return width
 
@@ -268,7 +268,7 @@ def partly_seen_rows(series: Series) -> Array:
 def check_enough_rows(
     series: Series, order: int, needed: int, purpose: str, usable: Array | None = None
 ) -> None:
-    """Refuse a series with fewer than `needed` usable rows, by default complete ones."""
+    """Refuse a series with under `needed` usable rows, by default complete ones."""
     n_rows = len(series.table)
     n_usable = np.count_nonzero(
         complete_rows(series, order) if usable is None else usable

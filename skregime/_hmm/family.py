@@ -86,8 +86,9 @@ def add_by_state(hidden: Array, n_states: int) -> Array:
 class Emissions(ABC):
     """Each state's distribution of a row, given its lags and regressors.
 
-    A subclass is a family, and an instance holds its parameters. Every field but `order`
-    is an array with the states on its first axis. No other code asks which family it has.
+    A subclass is a family, and an instance holds its parameters. Every field but
+    `order` is an array with the states on its first axis. No other code asks which
+    family it has.
     """
 
     weights: Array  # (K, n_channels, n_regressors), in the order of a Design
@@ -398,7 +399,7 @@ class Emissions(ABC):
         """Undo `to_attributes`, given the joined coefficients; refuse a bad edit."""
 
     def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
-        """Return advice, if the labelled rows show that the family does not suit them."""
+        """Return advice, if the labelled rows show that the family is wrong."""
         return None
 
     def summarise(self, constraints: Constraints, columns: Columns) -> Iterator[Entry]:

@@ -106,7 +106,7 @@ class HMM:
     ) -> Filtered:
         """Run the chain forward.
 
-        Given the probabilities `before` it, one sequence is filtered from row `skip` on.
+        Given the probabilities `before` row `skip`, one sequence is filtered from it.
         """
         table, (initial, matrices) = self.log_density(design), self._chain(design)
         bounds = design.bounds

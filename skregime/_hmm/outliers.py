@@ -40,8 +40,11 @@ def _find_scale(errors: Array) -> Array:
     """Return a robust standard deviation around each error."""
     sizes = np.abs(errors)
     typical = np.maximum(median_filter(sizes, _LOCAL_ROWS), np.median(sizes))
-    # The median of tied values is zero, and their mean is not.
-    return np.asarray(np.maximum(typical / ndtri(0.75), sizes.mean() / 2 + 1e-300))
+    if not sizes.any():
+        return np.ones_like(sizes)
+    # The median of tied values is zero, and their winsorized mean is not.
+    mean = np.minimum(sizes, _SPIKE * np.median(sizes[sizes > 0])).mean()
+    return np.asarray(np.maximum(typical / ndtri(0.75), mean / 2))
 
 
 def _find_in_channel(values: Array, order: int, threshold: float) -> Array:
@@ -54,9 +57,9 @@ def _find_in_channel(values: Array, order: int, threshold: float) -> Array:
         return spikes
     # Forwards and backwards in time, a spike is the one value that surprises both ways.
     windows = np.lib.stride_tricks.sliding_window_view
-    cleaned = windows(np.where(spikes, median, values) - values.mean(), order + 1)
+    cleaned = windows(np.where(spikes, median, values) - median.mean(), order + 1)
     coef = np.linalg.lstsq(cleaned[:, :-1], cleaned[:, -1])[0]
-    rows, weights = windows(values - values.mean(), order + 1), np.append(-coef, 1.0)
+    rows, weights = windows(values - median.mean(), order + 1), np.append(-coef, 1.0)
     forward, backward = (
         own / _find_scale(own) for own in (rows @ weights, rows @ weights[::-1])
     )

@@ -15,7 +15,7 @@ import numpy as np
 from skregime._kernels.jit import occasional, short_loops
 from skregime._kernels.typing import Array
 
-# An explosive state forgets its lags once their variance is this many times the prior's.
+# An explosive state forgets its lags once they vary this many times more than at first.
 _FORGET = 1e8
 
 _LOG_2_PI = math.log(2 * math.pi)
@@ -206,7 +206,7 @@ def run_filter(
     return Filtered(*out, Tape(*tape))
 
 
-def differentiate(
+def _differentiate(
     rows: Array, weights: Array, tape: Tape, proba: Array, weighted: Array
 ) -> tuple[Array, Array]:
     """Return a gradient by the weights and by the noise covariances, in reverse mode.
@@ -219,3 +219,30 @@ def differentiate(
     work = _count_operations(rows, weights, n_lags)
     _backward(work, rows, weights, np.array([proba, weighted]), (*tape,), vectors, out)
     return out
+
+
+def find_gram(
+    rows: Array,
+    weights: Array,
+    cholesky: Array,
+    tape: Tape,
+    proba: Array,
+    weighted: Array,
+) -> Array:
+    """Return Gram matrices from which a regression gets the rows' exact gradient.
+
+    The regressors' block is what the filter expects. It only sets the length of the
+    M-step, which is then about that of EM on the missing values.
+    """
+    by_weights, by_noise = _differentiate(rows, weights, tape, proba, weighted)
+    regressors = np.tile(rows[:, : weights.shape[2]], (len(weights), 1, 1))
+    lags = slice(1, 1 + tape.means.shape[2])
+    regressors[:, :, lags] = tape.means
+    squares = np.einsum("kta,ktb->kab", regressors * weighted[:, :, None], regressors)
+    squares[:, lags, lags] += np.einsum("kt,ktab->kab", proba, tape.covariances)
+    noise = cholesky @ cholesky.swapaxes(1, 2)
+    with_residuals = noise @ by_weights
+    cross = weights @ squares + with_residuals
+    targets = proba.sum(axis=1)[:, None, None] * noise + 2 * noise @ by_noise @ noise
+    targets += cross @ weights.swapaxes(1, 2) + weights @ with_residuals.swapaxes(1, 2)
+    return np.block([[squares, cross.swapaxes(1, 2)], [cross, targets]])

@@ -83,7 +83,7 @@ class RestartedEstimator(RegimeEstimator):
         """Return the arguments of `make_constraints` that this class alone sets."""
 
     def _list_options(self, columns: Columns, mask: Array | None) -> list[Constraints]:
-        """Return the constraints of each order and family to try, lowest order first."""
+        """Return the constraints of each family and order to try, lowest first."""
         shared = "switching", "covariance_type", "coef_structure", "missing", "outliers"
         structure = {
             name: getattr(self, name) for name in shared

@@ -107,7 +107,7 @@ def _read_transitions(
 
 
 def _guess_prior(emissions: Emissions) -> Array:
-    """Return a rough mean and variance of each channel, for a model that saw no data."""
+    """Return each channel's rough mean and variance, for a model that saw no data."""
     means, variances = emissions.predict_moments(
         np.eye(emissions.expand_weights().shape[2], 1)
     )

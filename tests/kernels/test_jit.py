@@ -8,12 +8,13 @@ from typing import get_args
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 from numba.core.errors import TypingError
 from numba.extending import is_jitted
 
 from skregime import _kernels
 from skregime._core.typing import Array
-from skregime._kernels import jit
+from skregime._kernels import jit, simulate, vector
 
 
 def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
@@ -54,3 +55,24 @@ def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
     )
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert output.strip() == "[0, 0, 1, 1]"
+
+
+def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypatch):
+    monkeypatch.setattr(jit, "_CACHE_FOLDER", None)
+    run, rng = jit.occasional(simulate._add_means.__wrapped__), np.random.default_rng(0)
+    interpreted = rng.normal(size=(1, 50, 2))
+    compiled, states = interpreted.copy(), np.zeros((1, 50), np.intp)
+    model = rng.normal(0, 0.4, (1, 2, 3)), np.tril(rng.random((1, 2, 2)))
+    given = np.ones((1, 2)), np.empty((50, 0)), np.empty((0, 2))
+    with event.install_recorder("numba:compile") as recorder:
+        run(1, interpreted, states, *model, *given)
+        assert not recorder.buffer
+        run(10**9, compiled, states, *model, *given)
+        assert recorder.buffer
+    assert interpreted.tobytes() == compiled.tobytes()
+
+
+def test_the_vectorised_logarithm_is_exact_to_rounding():
+    values = 1 + np.geomspace(1e-15, 1e250, 3000)
+    found = numba.njit(lambda values: [vector.fast_log(x) for x in values])(values)
+    assert np.abs(found / np.log(values) - 1).max() < 1e-15

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from scipy.signal import lfilter
+from scipy.stats import kurtosis
 
 from skregime import (
     GapStateSelector,
@@ -11,7 +13,7 @@ from skregime import (
     ThreeStepSegmenter,
 )
 from skregime.datasets import make_markov_switching_ar
-from skregime.selection import reference_curve
+from skregime.selection import _candidates, reference_curve
 from skregime.selection._selector import choose_by_gap
 from tests.helpers import known_model
 
@@ -135,3 +137,45 @@ def test_bic_needs_no_reference_at_order_0(steps, reference):
         )
     assert found.n_states_ == 2
     assert found.results_.equals(plain.results_)
+
+
+@pytest.mark.parametrize(
+    ("df", "levels", "deviations", "n_wild", "family"),
+    [
+        (3, [0], [1], 0, "student"),
+        (1e6, [0], [1], 10, "gaussian"),
+        (4, [0, 3], [1, 1], 0, "student"),
+        (1e6, [0, 0], [1, 2], 0, "gaussian"),
+    ],
+)
+def test_the_default_tells_regimes_from_noise(df, levels, deviations, n_wild, family):
+    rng, states = np.random.default_rng(0), np.arange(1000) // 50 % len(levels)
+    driven = np.take(levels, states) + np.take(deviations, states) * rng.standard_t(
+        df, 1000
+    )
+    x, wild = lfilter([1], [1, -0.5], driven), np.sort(rng.choice(1000, n_wild, False))
+    x[wild] += 8
+    selector = GapStateSelector(max_states=3, random_state=0).fit(x)
+    assert (selector.n_states_, selector.family_) == (len(levels), family)
+    assert selector.outliers_.tolist() == wild.tolist()
+
+
+def test_the_reference_is_drawn_from_the_fitted_family(monkeypatch):
+    drawn, bootstrap = [], _candidates.bootstrap_series
+
+    def record(*arguments):
+        drawn.append(bootstrap(*arguments))
+        return drawn[-1]
+
+    monkeypatch.setattr(_candidates, "bootstrap_series", record)
+    x = np.random.default_rng(0).standard_t(3, 1000)
+    GapStateSelector(max_states=2, random_state=0).fit(x)
+    assert np.median([kurtosis(own.table[:, 0]) for own in drawn]) > 3
+
+
+def test_an_idle_argument_of_the_estimator_is_reported(steps):
+    selector = GapStateSelector(
+        ThreeStepSegmenter(tol=1e-3), criterion="bic", max_states=3
+    )
+    with pytest.warns(UserWarning, match="tol is not used"):
+        selector.fit(steps)

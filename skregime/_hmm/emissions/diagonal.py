@@ -39,7 +39,7 @@ def _find_own_columns(n_channels: int, order: int, n_exog: int) -> Array:
 
 @dataclass(frozen=True)
 class Diagonal(Gaussian):
-    """`weights` holds each channel's own regressors, and `cholesky` is ``(K, d, 1)``."""
+    """`weights` has each channel's own regressors; `cholesky` is ``(K, d, 1)``."""
 
     is_diagonal = True
 

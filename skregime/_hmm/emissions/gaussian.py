@@ -184,39 +184,11 @@ class Gaussian(Emissions):
             proba[:, rows],
             np.where(design.columns[0, rows], weighted[:, rows], proba[:, rows]),
         )
-        gram = found.gram + self._imitate_gram(design.incomplete, *own)
+        tape = self._filter(design.incomplete, keep_tape=True).tape
+        gram = found.gram + kalman.find_gram(
+            design.incomplete.rows, self.weights, self.cholesky, tape, *own
+        )
         return Statistics(found.sizes + own[0].sum(axis=1), gram, proba)
-
-    def _imitate_gram(
-        self, incomplete: Incomplete, proba: Array, weighted: Array
-    ) -> Array:
-        """Return Gram matrices that give the exact gradient of the incomplete rows.
-
-        The regressors' block is what the filter expects. It only sets the length of the
-        M-step, which is then about that of EM on the missing values.
-        """
-        tape, lags = self._filter(incomplete, keep_tape=True).tape, self.lag_columns
-        by_weights, by_noise = kalman.differentiate(
-            incomplete.rows, self.weights, tape, proba, weighted
-        )
-        regressors = np.tile(
-            incomplete.rows[:, : -self.n_channels], (self.n_states, 1, 1)
-        )
-        regressors[:, :, lags] = tape.means
-        squares = np.einsum(
-            "kta,ktb->kab", regressors * weighted[:, :, None], regressors
-        )
-        squares[:, lags, lags] += np.einsum("kt,ktab->kab", proba, tape.covariances)
-        noise = self.cholesky @ self.cholesky.swapaxes(1, 2)
-        by_residual = noise @ by_weights
-        cross = self.weights @ squares + by_residual
-        targets = (
-            proba.sum(axis=1)[:, None, None] * noise + 2 * noise @ by_noise @ noise
-        )
-        targets += cross @ self.weights.swapaxes(
-            1, 2
-        ) + self.weights @ by_residual.swapaxes(1, 2)
-        return np.block([[squares, cross.swapaxes(1, 2)], [cross, targets]])
 
     @classmethod
     def is_m_step_exact(cls, training: TrainingSet) -> bool:

@@ -30,7 +30,7 @@ _INVERSE_DF_UNIT = 0.5
 
 
 def _log_gamma_ratio(df: Array, dimension: Array | float) -> Array:
-    """Return the log density at the centre, less that of a normal with the same scale."""
+    """Return the log density at the centre, less that of a normal of that scale."""
     return (
         gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * np.log(df / 2)
     )
@@ -95,7 +95,7 @@ class Student(Gaussian):
         )
 
     def collect(self, design: Design, proba: Array) -> Statistics:
-        """Weigh each row by its expected precision, and find the slope by `inverse_df`."""
+        """Weigh rows by their expected precision; find the slope by `inverse_df`."""
         weighted, slopes = np.empty(proba.shape), np.empty(len(proba))
         df, rows = np.resize(self.shapes, len(proba)), design.partly_seen
         self.measure(design, weighted)
@@ -117,7 +117,7 @@ class Student(Gaussian):
         return False
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
-        """Take EM's step for the regression, and one of Fisher scoring for the tails."""
+        """Take EM's step for the regression, and a scoring step for the tails."""
         (extra, slopes), sizes = (
             statistics.extra,
             add_by_state(statistics.sizes, self.n_states),

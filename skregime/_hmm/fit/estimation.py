@@ -60,7 +60,7 @@ def fit_hmm(
 
 
 def match_start(options: list[Constraints], last: Constraints) -> Constraints:
-    """Return the option with the family and order of an earlier fit, or else the first."""
+    """Return the option with an earlier fit's family and order, or else the first."""
     same = (
         own for own in options if (own.family, own.order) == (last.family, last.order)
     )
@@ -74,7 +74,7 @@ def _fit_without_outliers(
     start: FittedModel | None,
     smaller: HMM | None,
 ) -> FitResult:
-    """Fit the rows that are not wild, and judge all by that fit, until the two agree."""
+    """Fit the rows that are not wild and judge all by that fit, until both agree."""
     if start is None:
         wild = find_spikes(series, order)
     else:

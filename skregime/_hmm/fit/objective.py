@@ -67,7 +67,7 @@ class Objective(TrainingSet):
 
     @cached_property
     def complete(self) -> "Objective":
-        """The objective without incomplete rows or, if they are many, with them filled."""
+        """The objective with incomplete rows dropped or, if many, filled in."""
         if not self.design.incomplete_share:
             return self
         keep_filled = self.design.incomplete_share > FEW_INCOMPLETE

@@ -115,7 +115,7 @@ def _undo_collapse(objective: Objective, settings: Settings, run: Run) -> Run:
 def _search_nearby(
     objective: Objective, settings: Settings, runs: list[Run], seed: int
 ) -> list[Run]:
-    """Return the runs with those of a local search around the best that use all states."""
+    """Add the runs of a local search around the best that use all their states."""
     rng, searched = np.random.default_rng(seed), set[float]()
     for _ in range(_MAX_MOVES):
         ranked = _rank(runs, resolution=_SAME)

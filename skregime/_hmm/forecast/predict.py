@@ -1,6 +1,6 @@
 """The predictive distribution of future rows, by the best method that a family allows.
 
-Sums of normals are normal, so those forecasts are exact, as is any whose lags are known.
+Sums of normals are normal, so those forecasts are exact, as is any with known lags.
 Otherwise paths are simulated up to the row before, and each gives that row's exact
 conditional distribution (Rao-Blackwellisation). Paths with like means are then merged.
 """
@@ -42,7 +42,7 @@ def _stack_regressors(horizon: Horizon, lags: Array, exog: Array) -> Array:
 
 
 def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
-    """Return the mean and variance of the paths between given quantiles of their means."""
+    """Return the moments of the paths between given quantiles of their means."""
     order, centre = np.argsort(means), means.mean()
     offsets = means[order] - centre
     places, totals = np.linspace(0, 1, len(means) + 1), []

@@ -29,8 +29,8 @@ def _check_gaps(result: FitResult, series: Series) -> str | None:
     if 2 * result.n_observed >= n_seen or not result.model.emissions.can_marginalize:
         return None
     return (
-        f"Only {result.n_observed} of the {n_seen} rows that hold a value have all their "
-        "channels and lags, and the rest were skipped. Use missing='marginalize'."
+        f"Only {result.n_observed} of the {n_seen} rows that hold a value have all "
+        "their channels and lags, and the rest were skipped. Use missing='marginalize'."
     )
 
 
@@ -91,7 +91,7 @@ def _is_price(values: Array) -> bool:
         return False
     statistic = (before * changes).sum() / (np.linalg.norm(before) * changes.std())
     ratio = (levels[_SPAN:] - levels[:-_SPAN]).var() / (_SPAN * changes.var())
-    # One jump between two levels has these traits too, but carries most of the variance.
+    # A jump between two levels has these traits too, but carries most of the variance.
     is_gradual = (changes**2).max() < (changes**2).sum() / 4
     return bool(
         statistic > _DICKEY_FULLER
@@ -109,8 +109,8 @@ def _check_prices(result: FitResult, series: Series) -> str | None:
         values = table[:, channel]
         if not (values <= 0).any() and _is_price(values[~np.isnan(values)]):
             return (
-                f"Column {series.columns.names[channel]!r} wanders like a price, so the "
-                "states may just follow its level. Fit its returns, as from "
+                f"Column {series.columns.names[channel]!r} wanders like a price, so "
+                "the states may just follow its level. Fit its returns, as from "
                 "np.log(X).diff(), or its differences."
             )
     return None

@@ -15,8 +15,8 @@ from skregime._hmm.parameters import Entry, name_columns, per_state
 from skregime._hmm.transitions import Transitions, against_reference, reference_moves
 from skregime._kernels.transitions import stationary
 
-# By name, each entry's standard error, its note and, from format 2, its estimate. Or else
-# the reason why none has an error.
+# By name, each entry's standard error, its note and, from format 2, its estimate. Or
+# else the reason why none has an error.
 Errors = dict[str, tuple] | str
 
 # Squaring a matrix this often runs its chain for longer than any series lasts.

@@ -18,8 +18,8 @@ from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.restarts import Settings, maximise
 from skregime._hmm.forecast.origin import find_origin, make_horizon
 from skregime._hmm.forecast.predict import predict
-from skregime._hmm.missing import Gaps
 from skregime._hmm.forecast.simulate import simulate, simulate_series
+from skregime._hmm.missing import Gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.report.standard_errors import standard_errors
 from skregime._hmm.report.summary import list_entries
@@ -41,7 +41,7 @@ def find_constraints(family, columns):
 
 
 class Case:
-    """A model whose weights lie between 0 and 1, as any support allows, and a series."""
+    """A model of two states in one family, a series from it, and its fit."""
 
     def __init__(self, family):
         d = 2 if family.is_diagonal else 1

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
+from tests.helpers import STEP_LABELS, known_model, make_steps
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        MarkovSwitchingAR(),
+        MarkovSwitchingAR(order=2, missing="marginalize"),
+        MarkovSwitchingAR(form="mean", family="student"),
+        MixtureAR(order=0),
+        ScloveSegmenter(2),
+    ],
+    ids=repr,
+)
+def test_a_wild_value_is_a_missing_one(steps, model):
+    spiked, blank = steps.copy(), steps.copy()
+    spiked[[50, 150, 299]], blank[[50, 150, 299]] = [50, -1e6, 30], np.nan
+    expected = model.set_params(random_state=0, outliers="keep").fit(blank).summary()
+    model.set_params(outliers="ignore").fit(spiked)
+    assert model.outliers_.tolist() == [50, 150, 299]
+    assert_allclose(
+        model.summary()["estimate"], expected["estimate"], rtol=1e-3, atol=1e-3
+    )
+    assert_allclose(model.score_samples(spiked), model.score_samples(blank))
+    assert_allclose(model.forecast(2).mean, model.forecast(2, blank).mean)
+    assert_array_equal(model.predict(spiked), model.labels_)
+
+
+@pytest.mark.parametrize(
+    "rows", [[0], [50, 51], [50, 52, 54], [50, 51, 52], [100]], ids=str
+)
+def test_runs_of_up_to_three_and_the_edges(steps, rows):
+    steps[rows] = 40
+    model = MarkovSwitchingAR(outliers="ignore", missing="marginalize", random_state=0)
+    assert model.fit(steps).outliers_.tolist() == rows
+    assert np.mean(model.labels_ == STEP_LABELS) > 0.99
+
+
+def test_outliers_are_rows_of_the_callers_table():
+    X = np.column_stack([make_steps(0), make_steps(1)]).reshape(-1, 1).repeat(2, axis=1)
+    X[:, 1] = np.random.default_rng(2).normal(size=600)
+    X[101, 1] = 30
+    model = MarkovSwitchingAR(outliers="ignore", random_state=0)
+    assert model.fit(X, groups=np.arange(600) % 2).outliers_.tolist() == [101]
+
+
+def test_a_wild_count_is_ignored():
+    x = np.random.default_rng(0).poisson(3 + 17 * STEP_LABELS)
+    x[50] = 900
+    model = MarkovSwitchingAR(family="poisson", outliers="ignore", random_state=0).fit(
+        x
+    )
+    assert model.outliers_.tolist() == [50]
+
+
+def test_a_lasting_jump_is_no_outlier():
+    rng, x = np.random.default_rng(0), np.zeros(300)
+    for t in range(1, 300):
+        x[t] = 0.7 * x[t - 1] + rng.normal(0, 0.5)
+    model = MarkovSwitchingAR(outliers="ignore", random_state=0).fit(
+        x + 9 * STEP_LABELS
+    )
+    assert not len(model.outliers_)
+    unseen = np.append(x[:50], x[:50] + 100)
+    scores = model.set_params(missing="marginalize").score_samples(unseen)
+    assert np.flatnonzero(np.isnan(scores)).tolist() == [50, 51, 52]
+
+
+def test_heavy_tails_are_not_outliers_to_a_model_of_them():
+    x = np.random.default_rng(0).standard_t(3, 3000)
+    model = MarkovSwitchingAR(1, family="auto", outliers="ignore").fit(x)
+    assert (model.family_, len(model.outliers_)) == ("student", 0)
+    assert model.df_[0] == pytest.approx(3, abs=0.4)
+
+
+VALUES = st.lists(
+    st.sampled_from([0.1, -0.4, 1.5, 30, 31, -50, np.nan]), min_size=2, max_size=25
+)
+
+
+@given(
+    x=VALUES, order=st.integers(0, 2), missing=st.sampled_from(["skip", "marginalize"])
+)
+def test_filtered_rows_see_no_later_one(x, order, missing):
+    model = known_model(coef=np.full((2, order), 0.3) if order else None)
+    model.set_params(outliers="ignore", missing=missing)
+    for method in model.transform, model.score_samples:
+        whole = method(x)
+        for cut in range(1, len(x)):
+            assert_allclose(method(x[:cut]), whole[:cut])
