@@ -11,7 +11,7 @@ from skregime._core.input import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions import choose_family
+from skregime._hmm.emissions import choose_family, find_family
 from skregime._hmm.family import Emissions, Statistics
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM, Posterior
@@ -58,7 +58,10 @@ class Objective(TrainingSet):
     @cached_property
     def family(self) -> type[Emissions]:
         """The class of the emissions."""
-        return choose_family(self.constraints)
+        family = choose_family(self.constraints)
+        # A simplified objective inherits a design that keeps the channels together.
+        is_unsuited = family.is_diagonal and not self.design.by_channel
+        return find_family(family.name) if is_unsuited else family
 
     @property
     def has_m_step(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ _BISECTIONS = 60
 
 # Counts are tabulated between the quantiles that leave this much in each tail.
 _NEGLIGIBLE = 1e-13
+
+# They are taken singly up to this far from the median, and beyond in growing runs.
+_EXACT_COUNTS = 1000
 
 # A tail is integrated at distances of sinh(t) hundredths of a deviation, for t up to
 # this: finely near its start, and out to millions of deviations.
@@ -30,9 +34,7 @@ class Mixture:
     variances: Array  # (n_rows, n_components, d)
     family: str
     shapes: Array | None = None  # (n_rows, n_components), if the family has one more
-    moments: Array | None = (
-        None  # (n_rows, 2, d), if known better than the components say
-    )
+    moments: Array | None = None  # (n_rows, 2, d), if known more exactly
 
     @property
     def _family(self) -> type[Emissions]:
@@ -87,19 +89,27 @@ class Mixture:
         levels = np.broadcast_to(level, self.means[:, 0].shape)
         own = self._components.ppf(levels[:, None])
         unused = self.weights[:, :, None] == 0
-        low = np.where(unused, np.inf, own).min(axis=1)
-        high = np.where(unused, -np.inf, own).max(axis=1)
+        # SciPy has no quantile for a huge count; ten deviations enclose it.
+        margin = np.where(np.isnan(own), 10 * np.sqrt(self.variances), 0)
+        own = np.where(np.isnan(own), self.means, own)
+        low = np.where(unused, np.inf, own - margin).min(axis=1)
+        high = np.where(unused, -np.inf, own + margin).max(axis=1)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             too_low = self.cdf(middle) < levels
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return high.round() if self.is_discrete else high
 
-    def _tabulate_counts(self) -> tuple[Array, list[tuple[Array, Array]]]:
-        """Return the lowest plausible count, and each from there on with its cdf."""
-        low = np.nan_to_num(self.quantile(_NEGLIGIBLE))
-        span = int(np.nan_to_num(self.quantile(1 - _NEGLIGIBLE) - low).max())
-        return low, [(low + step, self.cdf(low + step)) for step in range(span + 1)]
+    def _tabulate_counts(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield runs of the plausible counts: the first, the length and the cdf."""
+        low, median, high = map(self.quantile, (_NEGLIGIBLE, 0.5, 1 - _NEGLIGIBLE))
+        offsets, reach = [0], np.maximum(median - low, high + 1 - median).max()
+        while offsets[-1] < reach:
+            offsets.append(offsets[-1] + 1 + offsets[-1] // _EXACT_COUNTS)
+        for ends in pairwise(np.union1d(offsets, np.negative(offsets))):
+            first, stop = ((median + end).clip(low, high + 1) for end in ends)
+            if (stop > first).any():
+                yield first, stop - first, self.cdf((first + stop - 1) // 2)
 
     def _trace_tail(
         self, start: Array, sign: Array | int
@@ -118,9 +128,10 @@ class Mixture:
         if (mean_absolute := self._family.mean_absolute) is not None:
             return self._average(mean_absolute(self.means - x[:, None], self.variances))
         if self.is_discrete:
-            low, table = self._tabulate_counts()
-            below = sum(cdf * (x - count).clip(0, 1) for count, cdf in table)
-            return self.mean() - x + 2 * (below + (x - low - len(table)).clip(0))
+            below = np.zeros(x.shape)
+            for first, length, cdf in self._tabulate_counts():
+                below += cdf * (x - first).clip(0, length)
+            return self.mean() - x + 2 * (below + (x - first - length).clip(0))
         is_above = x > self.mean()
         tail = self._trace_tail(x, np.where(is_above, 1, -1))
         beyond = sum(weight * np.abs(is_above - cdf) for weight, cdf in tail)
@@ -135,8 +146,8 @@ class Mixture:
                 apart = mean_absolute(means, self.variances + self.variances[:, [c]])
                 total += self.weights[:, [c]] * self._average(apart)
         elif self.is_discrete:
-            for _, cdf in self._tabulate_counts()[1]:
-                total += 2 * cdf * (1 - cdf)
+            for _, length, cdf in self._tabulate_counts():
+                total += 2 * length * cdf * (1 - cdf)
         else:
             for sign in 1, -1:
                 for weight, cdf in self._trace_tail(self.mean(), sign):

@@ -75,3 +75,9 @@ def test_the_limit_on_width_is_higher():
     assert np.mean(model.fit_predict(X) == STEP_LABELS) > 0.99
     with pytest.raises(ValueError, match="above the limit of 2,000"):
         model.fit(rng.normal(size=(9, MAX_CHANNELS + 1)))
+
+
+def test_hamiltons_form_takes_both(X):
+    model = MarkovSwitchingAR(form="mean", **DIAGONAL, n_init=2, random_state=0).fit(X)
+    for matrices in model.coef_[:, 0], model.covariance_:
+        assert_allclose(matrices != 0, [np.eye(3)] * 2)
