@@ -266,13 +266,15 @@ def partly_seen_rows(series: Series) -> Array:
 
 
 def check_enough_rows(
-    series: Series, order: int, needed: int, purpose: str, usable: Array | None = None
+    series: Series, order: int, needed: int, purpose: str, missing: str | None = None
 ) -> None:
-    """Refuse a series with under `needed` usable rows, by default complete ones."""
-    n_rows = len(series.table)
-    n_usable = np.count_nonzero(
-        complete_rows(series, order) if usable is None else usable
-    )
+    """Refuse a series with under `needed` usable rows.
+
+    `missing` is the argument of that name, if the model has a choice.
+    """
+    n_rows, is_marginal = len(series.table), missing == "marginalize"
+    usable = partly_seen_rows(series) if is_marginal else complete_rows(series, order)
+    n_usable = np.count_nonzero(usable)
     if n_usable >= needed:
         return
     for name, column in zip(series.columns.names, series.table.T, strict=True):
@@ -283,6 +285,8 @@ def check_enough_rows(
     )
     if n_rows >= order + needed:
         message += f" Gaps and lags leave {n_usable} usable, of the {needed} needed."
+        if missing == "skip" and partly_seen_rows(series).sum() >= needed:
+            raise ValueError(f"{message} Use missing='marginalize' or fewer lags.")
     if n_rows < series.table.shape[1]:
         message += " Each row must be one time point: is X transposed?"
     raise ValueError(f"{message} Give more data or a smaller model.")

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import label, median_filter
 from scipy.special import ndtr, ndtri
 
 from skregime._core.design import modelled_rows, partly_seen_rows
@@ -18,9 +18,19 @@ _WILD = 1e-5
 # More wild rows than this in a run are a regime.
 _MAX_RUN = 3
 
+# Shorter runs may be one too, if there are this many.
+_LEAST_BURSTS = 5
+
+# Each wild row that has another as a lag takes one more pass. A longer chain of them
+# than this is a season.
+_MAX_PASSES = 32
+
 # Before there is a model, a spike stands out by this many robust deviations. That is
 # generous, since the model later takes back any that it explains.
 _SPIKE = 3.5
+
+# A regressor's effect differs between states, so it need only explain this share.
+_EXPLAINED = 0.25
 
 # Errors are measured against the median of this many around them, if that is larger
 # than the overall one, so that a volatile regime does not pass for spikes.
@@ -69,6 +79,14 @@ def _find_in_channel(values: Array, order: int, threshold: float) -> Array:
     return spikes
 
 
+def _find_explained(values: Array, exog: Array) -> Array:
+    """Mark the values that follow a brief change in a regressor, such as a holiday."""
+    table = np.column_stack([values, np.nan_to_num(exog)])
+    brief = table - median_filter(table, 2 * _MAX_RUN + 1, mode="mirror", axes=0)
+    effects = brief[:, 1:] @ np.linalg.lstsq(brief[:, 1:], brief[:, 0])[0]
+    return np.asarray(effects * brief[:, 0] > _EXPLAINED * brief[:, 0] ** 2)
+
+
 def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
     """Mark the rows that look like outliers, with no model of the regimes."""
     spikes = np.zeros(len(series.table), dtype=bool)
@@ -81,8 +99,19 @@ def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
             len(rows) > 2 * _MAX_RUN
             and not np.isin(values, (values.min(), values.max())).all()
         ):
-            spikes[rows] |= _find_in_channel(values, order, threshold)
+            found = _find_in_channel(values, order, threshold)
+            if series.columns.exog and found.any():
+                found &= ~_find_explained(values, series.exog[rows])
+            spikes[rows] |= found
     return spikes
+
+
+def find_bursts(spikes: Array) -> Array:
+    """Mark the spikes that come in runs, if they do so often enough to be a state."""
+    runs, _ = label(spikes)
+    is_burst = np.bincount(runs) > 1
+    is_burst[0] = False
+    return is_burst[runs] & (is_burst.sum() >= _LEAST_BURSTS)
 
 
 def _find_lasting(series: Series, wild: Array, variances: Array) -> Array:
@@ -100,6 +129,14 @@ def _find_lasting(series: Series, wild: Array, variances: Array) -> Array:
     return lasting
 
 
+def _count_in_run(rows: Array, marked: Array, bounds: Array) -> Array:
+    """Count the marked rows up to each one, since an unmarked row or a new sequence."""
+    places = np.arange(1, len(rows) + 1)
+    last_unmarked = np.maximum.accumulate(np.where(marked, 0, places))
+    starts = bounds[np.searchsorted(bounds, rows, side="right") - 1]
+    return places - np.maximum(last_unmarked, np.searchsorted(rows, starts))
+
+
 def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
     """Mark the rows that a model ignores.
 
@@ -113,18 +150,19 @@ def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
         model, gaps=replace(model.gaps, marginalize=model.emissions.can_marginalize)
     )
     modelled = np.flatnonzero(modelled_rows(bounds, judge.n_leading))
-    for _ in range(_MAX_RUN):
+    for _ in range(_MAX_PASSES):
         design = judge.design(mask_rows(series, wild))
-        rows = modelled[design.observed]
-        suspects = np.flatnonzero(
-            model.emissions.find_wild(design, _WILD)[design.observed]
-        )
+        is_far = model.emissions.find_wild(design, _WILD) & design.observed
+        judged = design.observed | wild[modelled]
+        rows, is_far = modelled[judged], is_far[judged]
+        is_early = _count_in_run(rows, is_far | wild[rows], bounds) <= _MAX_RUN
+        suspects = rows[is_far & is_early]
         if not len(suspects):
             break
-        # A suspect may owe its error to the one before, so it waits for the next round.
-        sequences = np.searchsorted(bounds, rows[suspects], side="right")
-        is_apart = (np.diff(suspects) > max(model.order, 1)) | (np.diff(sequences) > 0)
-        wild[rows[suspects[np.append(True, is_apart)]]] = True
+        # A suspect may owe its error to one of its lags, so it waits for the next pass.
+        sequences = np.searchsorted(bounds, suspects, side="right")
+        is_apart = (np.diff(suspects) > model.order) | (np.diff(sequences) > 0)
+        wild[suspects[np.append(True, is_apart)]] = True
     if look_ahead and wild.any():
         wild &= ~_find_lasting(series, wild, model.gaps.prior[1])
     return wild

@@ -31,9 +31,7 @@ class RunDecoder:
     """Labels by runs of a least length, whatever the model's transitions."""
 
     labeller: Labeller
-    trained_on: int | None = (
-        None  # the checksum of the series whose changes are counted
-    )
+    trained_on: int | None = None  # a checksum of the series whose changes are counted
 
     def __call__(self, model: HMM, design: Design) -> Array:
         """Label the rows of a design."""

@@ -71,9 +71,11 @@ def settle_structure(
         if len(fits) - best.model.n_states >= _PATIENCE:
             break
     fixed = {"family": best.constraints.family, "order": best.constraints.order}
-    return with_params(template, **fixed, outliers="keep"), mask_rows(
-        series, best.outliers
-    )
+    rest = mask_rows(series, best.outliers)
+    # A column that is nearly always zero would be left constant.
+    varies = np.fmax.reduce(rest.table) > np.fmin.reduce(rest.table)
+    settled = with_params(template, **fixed, outliers="keep")
+    return settled, rest if varies.all() else series
 
 
 def fit_candidates(

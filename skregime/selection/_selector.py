@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT
-from skregime._core.design import check_enough_rows, check_width, partly_seen_rows
+from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
@@ -214,12 +214,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         self._can_use_reference(series, template.order)
         lags = 0 if template.order == "auto" else template.order
         check_width(lags, series.columns.for_channel(0))
-        is_marginal = getattr(template, "missing", None) == "marginalize"
-        usable, purpose = (
-            partly_seen_rows(series) if is_marginal else None,
-            f"max_states={self.max_states}",
-        )
-        check_enough_rows(series, lags, self.max_states, purpose, usable)
+        missing = getattr(template, "missing", None)
+        purpose = f"max_states={self.max_states}"
+        check_enough_rows(series, lags, self.max_states, purpose, missing)
         rng = self._make_generator(template)
         seeds, whole = draw_seeds(rng, self.max_states), series
         settled, series = settle_structure(template, whole, seeds)
@@ -245,9 +242,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         estimator = with_params(
             template, n_states=self.n_states_, random_state=chosen.random_state
         )
-        if (
-            getattr(estimator, "outliers", None) == "ignore"
-        ):  # it judges them for itself
+        if getattr(estimator, "outliers", None) == "ignore":
+            # It must list the outliers that it will find when it predicts.
             gaps = replace(
                 result.model.gaps, ignore_outliers=True, prior=find_prior(series)
             )

@@ -16,6 +16,7 @@ from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions import choose_family
 from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel
 from skregime._hmm.forecast.origin import Origin, find_origin
@@ -90,6 +91,7 @@ class RegimeEstimator(SeriesEstimator):
 
     def _get_fitted(self) -> FittedModel:
         check_is_fitted(self)
+        columns = Columns(**self._columns)
         # These two say how to read a series, so they hold from when they are set.
         reading = {
             name: vars(self)[name]
@@ -97,8 +99,10 @@ class RegimeEstimator(SeriesEstimator):
             if name in vars(self)
         }
         constraints = Constraints(**self._constraints | reading)
+        if any(self._constraints[name] != value for name, value in reading.items()):
+            self._validate_params()
+            choose_family(constraints).check_constraints(constraints, columns)
         model = read_attributes(vars(self), constraints)
-        columns = Columns(**self._columns)
         return FittedModel(model, constraints, columns, self._get_decoder())
 
     def _read(

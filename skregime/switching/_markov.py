@@ -24,7 +24,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     """An autoregression whose parameters follow a hidden Markov chain.
 
     In state ``s``, ``x[t] = intercept[s] + sum_l coef[s, l] x[t - l] + exog_coef[s]
-    z[t] + noise``. At order 0 this is a Gaussian hidden Markov model.
+    z[t] + noise``. At order 0 this is a plain hidden Markov model.
 
     Parameters
     ----------

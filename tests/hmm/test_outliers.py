@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
+from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR, ScloveSegmenter
 from tests.helpers import STEP_LABELS, known_model, make_steps
 
 
@@ -95,3 +95,62 @@ def test_filtered_rows_see_no_later_one(x, order, missing):
         whole = method(x)
         for cut in range(1, len(x)):
             assert_allclose(method(x[:cut]), whole[:cut])
+
+
+@pytest.mark.parametrize("order", [4, 7])
+def test_spikes_that_are_lags_of_one_another(steps, order):
+    rows = 20 + order * np.arange(6)
+    steps[rows] += 30
+    model = MarkovSwitchingAR(order=order, outliers="ignore", missing="marginalize")
+    assert_array_equal(model.set_params(random_state=0).fit(steps).outliers_, rows)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.parametrize(("family", "effect"), [("gaussian", 20), ("poisson", 2.5)])
+def test_a_spike_that_a_regressor_explains_is_kept(family, effect, order):
+    rng, holiday = np.random.default_rng(0), np.arange(300) % 30 == 10
+    if family == "poisson":
+        x = rng.poisson(np.exp(1 + 1.5 * STEP_LABELS + effect * holiday))
+    else:
+        x = rng.normal(5 * STEP_LABELS + effect * holiday)
+    x[55] = 5000
+    model = MarkovSwitchingAR(
+        order=order, family=family, outliers="ignore", exog_features=[1], random_state=0
+    ).fit(np.column_stack([x, holiday]))
+    assert model.outliers_.tolist() == [55]
+    assert_allclose(model.exog_coef_, effect, rtol=0.1)
+
+
+def test_recurring_bursts_are_a_state():
+    rng = np.random.default_rng(0)
+    labels = (np.arange(600) - 20) % 40 < rng.integers(1, 4, 15).repeat(40)
+    selector = GapStateSelector(random_state=0).fit(rng.normal(12 * labels))
+    assert_array_equal(selector.labels_, labels)
+
+
+def test_many_ignored_rows_draw_a_warning():
+    x = np.random.default_rng(0).negative_binomial(5, 5 / 105, 500)
+    with pytest.warns(UserWarning, match="of the 500 rows were ignored"):
+        MarkovSwitchingAR(1, order=0, family="poisson", outliers="ignore").fit(x)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["counts", "rain", "flag"])
+def test_a_column_that_is_nearly_always_zero(steps, kind):
+    rng = np.random.default_rng(0)
+    X = {
+        "counts": rng.poisson(0.2, 300),
+        "rain": (rng.random(300) < 0.1) * rng.exponential(5, 300),
+        "flag": np.column_stack([steps, rng.random(300) < 0.02]),
+    }[kind]
+    selector = GapStateSelector(max_states=2, random_state=0).fit(X)
+    assert np.nansum(selector.score_samples(X)) > -np.inf
+    assert_array_equal(selector.predict(X), selector.labels_)
+
+
+def test_a_fitted_model_checks_how_it_is_told_to_read(steps):
+    with pytest.raises(ValueError, match="'outliers' parameter"):
+        known_model().set_params(outliers="Ignore").score(steps)
+    model = MarkovSwitchingAR(family="bernoulli", random_state=0).fit(steps > 2)
+    with pytest.raises(ValueError, match="no value is wild"):
+        model.set_params(outliers="ignore").score(steps > 2)

@@ -8,6 +8,7 @@ import numpy as np
 
 from skregime._core.input import Series
 from skregime._core.parallel import make_generator
+from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.criteria import compare_by_bic, find_feasible
 from skregime._hmm.fit.objective import Objective, Run, make_objective
@@ -17,7 +18,7 @@ from skregime._hmm.fit.starts import plan_starts, split_starts, start_from_label
 from skregime._hmm.labels import rank_states, read_labels
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
-from skregime._hmm.outliers import find_outliers, find_spikes, mask_rows
+from skregime._hmm.outliers import find_bursts, find_outliers, find_spikes, mask_rows
 
 # The outliers and the fit without them nearly always agree within this many rounds.
 _MAX_ROUNDS = 5
@@ -48,14 +49,17 @@ def fit_hmm(
             _fit_rows, constraints=constraints, settings=settings, decode=decode
         )
         if constraints.outliers == "ignore":
-            result = _fit_without_outliers(
-                fit, series, constraints.order, start, smaller
-            )
+            results += [
+                _fit_without_outliers(fit, series, wild, start, smaller)
+                for wild in _guess_outliers(series, constraints, start)
+            ]
         else:
-            result = fit(series, start=start, smaller=smaller)
-        if common is not None:
-            result = replace(result, criterion=compare_by_bic(result, series, common))
-        results.append(result)
+            results.append(fit(series, start=start, smaller=smaller))
+    if common is not None:
+        results = [
+            replace(own, criterion=compare_by_bic(own, series, common))
+            for own in results
+        ]
     return min(results, key=lambda result: (result.collapsed, result.criterion))
 
 
@@ -67,33 +71,37 @@ def match_start(options: list[Constraints], last: Constraints) -> Constraints:
     return next(same, options[0])
 
 
+def _guess_outliers(
+    series: Series, constraints: Constraints, start: FittedModel | None
+) -> list[Array]:
+    """Return the sets of rows that fits should start without."""
+    if start is not None:
+        return [find_outliers(start.model, series, look_ahead=True)]
+    spikes = find_spikes(series, constraints.order)
+    bursts = find_bursts(spikes)
+    may_be_state = constraints.n_states > 1 and bursts.any()
+    return [spikes, spikes & ~bursts] if may_be_state else [spikes]
+
+
 def _fit_without_outliers(
     fit: Callable[..., FitResult],
     series: Series,
-    order: int,
+    wild: Array,
     start: FittedModel | None,
     smaller: HMM | None,
 ) -> FitResult:
     """Fit the rows that are not wild and judge all by that fit, until both agree."""
-    if start is None:
-        wild = find_spikes(series, order)
-    else:
-        wild = find_outliers(start.model, series, look_ahead=True)
     try:
         result = fit(mask_rows(series, wild), start=start, smaller=smaller)
+        for _ in range(_MAX_ROUNDS):
+            found = find_outliers(result.model, series, look_ahead=True)
+            if np.array_equal(found, wild):
+                return replace(result, outliers=wild)
+            wild, result = found, fit(mask_rows(series, found), start=result)
     except ValueError:  # what is left may be too short, or constant
-        wild, result = np.zeros_like(wild), fit(series, start=start, smaller=smaller)
-    for count in range(_MAX_ROUNDS, -1, -1):
-        wild, fitted_without = (
-            find_outliers(result.model, series, look_ahead=True),
-            wild,
-        )
-        if np.array_equal(wild, fitted_without):
-            break
-        rest = mask_rows(series, wild)
-        result = (
-            fit(rest, start=result) if count else reassess(result, result.model, rest)
-        )
+        result = fit(series, start=start, smaller=smaller)
+    wild = find_outliers(result.model, series, look_ahead=True)
+    result = reassess(result, result.model, mask_rows(series, wild))
     return replace(result, outliers=wild)
 
 

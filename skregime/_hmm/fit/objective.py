@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skregime._core.design import check_enough_rows, partly_seen_rows
+from skregime._core.design import check_enough_rows
 from skregime._core.input import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
@@ -213,8 +213,8 @@ def make_objective(
     family.check_constraints(constraints, series.columns)
     needed = max(n_states, family.least_rows(constraints))
     purpose = f"a model of order {order} with {n_states} state(s)"
-    usable = partly_seen_rows(series) if constraints.missing == "marginalize" else None
-    check_enough_rows(series, order, needed, purpose, usable)
+    missing = constraints.missing if family.can_marginalize else None
+    check_enough_rows(series, order, needed, purpose, missing)
     family.check_values(series)
     scaling = family.find_scaling(series, constraints)
     standard = scaling.apply(series)

@@ -14,6 +14,9 @@ from skregime._hmm.outliers import find_spikes, mask_rows
 # them stands out by this many deviations, which normal noise never does.
 _SMALL_STATE, _CLEAR_SPIKE = 0.05, 6.0
 
+# So few outliers need no remark, however short the series.
+_FEW_ROWS = 5
+
 # Each equation wants this many rows for each of its parameters.
 _ROWS_PER_PARAMETER = 4
 
@@ -34,8 +37,21 @@ def _check_gaps(result: FitResult, series: Series) -> str | None:
     )
 
 
+def _check_ignored(result: FitResult, series: Series) -> str | None:
+    n_wild = 0 if result.outliers is None else int(result.outliers.sum())
+    n_seen = n_wild + int(partly_seen_rows(series).sum())
+    if n_wild <= max(_SMALL_STATE * n_seen, _FEW_ROWS):
+        return None
+    return (
+        f"{n_wild} of the {n_seen} rows were ignored as outliers. If they are not "
+        "errors, use outliers='keep', more states, or a family with heavier tails."
+    )
+
+
 def _check_family(result: FitResult, series: Series) -> str | None:
-    return result.model.emissions.find_misfit(series, result.path, result.model.gaps)
+    misfit = result.model.emissions.find_misfit(series, result.path, result.model.gaps)
+    # A spike that takes a state makes the others fit badly.
+    return misfit and (_describe_spikes(result, series) or misfit)
 
 
 def _check_width(result: FitResult, series: Series) -> str | None:
@@ -56,9 +72,9 @@ def _check_width(result: FitResult, series: Series) -> str | None:
     )
 
 
-def _check_spikes(result: FitResult, series: Series) -> str | None:
+def _describe_spikes(result: FitResult, series: Series) -> str | None:
     model, path = result.model, result.path
-    if model.gaps.ignore_outliers or model.emissions.is_discrete:
+    if model.gaps.ignore_outliers:
         return None
     if result.sizes.min() > 2 * _SMALL_STATE * len(path):
         return None
@@ -75,11 +91,19 @@ def _check_spikes(result: FitResult, series: Series) -> str | None:
     if not found.any():
         return None
     row = series.layout.gather(np.arange(len(series.table)))[rows[found.argmax()]]
-    return (
+    message = (
         f"State {path[found.argmax()]} is spent on isolated spikes, such as row {row}. "
-        "Use outliers='ignore' if they are errors, or family='student' if the noise "
-        "has heavy tails."
+        "Use outliers='ignore' if they are errors"
     )
+    if model.emissions.is_closed_under_sums:
+        message += ", or family='student' if the noise has heavy tails"
+    return f"{message}."
+
+
+def _check_spikes(result: FitResult, series: Series) -> str | None:
+    # Among small counts, any that is not zero stands out.
+    is_discrete = result.model.emissions.is_discrete
+    return None if is_discrete else _describe_spikes(result, series)
 
 
 def _is_price(values: Array) -> bool:
@@ -117,6 +141,7 @@ def _check_prices(result: FitResult, series: Series) -> str | None:
 
 
 _CHECKS: list[Callable[[FitResult, Series], str | None]] = [
+    _check_ignored,
     _check_gaps,
     _check_family,
     _check_width,
@@ -126,9 +151,10 @@ _CHECKS: list[Callable[[FitResult, Series], str | None]] = [
 
 
 def find_trouble(result: FitResult, series: Series) -> list[Warning]:
-    """Return a warning of the first trouble that a fit of several states shows."""
+    """Return a warning of the first trouble that a fit shows."""
     series = mask_rows(series, result.outliers)
-    for check in _CHECKS if result.model.n_states > 1 else _CHECKS[:1]:
+    # The later checks explain misleading states, so they need several.
+    for check in _CHECKS if result.model.n_states > 1 else _CHECKS[:2]:
         if (message := check(result, series)) is not None:
             return [UserWarning(message)]
     return []

@@ -138,3 +138,17 @@ def test_the_optimum_does_not_depend_on_the_seed(seed):
     x = np.log10(load_gnp()).diff().diff(4).dropna()
     labels = ScloveSegmenter(3, decoder="greedy", random_state=seed).fit_predict(x)
     assert np.abs(np.bincount(labels) - [22, 108, 11]).max() <= 3
+
+
+@pytest.mark.parametrize(("family", "spike"), [("poisson", 500), ("student", 1e9)])
+def test_a_spike_in_another_family_names_only_its_cure(family, spike):
+    x = np.random.default_rng(0).poisson(3 + 12 * STEP_LABELS)
+    x[50] = spike
+    [message] = advice(markov(order=0, family=family), x)
+    assert message.endswith("Use outliers='ignore' if they are errors.")
+
+
+def test_a_refusal_of_gaps_names_their_cure(steps):
+    steps[::2] = np.nan
+    with pytest.raises(ValueError, match="Use missing='marginalize'"):
+        markov().fit(steps)
