@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,9 +99,10 @@ class RegimeEstimator(SeriesEstimator):
             for name in ("missing", "outliers")
             if name in vars(self)
         }
-        constraints = Constraints(**self._constraints | reading)
-        if any(self._constraints[name] != value for name, value in reading.items()):
+        constraints = Constraints(**self._constraints)
+        if any(getattr(constraints, name) != own for name, own in reading.items()):
             self._validate_params()
+            constraints = replace(constraints, **reading)
             choose_family(constraints).check_constraints(constraints, columns)
         model = read_attributes(vars(self), constraints)
         return FittedModel(model, constraints, columns, self._get_decoder())
