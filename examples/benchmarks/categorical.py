@@ -114,10 +114,8 @@ def lagged(codes, groups, lag):
 
 
 def by_markov_chain(codes, groups, train):
-    before, counts = (
-        lagged(codes, groups, 1),
-        np.full((codes.max() + 2, codes.max() + 1), 0.5),
-    )
+    before = lagged(codes, groups, 1)
+    counts = np.full((codes.max() + 2, codes.max() + 1), 0.5)
     np.add.at(counts, (before[train], codes[train]), 1)
     return (counts / counts.sum(axis=1, keepdims=True))[before]
 
@@ -178,10 +176,8 @@ def prediction(data):
     ]:
         frame = pd.read_csv(data / "categorical" / f"{name}.csv").dropna(subset=column)
         sequences = frame.assign(all=0).groupby(ids, sort=False)[column]
-        codes, groups = (
-            pd.factorize(frame[column], sort=True)[0],
-            sequences.ngroup().to_numpy(),
-        )
+        codes = pd.factorize(frame[column], sort=True)[0]
+        groups = sequences.ngroup().to_numpy()
         train = (sequences.cumcount() < 4 * sequences.transform("size") // 5).to_numpy()
         truth, scores = codes[~train], []
         for label, model in models.items():

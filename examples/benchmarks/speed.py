@@ -249,10 +249,8 @@ def interrupt():
         model.fit(data[:3000])  # compile
         waits = []
         for delay in 0.2, 0.7, 1.3, 2.1, 3.4:
-            start, timer = (
-                time.perf_counter(),
-                Timer(delay, signal.raise_signal, [signal.SIGINT]),
-            )
+            start = time.perf_counter()
+            timer = Timer(delay, signal.raise_signal, [signal.SIGINT])
             try:
                 timer.start()
                 model.fit(data)

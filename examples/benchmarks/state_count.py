@@ -67,9 +67,9 @@ def draw_scenario(name, seed):
             X = draw_blocks(coef, rng)
         elif name[0] == "X":
             try:
-                X = make_mixture_ar(1400, coef=coef, weights=weights, random_state=rng)[
-                    0
-                ]
+                X, _ = make_mixture_ar(
+                    1400, coef=coef, weights=weights, random_state=rng
+                )
             except ValueError:  # it exploded
                 continue
         else:
@@ -153,10 +153,8 @@ def told_the_truth(name, seed):
 
     By the Neyman-Pearson lemma no test of that level sees the last state more often.
     """
-    (X, parameters, weights), n_states = (
-        draw_scenario(name, seed),
-        SCENARIOS[name].n_states,
-    )
+    X, parameters, weights = draw_scenario(name, seed)
+    n_states = SCENARIOS[name].n_states
     if name[0] == "X":
         weights = weights or np.full(n_states, 1 / n_states)
         truth = MixtureAR.from_parameters(**parameters, covariance=1, weights=weights)

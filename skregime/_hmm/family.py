@@ -412,10 +412,8 @@ class Emissions(ABC):
         exog = name_columns(columns, columns.exog, *self.other_rows)
         # The first column is called after the form, and a mean is a kind of its own.
         regressors = [(self.form, self.form), *lags, *((name, "real") for name in exog)]
-        roles, weights = (
-            constraints.weight_roles.transpose(1, 2, 0),
-            self.expand_weights(),
-        )
+        roles = constraints.weight_roles.transpose(1, 2, 0)
+        weights = self.expand_weights()
         for i, a, k in np.argwhere(roles != ABSENT).tolist():
             if (is_own := roles[i, a, k] != SHARED) or k == 0:
                 name, kind = regressors[a]

@@ -34,10 +34,8 @@ class Gaps:
         """Return the treatment of ``centre + scale * x``, given that of ``x``."""
         if self.prior is None:
             return self
-        centre, scale = (
-            scaling.centre[columns.channels],
-            scaling.scale[columns.channels],
-        )
+        centre = scaling.centre[columns.channels]
+        scale = scaling.scale[columns.channels]
         mean, variance = self.prior
         return replace(
             self, prior=np.array([centre + scale * mean, scale**2 * variance])
@@ -83,10 +81,8 @@ def make_marginal_design(
     values = np.insert(series.values, before, np.nan, axis=0)
     exog = np.insert(series.exog, before, 0.0, axis=0)
     filled = carry_forward(np.where(is_real[:, None], values, prior[0]))
-    columns, is_evidence = (
-        stack_lags(filled, exog, order, is_real),
-        partly_seen_rows(series),
-    )
+    columns = stack_lags(filled, exog, order, is_real)
+    is_evidence = partly_seen_rows(series)
     columns[:, ~is_evidence] = 0.0
 
     missing = has_nan(values)

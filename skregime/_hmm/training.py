@@ -40,10 +40,8 @@ class TrainingSet:
     @cached_property
     def by_channel(self) -> list["TrainingSet"]:
         """The training set of each channel, if each is modelled on its own."""
-        designs, constraints = (
-            self.design.by_channel,
-            self.constraints.for_one_channel(),
-        )
+        designs = self.design.by_channel
+        constraints = self.constraints.for_one_channel()
         floors = np.broadcast_to(self.least_variance, len(designs))
         return [
             TrainingSet(own, constraints, floor)

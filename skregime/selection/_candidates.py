@@ -114,9 +114,7 @@ def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
         result.model.gaps.marginalize
         and n_complete >= (1 - FEW_INCOMPLETE) * partly_seen_rows(series).sum()
     ):
-        estimator = with_params(
-            estimator, missing="skip"
-        )  # which gains the same, sooner
+        estimator = with_params(estimator, missing="skip")  # the same gain, sooner
     try:
         smaller = bind_fit(estimator, series.columns)(drawn, start=result)
         larger = _fit(estimator, drawn, (result.model.n_states + 1, seed))

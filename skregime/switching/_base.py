@@ -65,10 +65,8 @@ class RegimeEstimator(SeriesEstimator):
             self.__dict__.pop(name, None)
         attributes = fitted.model.emissions.to_attributes()
         self.__dict__.update(attributes)
-        self._family_attributes, self._prior = (
-            tuple(attributes),
-            fitted.model.gaps.prior,
-        )
+        self._family_attributes = tuple(attributes)
+        self._prior = fitted.model.gaps.prior
         self.n_states_ = fitted.model.n_states
         self.transition_matrix_ = transitions.matrix.copy()
         self._initial = transitions.initial

@@ -89,10 +89,8 @@ def test_systematic_resampling():
 
 def test_one_sequential_step_is_the_papers_least_squares():
     rng = np.random.default_rng(0)
-    R, S = (
-        np.column_stack([np.ones(9), rng.normal(size=(9, 2))]),
-        rng.normal(size=(9, 2)),
-    )
+    R = np.column_stack([np.ones(9), rng.normal(size=(9, 2))])
+    S = rng.normal(size=(9, 2))
     before, points = rng.normal(size=(2, 3)), np.hstack([R, S])
     stacked = (
         np.vstack([R, 2 * np.eye(3), [[3, 0, 0]]]),

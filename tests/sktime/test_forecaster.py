@@ -139,10 +139,8 @@ def test_evaluate(y, strategy):
 
 def test_grid_search_and_a_differencing_pipeline(y):
     cv = ExpandingWindowSplitter(1, initial_window=200, step_length=10)
-    forecaster, grid = (
-        RegimeForecaster(MarkovSwitchingAR(1)),
-        {"estimator__alpha": [0, 1e6]},
-    )
+    forecaster = RegimeForecaster(MarkovSwitchingAR(1))
+    grid = {"estimator__alpha": [0, 1e6]}
     search = ForecastingGridSearchCV(forecaster, cv, grid, error_score="raise")
     assert search.fit(y.cumsum()).best_params_ == {"estimator__alpha": 0}
     pipeline = (Differencer(na_handling="drop_na") * forecaster).fit(y.cumsum())

@@ -51,14 +51,10 @@ class Poisson(GeneralisedLinear):
 
     def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
         """Look for overdispersion, by Pearson's statistic."""
-        design, columns = (
-            self.make_design(series, self.order, self.n_states, gaps),
-            series.columns,
-        )
-        means, seen = (
-            self.predict_moments(design.columns[: design.n_regressors])[0],
-            find_seen(design),
-        )
+        design = self.make_design(series, self.order, self.n_states, gaps)
+        columns = series.columns
+        means = self.predict_moments(design.columns[: design.n_regressors])[0]
+        seen = find_seen(design)
         means = np.take_along_axis(means, path[None, None], axis=0)[0]
         # A rate near zero would let a single count decide.
         squares = (design.targets - means) ** 2 / means.clip(_LEAST_RATE)
@@ -124,10 +120,8 @@ class NegativeBinomial(GeneralisedLinear):
         low, middle, high = (
             expected.sum(axis=1) if training.constraints.pooled else expected
         )
-        slope, curvature = (
-            (high - low) / (2 * _STEP),
-            (2 * middle - low - high) / _STEP**2,
-        )
+        slope = (high - low) / (2 * _STEP)
+        curvature = (2 * middle - low - high) / _STEP**2
         move = slope / np.maximum(curvature, np.abs(slope) / _MAX_MOVE + 1e-300)
         update = super().maximise(training, statistics)
         return update.replace(log_dispersion=self.log_dispersion + move).clip(training)

@@ -195,11 +195,9 @@ class Gaussian(Emissions):
         return not training.design.incomplete_share
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
-        constraints, gram, sizes = (
-            training.constraints,
-            statistics.gram,
-            statistics.sizes,
-        )
+        constraints = training.constraints
+        gram = statistics.gram
+        sizes = statistics.sizes
         if constraints.alpha:
             gram = gram + training.ridge
         current = self.weights, self.cholesky
@@ -339,10 +337,8 @@ class Gaussian(Emissions):
         incomplete = design.incomplete
         if incomplete is None or last not in incomplete.positions:
             return None
-        count, lags = (
-            np.searchsorted(incomplete.positions, last) + 1,
-            slice(self.order * self.n_channels),
-        )
+        count = np.searchsorted(incomplete.positions, last) + 1
+        lags = slice(self.order * self.n_channels)
         rows, is_fresh = incomplete.rows[:count], incomplete.is_fresh[:count]
         found = self._filter(incomplete._replace(rows=rows, is_fresh=is_fresh))
         return found.means[:, lags], found.covariances[:, lags, lags]

@@ -136,10 +136,8 @@ class GeneralisedLinear(OneParameter):
 
     def _log_mass(self, design: Design, channel: int) -> Array:
         assert isinstance(design, CountDesign)
-        (values, places), sizes = (
-            design.distinct[channel],
-            self._sizes[:, channel].copy(),
-        )
+        values, places = design.distinct[channel]
+        sizes = self._sizes[:, channel].copy()
         by_value = np.zeros((self.n_states, len(values) + 1))
         by_value[:, :-1] = self._log_base_measure(values, channel)
         if self._is_constant:
@@ -190,10 +188,8 @@ class GeneralisedLinear(OneParameter):
     ) -> tuple[Array, Array]:
         """Return the gradient by a channel's weights, and each row's curvature."""
         assert isinstance(design, CountDesign)
-        (values, places), slopes = (
-            design.distinct[channel],
-            self._predict(design, channel),
-        )
+        values, places = design.distinct[channel]
+        slopes = self._predict(design, channel)
         curvature, sizes = np.empty(slopes.shape), self._sizes[:, channel].copy()
         proba = proba * (places < len(values))
         counts.to_derivatives(slopes, design.targets[channel], sizes, proba, curvature)

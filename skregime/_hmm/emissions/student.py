@@ -100,10 +100,8 @@ class Student(Gaussian):
         df, rows = np.resize(self.shapes, len(proba)), design.partly_seen
         self.measure(design, weighted)
         student.to_weights(weighted, design.dimension, df, proba, slopes)
-        found, whole = (
-            self._collect(design, proba, weighted),
-            _slope_of_ratio(df, self.n_channels),
-        )
+        found = self._collect(design, proba, weighted)
+        whole = _slope_of_ratio(df, self.n_channels)
         slopes += whole * np.einsum("kt,t", proba, design.columns[0])
         if len(rows):
             own = _slope_of_ratio(df[:, None], design.dimension[rows]) - whole[:, None]
@@ -118,10 +116,8 @@ class Student(Gaussian):
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
         """Take EM's step for the regression, and a scoring step for the tails."""
-        (extra, slopes), sizes = (
-            statistics.extra,
-            add_by_state(statistics.sizes, self.n_states),
-        )
+        extra, slopes = statistics.extra
+        sizes = add_by_state(statistics.sizes, self.n_states)
         information = (sizes + 1e-8) * _information(self.shapes, self.n_channels)
         if training.constraints.pooled:
             slopes, information = slopes.sum(), information.sum()

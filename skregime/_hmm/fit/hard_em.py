@@ -20,10 +20,8 @@ def _decode_backwards(model: HMM, design: Design, sizes: Array, decoder: str) ->
     flow = (sizes[:, None] + 1) * model.transitions.matrix
     flow += np.diag(~flow.any(axis=0))  # a state that nothing leads to
     matrix = np.ascontiguousarray((flow / flow.sum(axis=0)).T)
-    table, bounds = (
-        model.log_density(design)[:, ::-1].copy(),
-        design.n_rows - design.bounds[::-1],
-    )
+    table = model.log_density(design)[:, ::-1].copy()
+    bounds = design.n_rows - design.bounds[::-1]
     chain = model.transitions.initial[None], matrix[None]
     return decode_table(table, bounds, *chain, decoder)[::-1].copy()
 

@@ -58,11 +58,9 @@ def _find_marginal_origin(
     series: Series, model: HMM, proba: Array, prior: Array
 ) -> Origin:
     """Return the origin at the last row that gives evidence, whatever is missing."""
-    table, columns, order = (
-        series.table[series.layout.bounds[-2] :],
-        series.columns,
-        model.order,
-    )
+    table = series.table[series.layout.bounds[-2] :]
+    columns = series.columns
+    order = model.order
     seen = np.flatnonzero(partly_seen_rows(replace(series, table=table)))
     stop = seen[-1] + 1 if len(seen) else 1
     recent = table[max(stop - order - LOOKBACK, 0) : stop]

@@ -56,11 +56,9 @@ def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
 
 
 def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
-    emissions, (n_rows, n_hidden), skipped = (
-        horizon.emissions,
-        proba.shape,
-        len(horizon.known),
-    )
+    emissions = horizon.emissions
+    n_rows, n_hidden = proba.shape
+    skipped = len(horizon.known)
     (order, d), n_bins = horizon.lags.shape, max(_COMPONENTS // n_hidden, _LEAST_BINS)
     check_cells(
         "the forecast", 4 * n_rows * n_bins * n_hidden * d, "Forecast fewer steps."

@@ -97,10 +97,8 @@ def predict_one_step(
     `filtered` holds each row's hidden probabilities. Where a lag is unknown, it is NaN.
     """
     order, emissions = model.order, model.emissions.by_history()
-    values, exog = (
-        emissions.transform_lags(series.values),
-        model.emissions.lag_exog(series.exog),
-    )
+    values = emissions.transform_lags(series.values)
+    exog = model.emissions.lag_exog(series.exog)
     regressors = stack_lags(values, exog, order, rows)[: -emissions.n_channels]
     regressors[:, rows < order] = np.nan
     features = series.table[:, series.columns.transition]

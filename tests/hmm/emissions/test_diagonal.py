@@ -12,9 +12,8 @@ DIAGONAL = {"covariance_type": "diag", "coef_structure": "diagonal"}
 @pytest.fixture(scope="module")
 def X():
     parameters = random_parameters(np.random.default_rng(0), 2, 3, 1)
-    return MarkovSwitchingAR.from_parameters(**parameters).sample(400, random_state=0)[
-        0
-    ]
+    truth = MarkovSwitchingAR.from_parameters(**parameters)
+    return truth.sample(400, random_state=0)[0]
 
 
 def test_one_state_is_least_squares_in_each_channel(X):

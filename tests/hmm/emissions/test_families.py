@@ -100,10 +100,8 @@ def test_the_density_is_that_of_the_one_step_forecast(case):
 
 def test_forecasts_describe_the_draws(case):
     horizon, level = case.forecast(3), np.full((3, case.X.shape[1]), 0.5)
-    mixture, paths = (
-        predict(horizon),
-        simulate(horizon, 200_000, np.random.default_rng(0))[0],
-    )
+    mixture = predict(horizon)
+    paths = simulate(horizon, 200_000, np.random.default_rng(0))[0]
     assert_allclose(mixture.mean(), paths.mean(axis=0), atol=0.01, rtol=0.01)
     assert_allclose(mixture.variance(), paths.var(axis=0), rtol=0.04)
     assert_allclose(mixture.cdf(level), (paths <= level).mean(axis=0), atol=0.01)
@@ -158,9 +156,8 @@ def test_missing_values_leave_the_gradient_exact_and_the_objective_rising(case, 
             make_objective(case.series, constraints)
         return
     X = np.where(np.random.default_rng(0).random(case.X.shape) < share, np.nan, case.X)
-    objective = make_objective(read_series(X[:200], np.arange(200) // 70), constraints)[
-        0
-    ]
+    series = read_series(X[:200], np.arange(200) // 70)
+    objective, _ = make_objective(series, constraints)
     start = objective.from_labels(case.states[:200])
     assert_gradient_is_right(objective, start)
     values = [maximise(objective, start, count, 0).value for count in range(1, 13)]

@@ -142,10 +142,8 @@ def test_forecasts_agree_with_the_density_and_with_their_paths(X, form, n_rows):
         exog_features=[2],
         transition_features=[1, 3],
     )
-    past, future = (
-        X[:n_rows, [0, 3, 2, 3]] + [0, 9, 0, 0],
-        X[40:45, [2, 3, 3]] + [0, 9, 0],
-    )
+    past = X[:n_rows, [0, 3, 2, 3]] + [0, 9, 0, 0]
+    future = X[40:45, [2, 3, 3]] + [0, 9, 0]
     forecast = model.forecast(5, past, exog=future)
     grid = np.linspace(-8, 16, 241)
     rows = [np.vstack([past, [x, *future[0, [1, 0, 2]]]]) for x in grid]

@@ -126,12 +126,10 @@ def test_the_family_is_chosen_by_bic(df, expected):
 
 def test_the_second_step_of_t_noise_is_a_convolution():
     model = MarkovSwitchingAR(1, family="student").fit(draw("student")[:, 0])
-    model.intercept_[:], model.coef_[:], model.covariance_[:], model.df_[:] = (
-        0,
-        0.9,
-        3,
-        3,
-    )
+    model.intercept_[:] = 0
+    model.coef_[:] = 0.9
+    model.covariance_[:] = 3
+    model.df_[:] = 3
     forecast, noise = model.forecast(2, [0.0, 1.0]), stats.t(3)
     levels = [0.001, 0.05, 0.5, 0.99]
     assert_allclose(forecast.quantile(levels)[:, 0, 0], 0.9 + noise.ppf(levels))

@@ -53,10 +53,8 @@ def test_hamiltons_form(name, order, lags):
 def test_one_state_has_the_errors_of_least_squares_in_the_users_units():
     X = 1e4 * np.random.default_rng(0).normal(size=(300, 2)).cumsum(axis=0) + 1e6
     model = MarkovSwitchingAR(1).fit(X)
-    errors, design = (
-        model.summary()["std_error"],
-        np.column_stack([np.ones(299), X[:-1]]),
-    )
+    errors = model.summary()["std_error"]
+    design = np.column_stack([np.ones(299), X[:-1]])
     (a, b), (_, c) = model.covariance_[0]
     expected = np.sqrt(c * np.linalg.inv(design.T @ design).diagonal())
     assert_allclose(
