@@ -54,6 +54,11 @@ class Design:
         return len(self.columns) - self.n_channels
 
     @property
+    def regressors(self) -> Array:
+        """The constant, the lags and the given columns, ``(n_regressors, n_rows)``."""
+        return self.columns[: self.n_regressors]
+
+    @property
     def targets(self) -> Array:
         """The modelled values, ``(n_channels, n_rows)``."""
         return self.columns[self.n_regressors :]
@@ -265,6 +270,13 @@ def partly_seen_rows(series: Series) -> Array:
     return ~np.isnan(series.values).all(axis=1) & ~has_nan(series.exog)
 
 
+def usable_rows(series: Series, order: int, missing: str | None) -> Array:
+    """Mark the rows that give evidence, under a treatment of missing values."""
+    if missing == "marginalize":
+        return partly_seen_rows(series)
+    return complete_rows(series, order)
+
+
 def check_enough_rows(
     series: Series, order: int, needed: int, purpose: str, missing: str | None = None
 ) -> None:
@@ -272,9 +284,8 @@ def check_enough_rows(
 
     `missing` is the argument of that name, if the model has a choice.
     """
-    n_rows, is_marginal = len(series.table), missing == "marginalize"
-    usable = partly_seen_rows(series) if is_marginal else complete_rows(series, order)
-    n_usable = np.count_nonzero(usable)
+    n_rows = len(series.table)
+    n_usable = np.count_nonzero(usable_rows(series, order, missing))
     if n_usable >= needed:
         return
     for name, column in zip(series.columns.names, series.table.T, strict=True):

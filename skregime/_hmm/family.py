@@ -183,7 +183,7 @@ class Emissions(ABC):
 
     def find_wild(self, design: Design, level: float) -> Array:
         """Mark the rows that each state puts in a tail with under this probability."""
-        means, variances = self.predict_moments(design.columns[: design.n_regressors])
+        means, variances = self.predict_moments(design.regressors)
         own = self.distribution(means, variances, self.shapes[:, None, None])
         below = design.targets - self.is_discrete
         tails = np.minimum(own.cdf(design.targets), own.sf(below))

@@ -49,9 +49,9 @@ def mask_rows(series: Series, rows: Array | None) -> Series:
 def _find_scale(errors: Array) -> Array:
     """Return a robust standard deviation around each error."""
     sizes = np.abs(errors)
-    typical = np.maximum(median_filter(sizes, _LOCAL_ROWS), np.median(sizes))
     if not sizes.any():
         return np.ones_like(sizes)
+    typical = np.maximum(median_filter(sizes, _LOCAL_ROWS), np.median(sizes))
     # The median of tied values is zero, and their winsorized mean is not.
     mean = np.minimum(sizes, _SPIKE * np.median(sizes[sizes > 0])).mean()
     return np.asarray(np.maximum(typical / ndtri(0.75), mean / 2))

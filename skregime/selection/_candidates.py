@@ -9,6 +9,7 @@ import numpy as np
 from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input import Series
 from skregime._core.parallel import parallel_map
+from skregime._hmm.fit.criteria import choose_best
 from skregime._hmm.fit.objective import FEW_INCOMPLETE
 from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
@@ -67,7 +68,7 @@ def settle_structure(
     fits: list[FitResult] = []
     for task in enumerate(seeds, start=1):
         fits.append(_fit(template, series, task).result)
-        best = min(fits, key=lambda fit: (fit.collapsed, fit.criterion))
+        best = choose_best(fits)
         if len(fits) - best.model.n_states >= _PATIENCE:
             break
     fixed = {"family": best.constraints.family, "order": best.constraints.order}

@@ -7,14 +7,14 @@ import pandas as pd
 
 from skregime._core.limits import MAX_SKIPPED, check_limit
 from skregime._core.time.continuation import describe_end
-from skregime._core.time.schedule import DAY
+from skregime._core.time.schedule import list_days
 from skregime._core.typing import Array
 
 
 def _find_date_step(index: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates; daily ones may leave out some days of the week."""
     end = describe_end(index, len(index))
-    days = [slot // DAY for run in end.get("schedule", []) for slot in range(*run)]
+    days = list_days(end.get("schedule", []))
     if days and len(set(days)) == len(days):
         weekmask = np.isin(range(7), index.day_of_week)
         if not weekmask.all():

@@ -108,22 +108,14 @@ def _read_transitions(
 
 def _guess_prior(emissions: Emissions) -> Array:
     """Return each channel's rough mean and variance, for a model that saw no data."""
-    means, variances = emissions.predict_moments(
-        np.eye(emissions.expand_weights().shape[2], 1)
-    )
-    if (
-        emissions.is_linear
-    ):  # as for one autoregression of order 1 per state and channel
-        coef = split_weights(emissions.expand_weights(), emissions.order)[1]
-        persistence = (
-            coef.sum(axis=1)
-            .diagonal(axis1=1, axis2=2)[:, :, None]
-            .clip(-_PERSISTENT, _PERSISTENT)
-        )
+    weights = emissions.expand_weights()
+    means, variances = emissions.predict_moments(np.eye(weights.shape[2], 1))
+    means, variances = means[:, :, 0], variances[:, :, 0]
+    if emissions.is_linear:  # as for an autoregression of order 1 per state and channel
+        coef = split_weights(weights, emissions.order)[1].sum(axis=1)
+        persistence = coef.diagonal(axis1=1, axis2=2).clip(-_PERSISTENT, _PERSISTENT)
         means, variances = means / (1 - persistence), variances / (1 - persistence**2)
-    return np.array([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])[
-        :, :, 0
-    ].copy()
+    return np.array([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])
 
 
 def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:

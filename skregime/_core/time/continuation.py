@@ -97,7 +97,7 @@ def _find_schedule(times: pd.Index) -> list[list[int]] | None:
 
 
 def _is_weekdays(schedule: list[list[int]]) -> bool:
-    return [slot // week.DAY for run in schedule for slot in range(*run)] == [*range(5)]
+    return week.list_days(schedule) == [*range(5)]
 
 
 def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:

@@ -53,7 +53,7 @@ class Poisson(GeneralisedLinear):
         """Look for overdispersion, by Pearson's statistic."""
         design = self.make_design(series, self.order, self.n_states, gaps)
         columns = series.columns
-        means = self.predict_moments(design.columns[: design.n_regressors])[0]
+        means = self.predict_moments(design.regressors)[0]
         seen = find_seen(design)
         means = np.take_along_axis(means, path[None, None], axis=0)[0]
         # A rate near zero would let a single count decide.

@@ -127,8 +127,7 @@ class GeneralisedLinear(OneParameter):
         )
 
     def _predict(self, design: Design, channel: int) -> Array:
-        regressors = design.columns[: design.n_regressors]
-        return np.einsum("ka,at->kt", self._link_weights[:, channel], regressors)
+        return np.einsum("ka,at->kt", self._link_weights[:, channel], design.regressors)
 
     @property
     def _link_weights(self) -> Array:
@@ -161,9 +160,7 @@ class GeneralisedLinear(OneParameter):
         design = training.design
         if design.n_regressors == 1 and not cls.has_dispersion:
             return training
-        columns = np.vstack(
-            [design.columns[: design.n_regressors], cls.transform_lags(design.targets)]
-        )
+        columns = np.vstack([design.regressors, cls.transform_lags(design.targets)])
         plain = Design(columns, design.bounds, design.n_channels, design.order)
         changes: Any = {"family": "gaussian", "covariance_type": "full", "pooled": True}
         return TrainingSet(plain, replace(training.constraints, **changes))
@@ -193,9 +190,7 @@ class GeneralisedLinear(OneParameter):
         curvature, sizes = np.empty(slopes.shape), self._sizes[:, channel].copy()
         proba = proba * (places < len(values))
         counts.to_derivatives(slopes, design.targets[channel], sizes, proba, curvature)
-        return np.einsum(
-            "kt,at->ka", slopes, design.columns[: design.n_regressors]
-        ), curvature
+        return np.einsum("kt,at->ka", slopes, design.regressors), curvature
 
     @classmethod
     def is_m_step_exact(cls, training: TrainingSet) -> bool:
@@ -214,7 +209,7 @@ class GeneralisedLinear(OneParameter):
             gradient, curvature = self._differentiate(design, statistics.proba, i)
             # The normal equations of reweighted least squares.
             system = np.zeros((self.n_states, width + 1, width + 1))
-            hessian = weighted_gram(design.columns[:width], curvature)
+            hessian = weighted_gram(design.regressors, curvature)
             system[:, :width, :width] = hessian + ridge
             system[:, :width, width] = gradient + np.einsum(
                 "kab,kb->ka", hessian, weights[:, i]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import xlogy
 
-from skregime._core.design import complete_rows, modelled_rows, partly_seen_rows
+from skregime._core.design import complete_rows, modelled_rows, usable_rows
 from skregime._core.input import Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -40,14 +40,9 @@ def find_feasible(
 
     The options come lowest order first. The rows do not depend on the count of states.
     """
-    is_marginal = options[0].missing == "marginalize"
     feasible: list[Constraints] = []
     for option in options:
-        rows = (
-            partly_seen_rows(series)
-            if is_marginal
-            else complete_rows(series, option.order)
-        )
+        rows = usable_rows(series, option.order, option.missing)
         if not feasible:
             common, most = rows, rows.sum()
         needed = _ROWS_PER_REGRESSOR * (option.n_regressors.max() + 1)
@@ -58,6 +53,11 @@ def find_feasible(
         ):
             feasible.append(option)
     return feasible, common
+
+
+def choose_best(results: list[FitResult]) -> FitResult:
+    """Return the fit with the lowest criterion, and with no collapse if it can."""
+    return min(results, key=lambda result: (result.collapsed, result.criterion))
 
 
 def compare_by_bic(result: FitResult, series: Series, common: Array) -> float:

@@ -10,7 +10,7 @@ from skregime._core.input import Series
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.fit.criteria import compare_by_bic, find_feasible
+from skregime._hmm.fit.criteria import choose_best, compare_by_bic, find_feasible
 from skregime._hmm.fit.objective import Objective, Run, make_objective
 from skregime._hmm.fit.restarts import Settings, continue_from, find_best
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, conclude, reassess
@@ -60,7 +60,7 @@ def fit_hmm(
             replace(own, criterion=compare_by_bic(own, series, common))
             for own in results
         ]
-    return min(results, key=lambda result: (result.collapsed, result.criterion))
+    return choose_best(results)
 
 
 def match_start(options: list[Constraints], last: Constraints) -> Constraints:

@@ -39,8 +39,10 @@ def _check_gaps(result: FitResult, series: Series) -> str | None:
 
 def _check_ignored(result: FitResult, series: Series) -> str | None:
     n_wild = 0 if result.outliers is None else int(result.outliers.sum())
+    if n_wild <= _FEW_ROWS:
+        return None
     n_seen = n_wild + int(partly_seen_rows(series).sum())
-    if n_wild <= max(_SMALL_STATE * n_seen, _FEW_ROWS):
+    if n_wild <= _SMALL_STATE * n_seen:
         return None
     return (
         f"{n_wild} of the {n_seen} rows were ignored as outliers. If they are not "
