@@ -6,6 +6,7 @@ from itertools import pairwise, product
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy.signal import sawtooth, square
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
@@ -44,6 +45,15 @@ class PlainUnpickler(pickle.Unpickler):
 def load_plain(stored):
     """Open a pickle that names only built-ins, NumPy and our public classes."""
     return PlainUnpickler(io.BytesIO(stored)).load()
+
+
+def make_waves(kinds, length, noise=0.2, seed=0):
+    """Return segments of waves with a period of 25, and their states."""
+    states = np.repeat(kinds, length)
+    angles = np.arange(len(states)) * 2 * np.pi / 25
+    shapes = np.sin(angles), square(angles), sawtooth(angles), sawtooth(angles, 0)
+    x = np.choose(states, shapes)
+    return x + np.random.default_rng(seed).normal(0, noise, len(x)), states
 
 
 def make_steps(seed=0):

@@ -3,23 +3,35 @@
 `--data` is a folder of CSV files, made from these public originals:
 
 - tssb/: `value,state`; GitHub ermshaua/time-series-segmentation-benchmark.
+- utsa/: `value,state`; the UCR segmentation archive of Gharghabi and others, and skab/:
+  eight sensors and `state`, of Katser and Kozitsin; both as in GitHub
+  ermshaua/classification-label-profile.
+- actrectut/: ten channels and `state`; Bulling, Blanke and Schiele, as in GitHub
+  Lab-ANT/Time2State.
 - tcpd/series/: `value`, and tcpd/annotations.csv: `name,annotator,change_points`;
   GitHub alan-turing-institute/TCPD.
 - mocap/: four joints and `state`; CMU subject 86, as in GitHub Lab-ANT/Time2State.
 - chest/: `x,y,z,state`; Casale, Pujol and Radeva's accelerometer data at UCI.
+
+`--claspy` is the Python of an environment with claspy, which pins its own NumPy.
 """
 
 from common import medians, peak_memory, run_sections, seconds
 
 # isort: split
 import re
+import subprocess
+import tempfile
+from contextlib import ExitStack
 from functools import partial
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from joblib import Parallel, delayed
+from scipy.signal import lfilter, sawtooth, square
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
@@ -41,7 +53,7 @@ def changes(states):
     return np.flatnonzero(np.diff(states)) + 1
 
 
-def table_1(data):
+def table_1(data, claspy):
     """Table I: Algorithm 1 on known changes; states, underfit and overfit rates."""
     published = {
         100: (8.40, 0.06, 0.76),
@@ -75,7 +87,7 @@ def squared_errors(model, coef, transition):
     return min(errors), ((moves - transition) ** 2).sum()
 
 
-def table_2(data):
+def table_2(data, claspy):
     """Table II: squared error of the coefficients and of the transitions; seconds."""
     published = {
         1000: [(0.65, 0.00021), (0.97, 0.95), (0.56, 0.71)],
@@ -108,7 +120,7 @@ def table_2(data):
             print(f"{n_rows} rows, {name}: ours {own}, published {other}")
 
 
-def simulated(data):
+def simulated(data, claspy):
     """Scenario S at 3,000 rows, and stationary series."""
     series = [make_segmented_ar(random_state=seed) for seed in range(50)]
     for name, settings in ("defaults", {}), ("the paper's settings", PAPER):
@@ -126,59 +138,153 @@ def simulated(data):
     print(f"a grid search over both penalties: three states in {right} of 10")
 
     rng = np.random.default_rng(0)
-    for name, draw in (
-        ("normal", rng.standard_normal),
-        ("t(4)", partial(rng.standard_t, 4)),
-    ):
-        quiet = 0
-        for _ in range(100):
-            [coef] = sample_stable_filters(1, rng.integers(1, 5), random_state=rng)
-            x = lfilter([1], [1, *-coef], draw(500 + rng.choice([300, 1000, 3000])))[
-                500:
-            ]
-            quiet += not len(ThreeStepSegmenter().fit(x).change_points_)
-        print(f"stationary AR(1 to 4), {name} noise: no change in {quiet} of 100")
+
+    def stationary(draw, n):
+        [coef] = sample_stable_filters(1, rng.integers(1, 5), random_state=rng)
+        return lfilter([1], [1, *-coef], draw(500 + n))[500:]
+
+    def sine(n):
+        angles = 2 * np.pi * (np.arange(n) / rng.uniform(8, 100) + rng.random())
+        return rng.normal(np.sin(angles), rng.uniform(0.05, 0.5))
+
+    heavy = partial(rng.standard_t, 4)
+    for name, draw in {
+        "white noise": rng.standard_normal,
+        "t(4) noise": heavy,
+        "a stationary AR(1 to 4)": partial(stationary, rng.standard_normal),
+        "the same with t(4) noise": partial(stationary, heavy),
+        "a noisy sine": sine,
+        "a random walk": lambda n: rng.standard_normal(n).cumsum(),
+    }.items():
+        lengths = rng.choice([300, 1000, 3000], 100)
+        quiet = sum(ThreeStepSegmenter().fit(draw(n)).n_states_ == 1 for n in lengths)
+        print(f"{name}: no change in {quiet} of 100")
 
 
-def real(data):
-    """Real series, with no setting. The defaults were chosen on these series."""
-    if data is None:
-        print("skipped: pass --data")
-        return
-    for folder, peers in [
-        ("tssb", "covering: ClaSP .842, FLOSS .578, PELT .547; AMI: CLaP .766"),
-        ("mocap", "ARI on all nine: AutoPlait .806, Time2State .753, TICC .722"),
-        ("chest", "none"),
-    ]:
-        scores = []
-        for path in sorted((data / folder).glob("*.csv")):
+# The measures by which each collection is usually reported.
+MEASURES = {
+    "tssb": ["covering", "AMI"],
+    "utsa": ["covering", "AMI"],
+    "skab": ["AMI"],
+    "tcpd": ["covering"],
+    "mocap": ["ARI"],
+    "actrectut": ["ARI"],
+    "chest": ["ARI"],
+}
+
+
+def read_collections(data):
+    """Yield the collection, series, true changes and true states of each file."""
+    for folder in MEASURES:
+        for path in sorted((data / folder).glob("*.csv")) if folder != "tcpd" else []:
             X = pd.read_csv(path)
             states = X.pop("state").to_numpy()
-            model = ThreeStepSegmenter().fit(X)
-            scores.append(
-                {
-                    "covering": covering_score(
-                        changes(states), model.change_points_, len(X)
-                    ),
-                    "ARI": adjusted_rand_score(states, model.labels_),
-                    "AMI": adjusted_mutual_info_score(states, model.labels_),
-                }
-            )
-        means = pd.DataFrame(scores).mean().round(3).to_dict()
-        print(f"{folder}: {means}; peers: {peers}")
-
-    notes, scores = pd.read_csv(data / "tcpd" / "annotations.csv", dtype=str), []
+            yield folder, X, changes(states), states
+    notes = pd.read_csv(data / "tcpd" / "annotations.csv", dtype=str)
     for name, marks in notes.fillna("").groupby("name")["change_points"]:
         x = pd.read_csv(data / "tcpd" / "series" / f"{name}.csv")["value"]
         true = [[int(point) for point in re.findall(r"\d+", text)] for text in marks]
-        scores.append(
-            covering_score(true, ThreeStepSegmenter().fit(x).change_points_, len(x))
-        )
-    peers = "AMOC .721, BinSeg .672, PELT .671, no change .610"
-    print(f"tcpd: covering {np.mean(scores):.3f}; peers: {peers}")
+        yield "tcpd", x, true, None
 
 
-def peers(data):
+def score_series(case, cost, constants):
+    folder, X, true, states = case
+    with ExitStack() as patches:
+        for name, value in constants.items():
+            patches.enter_context(patch(f"skregime._changepoint.{name}", value))
+        model = ThreeStepSegmenter(cost=cost).fit(X)
+    scores = {"covering": covering_score(true, model.change_points_, len(X))}
+    if states is not None:
+        scores["ARI"] = adjusted_rand_score(states, model.labels_)
+        scores["AMI"] = adjusted_mutual_info_score(states, model.labels_)
+    return [(folder, measure, scores[measure]) for measure in MEASURES[folder]]
+
+
+def score_collections(cases, cost="auto", constants=None):
+    tasks = (delayed(score_series)(case, cost, constants or {}) for case in cases)
+    rows = [row for own in Parallel(-1)(tasks) for row in own]
+    table = pd.DataFrame(rows, columns=["collection", "measure", "score"])
+    return table.groupby(["collection", "measure"], sort=False)["score"].mean()
+
+
+def real(data, claspy):
+    """Real series under each cost. The constants were chosen on these series."""
+    if data is None:
+        print("skipped: pass --data")
+        return
+    cases = list(read_collections(data))
+    costs = "auto", "autoregressive", "trend", "shape"
+    print(
+        pd.DataFrame({cost: score_collections(cases, cost) for cost in costs}).round(3)
+    )
+
+
+def left_out(data, claspy):
+    """Each collection's scores, with the constants that do best on the other six."""
+    if data is None:
+        print("skipped: pass --data")
+        return
+    grid = {
+        "shape.cost.PRICE": (0.01, 0.014, 0.02),
+        "shape.cost.REGRESSION_SHARE": (0.15, 0.3, 0.5),
+        "shape.merging.SEPARATION": (0.06, 0.13),
+        "shape.segmentation.LEAST_SHARE": (0.02, 0.04),
+    }
+    cases, settings = list(read_collections(data)), list(product(*grid.values()))
+    scores = pd.DataFrame(
+        score_collections(cases, constants=dict(zip(grid, own, strict=True)))
+        for own in settings
+    ).reset_index(drop=True)
+    means = scores.T.groupby("collection").mean().T
+    # A collection of one series should not outvote one of forty.
+    weights = np.sqrt(pd.Series([case[0] for case in cases]).value_counts())
+    print("on all:", settings[(means * weights).sum(axis=1).idxmax()])
+    for name in MEASURES:
+        best = (means * weights).drop(columns=name).sum(axis=1).idxmax()
+        print(name, scores.loc[best, name].round(3).to_dict(), settings[best])
+    print(scores.agg(["min", "median", "max"]).T.round(3))
+
+
+CLASP = """
+import sys, time
+import numpy as np
+from claspy.segmentation import BinaryClaSPSegmentation
+
+series = list(np.load(sys.argv[1]).values())
+for x in series[:3]:  # compiles its kernels
+    BinaryClaSPSegmentation(n_jobs=1).fit_predict(x)
+start = time.perf_counter()
+for x in series:
+    BinaryClaSPSegmentation(n_jobs=1).fit_predict(x)
+print(time.perf_counter() - start)
+"""
+
+
+def clasp(data, claspy):
+    """The time for all TSSB series, beside claspy's BinaryClaSPSegmentation."""
+    if data is None or claspy is None:
+        print("skipped: pass --data and --claspy")
+        return
+    paths = sorted((data / "tssb").glob("*.csv"))
+    series = [pd.read_csv(path)["value"].to_numpy() for path in paths]
+
+    def fit_all():
+        for x in series:
+            ThreeStepSegmenter().fit(x)
+
+    fit_all()
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(file := Path(folder) / "series.npz", *series)
+        command = [claspy, "-c", CLASP, file]
+        runs = [
+            (seconds(fit_all), float(subprocess.check_output(command)))
+            for _ in range(3)
+        ]
+    ours, theirs = np.median(runs, axis=0)
+    print(f"ours {ours:.1f} s, claspy {theirs:.1f} s: {theirs / ours:.1f} times")
+
+
+def peers(data, claspy):
     """Order 2 on 30,000 rows with 19 changes: median time, and F1 within 10 rows."""
     import fastcpd
     import ruptures
@@ -204,7 +310,18 @@ def peers(data):
     print(table.assign(times=table["seconds"] / table.loc["ours", "seconds"]).round(3))
 
 
-def scaling(data):
+def make_waves(n_rows):
+    angles, states = np.arange(n_rows) * 2 * np.pi / 25, np.arange(n_rows) // 1000 % 3
+    x = np.choose(states, [np.sin(angles), square(angles), sawtooth(angles)])
+    return np.random.default_rng(0).normal(x, 0.2)
+
+
+def make_lines(n_rows):
+    slopes = np.where(np.arange(n_rows) // 1000 % 2, -0.01, 0.01)
+    return np.random.default_rng(0).normal(slopes.cumsum(), 0.2)
+
+
+def scaling(data, claspy):
     """From 100,000 to a million rows, with a change per 500 rows and with none."""
     for cycle in [0, 1, 2, 1], [0]:
         series = [
@@ -222,7 +339,24 @@ def scaling(data):
             growth = f"{large:.2f} s, {large / small:.1f} times, {peak:.2f} GB"
             print(f"states {cycle}, order {order}: {growth}")
 
+    for name, make in {"waves": make_waves, "lines": make_lines}.items():
+        fit = ThreeStepSegmenter().fit
+        small, large = medians(
+            *(partial(fit, make(n)) for n in (10**5, 10**6)), repeats=3
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(file := Path(folder) / "series.npy", make(10**6))
+            peak = peak_memory(
+                "import numpy, skregime\n"
+                f"skregime.ThreeStepSegmenter().fit(numpy.load({str(file)!r}))"
+            )
+        found = fit(make(10**6))
+        print(
+            f"{name}, by {found.cost_}, {len(found.change_points_)} changes of 999: "
+            f"{large:.2f} s, {large / small:.1f} times, {peak:.2f} GB"
+        )
+
 
 if __name__ == "__main__":
-    sections = [table_1, table_2, simulated, real, peers, scaling]
-    run_sections(__doc__, sections, data={"type": Path})
+    sections = [table_1, table_2, simulated, real, left_out, peers, clasp, scaling]
+    run_sections(__doc__, sections, data={"type": Path}, claspy={"type": Path})

@@ -1,8 +1,10 @@
 """Step 2: which segments share a state."""
 
+from typing import Protocol
+
 import numpy as np
 
-from skregime._changepoint.cost import Cost, pool
+from skregime._changepoint.cost import RegressionCost, pool
 from skregime._changepoint.kmeans import kmeans
 from skregime._core.limits import MAX_STATES
 from skregime._core.parallel import checkpoint
@@ -16,40 +18,72 @@ _KMEANS_STARTS = 10
 PROHIBITIVE = 1e12
 
 
-def _agglomerate(
-    cost: Cost,
-    grams: Array,
+class Groups(Protocol):
+    """Groups of segments, which can be joined."""
+
+    def losses(self, i: int, others: Array) -> Array:
+        """Return what is lost by joining group i with each of the others."""
+
+    def join(self, i: int, j: int) -> None:
+        """Add group j to group i."""
+
+
+class RegressionGroups:
+    """Groups that lose likelihood when one regression has to serve them both."""
+
+    def __init__(self, cost: RegressionCost, grams: Array) -> None:
+        self.cost, self.grams, self.own = cost, grams.copy(), cost.of(grams)
+
+    def losses(self, i: int, others: Array) -> Array:
+        """Return what is lost by joining group i with each of the others."""
+        pooled = self.cost.of(self.grams[i] + self.grams[others])
+        return pooled - self.own[i] - self.own[others]
+
+    def join(self, i: int, j: int) -> None:
+        """Add group j to group i."""
+        self.grams[i] += self.grams[j]
+        self.own[i] = self.cost.of(self.grams[[i]])[0]
+
+
+def agglomerate(
+    groups: Groups,
+    n_groups: int,
     penalty: float,
     fewest: int,
     most: int,
     savings: Array | None,
 ) -> Array:
     """Merge the cheapest pair while that costs under `penalty` or leaves too many."""
-    grams, labels, own = grams.copy(), np.arange(len(grams)), cost.of(grams)
-    loss = np.full((len(grams), len(grams)), np.inf)
+    labels, loss = np.arange(n_groups), np.full((n_groups, n_groups), np.inf)
     saved = np.zeros(loss.shape) if savings is None else savings + savings.T
 
     def update(i: int, others: Array) -> None:
         checkpoint()
-        extra = cost.of(grams[i] + grams[others]) - own[i] - own[others]
-        loss[i, others] = loss[others, i] = extra - saved[i, others]
+        loss[i, others] = loss[others, i] = groups.losses(i, others) - saved[i, others]
 
-    for i in range(1, len(grams)):
+    for i in range(1, n_groups):
         update(i, labels[:i])
-    for count in range(len(grams), fewest, -1):
-        i, j = divmod(int(loss.argmin()), len(grams))
+    for count in range(n_groups, fewest, -1):
+        i, j = divmod(int(loss.argmin()), n_groups)
         if loss[i, j] >= penalty and count <= most:
             break
-        grams[i] += grams[j]
-        own[i], labels[labels == j] = cost.of(grams[[i]])[0], i
+        groups.join(i, j)
+        labels[labels == j] = i
         saved[i] = saved[:, i] = saved[i] + saved[j]
         loss[j] = loss[:, j] = np.inf
         update(i, np.flatnonzero(np.isfinite(loss[i])))
     return np.unique(labels, return_inverse=True)[1]
 
 
+def keep_apart(n_groups: int, firsts: Array) -> Array:
+    """Return the savings that stop each of `firsts` from joining the next group."""
+    savings = np.zeros((n_groups, n_groups))
+    savings[firsts, firsts + 1] = -PROHIBITIVE
+    return savings
+
+
 def merge_by_likelihood(
-    cost: Cost,
+    cost: RegressionCost,
     grams: Array,
     penalty: float,
     n_states: int | None,
@@ -61,12 +95,12 @@ def merge_by_likelihood(
     """
     fewest = n_states or 1
     if len(grams) <= _BATCH or savings is not None:
-        return _agglomerate(
-            cost, grams, penalty, fewest, n_states or MAX_STATES, savings
-        )
+        groups, most = RegressionGroups(cost, grams), n_states or MAX_STATES
+        return agglomerate(groups, len(grams), penalty, fewest, most, savings)
     labels = np.empty(0, np.intp)
     for batch in np.array_split(grams, -(-len(grams) // _BATCH)):
-        own = _agglomerate(cost, batch, penalty, fewest, MAX_STATES, None)
+        groups = RegressionGroups(cost, batch)
+        own = agglomerate(groups, len(batch), penalty, fewest, MAX_STATES, None)
         labels = np.append(labels, own + labels.max(initial=-1) + 1)
     return merge_by_likelihood(cost, pool(grams, labels), penalty, n_states)[labels]
 

@@ -165,3 +165,19 @@ def costs_ending_at(
         if gram[0, 0, 0] >= min_size:
             costs[i - first] = _cost(gram, 0, dither, n_channels, work)
     return costs
+
+
+@kernel
+def partition(table: Array, rows: Array, penalty: float, min_size: int) -> Array:
+    """Return the best changes among `rows`, as positions, from a table of all costs."""
+    least, previous = np.full(len(rows), np.inf), np.zeros(len(rows), np.intp)
+    least[0] = 0.0
+    for start in range(len(rows)):
+        for stop in range(start + 1, len(rows)):
+            value = least[start] + table[start, stop] + penalty
+            if value < least[stop] and rows[stop] - rows[start] >= min_size:
+                least[stop], previous[stop] = value, start
+    is_change, place = np.zeros(len(rows), np.bool_), previous[-1]
+    while place:
+        is_change[place], place = True, previous[place]
+    return np.flatnonzero(is_change)

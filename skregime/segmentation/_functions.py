@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
-from skregime._changepoint.cost import Cost
-from skregime._changepoint.preparation import CONSTRAINTS, prepare
-from skregime._changepoint.relabelling import Options, detect, identify
+from skregime._changepoint.autoregressive.calibration import Calibration, calibrate
+from skregime._changepoint.autoregressive.relabelling import detect, identify
+from skregime._changepoint.cost import RegressionCost
+from skregime._changepoint.options import CONSTRAINTS, Options, given
+from skregime._changepoint.preparation import prepare
 from skregime._core.checks import NATURAL, check_change_points
 from skregime._core.design import check_enough_rows, make_design, modelled_rows
 from skregime._core.input import Series, read_series
@@ -32,6 +34,13 @@ def _constraints(*names: str) -> dict[str, list]:
         "random_state": SEED_CONSTRAINT,
     }
     return {name: (CONSTRAINTS | others)[name] for name in names}
+
+
+def _calibrate(
+    series: Series, options: Options, uncentred: list[int] | None = None
+) -> Calibration:
+    standard = prepare(series, options, uncentred).apply(series)
+    return calibrate(standard, options.order, options.min_size)
 
 
 def _evidence_rows(series: Series, order: int) -> Array:
@@ -78,8 +87,14 @@ def detect_change_points(
     array([28])
     """
     series = _read(X, groups)
-    options = Options(penalty, n_change_points=n_change_points, detector=detector)
-    calibration, _ = prepare(series, order, min_size, options)
+    options = Options(
+        penalty,
+        n_change_points=n_change_points,
+        detector=detector,
+        order=given(order),
+        min_size=given(min_size),
+    )
+    calibration = _calibrate(series, options)
     rows = _evidence_rows(series, calibration.cost.design.order)
     positions = series.layout.gather(np.arange(len(series.table)))
     return np.sort(positions[rows[detect(calibration, options)]])
@@ -144,10 +159,13 @@ def identify_states(
     if not fit_intercept and clustering != "kmeans":
         raise ValueError("fit_intercept=False needs clustering='kmeans'.")
     options = Options(
-        state_penalty=state_penalty, n_states=n_states, clustering=clustering
+        state_penalty=state_penalty,
+        n_states=n_states,
+        clustering=clustering,
+        order=given(order),
     )
     uncentred = None if fit_intercept else series.columns.channels
-    calibration, _ = prepare(series, order, "auto", options, uncentred)
+    calibration = _calibrate(series, options, uncentred)
     rows = _evidence_rows(series, calibration.cost.design.order)
     edges = np.searchsorted(rows, [0, *changes, len(series.table)])
     filled = np.diff(edges) > 0
@@ -227,7 +245,9 @@ def same_state_test(
     grams = np.array([design.columns @ design.columns.T for design in designs])
 
     grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)])
-    cholesky = Cost.with_noise(designs[0], 0.0, 1).fit(grams, fit_intercept)[1]
+    cholesky = RegressionCost.with_noise(designs[0], 0.0, 1).fit(grams, fit_intercept)[
+        1
+    ]
     errors = grams[:, :1, :1] * (cholesky @ cholesky.swapaxes(1, 2))
     together, apart = np.linalg.slogdet([errors[-1], errors[:-1].sum(axis=0)])[1]
     statistic = max(float(grams[-1, 0, 0] * (together - apart)), 0.0)

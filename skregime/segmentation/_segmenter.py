@@ -3,26 +3,29 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skregime._changepoint.choice import LABELLERS
 from skregime._changepoint.context_tree import ContextTreeWeighting
-from skregime._changepoint.preparation import CONSTRAINTS
-from skregime._changepoint.relabelling import Labeller, Options, run_edges
+from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.options import CONSTRAINTS, Options, given
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.input import Columns, Series, read_series
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_DEPTH, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT
+from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.labels import find_change_points
-from skregime.segmentation._three_step import RunDecoder, fit_three_step
+from skregime.segmentation._decoder import RunDecoder, upgrade_format_1
+from skregime.segmentation._three_step import fit_three_step
 from skregime.switching._base import FitFunction, RegimeEstimator
 
 _TOL = 1e-8
@@ -32,13 +35,17 @@ _TOL = 1e-8
 class ThreeStepSegmenter(RegimeEstimator):
     """Find the changes in a series, the states that recur, and which comes next.
 
-    Step 1 cuts the series where its autoregression changes, step 2 groups the segments
-    into states, and step 3 learns the order of the states with a context tree [1]_.
+    Step 1 cuts the series where its dynamics, trend or shape changes, step 2 groups the
+    segments into states, and step 3 learns their order with a context tree [1]_.
 
     Parameters
     ----------
     order : int or "auto", default="auto"
         The number of lags. "auto" picks one up to 16.
+    cost : {"auto", "autoregressive", "trend", "shape"}, default="auto"
+        What sets a segment apart: its autoregression, its straight line, or the
+        patterns that repeat in it. "auto" chooses from the data, but takes
+        "autoregressive" if `order`, `detector`, `clustering` or `refine` is set.
     penalty : float, default=1.0
         The price of a change, as a multiple of the automatic one. Raise it for fewer.
     state_penalty : float, default=1.0
@@ -46,8 +53,8 @@ class ThreeStepSegmenter(RegimeEstimator):
     n_states : int, default=None
         The number of states, if known.
     n_change_points : int, default=None
-        The number of changes in the training series, if known. In any other series,
-        `penalty` decides how many `predict` finds.
+        The number of changes in the training series, if known. `predict` keeps it for
+        a series of the same length that bears it as well; else `penalty` decides.
     min_size : int or "auto", default="auto"
         The fewest complete rows in a segment, unless it is a whole sequence.
     detector : {"pelt", "multiwindow"}, default="pelt"
@@ -57,7 +64,8 @@ class ThreeStepSegmenter(RegimeEstimator):
         their coefficients.
     refine : bool, default=False
         If True, run EM from the result: the paper's 3-step-EM. That suits short
-        regimes of a true autoregression, and over-segments real recordings.
+        regimes of a true autoregression, and over-segments real recordings. It is
+        refused with the trend and shape costs.
     depth : int, default=2
         How many past segments the context tree may look at.
     max_iter : int, default=300
@@ -69,8 +77,10 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     Attributes
     ----------
+    cost_ : str
+        The cost that was used.
     order_ : int
-        The number of lags.
+        The number of lags in each state's autoregression, which scores and forecasts.
     change_points_ : ndarray of shape (n_changes,)
         The first row of each new segment within a sequence.
     segments_ : DataFrame
@@ -100,6 +110,7 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **CONSTRAINTS,
+        "cost": [StrOptions({"auto", *LABELLERS})],
         "refine": ["boolean"],
         "depth": [NATURAL],
         "max_iter": [COUNT],
@@ -111,6 +122,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         self,
         order: int | str = "auto",
         *,
+        cost: str = "auto",
         penalty: float = 1.0,
         state_penalty: float = 1.0,
         n_states: int | None = None,
@@ -125,6 +137,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         random_state: Seed = None,
     ) -> None:
         self.order = order
+        self.cost = cost
         self.penalty = penalty
         self.state_penalty = state_penalty
         self.n_states = n_states
@@ -140,13 +153,19 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     def _bind_fit(self, columns: Columns) -> FitFunction:
         check_limit("depth", self.depth, MAX_DEPTH, "Use shorter contexts.")
+        if self.refine and self.cost in ("trend", "shape"):
+            raise ValueError(
+                f"refine=True relabels by autoregressions, which would undo "
+                f"cost={self.cost!r}. Drop one of the two."
+            )
         penalties = (self.penalty, self.state_penalty)
         counts = (self.n_states, self.n_change_points)
+        methods = (self.detector, self.clustering)
+        sizes = (given(self.order), given(self.min_size))
         return partial(
             fit_three_step,
-            order=self.order,
-            min_size=self.min_size,
-            options=Options(*penalties, *counts, self.detector, self.clustering),
+            cost=self.cost,
+            options=Options(*penalties, *counts, *methods, *sizes, self.max_iter),
             settings=Settings(self.max_iter, self.tol, random_state=self.random_state),
             refine=self.refine,
         )
@@ -165,13 +184,19 @@ class ThreeStepSegmenter(RegimeEstimator):
             yield "tol is not used unless refine=True."
 
     def _get_decoder(self) -> RunDecoder:
-        return RunDecoder(Labeller(**self._labeller), self._trained_on)
+        return RunDecoder.from_state(self._decoder)
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        if "_labeller" in state:
+            parts = state.pop("_labeller"), state.pop("_trained_on")
+            state |= {"_decoder": upgrade_format_1(*parts), "cost_": "autoregressive"}
+        super()._import_state(state)
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         super()._store_result(result, series)
         assert isinstance(result.decode, RunDecoder)
-        self._labeller = dict(vars(result.decode.labeller))
-        self._trained_on = result.decode.trained_on
+        self._decoder = result.decode.to_state()
+        self.cost_ = result.decode.cost
         self.order_ = result.model.order
         self.change_points_ = find_change_points(self.labels_, series.layout)
         self._store_segments(series.layout)

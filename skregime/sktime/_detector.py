@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
-from skregime._changepoint.relabelling import run_edges
+from skregime._changepoint.labeller import run_edges
 from skregime._core.layout import index_of
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data

@@ -19,7 +19,7 @@ from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions import choose_family
 from skregime._hmm.fit.criteria import count_parameters, information_criteria
-from skregime._hmm.fit.result import Decoder, FitResult, FittedModel
+from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, decode_chain
 from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.forecast.simulate import simulate_series
 from skregime._hmm.labels import extend_labels
@@ -57,7 +57,7 @@ class RegimeEstimator(SeriesEstimator):
         yield from ()
 
     def _get_decoder(self) -> Decoder:
-        return HMM.decode
+        return decode_chain
 
     def _store_model(self, fitted: FittedModel) -> None:
         transitions = fitted.model.transitions
@@ -133,7 +133,7 @@ class RegimeEstimator(SeriesEstimator):
             The state of each row.
         """
         model, series, design = self._read(X, groups, look_ahead=True)
-        return _label(series, self._get_decoder()(model, design), model)
+        return _label(series, self._get_decoder()(model, series, design), model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return smoothed state probabilities. These look at later rows.

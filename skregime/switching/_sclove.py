@@ -12,9 +12,8 @@ from skregime._core.storage import public
 from skregime._core.typing import Data, Seed
 from skregime._hmm.fit.hard_em import run_hard_em
 from skregime._hmm.fit.restarts import Settings
-from skregime._hmm.fit.result import Decoder, FitResult
+from skregime._hmm.fit.result import Decoder, FitResult, decode_chain
 from skregime._hmm.labels import find_change_points
-from skregime._hmm.model import HMM
 from skregime.switching._fitting import RestartedEstimator
 from skregime.switching._user_parameters import read_markov_model
 
@@ -158,7 +157,7 @@ class ScloveSegmenter(RestartedEstimator):
         )
 
     def _get_decoder(self) -> Decoder:
-        return partial(HMM.decode, decoder=self.decoder)
+        return partial(decode_chain, decoder=self.decoder)
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         super()._store_result(result, series)

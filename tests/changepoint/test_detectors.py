@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregime._changepoint import pelt
-from skregime._changepoint.cost import Cost
-from skregime._changepoint.dynamic_programming import find_counted
+from skregime._changepoint.cost import RegressionCost
+from skregime._changepoint.search import pelt
+from skregime._changepoint.search.dynamic_programming import find_counted
 from skregime._core.design import make_design
 from skregime._core.input import read_series
 from skregime._kernels.runs import decode_runs
@@ -44,7 +44,9 @@ def admissible(n_rows, min_size):
 def check_pelt(design, min_sizes, penalty):
     costs, n = segment_costs(design), design.n_rows
     for size in min_sizes:
-        found = pelt.pelt(Cost.with_noise(design, DITHER, size), penalty).tolist()
+        found = pelt.pelt(
+            RegressionCost.with_noise(design, DITHER, size), penalty
+        ).tolist()
         least = min(total(costs, c, n) + penalty * len(c) for c in admissible(n, size))
         assert total(costs, found, n) + penalty * len(found) == pytest.approx(least)
         assert np.diff([0, *found, n]).min() >= size
@@ -68,13 +70,15 @@ def test_a_given_count_equals_brute_force(count):
     costs = segment_costs(design)
     options = [changes for changes in admissible(12, 3) if len(changes) == count]
     best = min(options, key=lambda changes: total(costs, changes, 12))
-    found = find_counted(Cost.with_noise(design, DITHER, 3), count, pelt.pelt, 1.0)
+    found = find_counted(
+        RegressionCost.with_noise(design, DITHER, 3), count, pelt.pelt, 1.0
+    )
     assert_array_equal(found, best)
 
 
 def test_the_coarse_search_finds_what_the_exact_one_does():
     X = make_segmented_ar(2000, sequence=[0, 1, 2, 1] * 2, random_state=0)[0]
-    cost = Cost.with_noise(make_design(read_series(X), 2), DITHER, 14)
+    cost = RegressionCost.with_noise(make_design(read_series(X), 2), DITHER, 14)
     assert_array_equal(pelt.pelt(cost, 24, rough=True), pelt.pelt(cost, 24))
 
 

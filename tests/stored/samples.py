@@ -41,6 +41,8 @@ def input_for(name):
         return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
     if name.endswith("-robust"):
         return frame["y"].mask(np.arange(90) % 11 == 1).mask(np.arange(90) == 40, 1e4)
+    if name.endswith("-trend"):
+        return (frame["y"] - 2).cumsum()
     if name.endswith("-diagonal"):
         return frame
     if name.endswith("-counts"):
@@ -78,6 +80,10 @@ def fit_samples():
         ),
         "MarkovSwitchingAR-diagonal": skregime.MarkovSwitchingAR(
             covariance_type="diag", coef_structure="diagonal", **seeded
+        ),
+        "ThreeStepSegmenter-trend": skregime.ThreeStepSegmenter(cost="trend"),
+        "ThreeStepSegmenter-shape": skregime.ThreeStepSegmenter(
+            cost="shape", n_change_points=5
         ),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
@@ -123,7 +129,7 @@ def outputs(name, model):
         }
         found |= {"labels": model.predict(X) + 10 * model.labels_}
         found["summary"] = model.summary().select_dtypes(float)
-    if name == "ThreeStepSegmenter":
+    if kind == "ThreeStepSegmenter":
         found |= {"next": model.predict_next_state_proba(), "segments": model.segments_}
     if name == "GapStateSelector":
         found["results"] = model.results_

@@ -13,7 +13,14 @@ from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.criteria import choose_best, compare_by_bic, find_feasible
 from skregime._hmm.fit.objective import Objective, Run, make_objective
 from skregime._hmm.fit.restarts import Settings, continue_from, find_best
-from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, conclude, reassess
+from skregime._hmm.fit.result import (
+    Decoder,
+    FitResult,
+    FittedModel,
+    conclude,
+    decode_chain,
+    reassess,
+)
 from skregime._hmm.fit.starts import plan_starts, split_starts, start_from_labels
 from skregime._hmm.labels import rank_states, read_labels
 from skregime._hmm.missing import find_prior, make_gaps
@@ -28,7 +35,7 @@ def fit_hmm(
     series: Series,
     options: list[Constraints],
     settings: Settings,
-    decode: Decoder = HMM.decode,
+    decode: Decoder = decode_chain,
     *,
     start: FittedModel | None = None,
     smaller: HMM | None = None,
@@ -157,11 +164,11 @@ def _fit_rows(
     model = replace(run.model.rescale(scaling, columns), gaps=gaps)
     del objective  # whose design may take gigabytes
     design = model.design(series)
-    path = decode(model, design)
+    path = decode(model, series, design)
     states = rank_states(design, path, n_states)
     is_sorted = (states[1:] > states[:-1]).all()
     if not (keeps_numbers or is_sorted) and constraints.is_symmetric(states):
         model, at_floor = model.select(states), at_floor[states]
-        path = decode(model, design)  # ties may now break another way
+        path = decode(model, series, design)  # ties may now break another way
     fitted = FittedModel(model, constraints, columns, decode)
     return conclude(fitted, design, path, run, settings.tol, at_floor)

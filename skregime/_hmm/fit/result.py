@@ -13,12 +13,19 @@ from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.objective import Run
 from skregime._hmm.model import HMM
 
-# A rule that labels the rows of a design, such as `HMM.decode`.
-Decoder = Callable[[HMM, Design], Array]
+# A rule that labels the rows of a design, given the series that it was made from.
+Decoder = Callable[[HMM, Series, Design], Array]
 
 # A state is in use if it is expected in this many rows, and its log density differs by
 # this much from each other state's, somewhere in a sample of this many.
 _LEAST_SIZE, _SAME_LOG_DENSITY, _COMPARED_ROWS = 2.0, 0.1, 200
+
+
+def decode_chain(
+    model: HMM, series: Series, design: Design, decoder: str = "viterbi"
+) -> Array:
+    """Label by the model's own chain, for which the design is enough."""
+    return model.decode(design, decoder)
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ def assess(model: HMM, design: Design) -> dict:
 def reassess(result: FitResult, model: HMM, series: Series) -> FitResult:
     """Return a result with another model or series."""
     design = model.design(series)
-    path = result.decode(model, design)
+    path = result.decode(model, series, design)
     return replace(result, model=model, path=path, **assess(model, design))
 
 
@@ -123,7 +130,7 @@ def conclude(
     converged = bool(run.gain < tol)
     found = assess(fitted.model, design)
     is_empty = np.bincount(path, design.columns[0], fitted.model.n_states) == 0
-    if fitted.decode is HMM.decode and is_empty.any():
+    if fitted.decode is decode_chain and is_empty.any():
         is_empty &= ~_is_in_use(fitted.model, design, found["sizes"])
     return FitResult(
         **vars(fitted),

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
 
-from skregime._changepoint.calibration import calibrate
+from skregime._changepoint.autoregressive.calibration import calibrate_design
+from skregime._changepoint.autoregressive.relabelling import segment
 from skregime._changepoint.cost import least_size
 from skregime._changepoint.kmeans import kmeans
-from skregime._changepoint.relabelling import Options, segment
+from skregime._changepoint.options import Options
 from skregime._core.design import Design
 from skregime._core.limits import MAX_STARTS, check_limit
 from skregime._core.typing import Array
@@ -170,12 +171,12 @@ def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
 
 def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     """Take the labels of the three-step method."""
-    design, options = objective.design, Options(n_states=objective.constraints.n_states)
-    room = design.n_observed // (2 * objective.constraints.n_states)
-    calibration = calibrate(design, max(room, 1) if room < least_size(design) else None)
-    return segment(calibration, options, _RELABELLING_ITER, rng).labeller.label(
-        objective.design
-    )
+    design, n_states = objective.design, objective.constraints.n_states
+    room = design.n_observed // (2 * n_states)
+    min_size = max(room, 1) if room < least_size(design) else None
+    options = Options(n_states=n_states, max_iter=_RELABELLING_ITER)
+    labeller, *_ = segment(calibrate_design(design, min_size), options, rng)
+    return labeller.label(design).path
 
 
 def by_posterior(proba: Array, objective: Objective, rng: np.random.Generator) -> Array:

@@ -5,7 +5,8 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from skregime._changepoint.clustering import merge_by_likelihood
-from skregime._changepoint.cost import Cost, pool
+from skregime._changepoint.cost import RegressionCost, pool
+from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._kernels.gaussian import whiten
 
@@ -16,6 +17,9 @@ _LAGS, _ROWS_PER_LAG = 200, 8
 # explain about this share of the residuals' variance.
 _SIGNIFICANT = 5.0  # standard errors
 _LARGE = 0.04
+# Beyond the lags of an autoregression of at least this order, changes of regime left a
+# third of this sum at most, in simulations.
+_LONG_ORDER, _GROSS = 12, 0.33
 # Residuals are clipped here, in deviations, so that no outlier decides the test.
 _CLIP = 3
 
@@ -32,8 +36,8 @@ _NORMAL_VARIATION = 2.4
 _MAX_TAIL_WEIGHT = 4.0
 
 
-def state_residuals(cost: Cost, edges: Array) -> tuple[Array, Array]:
-    """Return the standardised residuals ``(d, n_rows)`` of each state, and their scale.
+def state_residuals(cost: RegressionCost, edges: Array) -> tuple[Array, Array, int]:
+    """Return scaled residuals ``(d, n_rows)``, their scale, and the states' count.
 
     Segments are pooled into states first, or many short ones would absorb any misfit.
     """
@@ -48,20 +52,39 @@ def state_residuals(cost: Cost, edges: Array) -> tuple[Array, Array]:
     spread = [np.bincount(rows, row**2) / np.bincount(rows) for row in residuals]
     moving = (np.max(spread, axis=0) > _FLAT)[rows]
     moving |= not moving.any()
-    return residuals[:, moving], scale[rows[moving]].T
+    return residuals[:, moving], scale[rows[moving]].T, len(weights)
 
 
-def shows_misfit(residuals: Array) -> bool:
-    """Tell whether the residuals, or their sizes, still depend on their past."""
-    n_rows = residuals.shape[1]
+def _excess_correlation(signals: Array, first_lag: int) -> tuple[float, float]:
+    """Return the top sum of squared autocorrelations, less chance, and its error."""
+    n_rows = signals.shape[1]
     n_lags = max(min(_LAGS, n_rows // _ROWS_PER_LAG), 1)
-    clipped = residuals.clip(-_CLIP, _CLIP)
-    signals = np.vstack([clipped, np.abs(clipped)])
-    signals -= signals.mean(axis=1, keepdims=True)
-    products = fft.irfft(np.abs(fft.rfft(signals, 2 * n_rows)) ** 2)
-    correlations = products[:, 1 : n_lags + 1] / (products[:, :1] + 1e-12)
+    signals = signals - signals.mean(axis=1, keepdims=True)
+    size = fft.next_fast_len(n_rows + n_lags, real=True)
+    products = fft.irfft(np.abs(fft.rfft(signals, size)) ** 2, size)
+    correlations = products[:, first_lag : n_lags + 1] / (products[:, :1] + 1e-12)
     excess = (correlations**2).sum(axis=1).max() - n_lags / n_rows
-    return excess >= max(_LARGE, _SIGNIFICANT * np.sqrt(2 * n_lags) / n_rows)
+    return excess, np.sqrt(2 * n_lags) / n_rows
+
+
+def shows_misfit(residuals: Array, must_be_large: bool) -> bool:
+    """Tell whether the residuals, or their sizes, still depend on their past."""
+    clipped = residuals.clip(-_CLIP, _CLIP)
+    excess, error = _excess_correlation(np.vstack([clipped, np.abs(clipped)]), 1)
+    return excess >= max(_LARGE * must_be_large, _SIGNIFICANT * error)
+
+
+def shows_pattern(design: Design) -> bool:
+    """Tell whether one long autoregression leaves a pattern that repeats.
+
+    No change of regime does that, so this spares the search for a model that fits.
+    """
+    cost = RegressionCost.with_noise(design, _FLAT, 1)
+    residuals = (
+        whiten(*cost.fit(cost.grams(design.bounds[[0, -1]])))[0][0] @ design.columns
+    )
+    excess, error = _excess_correlation(residuals.clip(-_CLIP, _CLIP), design.order + 1)
+    return design.order >= _LONG_ORDER and excess >= max(_GROSS, _SIGNIFICANT * error)
 
 
 def tail_weight(errors: Array) -> float:

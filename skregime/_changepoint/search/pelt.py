@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from skregime._changepoint.cost import Cost
+from skregime._changepoint.cost import Cost, GridCost, RegressionCost
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.segments import best_split, pelt_steps
+from skregime._kernels.segments import partition, pelt_steps
 
 # The search is exact while rows**2 * columns**3 stays within this.
 _EXACT_WORK = 3e8
@@ -53,12 +53,7 @@ def _place(cost: Cost, start: int, stop: int, low: int, high: int) -> tuple[int,
     if low > high:
         return low, -np.inf
     checkpoint()
-    columns, settings = cost.design.columns, (cost.dither, cost.design.n_channels)
-    stride = max(int(np.sqrt((high - low) / 2)), 1)
-    places = np.arange(low, high + 1, stride)
-    place, _ = best_split(columns, start, stop, places, *settings)
-    places = np.arange(max(low, place - 2 * stride), min(high, place + 2 * stride) + 1)
-    return best_split(columns, start, stop, places, *settings)
+    return cost.split(start, stop, low, high)
 
 
 def place_exactly(
@@ -83,6 +78,16 @@ def finish(cost: Cost, start: int, stop: int, changes: Array, penalty: float) ->
     return place_exactly(cost, start, stop, ranges, penalty)
 
 
+def _search_table(cost: GridCost, penalty: float) -> Array:
+    """Search a table by optimal partitioning, since pruning would save nothing."""
+    found = [np.empty(0, np.intp)]
+    for first, last in pairwise(np.flatnonzero(cost.is_bound).tolist()):
+        own = slice(first, last + 1)
+        grid, table = cost.grid[own], np.ascontiguousarray(cost.table[own, own])
+        found.append(grid[partition(table, grid, float(penalty), cost.min_size)])
+    return np.concatenate(found)
+
+
 def pelt(cost: Cost, penalty: float, *, rough: bool = False) -> Array:
     """Return the changes in every sequence.
 
@@ -90,6 +95,9 @@ def pelt(cost: Cost, penalty: float, *, rough: bool = False) -> Array:
     a grid, from a bounded number of starts, and then finished row by row. If `rough`,
     every sequence is.
     """
+    if isinstance(cost, GridCost):
+        return _search_table(cost, penalty)
+    assert isinstance(cost, RegressionCost)
     design, found = cost.design, [np.empty(0, np.intp)]
     settings = cost.dither, design.n_channels, penalty, cost.min_size
     for start, stop in pairwise(design.bounds.tolist()):

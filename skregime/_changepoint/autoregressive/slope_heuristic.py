@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skregime._changepoint.cost import Cost, least_size
-from skregime._changepoint.dynamic_programming import cost_by_count
+from skregime._changepoint.cost import Cost, RegressionCost, least_size
+from skregime._changepoint.search.dynamic_programming import cost_by_count
+from skregime._core.typing import Array
 
 # Changes are taken as spurious from this count to twice as many, on a grid this fine.
 # Twice and four times the count are tried too, if the gains show more real changes.
@@ -32,12 +33,10 @@ class Slope(NamedTuple):
     is_sharp: bool  # whether all of those gain far more
 
 
-def _read_sequence(cost: Cost, start: int, stop: int) -> Slope:
-    design = replace(cost.design, bounds=np.array([start, stop]))
-    size = max(least_size(design), 2 * (stop - start) // _GRID)
-    edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
-    least = cost_by_count(Cost(design, cost.dither, size), edges, 8 * _SPURIOUS)[0]
-    most = int(least.argmin())
+def slope_on_grid(cost: Cost, edges: Array) -> Slope:
+    """Read the slope from the best segmentations among `edges`."""
+    least = cost_by_count(cost, edges, 8 * _SPURIOUS)[0]
+    most, n_rows = int(least.argmin()), edges[-1] - edges[0]
 
     def slope(first: int) -> float:
         last = min(2 * first, most)
@@ -47,7 +46,7 @@ def _read_sequence(cost: Cost, start: int, stop: int) -> Slope:
     for first in 2 * _SPURIOUS, 4 * _SPURIOUS:
         if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
             spurious = first
-    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(design.n_rows + 1))
+    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(n_rows + 1))
     clear, strict = (
         int(np.argmin(least + multiple * penalty * np.arange(len(least))))
         for multiple in (_KNEE, _SHARP * _KNEE)
@@ -55,7 +54,14 @@ def _read_sequence(cost: Cost, start: int, stop: int) -> Slope:
     return Slope(penalty, clear, clear == strict)
 
 
-def read_slope(cost: Cost) -> Slope:
+def _read_sequence(cost: RegressionCost, start: int, stop: int) -> Slope:
+    design = replace(cost.design, bounds=np.array([start, stop]))
+    size = max(least_size(design), 2 * (stop - start) // _GRID)
+    edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
+    return slope_on_grid(RegressionCost(design, cost.dither, size), edges)
+
+
+def read_slope(cost: RegressionCost) -> Slope:
     """Set the penalty at twice a spurious change's gain, in the longest sequences."""
     bounds = cost.design.bounds
     lengths = np.diff(bounds)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from skregime._changepoint.cost import Cost
-from skregime._changepoint.pelt import place_exactly, run_pelt
+from skregime._changepoint.search.pelt import place_exactly, run_pelt
 from skregime._core.typing import Array
 
 _MAX_SIZES = 5
@@ -20,7 +20,7 @@ _MEDIAN_DIFFERENCE = 0.954
 
 def _changes_between_windows(cost: Cost, edges: Array) -> Array:
     """Segment the windows' coefficients by penalised quadratic loss."""
-    points = cost.fit(cost.grams(edges))[0].reshape(len(edges) - 1, -1)
+    points = cost.describe(edges)
     # Most neighbours share a state, so their typical difference measures the noise.
     noise = np.median(np.abs(np.diff(points, axis=0)), axis=0) / _MEDIAN_DIFFERENCE
     points = points / np.maximum(noise, 1e-6)
@@ -44,13 +44,15 @@ def _peak_ranges(votes: Array) -> Array:
 def multiwindow(cost: Cost, penalty: float) -> Array:
     """Return the changes in every sequence that windows of several sizes vote for."""
     found = [np.empty(0, np.intp)]
-    for start, stop in pairwise(cost.design.bounds.tolist()):
-        smallest = max(cost.min_size, 2 * len(cost.design.columns))
+    for start, stop in pairwise(cost.bounds.tolist()):
+        smallest = cost.least_window
         largest = (stop - start) // _LEAST_WINDOWS
         votes = np.zeros(stop - start, dtype=np.intp)
         sizes = np.geomspace(smallest, np.sqrt(smallest * max(largest, 1)), _MAX_SIZES)
         for size in np.unique(sizes.astype(int)) if largest >= smallest else []:
             edges = np.linspace(start, stop, (stop - start) // size + 1).astype(np.intp)
+            if len(edges := cost.snap(edges)) <= 2:
+                continue
             voted = np.zeros(len(votes), dtype=bool)
             for change in _changes_between_windows(cost, edges) - start:
                 voted[max(change - size, 0) : change + size] = True

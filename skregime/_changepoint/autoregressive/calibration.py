@@ -10,17 +10,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skregime._changepoint.cost import Cost, least_size
-from skregime._changepoint.pelt import pelt
-from skregime._changepoint.residuals import (
+from skregime._changepoint.autoregressive.residuals import (
     shows_misfit,
+    shows_pattern,
     state_residuals,
     tail_weight,
 )
-from skregime._changepoint.slope_heuristic import read_slope
-from skregime._core.design import Design, make_design
+from skregime._changepoint.autoregressive.slope_heuristic import read_slope
+from skregime._changepoint.cost import RegressionCost, least_size, pool
+from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.search.pelt import pelt
+from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input import Series
 from skregime._core.typing import Array
+from skregime._kernels.segments import segment_grams
 
 # An automatic order is one of these, within a width and with enough rows per column.
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
@@ -50,6 +53,9 @@ _RECORDING_SIZE = 0.01
 # alone, so it costs less. The share was chosen on labelled recordings.
 _RECORDING_STATE = 0.7
 
+# More states than this can imitate a level or a variance that drifts.
+_FEW_STATES = 8
+
 # Lags widen gaps, and an automatic order must leave this share of the rows usable.
 _LEAST_USABLE = 0.25
 
@@ -58,7 +64,7 @@ _LEAST_USABLE = 0.25
 class Calibration:
     """A cost, and prices in units of its log-likelihood."""
 
-    cost: Cost
+    cost: RegressionCost
     change: float  # of a change to a segment with parameters of its own
     tentative: float  # the same, if merging may undo it
     switch: float  # of a change to a known state
@@ -66,7 +72,8 @@ class Calibration:
     state_switch: float  # what each change between them adds to that
 
 
-def _sample(design: Design) -> Design:
+def sample_rows(design: Design) -> Design:
+    """Return a few stretches of a long design, as sequences of their own."""
     sample = design.stretches(_SAMPLE_ROWS, _STRETCHES)
     if sample is design:
         return design
@@ -74,9 +81,13 @@ def _sample(design: Design) -> Design:
     return replace(sample, bounds=np.union1d(sample.bounds, seams))
 
 
+def _lags_beyond(design: Design, order: int) -> slice:
+    return slice(1 + order * design.n_channels, 1 + design.order * design.n_channels)
+
+
 def _lower(design: Design, order: int) -> Design:
     """Return the same rows with fewer lags."""
-    lags = slice(1 + order * design.n_channels, 1 + design.order * design.n_channels)
+    lags = _lags_beyond(design, order)
     return replace(design, columns=np.delete(design.columns, lags, axis=0), order=order)
 
 
@@ -89,26 +100,27 @@ def _rounding_noise(design: Design) -> Array:
     return np.array([step.min() ** 2 / 12 if len(step) else 0.0 for step in steps])
 
 
-def _noise_dither(design: Design) -> Array:
+def noise_dither(design: Design) -> Array:
     """Return a share of each channel's typical noise variance in short windows."""
     size = min(_NOISE_ROWS_PER_COLUMN * len(design.columns), design.n_rows)
-    cost = Cost.with_noise(design, 0.0, size)
+    cost = RegressionCost.with_noise(design, 0.0, size)
     cholesky = cost.fit(cost.grams(np.arange(0, design.n_rows + 1, size)))[1]
     noise = np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
     return np.maximum(_NOISE_DITHER * noise, _rounding_noise(design))
 
 
-def _rough_edges(cost: Cost) -> Array:
+def rough_edges(cost: RegressionCost) -> Array:
+    """Return the edges of the segments that a quick and lenient search finds."""
     changes = pelt(cost, _TENTATIVE * cost.bic_penalty, rough=True)
     return np.union1d(changes, cost.design.bounds)
 
 
 def _choose_order(design: Design, orders: list[int]) -> int:
     """Return the order that, with its own best changes, has the lowest BIC."""
-    costs, noise = {}, _noise_dither(design)
+    costs, noise = {}, noise_dither(design)
     for order in orders:
         lowered = _lower(design, order)
-        costs[order] = Cost.with_noise(lowered, noise, least_size(lowered))
+        costs[order] = RegressionCost.with_noise(lowered, noise, least_size(lowered))
 
     def best_for(edges: Array) -> tuple[float, int]:
         lengths, scores = np.diff(edges), []
@@ -125,24 +137,35 @@ def _choose_order(design: Design, orders: list[int]) -> int:
     waiting = {0, min(2, orders[-1]), best[1]}
     while waiting:
         searched |= waiting
-        best = min(best, *(best_for(_rough_edges(costs[order])) for order in waiting))
+        best = min(best, *(best_for(rough_edges(costs[order])) for order in waiting))
         waiting = {best[1]} - searched
     return best[1]
 
 
-def _by_bic(design: Design, min_size: int | None) -> Calibration | None:
-    """Return the calibration by BIC, or None if its residuals show misfit."""
-    sample = _sample(design)
-    noise = _noise_dither(sample)
-    cost = Cost.with_noise(sample, noise, least_size(sample))
-    residuals, scale = state_residuals(cost, _rough_edges(cost))
-    if shows_misfit(residuals):
+def by_bic(
+    design: Design, min_size: int | None, strict: bool = False
+) -> Calibration | None:
+    """Return the calibration by BIC, or None if its residuals show misfit.
+
+    If `strict`, slight misfit counts too where it took many states to keep it slight.
+    """
+    sample = sample_rows(design)
+    noise = noise_dither(sample)
+    cost = RegressionCost.with_noise(sample, noise, least_size(sample))
+    residuals, scale, n_states = state_residuals(cost, rough_edges(cost))
+    if shows_misfit(residuals, must_be_large=not strict or n_states <= _FEW_STATES):
         return None
-    cost = Cost.with_noise(design, noise, min_size or least_size(design))
+    cost = RegressionCost.with_noise(design, noise, min_size or least_size(design))
     # Heavy tails make a change of variance look likelier than it is.
     switch = tail_weight(residuals * scale) * np.log(design.n_rows + 1)
     penalty = max(cost.bic_penalty, (1 + design.n_channels) * switch)
     return Calibration(cost, penalty, _TENTATIVE * penalty, switch, penalty, switch)
+
+
+def recording_cost(design: Design, min_size: int) -> RegressionCost:
+    """Return the cost that hides the fine detail of a recording."""
+    dither = np.maximum(_RECORDING_DITHER, _rounding_noise(sample_rows(design)))
+    return RegressionCost.with_noise(design, dither, min_size)
 
 
 def _by_slope_heuristic(designs: list[Design], min_size: int | None) -> Calibration:
@@ -153,23 +176,20 @@ def _by_slope_heuristic(designs: list[Design], min_size: int | None) -> Calibrat
     options = []
     for design in designs:
         share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
-        dither = np.maximum(_RECORDING_DITHER, _rounding_noise(_sample(design)))
-        cost = Cost.with_noise(
-            design, dither, min_size or max(least_size(design), share)
-        )
+        cost = recording_cost(design, min_size or max(least_size(design), share))
         options.append((cost, read_slope(cost)))
     eligible = options[:1] + [option for option in options[1:] if option[1].is_sharp]
     cost, (penalty, *_) = max(eligible, key=lambda option: option[1].n_changes)
     return Calibration(cost, penalty, penalty, penalty, _RECORDING_STATE * penalty, 0.0)
 
 
-def calibrate(design: Design, min_size: int | None) -> Calibration:
+def calibrate_design(design: Design, min_size: int | None) -> Calibration:
     """Choose the penalties for a standardised design."""
     design = design.without_gaps()
-    return _by_bic(design, min_size) or _by_slope_heuristic([design], min_size)
+    return by_bic(design, min_size) or _by_slope_heuristic([design], min_size)
 
 
-def _widest_design(series: Series, min_size: int) -> Design:
+def widest_design(series: Series, min_size: int) -> Design:
     """Return the design of the highest order that the series can bear."""
     n_channels, n_rows = len(series.columns.channels), len(series.table)
     for order in _ORDERS[:0:-1]:
@@ -186,11 +206,43 @@ def _widest_design(series: Series, min_size: int) -> Design:
     return make_design(series, 0).without_gaps()
 
 
-def calibrate_order(series: Series, min_size: int | None) -> Calibration:
-    """Choose the order too, for a standardised series."""
-    widest = _widest_design(series, min_size or 0)
+def calibrate_if_true(
+    series: Series, min_size: int | None, strict: bool = False
+) -> Calibration | None:
+    """Choose the order and the penalties by BIC; None if no autoregression fits."""
+    widest = sample_rows(widest_design(series, min_size or 0))
+    if strict and shows_pattern(widest):
+        return None
     orders = [order for order in _ORDERS if order <= widest.order]
-    design = make_design(series, _choose_order(_sample(widest), orders)).without_gaps()
-    return _by_bic(design, min_size) or _by_slope_heuristic(
-        [widest, make_design(series, 0).without_gaps()], min_size
-    )
+    design = make_design(series, _choose_order(widest, orders))
+    return by_bic(design.without_gaps(), min_size, strict)
+
+
+def calibrate_recording(series: Series, min_size: int | None) -> Calibration:
+    """Choose the order and the penalties for a series that no autoregression fits."""
+    designs = widest_design(series, min_size or 0), make_design(series, 0)
+    return _by_slope_heuristic([own.without_gaps() for own in designs], min_size)
+
+
+def calibrate(series: Series, order: int | None, min_size: int | None) -> Calibration:
+    """Choose the penalties for a standardised series, and its order if that is None."""
+    if order is not None:
+        return calibrate_design(make_design(series, order), min_size)
+    return calibrate_if_true(series, min_size) or calibrate_recording(series, min_size)
+
+
+def order_for_states(series: Series, labels: Array) -> int:
+    """Return the order of lowest BIC for known states, if each has the rows for it."""
+    widest = widest_design(series, 0)
+    rows = np.flatnonzero(complete_rows(series, widest.order))
+    edges = run_edges(labels[rows], widest.bounds)
+    states = np.unique(labels[rows[edges[:-1]]], return_inverse=True)[1]
+    noise, scores = noise_dither(sample_rows(widest)), []
+    grams = pool(segment_grams(widest.columns, edges), states)
+    for order in (order for order in _ORDERS if order <= widest.order):
+        kept = np.delete(np.arange(len(widest.columns)), _lags_beyond(widest, order))
+        cost = RegressionCost.with_noise(_lower(sample_rows(widest), order), noise, 1)
+        if not order or grams[:, 0, 0].min() >= least_size(cost.design):
+            fit = cost.of(grams.take(kept, axis=1).take(kept, axis=2)).sum()
+            scores.append((fit + len(grams) * cost.bic_penalty, order))
+    return min(scores)[1]

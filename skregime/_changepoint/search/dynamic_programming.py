@@ -6,11 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from skregime._changepoint.cost import Cost
-from skregime._changepoint.pelt import finish
+from skregime._changepoint.search.pelt import finish
 from skregime._core.limits import MAX_PLACES, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.segments import costs_ending_at
 
 Detector = Callable[[Cost, float], Array]
 
@@ -32,18 +31,16 @@ def cost_by_count(cost: Cost, edges: Array, max_changes: int) -> tuple[Array, Ar
 
     Returns the least cost by count, and the edge before each edge by count.
     """
-    design, blocks = cost.design, cost.grams(edges)
+    ending_at = cost.among(edges)
     least = np.full((max_changes + 1, len(edges)), np.inf)
     least[0, 0], previous = 0.0, np.zeros(least.shape, np.intp)
-    for first, last in pairwise(np.searchsorted(edges, design.bounds).tolist()):
+    for first, last in pairwise(np.searchsorted(edges, cost.bounds).tolist()):
         size = min(cost.min_size, edges[last] - edges[first])
         for t in range(first + 1, last + 1):
             checkpoint()
             before = np.full((max_changes + 1, t - first), np.inf)
             before[:, 0], before[1:, 1:] = least[:, first], least[:-1, first + 1 : t]
-            before += costs_ending_at(
-                blocks, first, t, cost.dither, design.n_channels, size
-            )
+            before += ending_at(first, t, size)
             least[:, t] = before.min(axis=1)
             previous[:, t] = first + before.argmin(axis=1)
     return least[:, -1], previous
@@ -51,9 +48,7 @@ def cost_by_count(cost: Cost, edges: Array, max_changes: int) -> tuple[Array, Ar
 
 def _candidates(cost: Cost, count: int, detect: Detector, penalty: float) -> Array:
     """Return what the detector finds at a low enough penalty, and an even grid."""
-    design, size = cost.design, cost.min_size
-    if design.n_rows <= _EXACT_ROWS:
-        return np.arange(design.n_rows + 1)
+    bounds, size = cost.bounds, cost.min_size
     found = detect(cost, penalty)
     for _ in range(_MAX_TRIES):
         if count <= len(found) <= MAX_PLACES // 2:
@@ -61,37 +56,45 @@ def _candidates(cost: Cost, count: int, detect: Detector, penalty: float) -> Arr
         penalty *= _LOWER if len(found) < count else _RAISE
         found = detect(cost, penalty)
     # Multiples of the least size leave room for any count that fits at all.
-    spans = pairwise(design.bounds)
+    spans = pairwise(bounds)
     grid = np.concatenate([np.arange(a + size, b - size + 1, size) for a, b in spans])
     grid = grid[:: max(len(grid) // max(_EXACT_ROWS // 2, count), 1)]
-    return np.unique(np.concatenate([found, grid, design.bounds]))
+    return np.unique(np.concatenate([found, grid, bounds]))
+
+
+def check_room(bounds: Array, count: int, min_size: int, order: int) -> None:
+    """Refuse a count of changes that does not fit into the sequences."""
+    if count > most_changes(bounds, min_size):
+        raise ValueError(
+            f"Too few rows: {count} changes with min_size={min_size} need "
+            f"{order + (count + 1) * min_size} rows in one sequence, and X has "
+            f"{bounds[-1]} complete ones after the lags. Ask for fewer changes or "
+            "states, or lower min_size."
+        )
 
 
 def find_counted(cost: Cost, count: int, detect: Detector, penalty: float) -> Array:
-    """Return exactly `count` changes."""
-    design = cost.design
-    if count > most_changes(design.bounds, cost.min_size):
-        raise ValueError(
-            f"Too few rows: {count} changes with min_size={cost.min_size} need "
-            f"{design.order + (count + 1) * cost.min_size} rows in one sequence, and X "
-            f"has {design.n_rows} complete ones after the lags. Ask for fewer changes "
-            "or states, or lower min_size."
-        )
-    edges = _candidates(cost, count, detect, penalty)
+    """Return `count` changes, or as many as the cost has places for."""
+    n_rows = cost.bounds[-1]
+    edges = cost.snap(np.arange(n_rows + 1))
+    is_exact = n_rows <= _EXACT_ROWS or len(edges) <= n_rows
+    if not is_exact:
+        edges = _candidates(cost, count, detect, penalty)
     cure = "Ask for fewer changes, or leave their number open."
     check_limit("The count of places to search", len(edges), MAX_PLACES, cure)
-    previous = cost_by_count(cost, edges, count)[1]
-    is_bound, t = np.isin(edges, design.bounds), len(edges) - 1
+    least, previous = cost_by_count(cost, edges, count)
+    count = int(np.flatnonzero(np.isfinite(least)).max(initial=0))
+    is_bound, t = np.isin(edges, cost.bounds), len(edges) - 1
     found: list[int] = []
     while t := int(previous[count - len(found), t]):
         if not is_bound[t]:
             found.append(edges[t])
     changes = np.array(found[::-1], dtype=np.intp)
-    if design.n_rows <= _EXACT_ROWS:
+    if is_exact:
         return changes
     return np.concatenate(
         [
             finish(cost, a, b, changes[(changes > a) & (changes < b)], -np.inf)
-            for a, b in pairwise(design.bounds.tolist())
+            for a, b in pairwise(cost.bounds.tolist())
         ]
     )

@@ -1,29 +1,31 @@
 """Steps 1 and 2 in a row, and the labelling by the states that they find."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import betaln
 
-from skregime._changepoint.calibration import Calibration
+from skregime._changepoint.autoregressive.calibration import Calibration
 from skregime._changepoint.clustering import (
-    PROHIBITIVE,
     cluster_by_kmeans,
+    keep_apart,
     merge_by_likelihood,
 )
-from skregime._changepoint.cost import Cost, pool
-from skregime._changepoint.dynamic_programming import find_counted, most_changes
-from skregime._changepoint.multiwindow import multiwindow
-from skregime._changepoint.pelt import pelt
-from skregime._core.design import Design
-from skregime._core.limits import check_cells
-from skregime._core.parallel import checkpoint
+from skregime._changepoint.cost import RegressionCost, pool
+from skregime._changepoint.labeller import (
+    Labeller,
+    Labelling,
+    continue_over_gaps,
+    run_edges,
+)
+from skregime._changepoint.options import DETECTORS, Options
+from skregime._changepoint.search.dynamic_programming import check_room, find_counted
+from skregime._core.design import Design, make_design, spread
+from skregime._core.input import Series
 from skregime._core.typing import Array
 from skregime._kernels import gaussian
 from skregime._kernels.chain import count_moves
-from skregime._kernels.runs import decode_runs
-
-DETECTORS = {"pelt": pelt, "multiwindow": multiwindow}
 
 # Relabelling has settled once it moves no more than this share of the rows.
 _SETTLED = 1e-4
@@ -36,67 +38,75 @@ _DISCOUNT, _LEAST_SWITCH_COST = 0.5, 1.0
 _LEAST_ROWS_PER_COLUMN = 2
 
 
-@dataclass(frozen=True)
-class Options:
-    """What the user may set; the penalties are multiples of the automatic ones."""
-
-    penalty: float = 1.0
-    state_penalty: float = 1.0
-    n_states: int | None = None
-    n_change_points: int | None = None
-    detector: str = "pelt"
-    clustering: str = "likelihood"
-
-
-@dataclass(frozen=True)
-class Labeller:
-    """States, and the rules by which a series is cut into runs of them."""
+@dataclass(frozen=True, kw_only=True)
+class RegressionLabeller(Labeller):
+    """States that each have their own Gaussian autoregression."""
 
     weights: Array
     cholesky: Array
     offsets: Array  # (K,) what the dither takes from each row's log density
-    switch_cost: float
-    min_size: int
-    n_change_points: int | None
 
-    def select(self, states: Array) -> "Labeller":
-        """Return the labeller with some of its states, in the order given."""
-        parts = self.weights[states], self.cholesky[states], self.offsets[states]
-        return Labeller(*parts, self.switch_cost, self.min_size, self.n_change_points)
-
-    def label(self, design: Design) -> Array:
-        """Label the rows of a design; a gap continues the run before it."""
-        checkpoint()
-        complete, n_states = design.without_gaps(), len(self.weights)
-        if not complete.n_rows:
-            return np.zeros(design.n_rows, np.intp)
-        count = -1
-        if self.n_change_points is not None and n_states > 1:
-            count = min(
-                self.n_change_points, most_changes(complete.bounds, self.min_size)
-            )
-        n_cells = complete.n_rows * (2 * n_states + (count + 1) * (n_states + 2) // 8)
-        check_cells("the labelling tables", n_cells, "Ask for fewer states or changes.")
-        table = np.empty((n_states, complete.n_rows))
-        gaussian.log_density(complete.columns, self.weights, self.cholesky, table)
-        table -= self.offsets[:, None]
-        path = decode_runs(
-            table, complete.bounds, self.min_size, self.switch_cost, count
+    @classmethod
+    def learn(
+        cls, cost: RegressionCost, grams: Array, switch_cost: float, min_size: int
+    ) -> Self:
+        """Return the states that have these Gram matrices."""
+        weights, cholesky = cost.fit(grams)
+        maps = gaussian.whiten(weights, cholesky)[0]
+        return cls(
+            weights=weights,
+            cholesky=cholesky,
+            offsets=0.5 * (maps**2 @ cost.dither).sum(axis=1),
+            switch_cost=switch_cost,
+            min_size=min_size,
         )
-        if complete is design:
-            return path
-        seen = np.append(0, np.cumsum(design.observed))
-        firsts = np.repeat(seen[design.bounds[:-1]], np.diff(design.bounds))
-        return path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]
 
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.weights)
 
-@dataclass(frozen=True)
-class Segmentation:
-    """The outcome of steps 1 and 2."""
+    @property
+    def order(self) -> int:
+        """The number of lags."""
+        _, n_channels, n_regressors = self.weights.shape
+        return (n_regressors - 1) // n_channels
 
-    labeller: Labeller
-    n_iter: int
-    converged: bool
+    def select(self, states: Array) -> Self:
+        """Return the labeller with some of its states, in the order given."""
+        return replace(
+            self,
+            weights=self.weights[states],
+            cholesky=self.cholesky[states],
+            offsets=self.offsets[states],
+        )
+
+    def log_density(self, columns: Array) -> Array:
+        """Return the log density of a design's rows in each state, with the dither."""
+        table = np.empty((self.n_states, columns.shape[1]))
+        gaussian.log_density(columns, self.weights, self.cholesky, table)
+        table -= self.offsets[:, None] * columns[0]
+        return table
+
+    def label(self, design: Design, count: int | None = None) -> Labelling:
+        """Label the rows of a design."""
+        complete, path, score = design.without_gaps(), np.empty(0, np.intp), 0.0
+        if complete.n_rows:
+            table = self.log_density(complete.columns)
+            path, score = self._decode_table(table, complete.bounds, count)
+        return Labelling(
+            continue_over_gaps(path, design.observed, design.bounds), score
+        )
+
+    def read(self, series: Series) -> tuple[Design, Array]:
+        """Return the design of a series, and the bounds of its sequences."""
+        return make_design(series, self.order, self.n_states), series.layout.bounds
+
+    def decode(self, evidence: tuple[Design, Array], count: int | None) -> Labelling:
+        """Label all rows of the series, with `count` changes unless that is None."""
+        design, bounds = evidence
+        path, score = self.label(design, count)
+        return Labelling(spread(path, bounds, self.order), score)
 
 
 def detect(calibration: Calibration, options: Options) -> Array:
@@ -110,10 +120,11 @@ def detect(calibration: Calibration, options: Options) -> Array:
         ).sum()
         if len(changes) >= count:
             return changes
+    check_room(cost.bounds, count, cost.min_size, cost.design.order)
     return find_counted(cost, count, detector, penalty)
 
 
-def _is_long_enough(cost: Cost, edges: Array) -> Array:
+def _is_long_enough(cost: RegressionCost, edges: Array) -> Array:
     """Mark the segments to learn states from; a very short sequence fits anything."""
     lengths = np.diff(edges)
     return lengths >= min(
@@ -136,10 +147,7 @@ def identify(
         apart = np.flatnonzero(~np.isin(edges[1:][usable], cost.design.bounds))
     if options.clustering == "likelihood":
         penalty = options.state_penalty * calibration.state
-        savings = None
-        if len(apart):
-            savings = np.zeros((usable.sum(), usable.sum()))
-            savings[apart, apart + 1] = -PROHIBITIVE
+        savings = keep_apart(usable.sum(), apart) if len(apart) else None
         found = merge_by_likelihood(
             cost, grams[usable], penalty, options.n_states, savings
         )
@@ -153,18 +161,11 @@ def identify(
     return states
 
 
-def run_edges(path: Array, bounds: Array) -> Array:
-    """Return where the runs of a path begin, and its end."""
-    return np.union1d(np.flatnonzero(np.diff(path)) + 1, bounds)
-
-
-def _learn(calibration: Calibration, grams: Array, options: Options) -> Labeller:
-    cost = calibration.cost
-    weights, cholesky = cost.fit(grams)
-    maps = gaussian.whiten(weights, cholesky)[0]
-    offsets = 0.5 * (maps**2 @ cost.dither).sum(axis=1)
-    rules = options.penalty * calibration.switch, cost.min_size, options.n_change_points
-    return Labeller(weights, cholesky, offsets, *rules)
+def _learn(
+    calibration: Calibration, grams: Array, options: Options
+) -> RegressionLabeller:
+    cost, switch_cost = calibration.cost, options.penalty * calibration.switch
+    return RegressionLabeller.learn(cost, grams, switch_cost, cost.min_size)
 
 
 def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
@@ -178,12 +179,13 @@ def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
 
 
 def segment(
-    calibration: Calibration, options: Options, max_iter: int, rng: np.random.Generator
-) -> Segmentation:
+    calibration: Calibration, options: Options, rng: np.random.Generator
+) -> tuple[RegressionLabeller, int, bool]:
     """Find changes and states, then relabel by those states until nothing moves.
 
     A known state is cheaper to recognise than a new one, so relabelling recovers short
     segments that the detector missed. It also joins neighbours of one state.
+    With the labeller come the count of passes, and whether they settled.
     """
     cost, design = calibration.cost, calibration.cost.design
     may_merge = options.clustering == "likelihood" and not options.n_change_points
@@ -195,20 +197,20 @@ def segment(
     states = identify(calibration, edges, options, rng)
     path = np.repeat(states, np.diff(edges))
     grams = pool(cost.grams(edges)[states >= 0], states[states >= 0])
-    for n_iter in range(1, max_iter + 1):
+    for n_iter in range(1, options.max_iter + 1):
         labeller, before = _learn(calibration, grams, options), path
-        path = labeller.label(design)
+        path = labeller.label(design, options.n_change_points).path
         while (
             len(np.unique(path)) < (options.n_states or 0)
             and labeller.switch_cost > _LEAST_SWITCH_COST
         ):
             calibration = replace(calibration, switch=_DISCOUNT * calibration.switch)
             labeller = _learn(calibration, grams, options)
-            path = labeller.label(design)
+            path = labeller.label(design, options.n_change_points).path
         edges = run_edges(path, design.bounds)
         used, states = np.unique(path[edges[:-1]], return_inverse=True)
         if options.n_states and len(used) < len(grams):
-            return Segmentation(labeller, n_iter, True)
+            return labeller, n_iter, True
         labeller, grams = labeller.select(used), pool(cost.grams(edges), states)
         if may_merge and not options.n_states:
             penalty = options.state_penalty * calibration.state
@@ -219,5 +221,5 @@ def segment(
             merged = merge_by_likelihood(cost, grams, penalty, None, savings)
             grams = pool(grams, merged)
         if len(grams) == len(used) and np.mean(path != before) <= _SETTLED:
-            return Segmentation(labeller, n_iter, True)
-    return Segmentation(labeller, max_iter, False)
+            return labeller, n_iter, True
+    return labeller, options.max_iter, False

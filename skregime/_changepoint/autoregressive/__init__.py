@@ -1,0 +1,1 @@
+"""Segmenting by the likelihood of an autoregression, as the paper does."""

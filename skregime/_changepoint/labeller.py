@@ -1,0 +1,90 @@
+"""What a segmentation leaves behind: states, and rules that label any series."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skregime._changepoint.search.dynamic_programming import most_changes
+from skregime._core.input import Series
+from skregime._core.limits import check_cells
+from skregime._core.parallel import checkpoint
+from skregime._core.typing import Array
+from skregime._kernels.runs import decode_runs
+
+
+class Labelling(NamedTuple):
+    """A state for each row, and its score after the price of its changes."""
+
+    path: Array
+    score: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Labeller(ABC):
+    """Learned states. Each cost has its own kind, whose fields are plain values."""
+
+    switch_cost: float
+    min_size: int
+
+    @property
+    @abstractmethod
+    def n_states(self) -> int:
+        """The number of states."""
+
+    @abstractmethod
+    def select(self, states: Array) -> Self:
+        """Return the labeller with its states in the order given."""
+
+    @abstractmethod
+    def read(self, series: Series) -> Any:
+        """Return the evidence in a series, in the form that `decode` takes."""
+
+    @abstractmethod
+    def decode(self, evidence: Any, count: int | None) -> Labelling:
+        """Label all rows of the series, with `count` changes unless that is None."""
+
+    def _decode_table(
+        self, table: Array, bounds: Array, count: int | None
+    ) -> Labelling:
+        """Return the best runs through a table of scores by state and row."""
+        checkpoint()
+        n_states, n_rows = table.shape
+        if count is None or n_states == 1:
+            count = -1
+        count = min(count, most_changes(bounds, self.min_size))
+        n_cells = n_rows * (2 * n_states + (count + 1) * (n_states + 2) // 8)
+        check_cells("the labelling tables", n_cells, "Ask for fewer states or changes.")
+        path = decode_runs(table, bounds, self.min_size, self.switch_cost, count)
+        n_changes = len(run_edges(path, bounds)) - len(bounds)
+        total = np.take_along_axis(table, path[None], axis=0).sum()
+        return Labelling(path, float(total - self.switch_cost * n_changes))
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """The outcome of steps 1 and 2, with the evidence in the training series."""
+
+    labeller: Labeller
+    evidence: Any
+    n_iter: int
+    converged: bool
+
+
+def run_edges(path: Array, bounds: Array) -> Array:
+    """Return where the runs of a path begin, and its end."""
+    is_edge = np.zeros(len(path) + 1, dtype=bool)
+    is_edge[1:-1], is_edge[bounds] = path[1:] != path[:-1], True
+    return np.flatnonzero(is_edge)
+
+
+def continue_over_gaps(path: Array, is_labelled: Array, bounds: Array) -> Array:
+    """Extend a path to all rows: a gap continues the run before it, if there is one."""
+    if len(path) == len(is_labelled):
+        return path
+    if not len(path):
+        return np.zeros(len(is_labelled), np.intp)
+    seen = np.append(0, np.cumsum(is_labelled))
+    firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
+    return path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]

@@ -1,0 +1,1 @@
+"""Segmenting by shape, from a nearest-neighbour graph of windows."""

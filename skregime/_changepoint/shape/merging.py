@@ -1,0 +1,90 @@
+"""Step 2 under the shape cost: which segments share a state."""
+
+import numpy as np
+
+from skregime._changepoint.clustering import (
+    PROHIBITIVE,
+    RegressionGroups,
+    agglomerate,
+)
+from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.options import Options
+from skregime._changepoint.shape.cost import ShapeCost
+from skregime._changepoint.shape.graph import cohesion
+from skregime._core.limits import MAX_STATES
+from skregime._core.typing import Array
+
+# A change pays for its position too, so a state costs less.
+STATE_PRICE = 0.7
+
+# In a long series a slight drift pays for a change. So two states that meet must also
+# lack this share of the edges that chance would put between them.
+SEPARATION = 0.13
+
+# That share is shrunk towards zero by this many independent windows.
+_PRIOR_WINDOWS = 3
+
+
+class _ShapeGroups:
+    """Groups of rows, with losses in units of the price of a state."""
+
+    def __init__(self, cost: ShapeCost, labels: Array, touching: Array) -> None:
+        self.cost, self.touching = cost, touching.copy()
+        self.observed, self.expected = cost.graph.count(labels)
+        self.totals = self.observed.sum(axis=2)
+        self.regression = RegressionGroups(cost.regression, cost.pool_grams(labels))
+        self.prior = _PRIOR_WINDOWS * cost.graph.widths[:, None] / len(labels)
+
+    def losses(self, i: int, others: Array) -> Array:
+        # Each array is by the two groups of a pair, then by layer and pair.
+        pairs = np.stack([np.full_like(others, i), others])
+        own, across, own_chance, across_chance = (
+            counts[:, pairs, ends].swapaxes(0, 1)
+            for counts in (self.observed, self.expected)
+            for ends in (pairs, pairs[::-1])
+        )
+        totals = self.totals[:, pairs].swapaxes(0, 1)
+        within, by_chance = own + across, own_chance + across_chance
+        joined = cohesion(within.sum(axis=0), by_chance.sum(axis=0), totals.sum(axis=0))
+        loss = self.cost.weights @ (cohesion(own, own_chance, totals).sum(0) - joined)
+        loss += self.cost.regression_weight * self.regression.losses(i, others)
+        loss /= STATE_PRICE
+        if not len(self.prior):
+            return loss
+
+        if_alike = (within * across_chance / (by_chance + 1e-12)).sum(axis=0)
+        separations = (if_alike - across.sum(axis=0)) / (if_alike + self.prior)
+        # A difference may show in only one of the two kinds of view.
+        separation = np.sort(separations, axis=0)[len(separations) // 2 :].mean(axis=0)
+        capped = np.minimum(loss, separation / SEPARATION)
+        return np.where(self.touching[i, others], capped, loss)
+
+    def join(self, i: int, j: int) -> None:
+        self.regression.join(i, j)
+        self.totals[:, i] += self.totals[:, j]
+        for counts in self.observed, self.expected, self.touching:
+            counts[..., i, :] += counts[..., j, :]
+            counts[..., i] += counts[..., j]
+
+
+def merge(cost: ShapeCost, labels: Array, bounds: Array, options: Options) -> Array:
+    """Return the labels of the rows, once those that are alike have been merged."""
+    labels = renumber(labels)
+    n_groups, changes = (
+        labels.max() + 1,
+        np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True),
+    )
+    touching = np.zeros((n_groups, n_groups), dtype=bool)
+    touching[labels[changes - 1], labels[changes]] = True
+    touching |= touching.T
+    # A change that was asked for stays, and a cheaper change must survive merging.
+    savings = -PROHIBITIVE * touching if options.n_change_points else None
+    penalty = options.state_penalty * min(options.penalty, 1)
+    counts = options.n_states or 1, options.n_states or MAX_STATES
+    groups = _ShapeGroups(cost, labels, touching)
+    return agglomerate(groups, n_groups, penalty, *counts, savings)[labels]
+
+
+def renumber(labels: Array) -> Array:
+    """Close up the numbers that no row has."""
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -1,0 +1,159 @@
+"""The windows of a series, as points that can be compared."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skregime._changepoint.labeller import run_edges
+from skregime._core.design import Design, make_design, modelled_rows
+from skregime._core.input import Series
+from skregime._core.typing import Array
+
+# The widths of windows. The series must hold this many of a width, end to end.
+_WIDTHS = (4, 8, 16, 32, 64, 128, 256, 512)
+LEAST_WINDOWS = 12
+LEAST_ROWS = LEAST_WINDOWS * _WIDTHS[0]
+
+# A window is averaged down to at most this many points a channel, or this many in all.
+_MAX_POINTS, _MAX_NUMBERS = 32, 64
+
+# A gap of up to this many rows is bridged by a line. A longer one splits the sequence.
+_LONGEST_FILLED = 8
+
+# Noise of this deviation breaks ties, or every exact repeat would match the first.
+_DITHER = 0.003
+
+# Standardised values are clipped here, so that their squares stay within float32.
+_LARGEST = 1e6
+
+
+class View(NamedTuple):
+    """One way to look at windows: as they are, or as differences of unit size.
+
+    The first sees level and amplitude. The second sees form alone, whatever drifts.
+    """
+
+    width: int
+    is_normalised: bool
+
+
+def _frozen_generator() -> np.random.RandomState:
+    """Return the generator whose stream no version of NumPy may change."""
+    return np.random.RandomState(0)
+
+
+def _fill_short_gaps(column: Array, bounds: Array) -> None:
+    """Interpolate in place, but never from one sequence to the next."""
+    is_missing = np.isnan(column)
+    missing, known = np.flatnonzero(is_missing), np.flatnonzero(~is_missing)
+    if not len(missing) or not len(known):
+        return
+    following = np.searchsorted(known, missing)
+    before, after = np.append(-1, known)[following], np.append(known, -1)[following]
+    sequence = np.searchsorted(bounds, missing, side="right")
+    is_inner = (before >= bounds[sequence - 1]) & (missing < after)
+    is_inner &= after < bounds[sequence]
+    filled = missing[is_inner & (after - before <= _LONGEST_FILLED + 1)]
+    column[filled] = np.interp(filled, known, column[known])
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A standardised series with its short gaps filled, and its long ones cut out."""
+
+    series: Series  # whose sequences are the unbroken pieces
+    bounds: Array  # of the true sequences, among the rows that are left
+    is_kept: Array  # for each row of the whole series
+    whole_bounds: Array
+
+    @classmethod
+    def read(cls, series: Series) -> Self:
+        """Return the recording of a standardised series."""
+        table, bounds = series.table.clip(-_LARGEST, _LARGEST), series.layout.bounds
+        for column in table.T:
+            _fill_short_gaps(column, bounds)
+        is_kept = ~np.isnan(table).any(axis=1)
+        rows = np.flatnonzero(is_kept)
+        kept_bounds = np.unique(np.searchsorted(rows, bounds))
+        pieces = np.union1d(np.flatnonzero(np.diff(rows) > 1) + 1, kept_bounds)
+        layout = replace(series.layout, bounds=pieces, positions=None)
+        kept = Series(table[rows], series.columns, layout)
+        return cls(kept, kept_bounds, is_kept, bounds)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows that are left."""
+        return len(self.series.table)
+
+    @property
+    def pieces(self) -> Array:
+        """Where each unbroken piece starts, and the last one ends."""
+        return self.series.layout.bounds
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """Each row's place in its piece. Draws go by it, so pieces are independent."""
+        starts = np.repeat(self.pieces[:-1], np.diff(self.pieces))
+        return np.arange(self.n_rows) - starts
+
+    @cached_property
+    def _sums(self) -> Array:
+        values, longest = self.series.table, np.diff(self.pieces).max()
+        noise = _frozen_generator().normal(0, _DITHER, (longest, values.shape[1]))
+        sums = np.zeros((self.n_rows + 1, values.shape[1]))
+        np.cumsum(values + noise[self._offsets], axis=0, out=sums[1:])
+        return sums
+
+    def list_views(self) -> list[View]:
+        """Return the views that the series, and its typical piece, have room for."""
+        lengths = np.diff(self.pieces)
+        typical = lengths @ lengths / self.n_rows
+        widest = min(self.n_rows / LEAST_WINDOWS, typical / 2)
+        return [
+            View(width, is_normalised)
+            for width in _WIDTHS
+            for is_normalised in (False, True)
+            if width <= widest
+        ]
+
+    def sample(self, stride: float) -> tuple[Array, Array]:
+        """Return the edges of stretches of `stride` rows, and a random row of each.
+
+        Even steps could keep time with a period, and always meet the same phase.
+        """
+        stretch = (self._offsets / stride).astype(np.intp)
+        edges = run_edges(stretch, self.pieces)
+        draws = _frozen_generator().random_sample(stretch.max() + 1)[
+            stretch[edges[:-1]]
+        ]
+        return edges, edges[:-1] + (draws * np.diff(edges)).astype(np.intp)
+
+    def place_windows(self, centres: Array, width: int) -> Array:
+        """Return the start of the window around each centre, or -1 if none fits."""
+        piece = np.searchsorted(self.pieces, centres, side="right")
+        first, last = self.pieces[piece - 1], self.pieces[piece] - width
+        return np.where(first <= last, (centres - width // 2).clip(first, last), -1)
+
+    def describe(self, starts: Array, view: View) -> Array:
+        """Return the windows from `starts`, one to a row."""
+        n_points = min(view.width, _MAX_POINTS)
+        while n_points * self._sums.shape[1] > _MAX_NUMBERS and n_points > _WIDTHS[0]:
+            n_points //= 2
+        step = view.width // n_points
+        sums = self._sums.take(starts[:, None] + step * np.arange(n_points + 1), axis=0)
+        points = np.diff(sums, n=1 + view.is_normalised, axis=1)
+        points = points.reshape(len(starts), points.shape[1] * points.shape[2])
+        if view.is_normalised:
+            points /= np.sqrt(np.einsum("ij,ij->i", points, points))[:, None] + 1e-12
+        else:
+            points /= step
+        return points
+
+    def lay_out(self, order: int) -> Design:
+        """Return a design with a row for each of ours; one short of lags is a gap."""
+        design = make_design(self.series, order)
+        columns = np.zeros((len(design.columns), self.n_rows))
+        columns[:, modelled_rows(self.pieces, order)] = design.columns
+        return replace(design, columns=columns, bounds=self.bounds)
