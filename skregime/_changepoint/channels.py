@@ -1,8 +1,10 @@
 """The channels that a labeller sees: all of them, or a few directions among many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from skregime._core.input import Columns, Series
 from skregime._core.typing import Array
@@ -20,18 +22,57 @@ _AVERAGED_ROWS = 8
 # A direction stands out if its variance is this many times the most that noise gives.
 _MARGIN = 1.3
 
+# A spike lies this many times further from the running median than all but this share
+# of the values do. So pulses that keep coming are none.
+_MEDIAN_ROWS, _SPIKE_FACTOR, _SPIKE_SHARE = 5, 2.0, 0.005
+
+
+def _running_median(table: Array) -> Array:
+    medians = table.copy()
+    for column in medians.T:
+        if len(known := np.flatnonzero(~np.isnan(column))) > _MEDIAN_ROWS:
+            column[known] = median_filter(column[known], _MEDIAN_ROWS, mode="mirror")
+    return medians
+
 
 @dataclass(frozen=True)
 class Channels:
-    """A change of units, and then perhaps a projection."""
+    """A change of units, and then perhaps the removal of spikes and a projection."""
 
     centre: Array
     scale: Array
     directions: Array | None = None  # (n_channels, n_directions)
+    spike_heights: Array | None = None  # above or below the running median
+
+    def without_spikes(self, series: Series) -> tuple[Self, bool]:
+        """Return channels that replace spikes, and whether this series has any.
+
+        One wild value would otherwise set the scale, and get a segment of its own.
+        """
+        table = (series.table - self.centre) / self.scale
+        medians, heights = _running_median(table), np.full(table.shape[1], np.inf)
+        distances, spread = abs(table - medians), np.nanstd(medians, axis=0)
+        usual = np.nanquantile(distances, 1 - _SPIKE_SHARE, axis=0, method="lower")
+        varies = spread > 1e-12
+        heights[varies] = np.maximum(_SPIKE_FACTOR * usual, spread / 2)[varies]
+        if not (is_spike := distances > heights).any():
+            return replace(self, spike_heights=heights), False
+        table = np.where(is_spike, medians, table)
+        centre, scale = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
+        cleaned = replace(
+            self,
+            centre=self.centre + self.scale * centre,
+            scale=self.scale * scale,
+            spike_heights=heights / scale,
+        )
+        return cleaned, bool(is_spike.any())
 
     def apply(self, series: Series) -> Series:
         """Return the series as the labeller sees it."""
         table = (series.table - self.centre) / self.scale
+        if self.spike_heights is not None:
+            medians = _running_median(table)
+            table = np.where(abs(table - medians) > self.spike_heights, medians, table)
         if self.directions is not None:
             table = table @ self.directions
         return Series(table, Columns.plain(table.shape[1]), series.layout)
@@ -60,6 +101,11 @@ def find_slow_directions(standard: Series) -> Array:
 
 
 def find_main_directions(standard: Series) -> Array:
-    """Return as many principal components as a window has room for."""
-    directions = _principal_components(standard, 1)[1][:, :MAX_SHAPE_CHANNELS]
+    """Return the leading principal components: those that stand out, if any do.
+
+    Averaging pairs of rows favours a smooth channel over white noise.
+    """
+    variances, directions = _principal_components(standard, 2)
+    n_clear = np.count_nonzero(variances > 1) or MAX_SHAPE_CHANNELS
+    directions = directions[:, : min(n_clear, MAX_SHAPE_CHANNELS)]
     return directions / np.sqrt(np.nanvar(standard.table @ directions, axis=0).mean())

@@ -5,20 +5,25 @@ that, a series that never comes back to where it was has a trend, and any other 
 segmented by shape.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from skregime._changepoint.autoregressive.calibration import (
     Calibration,
     calibrate,
     calibrate_if_true,
     calibrate_recording,
+    sample_rows,
+    widest_design,
 )
 from skregime._changepoint.autoregressive.relabelling import (
     RegressionLabeller,
     segment,
 )
+from skregime._changepoint.autoregressive.residuals import shows_pattern
 from skregime._changepoint.channels import (
     MANY_CHANNELS,
     MAX_SHAPE_CHANNELS,
@@ -38,6 +43,7 @@ from skregime._changepoint.options import Options
 from skregime._changepoint.search.pelt import pelt
 from skregime._changepoint.shape.labeller import ShapeLabeller
 from skregime._changepoint.shape.segmentation import segment_by_shape
+from skregime._changepoint.shape.windows import Recording
 from skregime._changepoint.trend import (
     TrendLabeller,
     are_flat,
@@ -63,7 +69,7 @@ _WANDERING = 1 / 8
 # It has a trend if lines then explain this share of its variance.
 _EXPLAINED = 2 / 3
 
-# Under this many rows there are too few windows to compare, and tests have no power.
+# Under this many rows there are too few windows to compare.
 _SHORT = 200
 
 # From this many rows, drifting levels are usual in a recording. So its slopes must
@@ -72,6 +78,18 @@ _LONG, _EXPLAINED_BY_SLOPES = 1000, 0.5
 
 # A random walk has variance ratios within this factor of 1.
 _RATIO = 1.7
+
+# A lag is only looked at in a series that is this many times as long.
+_ROWS_PER_LAG = 25
+
+# Running means over this many rows take out the usual seasons.
+_SEASON = 12
+
+# From this order, an autoregression cannot follow a jump of level.
+_MANY_LAGS = 6
+
+# A level, two amplitudes and a variance, and a frequency that counts threefold.
+_WAVE_PARAMETERS = 7
 
 # Lines are tried if means over this many rows hold this share of the variance.
 _SLOW_ROWS, _SLOW_SHARE = 40, 0.25
@@ -91,10 +109,21 @@ def _find_edges(calibration: Calibration) -> Array:
     return np.union1d(pelt(cost, calibration.change, rough=True), cost.bounds)
 
 
-def _bic_per_row(calibration: Calibration) -> float:
-    cost, edges = calibration.cost, _find_edges(calibration)
+def _bic_per_row(calibration: Calibration, edges: Array) -> float:
+    cost = calibration.cost
     total = cost.of(cost.grams(edges)).sum() + cost.bic_penalty * (len(edges) - 1)
     return total / cost.design.n_rows
+
+
+def _imitates_a_wave(calibration: Calibration, edges: Array) -> bool:
+    """Tell whether one sinusoid in white noise has a lower BIC than some segments."""
+    design = calibration.cost.design
+    if len(edges) == len(design.bounds):
+        return False
+    variance = sinusoid_residual(design.targets.T) / design.targets.size
+    price = _WAVE_PARAMETERS / 2 * np.log(design.n_rows) / design.n_rows
+    bic = design.n_channels * (np.log(variance + 1e-300) / 2 + price)
+    return bic < _bic_per_row(calibration, edges)
 
 
 def _typical_length(edges: Array) -> float:
@@ -124,12 +153,37 @@ def _is_stationary_or_walks(autoregression: Calibration) -> bool:
     values, has_changes = design.targets.T, len(edges) > len(design.bounds)
     if not design.order or not _wanders(values, edges):
         return True
-    is_walk = np.all(
-        abs(np.log(variance_ratios(values, design.bounds) + 1e-300)) < np.log(_RATIO)
+    length = _typical_length(design.bounds)
+    lags, ratios = variance_ratios(values, design.bounds)
+    is_low = (ratios < 1 / _RATIO) & (lags <= length / _ROWS_PER_LAG)
+    is_walk = not (is_low.any() or (ratios > _RATIO).any())
+    return is_walk and (length >= _LONG or not has_changes)
+
+
+def _bridges_a_jump(autoregression: Calibration, edges: Array) -> bool:
+    """Tell whether a least segment is spent on a jump, which spoils many lags."""
+    cost = autoregression.cost
+    is_change = ~np.isin(edges, cost.bounds)
+    lengths = np.diff(edges)[is_change[:-1] & is_change[1:]]
+    return bool((lengths < cost.min_size + cost.design.order).any())
+
+
+def _fit_autoregression(standard: Series, min_size: int | None) -> Calibration | None:
+    """Return the calibration of a piecewise autoregression, if one fits."""
+    bridged = Recording.read(standard).series
+    if shows_pattern(sample_rows(widest_design(bridged, 0))):
+        return None
+    found = calibrate_if_true(standard, min_size, strict=True)
+    if found is None:
+        return None
+    # With many lags it fails at a jump, and with few it cuts a slow wave into steps.
+    is_false = (
+        _bridges_a_jump if found.cost.design.order >= _MANY_LAGS else _imitates_a_wave
     )
-    return bool(is_walk) and _typical_length(design.bounds) >= (
-        _LONG if has_changes else _SHORT
+    sample = replace(
+        found, cost=replace(found.cost, design=sample_rows(found.cost.design))
     )
+    return None if is_false(sample, _find_edges(sample)) else found
 
 
 def _sum_of_squares(cost: RegressionCost, grams: Array) -> float:
@@ -138,45 +192,54 @@ def _sum_of_squares(cost: RegressionCost, grams: Array) -> float:
     return grams[:, 0, 0] @ (variances - cost.dither.sum())
 
 
+def _smooth(values: Array) -> Array:
+    """Return a running mean that takes out a season."""
+    size = np.clip(len(values) // _ROWS_PER_LAG, 1, _SEASON)
+    return uniform_filter1d(values, size, axis=0)
+
+
 def _lines_explain(lines: Calibration) -> bool:
-    cost = lines.cost
-    grams = cost.grams(_find_edges(lines))
-    left = _sum_of_squares(cost, grams)
-    by_levels, by_means = (
-        _sum_of_squares(cost, without_slope(own))
-        for own in (grams, cost.grams(cost.bounds))
-    )
-    is_short = _typical_length(cost.bounds) < _LONG
-    return left <= (1 - _EXPLAINED) * by_means and (
-        is_short or left <= (1 - _EXPLAINED_BY_SLOPES) * by_levels
-    )
+    """Tell whether lines explain a short series, or slopes a smoothed one."""
+    cost, edges = lines.cost, _find_edges(lines)
+
+    def sums_of_squares(cost: RegressionCost) -> Iterator[float]:
+        grams, whole = cost.grams(edges), cost.grams(cost.bounds)
+        for own in grams, without_slope(grams), without_slope(whole):
+            yield _sum_of_squares(cost, own)
+
+    left, _, total = sums_of_squares(cost)
+    if _typical_length(cost.bounds) < _LONG and left <= (1 - _EXPLAINED) * total:
+        return True
+    columns = np.vstack([cost.design.regressors, _smooth(cost.design.targets.T).T])
+    smoothed = replace(cost, design=replace(cost.design, columns=columns))
+    left, by_levels, total = sums_of_squares(smoothed)
+    return left <= min((1 - _EXPLAINED) * total, (1 - _EXPLAINED_BY_SLOPES) * by_levels)
 
 
 def _lines_are_best(lines: Calibration, autoregression: Calibration | None) -> bool:
     """Tell whether lines that fit beat an autoregression and a slow wave by BIC."""
     cost, edges = lines.cost, _find_edges(lines)
-    grams = cost.grams(edges)
     # A short line may only bridge a step of level.
-    if are_flat(cost, grams)[np.diff(edges) > 2 * cost.min_size].all():
+    is_long = np.diff(edges) > 2 * cost.min_size
+    if are_flat(cost, cost.grams(edges))[is_long].all():
         return False
-    if autoregression and _bic_per_row(autoregression) <= _bic_per_row(lines):
-        return False
-    design, n_changes = cost.design, len(edges) - len(cost.bounds)
-    left = _sum_of_squares(cost, grams)
-    price = n_changes * cost.bic_penalty / design.targets.size
-    return sinusoid_residual(design.targets.T) > left * np.exp(2 * price)
+    if autoregression is not None:
+        rival = _bic_per_row(autoregression, _find_edges(autoregression))
+        if rival <= _bic_per_row(lines, edges):
+            return False
+    return not _imitates_a_wave(lines, edges)
 
 
 def _choose_freely(series: Series, channels: Channels, min_size: int | None) -> Choice:
     standard = channels.apply(series)
-    autoregression = calibrate_if_true(standard, min_size, strict=True)
+    autoregression = _fit_autoregression(standard, min_size)
     plain = make_design(standard, 0).without_gaps()
     values, bounds = plain.targets.T, plain.bounds
     if _moves_slowly(values, bounds):
         lines = calibrate_true_trend(standard, min_size)
         if lines and _lines_are_best(lines, autoregression):
             return Choice("trend", channels, lines)
-    if _wanders(values, bounds) and not (
+    if _wanders(_smooth(values), bounds) and not (
         autoregression and _is_stationary_or_walks(autoregression)
     ):
         lines = calibrate_rough_trend(standard, min_size)
@@ -188,7 +251,7 @@ def _choose_freely(series: Series, channels: Channels, min_size: int | None) -> 
     return Choice("autoregressive", channels, autoregression)
 
 
-def _choose_on(
+def _calibrate_cost(
     series: Series, channels: Channels, cost: str, options: Options
 ) -> Choice:
     if cost == "auto":
@@ -212,13 +275,23 @@ def choose(
 ) -> Choice:
     """Choose the cost if it is "auto", its prices, and the channels that it sees."""
     channels = Channels(scaling.centre, scaling.scale)
-    whole = _choose_on(series, channels, cost, options)
+    cleaned, has_spikes = channels, False
+    if cost != "autoregressive":
+        cleaned, has_spikes = channels.without_spikes(series)
+    whole = _calibrate_cost(series, cleaned, cost, options)
+    if whole.cost == "autoregressive" and cost == "auto":
+        # The paper's method sees every value, and allows for heavy tails in its price.
+        raw = whole.calibration
+        if has_spikes:
+            raw = calibrate_if_true(channels.apply(series), options.min_size)
+        whole = Choice(whole.cost, channels, raw) if raw else whole
+    channels = whole.channels
     if len(scaling.centre) <= MANY_CHANNELS or not may_project:
         return whole
     standard = channels.apply(series)
     if cost != "shape" and (directions := find_slow_directions(standard)).size:
         few = replace(channels, directions=directions)
-        projected = _choose_on(series, few, cost, options)
+        projected = _calibrate_cost(series, few, cost, options)
         if _count_segments(projected) > _count_segments(whole):
             return projected
     if whole.cost == "shape" and len(scaling.centre) > MAX_SHAPE_CHANNELS:

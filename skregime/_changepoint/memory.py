@@ -47,8 +47,8 @@ def sinusoid_residual(centred: Array) -> float:
     return optimize.minimize_scalar(residual, bounds=(-1, 1), options=options).fun
 
 
-def variance_ratios(values: Array, bounds: Array) -> Array:
-    """Return the mean squares of longer steps, over what a random walk would have.
+def variance_ratios(values: Array, bounds: Array) -> tuple[Array, Array]:
+    """Return some lags, and the mean squares of such steps over a random walk's.
 
     This is the statistic of Lo and MacKinlay (1988), but with the drift left in.
     """
@@ -60,4 +60,5 @@ def variance_ratios(values: Array, bounds: Array) -> Array:
 
     longest = np.diff(bounds).max()
     lags = *_HORIZONS, *(1 + int(share * longest) for share in _SHARES)
-    return np.array([mean_square(lag) for lag in lags]) / (mean_square(1) + 1e-300)
+    squares = np.array([mean_square(lag) for lag in lags])
+    return np.array(lags), squares / (mean_square(1) + 1e-300)

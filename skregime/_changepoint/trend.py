@@ -18,9 +18,10 @@ from skregime._changepoint.autoregressive.calibration import (
 from skregime._changepoint.autoregressive.relabelling import detect
 from skregime._changepoint.clustering import (
     PROHIBITIVE,
+    RegressionGroups,
+    agglomerate,
     cluster_by_kmeans,
     keep_apart,
-    merge_by_likelihood,
 )
 from skregime._changepoint.cost import RegressionCost, pool
 from skregime._changepoint.labeller import (
@@ -33,6 +34,7 @@ from skregime._changepoint.options import DETECTORS, Options
 from skregime._changepoint.search.dynamic_programming import find_counted, most_changes
 from skregime._core.design import Design, make_design
 from skregime._core.input import Series
+from skregime._core.limits import MAX_STATES
 from skregime._core.typing import Array
 from skregime._kernels.gaussian import whiten
 
@@ -113,6 +115,33 @@ def are_flat(cost: RegressionCost, grams: Array) -> Array:
     return cost.of(without_slope(grams)) - cost.of(grams) < _level_price(cost.design)
 
 
+def _gains(cost: RegressionCost, grams: Array) -> Array:
+    """Return what each change gains, from the Gram matrices of successive segments."""
+    own = cost.of(grams)
+    return cost.of(grams[1:] + grams[:-1]) - own[1:] - own[:-1]
+
+
+class _TrendGroups:
+    """Groups that are compared by level if both are flat, and otherwise by slope."""
+
+    def __init__(
+        self, cost: RegressionCost, grams: Array, is_flat: Array, mixing_price: float
+    ) -> None:
+        self.by_level = RegressionGroups(cost, without_slope(grams))
+        self.by_slope = RegressionGroups(cost, _without_level(grams))
+        self.is_flat, self.mixing_price = is_flat.copy(), mixing_price
+
+    def losses(self, i: int, others: Array) -> Array:
+        own, theirs = self.is_flat[i], self.is_flat[others]
+        by_slope = self.by_slope.losses(i, others) + self.mixing_price * (own != theirs)
+        return np.where(own & theirs, self.by_level.losses(i, others), by_slope)
+
+    def join(self, i: int, j: int) -> None:
+        self.by_level.join(i, j)
+        self.by_slope.join(i, j)
+        self.is_flat[i] &= self.is_flat[j]
+
+
 class _Cut(NamedTuple):
     """The segments of a series, before they have states."""
 
@@ -159,8 +188,7 @@ class TrendLabeller(Labeller):
             changes = find_counted(cost, count, search, self.switch_cost)
         edges = np.union1d(changes, cost.bounds)
         grams = cost.grams(edges)
-        own = cost.of(grams)
-        gains = np.append(0, cost.of(grams[1:] + grams[:-1]) - own[1:] - own[:-1])
+        gains = np.append(0, _gains(cost, grams))
         gains += 0 if count is None else PROHIBITIVE
         return _Cut(edges, grams, np.where(np.isin(edges[:-1], cost.bounds), 0, gains))
 
@@ -230,18 +258,19 @@ def _find_states(
     raw = cost.grams(edges)[chosen]
     flat, sloping = without_slope(raw), _without_level(raw)
     is_flat = are_flat(cost, raw)
-    grams = np.where(is_flat[:, None, None], flat, sloping)
-
-    # A change has paid its price, so it stays unless the states are too few for that.
     follows = (np.diff(chosen) == 1) & ~np.isin(edges[chosen[1:]], cost.bounds)
-    is_free = options.n_states is not None and not options.n_change_points
-    apart = np.flatnonzero(follows & (not is_free))
+    apart = np.flatnonzero(follows)
     if options.clustering == "likelihood":
-        savings = keep_apart(len(grams), apart)
-        savings -= PROHIBITIVE / len(grams) ** 2 * np.outer(is_flat, ~is_flat)
+        # Neighbours that merge also lose what their change had gained.
+        savings = keep_apart(len(raw), apart)
+        if not options.n_change_points:
+            savings[apart, apart + 1] = -_gains(cost, raw)[apart]
+        groups = _TrendGroups(cost, raw, is_flat, calibration.state)
         penalty = options.state_penalty * calibration.state
-        states = merge_by_likelihood(cost, grams, penalty, options.n_states, savings)
+        counts = options.n_states or 1, options.n_states or MAX_STATES
+        states = agglomerate(groups, len(raw), penalty, *counts, savings)
     else:
+        grams = np.where(is_flat[:, None, None], flat, sloping)
         points = cost.fit(grams)[0].reshape(len(grams), -1)
         settings = options.state_penalty, options.n_states, apart, rng
         states = cluster_by_kmeans(points, raw[:, 0, 0].min(), *settings)

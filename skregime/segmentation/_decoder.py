@@ -4,6 +4,8 @@ import zlib
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from skregime._changepoint.channels import Channels
 from skregime._changepoint.choice import LABELLERS
 from skregime._changepoint.labeller import Labeller
@@ -12,30 +14,22 @@ from skregime._core.input import Series
 from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
-# The bonus exceeds what the training series needs by this share of a change's price,
-# and of the bonus itself. So rounding the series does not change its labels.
-_MARGIN = 0.02
+# Two scores agree if they differ by under this share of a change's price.
+_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class KnownCount:
-    """A count of changes that the user gave, as a prior on series of the same length.
+    """A count of changes that the user gave, and the evidence that it was given for.
 
-    A labelling with that count gets a bonus: just enough to win on the training series.
-    A series that goes against the count more than that one did keeps its own.
+    It holds wherever the states find that evidence again: as many rows, and the same
+    best scores with and without the count. Rounding or faint noise changes neither.
     """
 
     n_changes: int
     n_rows: int
-    bonus: float
-    # Format 1 stored no bonus, but a checksum of the one series that the count was for.
-    checksum: int | None = None
-
-    def applies_to(self, series: Series, design: Design) -> bool:
-        """Tell whether the count says anything about a series."""
-        if self.checksum is not None:
-            return self.checksum == zlib.crc32(design.targets.astype("<f8").tobytes())
-        return len(series.table) == self.n_rows
+    scores: tuple[float, float]
+    checksum: int | None = None  # all that format 1 kept of the training series
 
 
 @dataclass(frozen=True)
@@ -50,10 +44,18 @@ class RunDecoder:
     def __call__(self, model: HMM, series: Series, design: Design) -> Array:
         """Label the rows of a design."""
         evidence = self.labeller.read(self.channels.apply(series))
-        best = self.labeller.decode(evidence, None)
-        if self.count is not None and self.count.applies_to(series, design):
-            counted = self.labeller.decode(evidence, self.count.n_changes)
-            best = counted if counted.score + self.count.bonus >= best.score else best
+        best, known = self.labeller.decode(evidence, None), self.count
+        if known is not None and known.checksum is not None:
+            if known.checksum == zlib.crc32(design.targets.astype("<f8").tobytes()):
+                best = self.labeller.decode(evidence, known.n_changes)
+        elif known is not None and known.n_rows == len(best.path):
+            counted = self.labeller.decode(evidence, known.n_changes)
+            scores, tolerance = (
+                (best.score, counted.score),
+                _TOLERANCE * self.labeller.switch_cost,
+            )
+            if np.allclose(scores, known.scores, rtol=1e-6, atol=tolerance):
+                best = counted
         return best.path[modelled_rows(series.layout.bounds, model.order)]
 
     def train(self, evidence: Any, n_changes: int | None) -> tuple[Self, Array]:
@@ -62,9 +64,8 @@ class RunDecoder:
         if n_changes is None:
             return self, free.path
         path, score = self.labeller.decode(evidence, n_changes)
-        shortfall = max(free.score - score, 0.0)
-        bonus = shortfall + _MARGIN * (shortfall + self.labeller.switch_cost)
-        return replace(self, count=KnownCount(n_changes, len(path), bonus)), path
+        known = KnownCount(n_changes, len(path), (free.score, float(score)))
+        return replace(self, count=known), path
 
     def to_state(self) -> dict[str, Any]:
         """Return the decoder as plain values."""
@@ -85,8 +86,8 @@ def upgrade_format_1(labeller: dict[str, Any], checksum: int | None) -> dict[str
     fields = dict(labeller)
     n_changes, count = fields.pop("n_change_points"), None
     if n_changes is not None:
-        count = dict(vars(KnownCount(n_changes, 0, float("inf"), checksum)))
-    channels = {"centre": 0.0, "scale": 1.0, "directions": None}
+        count = dict(vars(KnownCount(n_changes, 0, (0.0, 0.0), checksum)))
+    channels = dict(vars(Channels(np.zeros(1), np.ones(1))))
     return {
         "cost": "autoregressive",
         "labeller": fields,

@@ -45,7 +45,8 @@ class ThreeStepSegmenter(RegimeEstimator):
     cost : {"auto", "autoregressive", "trend", "shape"}, default="auto"
         What sets a segment apart: its autoregression, its straight line, or the
         patterns that repeat in it. "auto" chooses from the data, but takes
-        "autoregressive" if `order`, `detector`, `clustering` or `refine` is set.
+        "autoregressive" unless `order`, `detector`, `clustering` and `refine` all have
+        their defaults.
     penalty : float, default=1.0
         The price of a change, as a multiple of the automatic one. Raise it for fewer.
     state_penalty : float, default=1.0
@@ -54,7 +55,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         The number of states, if known.
     n_change_points : int, default=None
         The number of changes in the training series, if known. `predict` keeps it for
-        a series of the same length that bears it as well; else `penalty` decides.
+        that series, also if rounded. In any other, `penalty` decides.
     min_size : int or "auto", default="auto"
         The fewest complete rows in a segment, unless it is a whole sequence.
     detector : {"pelt", "multiwindow"}, default="pelt"

@@ -222,3 +222,37 @@ def test_shapes_in_many_channels():
     rng = np.random.default_rng(0)
     X = np.outer(x, rng.normal(size=20)) + rng.normal(0, 0.3, (len(x), 20))
     assert adjusted_rand_score(states, ThreeStepSegmenter().fit_predict(X)) > 0.9
+
+
+@pytest.mark.parametrize("height", [20, 1000])
+def test_a_spike_changes_nothing(case, fitted, height):
+    x = case[0] + height * (np.arange(len(case[0])) == 450)
+    for labels in ThreeStepSegmenter().fit_predict(x), fitted.predict(x):
+        assert adjusted_rand_score(fitted.labels_, labels) > 0.97
+
+
+def test_short_persistent_autoregressions_are_seldom_cut():
+    noise = np.random.default_rng(0).normal(size=(20, 350))
+    series = lfilter([1], [1, -0.92], noise)[:, 200:]
+    assert sum(ThreeStepSegmenter().fit(x).n_states_ > 1 for x in series) <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mixed_kinds(seed):
+    rng, time = np.random.default_rng(seed), np.arange(1200)
+    line = np.repeat([0.02, -0.01, 0.02, 0], 300).cumsum()
+    waves = make_waves([2, 3, 2], 400, seed=seed)[0]
+    for X, changes in [
+        (rng.normal(np.sin(time / 4) + 5 * (time >= 600), 0.2), [600]),
+        (rng.normal(line + 2 * np.sin(time * np.pi / 6), 0.5), [300, 600, 900]),
+        (np.where(rng.random(1200) < 0.1, np.nan, waves), [400, 800]),
+        (np.column_stack([waves, rng.normal(size=(1200, 19))]), [400, 800]),
+    ]:
+        assert_allclose(ThreeStepSegmenter().fit(X).change_points_, changes, atol=60)
+
+
+def test_few_trend_states_keep_the_turns():
+    x = make_lines([0, 1, 0, 2], 300)[0]
+    states = ThreeStepSegmenter(n_states=2).fit(x).segments_["state"]
+    assert states.tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
+    assert ThreeStepSegmenter(state_penalty=1e6).fit(x).n_states_ == 1

@@ -196,8 +196,12 @@ def test_tol_acts_under_refine_and_is_reported_without(steps):
     assert rough.n_iter_ < fine.n_iter_
 
 
-def test_a_count_of_changes_survives_rounding_and_yields_to_evidence(steps):
+def test_a_count_of_changes_survives_rounding_but_binds_no_other_series(steps):
     model = ThreeStepSegmenter(n_change_points=5).fit(steps)
     for same in steps.astype(np.float32), steps.round(4):
         assert_array_equal(model.predict(same), model.labels_)
-    assert len(set(model.predict(np.tile(steps[100:200], 3)))) == 1
+    others = [model.predict(make_steps(seed)) for seed in range(1, 6)]
+    model._decoder["count"] = None
+    assert_array_equal(
+        others, [model.predict(make_steps(seed)) for seed in range(1, 6)]
+    )

@@ -12,7 +12,6 @@ import numpy as np
 
 from skregime._changepoint.autoregressive.residuals import (
     shows_misfit,
-    shows_pattern,
     state_residuals,
     tail_weight,
 )
@@ -211,8 +210,6 @@ def calibrate_if_true(
 ) -> Calibration | None:
     """Choose the order and the penalties by BIC; None if no autoregression fits."""
     widest = sample_rows(widest_design(series, min_size or 0))
-    if strict and shows_pattern(widest):
-        return None
     orders = [order for order in _ORDERS if order <= widest.order]
     design = make_design(series, _choose_order(widest, orders))
     return by_bic(design.without_gaps(), min_size, strict)

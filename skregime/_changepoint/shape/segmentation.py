@@ -35,6 +35,9 @@ _REGRESSION_ROWS = 0.125
 # cycle, so it also ends after this many passes.
 _SETTLED, _MAX_PASSES = 0.002, 3
 
+# A visit is only a passage if it lasts at most this many least segments.
+_PASSING = 1.1
+
 # A view votes only if the typical segment holds this many of its windows.
 _WINDOWS_PER_SEGMENT = 2
 
@@ -114,6 +117,18 @@ class _Search:
         price = self._price(n_visits)
         return ShapeLabeller.learn(self.cost, labels, widest, price, size)
 
+    def _list_lasting(self, path: Array, min_size: int) -> Array:
+        """Return the states but those that only ever lead from one to another.
+
+        The windows that straddle a change resemble each other, and nothing else.
+        """
+        edges = run_edges(path, self.bounds)
+        states, is_change = path[edges[:-1]], ~np.isin(edges, self.bounds)
+        is_passing = is_change[:-1] & is_change[1:]
+        is_passing &= np.diff(edges) <= _PASSING * min_size
+        is_passing &= np.roll(states, 1) != np.roll(states, -1)
+        return np.unique(states[~is_passing])
+
     def _relabel(self, labels: Array) -> _Outcome:
         """Relabel by the states and merge them, until little moves."""
         options, n_passes = self.options, min(self.options.max_iter, _MAX_PASSES)
@@ -124,7 +139,12 @@ class _Search:
         for n_iter in range(1, n_passes + 1):
             if not labels.max():
                 return _Outcome(labels, n_iter, True)
-            path = self.learn(labels).label(matches, options.n_change_points).path
+            labeller = self.learn(labels)
+            path = labeller.label(matches, options.n_change_points).path
+            if may_merge and not options.n_states:
+                lasting = self._list_lasting(path, labeller.min_size)
+                if len(lasting) < np.count_nonzero(np.bincount(path)):
+                    path = lasting[labeller.select(lasting).label(matches, None).path]
             if renumber(path).max() + 1 < (options.n_states or 0):
                 return _Outcome(labels, n_iter, True, is_stable=False)
             if np.mean(path != labels) <= _SETTLED:
