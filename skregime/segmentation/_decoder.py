@@ -15,7 +15,7 @@ from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
 # Two scores agree if they differ by under this share of a change's price.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.002
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class KnownCount:
     """A count of changes that the user gave, and the evidence that it was given for.
 
     It holds wherever the states find that evidence again: as many rows, and the same
-    best scores with and without the count. Rounding or faint noise changes neither.
+    best scores with and without the count. Rounding errors change neither.
     """
 
     n_changes: int

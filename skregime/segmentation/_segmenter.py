@@ -55,7 +55,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         The number of states, if known.
     n_change_points : int, default=None
         The number of changes in the training series, if known. `predict` keeps it for
-        that series, also if rounded. In any other, `penalty` decides.
+        that series, even as float32. In any other, `penalty` decides.
     min_size : int or "auto", default="auto"
         The fewest complete rows in a segment, unless it is a whole sequence.
     detector : {"pelt", "multiwindow"}, default="pelt"
