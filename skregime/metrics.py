@@ -1,16 +1,23 @@
-"""Scores for change points and for state labels."""
+"""Scores for change points, for state labels and for searches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from skregime._core.checks import check_change_points, check_count
+from skregime._core.layout import read_layout
 from skregime._core.typing import Array, Data
 
 __all__ = [
     "change_point_f1_score",
     "covering_score",
+    "make_log_scorer",
     "match_states",
     "underfit_overfit_rates",
 ]
@@ -196,3 +203,77 @@ def underfit_overfit_rates(true: Data, predicted: Data) -> tuple[float, float]:
     pairs = pair_confusion_matrix(*_check_labels(true, predicted))
     shares = pairs / np.maximum(pairs.sum(axis=1, keepdims=True), 1)
     return float(shares[0, 1]), float(shares[1, 0])
+
+
+@dataclass(frozen=True)
+class _LogScorer:
+    """The scorer of `make_log_scorer`. Stored searches name it, so keep its name."""
+
+    skip: int
+
+    def __call__(
+        self, estimator: Any, X: Data, y: None = None, *, groups: Data = None
+    ) -> float:
+        routed = {} if groups is None else {"groups": groups}
+        scores = estimator.score_samples(X, **routed)
+        layout = read_layout(X, groups, len(scores))
+        scores, rows = layout.gather(scores), np.arange(len(scores))
+        is_gap = layout.gather(
+            pd.isna(np.asarray(X)).reshape(len(rows), -1).any(axis=1)
+        )
+        # Each row's place in its run of complete rows.
+        starts = np.where(
+            is_gap, rows + 1, np.where(np.isin(rows, layout.bounds), rows, 0)
+        )
+        is_scored = rows - np.maximum.accumulate(starts) >= self.skip
+        model = estimator[-1] if hasattr(estimator, "steps") else estimator
+        if (order := getattr(model, "order_", 0)) > self.skip:
+            raise ValueError(
+                f"A model of order {order} cannot score the rows after skip="
+                f"{self.skip}. Set skip to the highest order of the search."
+            )
+        is_scored &= ~np.isnan(scores)
+        if not is_scored.any():
+            raise ValueError(
+                f"X has no row to score after {self.skip} complete ones. Use longer "
+                "test folds, or a smaller skip."
+            )
+        return float(scores[is_scored].mean())
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="groups", alias=True)
+        return request
+
+
+def make_log_scorer(skip: int) -> Callable[..., float]:
+    """Return a scorer that judges models of different orders on the same rows.
+
+    A model's own `score` leaves out as many first rows as it has lags. So if a large
+    value opens a test fold, the higher orders are spared it and win.
+
+    Parameters
+    ----------
+    skip : int
+        How many rows to leave out at the start of each sequence and after each gap: the
+        highest order of the search.
+
+    Returns
+    -------
+    scorer : callable
+        For the `scoring` of a search. It gives the mean of `score_samples` in the rest.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+    >>> from skregime import MarkovSwitchingAR
+    >>> from skregime.datasets import make_markov_switching_ar
+    >>> from skregime.metrics import make_log_scorer
+    >>> X, _ = make_markov_switching_ar(900, random_state=0)
+    >>> search = GridSearchCV(
+    ...     MarkovSwitchingAR(3, random_state=0), {"order": [0, 2]},
+    ...     scoring=make_log_scorer(2), cv=TimeSeriesSplit(2))
+    >>> search.fit(X).best_params_
+    {'order': 2}
+    """
+    return _LogScorer(check_count(skip, "skip", 0))

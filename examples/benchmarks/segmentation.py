@@ -40,6 +40,7 @@ from skregime.datasets import make_markov_switching_ar, make_segmented_ar
 from skregime.metrics import (
     change_point_f1_score,
     covering_score,
+    make_log_scorer,
     underfit_overfit_rates,
 )
 from skregime.segmentation import identify_states
@@ -133,7 +134,9 @@ def simulated(data, claspy):
         print(f"{name}: three states in {right} of 50 (published: 29), ARI {ari:.3f}")
 
     grid = dict.fromkeys(["penalty", "state_penalty"], (0.25, 1, 4, 16))
-    search = GridSearchCV(ThreeStepSegmenter(), grid, cv=TimeSeriesSplit(3))
+    search = GridSearchCV(
+        ThreeStepSegmenter(), grid, scoring=make_log_scorer(16), cv=TimeSeriesSplit(3)
+    )
     right = sum(search.fit(X).best_estimator_.n_states_ == 3 for X, _ in series[:10])
     print(f"a grid search over both penalties: three states in {right} of 10")
 

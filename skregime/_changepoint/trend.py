@@ -45,7 +45,7 @@ _LEAST_TRUE_LENGTH = 40
 # Otherwise this share of the whole variance is added to the noise, so that a slight
 # bend is no change. The errors then persist, and a likelihood overstates the evidence
 # more as rows are added: the price is this multiple of the root of their number.
-DITHER, PRICE = 0.03, 1.4
+_DITHER, _PRICE = 0.03, 1.4
 _STATE_SHARE = 0.7
 
 # The least segment has this many rows beyond one for each channel.
@@ -85,9 +85,9 @@ def calibrate_rough_trend(series: Series, min_size: int | None) -> Calibration:
     """Return the prices for a series that lines only approximate."""
     design = lay_out_trend(series, _time_unit(series)).without_gaps()
     size = min_size or design.n_channels + _SPARE_ROWS
-    cost = RegressionCost.with_noise(design, DITHER, size)
+    cost = RegressionCost.with_noise(design, _DITHER, size)
     lengths = np.diff(design.bounds)
-    price = max(PRICE * np.sqrt(lengths @ lengths / design.n_rows), cost.bic_penalty)
+    price = max(_PRICE * np.sqrt(lengths @ lengths / design.n_rows), cost.bic_penalty)
     return Calibration(cost, price, price, price, _STATE_SHARE * price, 0.0)
 
 

@@ -159,12 +159,10 @@ def read_table(
     one_column = reset or getattr(estimator, "n_features_in_", 1) == 1
     table = as_table(X, one_column=one_column)
     _check_separator(table)
-    if estimator is not None:
-        # The name of a lone series is a caption, and binds nobody.
-        lone = isinstance(X, pd.Series) and (
-            reset or not hasattr(estimator, "feature_names_in_")
-        )
-        checked = np.empty((1, 1)) if lone else table
+    # The name of a lone series is a caption, and binds nobody.
+    is_lone = isinstance(X, pd.Series)
+    if estimator is not None and (reset or not is_lone):
+        checked = np.empty((1, 1)) if is_lone else table
         validate_data(estimator, checked, reset=reset, skip_check_array=True)
     labels = getattr(table, "columns", range(table.shape[1]))
     names = [f"x{label}" if isinstance(label, int) else str(label) for label in labels]

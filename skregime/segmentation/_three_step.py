@@ -143,7 +143,7 @@ def fit_three_step(
         ranks = rank_states(design, path, n_states)
     else:
         ranks = follow_states(start.decode(model, series, design), path, n_states)
-    decode = replace(decode, labeller=decode.labeller.select(ranks))
+    decode = decode.select(ranks)
     fitted = FittedModel(model.select(ranks), constraints, series.columns, decode)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])

@@ -11,7 +11,9 @@ from skregime._core.layout import index_of
 from skregime._core.storage import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
-from skregime.sktime._wrapping import StoredAdapter, clone_wrapped
+from skregime.sktime._grid import find_step, make_grid
+from skregime.sktime._wrapping import StoredAdapter, clone_wrapped, lacks_times, unwrap
+from skregime.switching._bridge import renumber
 from skregime.switching._markov import MarkovSwitchingAR
 
 
@@ -59,7 +61,7 @@ class RegimeDetector(StoredAdapter, BaseDetector):
 
     def _fit(self, X: Data, y: Data = None) -> "RegimeDetector":
         self.estimator_ = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(X)
-        self._X = X  # as converted, which the inherited update needs
+        self._X = X  # as converted, for update
         return self
 
     def _check_X(self, X: Data) -> pd.DataFrame:
@@ -67,7 +69,47 @@ class RegimeDetector(StoredAdapter, BaseDetector):
             raise ValueError(
                 "X must be one series. For a panel, use the estimator itself."
             )
-        return super()._check_X(X)
+        frame = super()._check_X(X)
+        is_lone = np.ndim(X) == 1 or isinstance(X, np.ndarray)
+        if self.is_fitted and is_lone and frame.shape[1] == self._X.shape[1]:
+            return frame.set_axis(self._X.columns, axis=1)
+        return frame
+
+    def fit(self, X: Data, y: Data = None) -> "RegimeDetector":
+        """Fit to X, or change nothing if that fails; `y` is ignored."""
+        before = dict(vars(self))
+        try:
+            self._is_fitted = False  # so that X keeps its own names
+            return super().fit(X, y)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def update(self, X: Data, y: Data = None) -> "RegimeDetector":
+        """Refit to the rows so far and those of X; `y` is ignored.
+
+        Rows are merged by their index, and an array follows the last. The states keep
+        their numbers as far as they can.
+        """
+        self.check_is_fitted()
+        frame, known = self._check_X(X), self._X
+        if lacks_times(X):
+            step = find_step(known.index)
+            frame = frame.set_axis(
+                make_grid(known.index[-1], step, count=len(frame) + 1)[1:]
+            )
+        if set(frame.columns) != set(known.columns):
+            raise ValueError(
+                f"X must have the columns {list(known)}, got {list(frame)}."
+            )
+        merged = frame.combine_first(known)[known.columns]
+        estimator = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(merged)
+        earlier = np.where(
+            merged.index.isin(known.index), self.estimator_.predict(merged), -1
+        )
+        renumber(unwrap(estimator), merged, earlier)
+        self.estimator_, self._X = estimator, merged
+        return self
 
     def _label(self, X: Data) -> Array:
         self.check_is_fitted()

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from skpro.distributions.base import BaseDistribution
 
+from skregime._automatic.prediction import Prediction
+from skregime._automatic.transform import Transform
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
 
@@ -37,6 +39,7 @@ class RegimeDistribution(BaseDistribution):
         family: str = "gaussian",
         shapes: Array | None = None,
         moments: Array | None = None,
+        transform: dict[str, Any] | None = None,
         index: pd.Index | None = None,
         columns: pd.Index | None = None,
     ) -> None:
@@ -46,8 +49,12 @@ class RegimeDistribution(BaseDistribution):
         self.family = family
         self.shapes = shapes
         self.moments = moments
+        self.transform = transform
         super().__init__(index=index, columns=columns)
-        self._mixture = Mixture(weights, means, variances, family, shapes, moments)
+        mixture = Mixture(weights, means, variances, family, shapes, moments)
+        self._mixture: Mixture | Prediction = (
+            Prediction(mixture, Transform(**transform)) if transform else mixture
+        )
         if self._mixture.is_discrete:
             self.set_tags(**{"distr:measuretype": "mixed"})
 
@@ -90,10 +97,20 @@ class RegimeDistribution(BaseDistribution):
             np.atleast_1d(np.arange(size)[slice(None) if chosen is None else chosen])
             for size, chosen in zip(self.shape, (rowidx, colidx), strict=True)
         )
-        axes = {"index": self.index[rows], "columns": self.columns[columns]}
-        return RegimeDistribution(**vars(self._mixture.take(rows, columns)), **axes)
+        chosen = self._mixture.take(rows, columns)
+        return as_distribution(chosen, self.index[rows], self.columns[columns])
 
     def _iat(self, rowidx: Any = None, colidx: Any = None) -> "RegimeDistribution":
-        return RegimeDistribution(
-            **vars(self._mixture.take(np.r_[rowidx], np.r_[colidx]))
-        )
+        return as_distribution(self._mixture.take(np.r_[rowidx], np.r_[colidx]))
+
+
+def as_distribution(
+    found: Mixture | Prediction,
+    index: pd.Index | None = None,
+    columns: pd.Index | None = None,
+) -> RegimeDistribution:
+    """Return a predictive distribution in skpro's form; with no axes it is scalar."""
+    fields = vars(found)
+    if isinstance(found, Prediction):
+        fields = vars(found.mixture) | {"transform": dict(vars(found.transform))}
+    return RegimeDistribution(**fields, index=index, columns=columns)

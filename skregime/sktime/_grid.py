@@ -10,6 +10,17 @@ from skregime._core.time.continuation import describe_end
 from skregime._core.time.schedule import list_days
 from skregime._core.typing import Array
 
+# Steps of at least some length have this cycle. The mean step is taken over this many,
+# since weekends and months make them uneven.
+_CYCLES = [
+    (pd.Timedelta(days=6), pd.Timedelta(days=365.25)),
+    (pd.Timedelta(hours=20), pd.Timedelta(days=7)),
+    (pd.Timedelta(minutes=2), pd.Timedelta(days=1)),
+    (pd.Timedelta(seconds=2), pd.Timedelta(hours=1)),
+    (pd.Timedelta(0), pd.Timedelta(minutes=1)),
+]
+_SAMPLED_STEPS = 30
+
 
 def _find_date_step(index: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates; daily ones may leave out some days of the week."""
@@ -65,3 +76,20 @@ def place(index: pd.Index, origin: Any, step: Any) -> tuple[pd.Index, Array]:
             f"but {index[np.argmax(wrong)]} does not. Resample the series."
         )
     return grid, places
+
+
+def find_period(time: Any, step: Any) -> int:
+    """Return the rows in the usual cycle of a frequency: a year, a week or a day."""
+    if not isinstance(time, pd.Period | pd.Timestamp):
+        return 1
+    # The length of a step hardly depends on the year, and a distant one may overflow.
+    first = pd.Timestamp("2001-01-01")
+    if isinstance(time, pd.Period):
+        starts = pd.period_range(
+            first, periods=_SAMPLED_STEPS + 1, freq=step
+        ).start_time
+    else:
+        starts = pd.date_range(first, periods=_SAMPLED_STEPS + 1, freq=step)
+    length = (starts[-1] - starts[0]) / _SAMPLED_STEPS
+    cycle = next((own for least, own in _CYCLES if length >= least), _CYCLES[-1][1])
+    return max(round(cycle / length), 1)

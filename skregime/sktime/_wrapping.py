@@ -1,8 +1,11 @@
-"""What both adapters ask of the estimator that they wrap."""
+"""What the adapters ask of the estimator that they wrap."""
 
 from typing import Any
 
+import numpy as np
+
 from skregime._core.storage import Stored
+from skregime._core.typing import Data
 from skregime.selection._selector import GapStateSelector, make_default
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._bridge import clone_checked
@@ -22,6 +25,14 @@ class StoredAdapter(Stored):
         # A later sktime may expect attributes that the stored one did not set.
         self.__init__()  # type: ignore[misc]
         super()._import_state(state)
+
+
+def lacks_times(data: Data) -> bool:
+    """Tell whether a container has no index, so that sktime numbers its rows from 0."""
+    if type(data).__module__.startswith("polars"):
+        names = getattr(data, "columns", [])
+        return not any(name.startswith("__index__") for name in names)
+    return isinstance(data, np.ndarray)
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:

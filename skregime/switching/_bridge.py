@@ -4,13 +4,18 @@ The selector and the sktime adapters work on the values of `_hmm` through these
 functions, and know nothing of how an estimator keeps them.
 """
 
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 from sklearn.base import clone
 
-from skregime._core.input import Columns, Series
-from skregime._hmm.fit.result import FitResult, FittedModel
+from skregime._core.input import Columns, Series, read_series
+from skregime._core.typing import Array, Data
+from skregime._hmm.fit.result import FitResult, FittedModel, assess
 from skregime._hmm.forecast.origin import Origin
+from skregime._hmm.labels import follow_states
+from skregime._hmm.outliers import mask_rows
 from skregime.switching._base import FitFunction, RegimeEstimator
 
 Estimator = TypeVar("Estimator", bound=RegimeEstimator)
@@ -50,6 +55,34 @@ def set_result(estimator: RegimeEstimator, result: FitResult, series: Series) ->
     draft = estimator._draft()
     draft._store_result(result, series)
     estimator.__dict__ = draft.__dict__
+
+
+def renumber(estimator: RegimeEstimator, X: Data, earlier: Array) -> None:
+    """Make the states of a fit to X agree with earlier labels; -1 is unknown.
+
+    States that the arguments tell apart, as by a transition mask, keep their numbers.
+    """
+    fitted, is_known = estimator._get_fitted(), earlier >= 0
+    n_states, labels = fitted.model.n_states, estimator.labels_
+    states = follow_states(earlier[is_known], labels[is_known], n_states)
+    if (np.diff(states) > 0).all() or not fitted.constraints.is_symmetric(states):
+        return
+    series = read_series(X, estimator=estimator, columns=fitted.columns)
+    model, decode = fitted.model.select(states), fitted.decode
+    decode = decode.select(states) if hasattr(decode, "select") else decode
+    wild = np.isin(np.arange(len(labels)), getattr(estimator, "outliers_", []))
+    design = model.design(mask_rows(series, wild))
+    result = FitResult(
+        **vars(replace(fitted, model=model, decode=decode)),
+        **assess(model, design),
+        path=decode(model, series, design),
+        n_iter=estimator.n_iter_,
+        converged=estimator.converged_,
+        collapsed=False,
+        warnings=(),
+        outliers=wild,
+    )
+    set_result(estimator, result, series)
 
 
 def set_origin(estimator: RegimeEstimator, origin: Origin | None) -> None:

@@ -1,6 +1,7 @@
 """The forecast that users hold."""
 
 from collections.abc import Sequence
+from copy import copy
 from numbers import Real
 
 import numpy as np
@@ -14,10 +15,11 @@ from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
 from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.emissions import find_family
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
-from skregime._hmm.forecast.predict import predict
+from skregime._hmm.forecast.predict import predict, predict_sums
 from skregime._hmm.forecast.simulate import simulate
 
 
@@ -52,10 +54,10 @@ def plan_forecast(
     return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
 
 
-def predict_mixture(horizon: Horizon) -> Mixture:
-    """Return the distribution of each row of a horizon, unless it overflows."""
+def predict_mixture(horizon: Horizon, n_sums: int = 0) -> Mixture:
+    """Return the distribution of each row or running sum, unless it overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
-        mixture = predict(horizon)
+        mixture = predict_sums(horizon, n_sums) if n_sums else predict(horizon)
         check_finite(mixture.variance(), "forecast")
     return mixture
 
@@ -87,6 +89,8 @@ class Forecast(Stored):
     3  0.5052    1.3816     0.83     0.17
     """
 
+    _n_sums = 0  # how often the rows have been added up
+
     def __init__(self, horizon: Horizon, end: dict, columns: Columns) -> None:
         mixture = predict_mixture(horizon)
         self.mean, self.variance = mixture.mean(), mixture.variance()
@@ -101,6 +105,10 @@ class Forecast(Stored):
 
     def _get_index(self) -> pd.Index:
         return continue_index(self._end, len(self.mean))
+
+    @property
+    def _is_discrete(self) -> bool:
+        return find_family(self._horizon["family"]).is_discrete
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -126,7 +134,8 @@ class Forecast(Stored):
         quantiles = [
             Mixture(**self._mixture).quantile(level) for level in levels.ravel()
         ]
-        return np.reshape(quantiles, levels.shape + self.mean.shape)
+        found = np.reshape(quantiles, levels.shape + self.mean.shape)
+        return found.round() if self._is_discrete else found
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
         """Return a prediction interval with equal tails.
@@ -164,7 +173,38 @@ class Forecast(Stored):
         """
         horizon = Horizon.from_dict(self._horizon)
         rng = make_generator(random_state)
-        return simulate(horizon, check_count(n_paths, "n_paths"), rng)[0]
+        paths = simulate(horizon, check_count(n_paths, "n_paths"), rng)[0]
+        for _ in range(self._n_sums):
+            paths = paths.cumsum(axis=1)
+        return paths
+
+    def cumulative(self) -> "Forecast":
+        """Return the forecast of running sums, as for a differenced series or returns.
+
+        It allows for the dependence between steps, which adding up quantiles or
+        variances would not. For the series' level, add its last value.
+
+        Returns
+        -------
+        forecast : Forecast
+            Step h is the sum of steps 1 to h. For normal noise it is as exact as this
+            forecast; for other families its quantiles come from a seeded simulation.
+
+        Examples
+        --------
+        >>> from skregime import MarkovSwitchingAR
+        >>> model = MarkovSwitchingAR.from_parameters(
+        ...     intercept=[1], coef=[[0.5]], covariance=1, transition_matrix=[[1]])
+        >>> sums = model.forecast(2, [2.0, 2.0]).cumulative()
+        >>> sums.mean.ravel(), sums.variance.ravel()
+        (array([2., 4.]), array([1.  , 3.25]))
+        """
+        sums = copy(self)
+        sums._n_sums = self._n_sums + 1
+        mixture = predict_mixture(Horizon.from_dict(self._horizon), sums._n_sums)
+        sums.mean, sums.variance = mixture.mean(), mixture.variance()
+        sums._mixture, sums.state_proba = dict(vars(mixture)), self.state_proba.copy()
+        return sums
 
     def to_frame(self, coverage: float | None = None) -> pd.DataFrame:
         """Return the forecast as a table whose index continues the series'.

@@ -15,7 +15,7 @@ import pandas as pd
 
 import skregime
 from skregime._core.storage import FORMAT
-from skregime.sktime import RegimeDetector, RegimeForecaster
+from skregime.sktime import AutoRegimeForecaster, RegimeDetector, RegimeForecaster
 
 FOLDER = Path(__file__).parent
 
@@ -85,6 +85,7 @@ def fit_samples():
         "ThreeStepSegmenter-shape": skregime.ThreeStepSegmenter(
             cost="shape", n_change_points=5
         ),
+        "AutoRegimeForecaster": AutoRegimeForecaster(),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),
@@ -105,7 +106,7 @@ def outputs(name, model):
     X, kind = input_for(name), name.partition("-")[0]
     if name == "Forecast":
         found = {"frame": model.to_frame(0.9), "shape": model.sample(2).shape}
-    elif kind == "RegimeForecaster":
+    elif kind.endswith("RegimeForecaster"):
         found = {"quantiles": model.predict_quantiles([-1, 1, 3])}
     elif kind == "RegimeDetector":
         found = {"labels": model.transform(X)}

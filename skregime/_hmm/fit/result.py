@@ -12,6 +12,7 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.objective import Run
 from skregime._hmm.model import HMM
+from skregime._hmm.stability import find_growth
 
 # A rule that labels the rows of a design, given the series that it was made from.
 Decoder = Callable[[HMM, Series, Design], Array]
@@ -19,6 +20,9 @@ Decoder = Callable[[HMM, Series, Design], Array]
 # A state is in use if it is expected in this many rows, and its log density differs by
 # this much from each other state's, somewhere in a sample of this many.
 _LEAST_SIZE, _SAME_LOG_DENSITY, _COMPARED_ROWS = 2.0, 0.1, 200
+
+# Slower growth than this does not triple a forecast in a thousand steps.
+_LEAST_GROWTH = 1e-3
 
 
 def decode_chain(
@@ -102,6 +106,17 @@ def _diagnose(
         yield run.model.emissions.collapse_advice
 
 
+def _warn_if_explosive(model: HMM, n_rows: int) -> Iterator[Warning]:
+    # The estimate of a unit root often exceeds 1, but seldom by one over the length.
+    if (growth := find_growth(model)) > 1 + max(1 / n_rows, _LEAST_GROWTH):
+        yield UserWarning(
+            f"The fitted model is explosive: its forecasts spread by a factor of "
+            f"{growth:.4g} in each step. Difference the series or take logarithms, or "
+            "use fewer states or lags. For a raw series with a trend, use "
+            "skregime.sktime.AutoRegimeForecaster."
+        )
+
+
 def _is_in_use(model: HMM, design: Design, sizes: Array) -> Array:
     """Mark the states that hold some probability, and are no copy of another.
 
@@ -139,7 +154,8 @@ def conclude(
         n_iter=run.n_iter,
         converged=converged,
         collapsed=run.has_collapsed,
-        warnings=tuple(
-            map(ConvergenceWarning, _diagnose(run, converged, is_empty, at_floor))
+        warnings=(
+            *map(ConvergenceWarning, _diagnose(run, converged, is_empty, at_floor)),
+            *_warn_if_explosive(fitted.model, design.n_observed),
         ),
     )

@@ -15,7 +15,7 @@ from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.forecast.propagate import mix_states, propagate
-from skregime._hmm.forecast.simulate import draw_paths
+from skregime._hmm.forecast.simulate import draw_paths, simulate
 from skregime._hmm.transitions import advance
 
 # This many paths put a central quantile within about a hundredth of a deviation. Long
@@ -55,6 +55,17 @@ def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
     )
 
 
+def _make_bins(n_bins: int) -> Array:
+    """Return the levels that part some quantiles, most finely in the tails."""
+    return np.concatenate([[0], ndtr(np.linspace(-1, 1, n_bins - 1) * _OUTERMOST), [1]])
+
+
+def _count_paths(horizon: Horizon) -> int:
+    order, d = horizon.lags.shape
+    n_values = (len(horizon.exog) + order) * d
+    return int(np.clip(_MOST_VALUES // n_values, _LEAST_PATHS, _MOST_PATHS))
+
+
 def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     emissions = horizon.emissions
     n_rows, n_hidden = proba.shape
@@ -63,13 +74,11 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     check_cells(
         "the forecast", 4 * n_rows * n_bins * n_hidden * d, "Forecast fewer steps."
     )
-    n_paths = np.clip(_MOST_VALUES // ((n_rows + order) * d), _LEAST_PATHS, _MOST_PATHS)
+    n_paths = _count_paths(horizon)
     lags, hidden, values = draw_paths(horizon, n_paths, np.random.default_rng(0))
     lags = np.broadcast_to(lags, (n_paths, order * d)).reshape(n_paths, order, d)
     paths = np.concatenate([lags[:, ::-1], values], axis=1)
-    edges = np.concatenate(
-        [[0], ndtr(np.linspace(-1, 1, n_bins - 1) * _OUTERMOST), [1]]
-    )
+    edges = _make_bins(n_bins)
     moments = np.empty((2, n_rows - skipped, n_bins, n_hidden, d))
     for k in range(n_hidden):
         own = emissions.select(np.array([k]))
@@ -115,4 +124,29 @@ def predict(horizon: Horizon) -> Mixture:
     if not emissions.is_linear:
         return mixture
     exact = propagate(horizon)
+    return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))
+
+
+def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
+    """Return the distribution of running sums, taken `n_sums` times.
+
+    Sums that leave the family are simulated, and each bin of them becomes a normal.
+    """
+    emissions = horizon.emissions
+    if emissions.is_closed_under_sums:
+        return propagate(horizon, n_sums)
+    sums = simulate(horizon, _count_paths(horizon), np.random.default_rng(0))[0]
+    for _ in range(n_sums):
+        sums = sums.cumsum(axis=1)
+    edges, (_, n_rows, d) = _make_bins(2 * _COMPONENTS), sums.shape
+    moments = np.empty((2, n_rows, len(edges) - 1, d))
+    for t, i in np.ndindex(n_rows, d):
+        least = np.full(len(sums), 1e-12 * sums[:, t, i].var() + 1e-300)
+        moments[:, t, :, i] = _merge(sums[:, t, i], least, edges)
+    mixture = Mixture(
+        np.tile(np.diff(edges), (n_rows, 1)), moments[0], moments[1], "gaussian"
+    )
+    if not emissions.is_linear:
+        return mixture
+    exact = propagate(horizon, n_sums)
     return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))

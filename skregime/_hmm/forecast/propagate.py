@@ -1,6 +1,7 @@
 """The predictive distribution of each row, as a mixture over paths of states."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skregime._core.design import stack_lags
 from skregime._core.input import Series
@@ -19,10 +20,10 @@ _MAX_COMPONENTS = 256
 _MAX_MOMENT_CELLS = 200_000
 
 
-def _count_components(horizon: Horizon, size: int) -> int:
+def _count_components(horizon: Horizon, size: int, most: int, has_past: bool) -> int:
     count, n_states = len(horizon.first), horizon.transitions.shape[1]
-    limit = min(_MAX_COMPONENTS, _MAX_MOMENT_CELLS // (size**2 * n_states))
-    for _ in range(len(horizon.exog) - 1 if len(horizon.lags) else 0):
+    limit = min(most, _MAX_MOMENT_CELLS // (size**2 * n_states))
+    for _ in range(len(horizon.exog) - 1 if has_past else 0):
         if count * n_states <= limit:
             count *= n_states
     return count
@@ -47,16 +48,32 @@ def _merge_oldest(
     return merged, centre, within.reshape(between.shape) + between
 
 
-def propagate(horizon: Horizon) -> Mixture:
+def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
+    """Return the matrix that adds the latest row to its running sum, and so on."""
+    matrix = np.eye(n_lagged + n_sums * d)
+    matrix[n_lagged:, :d] = np.tile(np.eye(d), (n_sums, 1))
+    matrix[n_lagged:, n_lagged:] = np.kron(np.tri(n_sums), np.eye(d))
+    return matrix
+
+
+def propagate(
+    horizon: Horizon, n_sums: int = 0, max_components: int = _MAX_COMPONENTS
+) -> Mixture:
     """Carry the first two moments of the stacked lags along each path of states.
 
-    A component's index is its path, written as the histories in `chain` are.
+    A component's index is its path, written as the histories in `chain` are. With
+    `n_sums`, the result is for running sums, taken that many times. They are stacked
+    after the lags.
     """
     (order, d), n_rows = horizon.lags.shape, len(horizon.exog)
     coefficients, cholesky = horizon.emissions.as_regression()
     dynamics, noise = companion(coefficients, order), cholesky @ cholesky.swapaxes(1, 2)
-    n_hidden, size = dynamics.shape[:2]
-    count = _count_components(horizon, size)
+    n_hidden, n_lagged = dynamics.shape[:2]
+    size, shown = n_lagged + n_sums * d, slice(-d, None) if n_sums else slice(d)
+    if n_sums:
+        dynamics = np.stack([block_diag(own, np.eye(n_sums * d)) for own in dynamics])
+        accumulator = _accumulator(n_lagged, d, n_sums)
+    count = _count_components(horizon, size, max_components, order + n_sums > 0)
     n_cells = count * (3 * n_rows * d + 4 * size**2)
     check_cells("the forecast", n_cells, "Forecast fewer steps.")
     intercept, exog_coef = coefficients[:, :, 0], coefficients[:, :, 1 + order * d :]
@@ -65,7 +82,8 @@ def propagate(horizon: Horizon) -> Mixture:
     weights[:n_hidden], means[:, : order * d] = horizon.first, horizon.lags.ravel()
     covariances: Array = np.zeros((count, size, size))
     if horizon.lag_moments is not None:
-        means[:n_hidden], covariances[:n_hidden] = horizon.lag_moments
+        means[:n_hidden, :n_lagged] = horizon.lag_moments[0]
+        covariances[:n_hidden, :n_lagged, :n_lagged] = horizon.lag_moments[1]
     moments = np.empty((n_rows, count, d)), np.empty((n_rows, count, d))
     result = Mixture(np.empty((n_rows, count)), *moments, family=horizon.emissions.name)
     for t in range(n_rows):
@@ -83,9 +101,12 @@ def propagate(horizon: Horizon) -> Mixture:
             seen = np.flatnonzero(~np.isnan(horizon.known[t]))
             means[:, :, seen] = horizon.known[t, seen]
             covariances[:, :, seen] = covariances[:, :, :, seen] = 0.0
+        elif n_sums:
+            means = means @ accumulator.T
+            covariances = accumulator @ covariances @ accumulator.T
         result.weights[t] = weights.ravel()
-        result.means[t] = means.reshape(count, size)[:, :d]
-        result.variances[t] = covariances.diagonal(0, 2, 3).reshape(count, size)[:, :d]
+        result.means[t] = means.reshape(count, size)[:, shown]
+        result.variances[t] = covariances.diagonal(0, 2, 3).reshape(count, -1)[:, shown]
     return result.take(slice(len(horizon.known), None))
 
 

@@ -1,0 +1,1 @@
+"""Automatic forecasts of one raw series, with its trend and its season."""

@@ -1,0 +1,167 @@
+"""The members with one state: autoregressions and exponential smoothing."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import softmax
+
+from skregime._automatic.member import Components, Member, damp_drift, find_variance
+from skregime._core.typing import Array
+from skregime._kernels.smoothing import autoregress, smooth
+
+# The ridge on the coefficients of differences is worth this many rows.
+_RIDGE = 5.0
+
+# No root of an autoregression may lie further out than this.
+_LARGEST_ROOT = 0.995
+
+# Exponential smoothing averages over these gains of the level, these gains of the trend
+# as shares of them, and a drift or none.
+_LEVEL_GAINS = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+_TREND_GAINS = (0.0, 0.1, 0.3)
+_TREND_DAMPING = 0.9
+
+
+def _extend(values: Array, n_rows: int) -> Array:
+    return np.append(values, np.full(n_rows, np.nan))
+
+
+def _smooth(values: Array, settings: Array) -> Array:
+    predictions = np.empty((len(settings), len(values)))
+    smooth(values, settings, predictions)
+    return predictions
+
+
+def largest_root(coef: Array) -> float:
+    """Return the largest modulus of an autoregression's characteristic roots."""
+    return float(np.abs(np.roots(np.append(1.0, -coef))).max(initial=0.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Autoregression(Member):
+    """A stationary autoregression of the values, or of their differences."""
+
+    mean: float
+    coef: Array
+    variance: float
+    n_rows: int
+
+    @classmethod
+    def fit(
+        cls, values: Array, filled: Array, order: int, is_differenced: bool
+    ) -> Self:
+        """Fit by ridge regression to `filled`, and measure the errors on `values`."""
+        modelled = np.diff(filled) if is_differenced else filled
+        mean, coef = float(modelled.sum()) / max(len(modelled), 1), np.zeros(order)
+        if order:
+            lags = np.lib.stride_tricks.sliding_window_view(modelled - mean, order + 1)
+            gram = lags.T[::-1] @ lags[:, ::-1]
+            ridge = _RIDGE * is_differenced * modelled.var() + 1e-12
+            coef = np.linalg.solve(gram[1:, 1:] + ridge * np.eye(order), gram[1:, 0])
+            shrinkage = _LARGEST_ROOT / max(largest_root(coef), _LARGEST_ROOT)
+            coef *= shrinkage ** np.arange(1, order + 1)
+        predictions = np.empty(len(values))
+        autoregress(values, mean, coef, is_differenced, predictions)
+        return cls(
+            order=order,
+            is_differenced=is_differenced,
+            n_parameters=order + 2,
+            mean=mean,
+            coef=coef,
+            variance=float(find_variance(values - predictions, order + 1)),
+            n_rows=max(len(modelled), 1),
+        )
+
+    def _predict(self, values: Array) -> Array:
+        predictions = np.empty(len(values))
+        autoregress(values, self.mean, self.coef, self.is_differenced, predictions)
+        return predictions
+
+    @property
+    def mean_variance(self) -> float:
+        """The sampling variance of the mean."""
+        return self.variance / (1 - self.coef.sum()) ** 2 / self.n_rows
+
+    def predict_seen(self, values: Array) -> Components:
+        """Return the distribution of each row, given the earlier ones."""
+        return Components.single(self._predict(values), self.variance)
+
+    def predict_ahead(self, values: Array, persistence: Array) -> Components:
+        """Return the distribution of the next rows."""
+        steps = len(persistence)
+        means = self._predict(_extend(values, steps))[-steps:]
+        responses = lfilter([1.0], np.append(1.0, -self.coef), np.eye(1, steps)[0])
+        if self.is_differenced:
+            variances = self.variance * (responses.cumsum() ** 2).cumsum()
+            found = Components.single(means, variances)
+            return damp_drift(found, self.mean, self.mean_variance, persistence)
+        of_mean = responses.cumsum() ** 2 / self.n_rows
+        return Components.single(
+            means, self.variance * ((responses**2).cumsum() + of_mean)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothing(Member):
+    """Exponential smoothing, averaged over a grid of settings by their likelihood."""
+
+    settings: Array  # as the kernel takes them
+    weights: Array
+    variances: Array
+    n_rows: int
+
+    @classmethod
+    def fit(cls, values: Array, filled: Array) -> Self:
+        """Weigh the settings. The drift is the slope of a line through `filled`."""
+        time = np.arange(len(filled)) - (len(filled) - 1) / 2
+        slope = time @ filled / max(time @ time, 1e-300)
+        grid = product(_LEVEL_GAINS, _TREND_GAINS, (0.0, slope))
+        settings = np.array([(a, a * b, drift, _TREND_DAMPING) for a, b, drift in grid])
+        errors = values - _smooth(values, settings)
+        n_errors = np.count_nonzero(~np.isnan(errors[0]))
+        has_drift = np.resize([0, 1], len(settings))
+        variances = find_variance(errors, 2)
+        weights = softmax(-n_errors / 2 * np.log(variances) - has_drift)  # as by AIC
+        return cls(
+            n_parameters=3,
+            settings=settings,
+            weights=weights,
+            variances=variances,
+            n_rows=len(values),
+        )
+
+    @property
+    def _long_run_variances(self) -> Array:
+        """The variance of what each error adds to the level for good."""
+        level_gain, trend_gain, _, damping = self.settings.T
+        return self.variances * (level_gain + trend_gain / (1 - damping)) ** 2
+
+    @property
+    def drift_strength(self) -> float:
+        """The squared drift over the long-run variance."""
+        drift = self.weights @ self.settings[:, 2]
+        return float(drift**2 / (self.weights @ self._long_run_variances))
+
+    def _average(self, means: Array, variances: Array) -> Components:
+        weights = np.broadcast_to(self.weights, means.shape)
+        return Components(weights, means, variances + 0 * weights).merged()
+
+    def predict_seen(self, values: Array) -> Components:
+        """Return the distribution of each row, given the earlier ones."""
+        return self._average(_smooth(values, self.settings).T, self.variances)
+
+    def predict_ahead(self, values: Array, persistence: Array) -> Components:
+        """Return the distribution of the next rows."""
+        steps = len(persistence)
+        means = _smooth(_extend(values, steps), self.settings)[:, -steps:].T
+        level_gain, trend_gain, drift, damping = self.settings.T
+        reach = (1 - damping ** np.arange(steps)[:, None]) / (1 - damping)
+        responses = level_gain + trend_gain * reach
+        responses[0] = 1.0
+        variances = self.variances * (responses**2).cumsum(axis=0)
+        found = Components(np.broadcast_to(self.weights, means.shape), means, variances)
+        drift_variance = self._long_run_variances / self.n_rows
+        return damp_drift(found, drift, drift_variance, persistence).merged()

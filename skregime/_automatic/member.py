@@ -1,0 +1,78 @@
+"""What the models of an automatic forecast have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skregime._core.typing import Array
+
+# Standardised values vary at least this much, so that an exact fit has a likelihood.
+LEAST_VARIANCE = 1e-18
+
+
+class Components(NamedTuple):
+    """A mixture for each of some rows. Each array is by row and component."""
+
+    weights: Array
+    means: Array
+    variances: Array
+
+    @classmethod
+    def single(cls, means: Array, variances: Array | float) -> "Components":
+        """Return one component for each row."""
+        ones = np.ones((len(means), 1))
+        return cls(ones, means[:, None], ones * np.reshape(variances, (-1, 1)))
+
+    def merged(self) -> "Components":
+        """Return one component with the same mean and variance."""
+        mean = (self.weights * self.means).sum(axis=1)
+        spread = self.variances + (self.means - mean[:, None]) ** 2
+        return Components.single(mean, (self.weights * spread).sum(axis=1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Member(ABC):
+    """A model of an adjusted series whose first and last values are known."""
+
+    order: int = 0
+    n_states: int = 1
+    is_differenced: bool = True
+    n_parameters: float
+
+    @abstractmethod
+    def predict_seen(self, values: Array) -> Components:
+        """Return the distribution of each row, given the earlier ones."""
+
+    @abstractmethod
+    def predict_ahead(self, values: Array, persistence: Array) -> Components:
+        """Return the distribution of the next rows; `persistence` scales the drift."""
+
+
+def trim(values: Array) -> Array:
+    """Return a series from its first known value to its last."""
+    known = np.flatnonzero(~np.isnan(values))
+    return values[known[0] : known[-1] + 1] if len(known) else values[:0]
+
+
+def find_variance(errors: Array, n_parameters: float) -> Array:
+    """Return the unbiased variance of errors on the last axis, passing over NaN."""
+    n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
+    squares = np.nansum(errors**2, axis=-1)
+    return squares / np.maximum(n_errors - n_parameters, 1) + LEAST_VARIANCE
+
+
+def damp_drift(
+    found: Components,
+    drift: Array | float,
+    drift_variance: Array | float,
+    persistence: Array,
+) -> Components:
+    """Let the drift fade from a forecast, and allow for the error of its estimate."""
+    kept = persistence.cumsum()[:, None]
+    steps = np.arange(1, len(kept) + 1)[:, None]
+    lost = drift * (steps - kept)
+    # The drift may as well last, so what was taken from it counts as an error.
+    variances = found.variances + drift_variance * kept**2 + lost**2
+    return Components(found.weights, found.means - lost, variances)

@@ -1,0 +1,118 @@
+"""The members with several states: Markov-switching autoregressions."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skregime._automatic.linear import Autoregression, largest_root
+from skregime._automatic.member import Components, Member, damp_drift
+from skregime._automatic.season import interpolate
+from skregime._core.input import Columns, Series
+from skregime._core.layout import Layout
+from skregime._core.typing import Array
+from skregime._hmm.constraints import make_constraints
+from skregime._hmm.emissions.gaussian import Gaussian
+from skregime._hmm.fit.criteria import count_parameters
+from skregime._hmm.fit.estimation import fit_hmm
+from skregime._hmm.fit.restarts import Settings
+from skregime._hmm.forecast.origin import Origin, make_horizon
+from skregime._hmm.forecast.propagate import predict_one_step, propagate
+from skregime._hmm.model import HMM
+from skregime._hmm.transitions import Transitions
+
+_COLUMNS = Columns.plain(1)
+
+# The fits are averaged, so they need not be exact.
+_MAX_ITER, _TOL, _N_INIT = 100, 1e-4, 3
+
+# This many extra stays keep a state from being spent on a few rows.
+_STICKINESS = 5.0
+
+
+def _as_series(values: Array, is_differenced: bool) -> Series:
+    modelled = np.diff(values) if is_differenced else values
+    return Series(modelled[:, None], _COLUMNS, Layout.single(len(modelled)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regimes(Member):
+    """States that share their lags, so that none can be explosive on its own."""
+
+    weights: Array
+    cholesky: Array
+    transition_matrix: Array
+    initial: Array
+    mean_variance: float
+
+    @classmethod
+    def fit(
+        cls,
+        values: Array,
+        like: Autoregression,
+        n_states: int,
+        switching: tuple[str, ...],
+        seed: int,
+    ) -> Self | None:
+        """Give states to an autoregression; None if they degenerate."""
+        series, order = _as_series(values, like.is_differenced), like.order
+        constraints = make_constraints(
+            _COLUMNS, n_states, order, switching=switching, stickiness=_STICKINESS
+        )
+        settings = Settings(_MAX_ITER, _TOL, n_init=_N_INIT, random_state=seed)
+        result = fit_hmm(series, [constraints], settings)
+        weights, cholesky = result.model.emissions.as_regression()
+        if result.collapsed or largest_root(weights[0, 0, 1:]) >= 1:
+            return None
+        return cls(
+            order=order,
+            n_states=n_states,
+            is_differenced=like.is_differenced,
+            n_parameters=count_parameters(result.model, constraints),
+            weights=weights,
+            cholesky=cholesky,
+            transition_matrix=result.model.transitions.matrix,
+            initial=result.model.transitions.initial,
+            mean_variance=like.mean_variance,
+        )
+
+    def _filter(self, values: Array) -> tuple[HMM, Series, Array]:
+        """Return the model, the series that it sees, and each row's probabilities."""
+        model = HMM(
+            Transitions(self.transition_matrix, self.initial),
+            Gaussian(self.weights, self.order, self.cholesky),
+        )
+        series = _as_series(values, self.is_differenced)
+        filtered = np.tile(self.initial, (len(series.table), 1))
+        if len(filtered) > self.order:
+            filtered[self.order :] = model.filter(model.design(series)).proba.T
+        return model, series, filtered
+
+    def predict_seen(self, values: Array) -> Components:
+        """Return the distribution of each row; NaN where a lag is unknown."""
+        model, series, filtered = self._filter(values)
+        found = predict_one_step(model, series, filtered, np.arange(len(filtered)))
+        parts = found.weights, found.means[:, :, 0], found.variances[:, :, 0]
+        if not self.is_differenced:
+            return Components(*parts)
+        weights, means, variances = (np.vstack([own[:1], own]) for own in parts)
+        means += np.append(np.nan, values[:-1])[:, None]
+        return Components(weights, means, variances)
+
+    def predict_ahead(self, values: Array, persistence: Array) -> Components:
+        """Return the distribution of the next rows, by their latest state."""
+        model, _, filtered = self._filter(values)
+        modelled = _as_series(interpolate(values), self.is_differenced).table
+        origin = Origin(modelled[len(modelled) - self.order :], filtered[-1], {})
+        future = np.empty((len(persistence), 1))
+        horizon = make_horizon(model, origin, future, _COLUMNS)
+        mixture = propagate(horizon, int(self.is_differenced), self.n_states)
+        found = Components(
+            mixture.weights, mixture.means[:, :, 0], mixture.variances[:, :, 0]
+        )
+        if not self.is_differenced:
+            return found._replace(variances=found.variances + self.mean_variance)
+        lags = self.weights[0, 0, 1:]
+        drift = self.initial @ self.weights[:, 0, 0] / (1 - lags.sum())
+        found = found._replace(means=found.means + values[-1])
+        return damp_drift(found, drift, self.mean_variance, persistence)

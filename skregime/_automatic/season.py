@@ -1,0 +1,94 @@
+"""Seasonal adjustment, by a classical decomposition whose pattern may evolve."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.signal import fftconvolve, lfilter
+from scipy.special import fdtrc
+
+from skregime._core.typing import Array
+
+# A pattern is kept if an F test rejects its absence at this level.
+_LEVEL = 0.05
+
+# Each cycle weighs this much less than its neighbour; cross-validation picks one.
+_DECAYS = (1.0, 0.9, 0.8, 0.65, 0.5)
+
+
+def interpolate(values: Array) -> Array:
+    """Return the values with their gaps bridged by lines."""
+    known = np.flatnonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known])
+
+
+def _detrend(values: Array, filled: Array, period: int) -> Array:
+    """Return the values less a centred moving average, with a cycle in each row.
+
+    At the ends the average continues along its slope.
+    """
+    weights = np.ones(period + 1 - period % 2) / period
+    weights[[0, -1]] /= 2 - period % 2
+    trend, half = fftconvolve(filled, weights, "valid"), period // 2
+    reach, steps = min(period, len(trend) - 1), np.arange(1, half + 1)
+    before = trend[0] - steps[::-1] * (trend[reach] - trend[0]) / reach
+    after = trend[-1] + steps * (trend[-1] - trend[-1 - reach]) / reach
+    detrended = values - np.concatenate([before, trend, after])
+    padding = np.full(-len(values) % period, np.nan)
+    return np.append(detrended, padding).reshape(-1, period)
+
+
+def _sum_over_others(cycles: Array, decay: float) -> Array:
+    """Add up the other cycles, weighted by `decay` to the power of their distance."""
+    earlier = lfilter([0, decay], [1, -decay], cycles, axis=0)
+    return earlier + lfilter([0, decay], [1, -decay], cycles[::-1], axis=0)[::-1]
+
+
+@dataclass(frozen=True)
+class Season:
+    """The effect of each phase in each cycle. The last cycle's hold from then on."""
+
+    effects: Array  # (n_cycles, period)
+    n_parameters: float = 0.0  # the trace of the smoother
+
+    @classmethod
+    def estimate(cls, values: Array, period: int) -> Self:
+        """Return the season of a series, or one of period 1 if it shows none."""
+        absent, is_missing = cls(np.zeros((1, 1))), np.isnan(values)
+        if period < 2 or np.count_nonzero(~is_missing) < 2 * period:
+            return absent
+        cycles = _detrend(values, interpolate(values), period)
+        for _ in range(3 * is_missing.any()):  # a line across a gap lacks the season
+            means = np.nansum(cycles, axis=0) / (~np.isnan(cycles)).sum(axis=0).clip(1)
+            rough = np.resize(means, len(values))
+            cycles = _detrend(values, interpolate(values - rough) + rough, period)
+        seen, cycles = 1.0 * ~np.isnan(cycles), np.nan_to_num(cycles)
+        counts, n_seen = seen.sum(axis=0), seen.sum()
+        between = (cycles.sum(axis=0) ** 2 / counts.clip(1)).sum()
+        within = max((cycles**2).sum() - between, 1e-20)
+        ratio = between / (period - 1) / (within / (n_seen - period))
+        if between < 1e-18 or fdtrc(period - 1, n_seen - period, ratio) > _LEVEL:
+            return absent
+
+        def left_out_error(decay: float) -> float:
+            weights = _sum_over_others(seen, decay) + 1e-300
+            errors = cycles - _sum_over_others(cycles, decay) / weights
+            return (seen * errors**2).sum()
+
+        decay = min(_DECAYS, key=left_out_error)
+        weights = seen + _sum_over_others(seen, decay) + 1e-300
+        effects = (cycles + _sum_over_others(cycles, decay)) / weights
+        effects -= effects.mean(axis=1, keepdims=True)
+        shrinkage = 1 - 1 / ratio  # that of James and Stein
+        trace = (seen / weights).sum() * (1 - 1 / period)
+        return cls(shrinkage * effects, float(shrinkage * trace))
+
+    @property
+    def period(self) -> int:
+        """The number of rows in a cycle."""
+        return self.effects.shape[1]
+
+    def at(self, rows: Array) -> Array:
+        """Return the effect in some rows."""
+        cycle, phase = np.divmod(rows, self.period)
+        return self.effects[cycle.clip(0, len(self.effects) - 1), phase]

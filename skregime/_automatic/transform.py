@@ -1,0 +1,57 @@
+"""A change of scale that steadies the variance, and whose inverse cannot explode."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skregime._core.typing import Array
+
+# The logarithm holds from this share of the least value to this multiple of the most.
+_BELOW, _ABOVE = 1e-3, 1.25
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A change of units, or a logarithm that continues along its tangents.
+
+    So growth far beyond the data is linear, and any later value can be read.
+    """
+
+    centre: float
+    scale: float
+    log_range: tuple[float, float] | None = None
+
+    @classmethod
+    def linear(cls, values: Array) -> Self:
+        """Return the standardisation of some values."""
+        centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
+        return cls(centre, scale if scale > 1e-14 * abs(centre) else abs(centre) or 1.0)
+
+    @classmethod
+    def logarithmic(cls, values: Array) -> Self:
+        """Return the standardised logarithm of some positive values."""
+        ends = _BELOW * float(np.nanmin(values)), _ABOVE * float(np.nanmax(values))
+        linear = cls.linear(np.log(values))
+        return cls(linear.centre, linear.scale, ends)
+
+    def apply(self, values: Array) -> Array:
+        """Return the transformed values."""
+        if self.log_range is not None:
+            inner = np.clip(values, *self.log_range)
+            values = np.log(inner) + (values - inner) / inner
+        return (values - self.centre) / self.scale
+
+    def invert(self, transformed: Array) -> Array:
+        """Undo `apply`."""
+        values = self.centre + self.scale * transformed
+        if self.log_range is None:
+            return values
+        inner = np.clip(values, *np.log(self.log_range))
+        return np.exp(inner) * (1 + values - inner)
+
+    def log_slope(self, values: Array) -> Array:
+        """Return the logarithm of the derivative of `apply`."""
+        if self.log_range is None:
+            return np.full(np.shape(values), -np.log(self.scale))
+        return -np.log(self.scale * np.clip(values, *self.log_range))

@@ -1,0 +1,287 @@
+"""What both forecasters share: times, containers, and the forms of a prediction."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sktime.datatypes import VectorizedDF
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+
+from skregime._automatic.prediction import Prediction
+from skregime._core.checks import import_extra
+from skregime._core.typing import Array, Data
+from skregime._hmm.forecast.mixture import Mixture
+from skregime.sktime._grid import find_step, make_grid, place
+from skregime.sktime._wrapping import StoredAdapter, lacks_times
+
+
+def _counts_steps(fh: ForecastingHorizon) -> bool:
+    return fh.is_relative and fh.to_pandas().dtype.kind in "iu"
+
+
+class GridForecaster(StoredAdapter, BaseForecaster):
+    """A forecaster that keeps its rows on a regular grid of times."""
+
+    _tags: ClassVar[dict] = {
+        "authors": "skregime developers",
+        "maintainers": "skregime developers",
+        "y_inner_mtype": "pd.DataFrame",
+        "X_inner_mtype": "pd.DataFrame",
+        "requires-fh-in-fit": False,
+        "capability:exogenous": True,
+        "capability:missing_values": True,
+        "capability:insample": True,
+        "capability:pred_int": True,
+        "capability:pred_int:insample": True,
+        "capability:update": True,
+        "capability:non_contiguous_X": False,
+        "capability:categorical_in_X": False,
+    }
+
+    _regressors: list
+    _lacks_times = False  # whether the last y came with no index
+    _is_numbered = False  # the same of the y that this forecaster's series is part of
+
+    @abstractmethod
+    def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
+        """Write rows into the history by their time, or leave it as it was."""
+
+    @abstractmethod
+    def _predict_distribution(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None
+    ) -> Mixture | Prediction:
+        """Return the distribution of each row of a horizon."""
+
+    def _export_state(self) -> dict[str, Any]:
+        state = super()._export_state()
+        if (fh := state.get("_fh")) is not None:
+            state["_fh"] = {"values": fh.to_pandas(), "is_relative": fh.is_relative}
+        if (schema := state.get("_y_schema")) is not None:  # of a panel
+            state["_y_schema"] = vars(schema)
+        return state
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        super()._import_state(state)
+        if (fh := state.get("_fh")) is not None:
+            self._fh = ForecastingHorizon(**fh, freq=self.cutoff)
+        if isinstance(schema := state.get("_y_schema"), dict):
+            self._y_schema = object.__new__(VectorizedDF)
+            vars(self._y_schema).update(schema)
+
+    def _name_lone_series(self, X: Data) -> Data:
+        """Give a Series the name of the only regressor, if there is just one."""
+        names = self._list_members()[0]._regressors
+        return X.rename(names[0]) if isinstance(X, pd.Series) and len(names) == 1 else X
+
+    def _check_X(self, X: Data = None) -> Any:
+        return super()._check_X(self._name_lone_series(X) if self.is_fitted else X)
+
+    def _select_regressors(
+        self, X: pd.DataFrame | None, index: pd.Index
+    ) -> pd.DataFrame:
+        """Return the regressors at some times, refusing any that X lacks."""
+        if not self._regressors:
+            return pd.DataFrame(index=index)
+        if X is None or not set(self._regressors) <= set(X.columns):
+            raise ValueError(
+                f"The model has the regressors {self._regressors}. Pass them in X."
+            )
+        if self._is_array() and len(X) == len(index):
+            X = X.set_axis(index)
+        if len(absent := index[~index.isin(X.index)]):
+            raise ValueError(
+                f"X has no row for {absent[0]}. It needs one for every step from "
+                f"{index[0]} to {index[-1]}, even those that are not asked for."
+            )
+        return X.loc[index, self._regressors]
+
+    def _join(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
+        """Return y and its regressors as one frame, with names that cannot clash."""
+        regressors = self._select_regressors(X, y.index).add_prefix("X ")
+        return pd.concat([y.add_prefix("y "), regressors], axis=1)
+
+    def _start(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
+        """Note a fit's times and names; return its rows, with skipped ones as gaps."""
+        self._step = find_step(y.index)
+        self._channels, self._names = list(y.columns), list(self._get_varnames())
+        grid, _ = place(y.index, y.index[0], self._step)
+        self._move_cutoff(grid[-1])
+        return self._join(y, X).reindex(grid)
+
+    def _list_members(self) -> list[Self]:
+        """Return the forecaster of each series and column, if sktime made several."""
+        if not self._is_vectorized:
+            return [self]
+        return list(self.forecasters_.to_numpy().ravel())
+
+    def _note_container(self, y: Data) -> None:
+        """Note whether y has times, since sktime numbers the rows from 0 if not."""
+        self._lacks_times = lacks_times(y)
+        if self._is_vectorized:
+            for member in self._list_members():
+                member._is_numbered = self._lacks_times
+
+    def fit(self, y: Data, X: Data = None, fh: Any = None) -> Self:
+        """Fit as any sktime forecaster does, but change nothing if that fails."""
+        before = dict(vars(self))
+        try:
+            super().fit(y, X, fh)
+        except BaseException:  # sktime began by resetting the forecaster
+            self.__dict__ = before
+            raise
+        self._note_container(y)
+        return self
+
+    def _move_cutoff(self, time: Any) -> None:
+        """Set the cutoff, with the frequency that a short update may have lost."""
+        self._settled = time
+        self._set_cutoff(make_grid(time, self._step, count=1))
+
+    def _is_array(self) -> bool:
+        is_array = self._y_metadata["mtype"] == "np.ndarray"  # all that format 1 kept
+        return is_array or self._lacks_times or self._is_numbered
+
+    def _follow_cutoff(self, n_rows: int) -> pd.Index:
+        return make_grid(self._settled, self._step, count=n_rows + 1)[1:]
+
+    def _read_update(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
+        if self._is_array():  # it has no times, so it follows the cutoff
+            y = y.set_axis(self._follow_cutoff(len(y)))
+        if y.shape[1] == len(self._channels) and (y.shape[1] == 1 or self._is_array()):
+            y = y.set_axis(self._channels, axis=1)
+        if set(y.columns) != set(self._channels):
+            raise ValueError(
+                f"y must have the columns {self._channels}, got {list(y)}."
+            )
+        if len(self._names) > 1:  # sktime labels intervals by the last order it saw
+            self._y_metadata["feature_names"] = self._names
+        return self._join(y[self._channels], X)
+
+    def _update(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
+    ) -> Self:
+        cutoff = self._settled
+        try:
+            frame = self._read_update(y, X)
+            self._merge(frame, update_params)
+            cutoff = frame.index[-1]
+        finally:  # sktime has moved the cutoff already, even if this fails
+            self._move_cutoff(cutoff)
+        return self
+
+    def update(self, y: Data, X: Data = None, update_params: bool = True) -> Self:
+        """Update as in sktime. Rows that come with no index follow the cutoff."""
+        self.check_is_fitted()
+        if y is not None and len(y):
+            self._note_container(y)
+        try:
+            return super().update(y, self._name_lone_series(X), update_params)
+        finally:
+            if self._is_vectorized and self._lacks_times:
+                self._set_cutoff(self._list_members()[0].cutoff)
+
+    def update_predict_single(
+        self, y: Data = None, fh: Any = None, X: Data = None, update_params: bool = True
+    ) -> Any:
+        """Update, and then predict. An array X holds the new rows, then the future."""
+        seen = future = X
+        if isinstance(X, np.ndarray) and isinstance(y, np.ndarray):
+            axis = 2 if y.ndim == 3 else 0
+            seen, future = np.split(X, [y.shape[axis]], axis)
+            future = future if future.size else None
+        return self.update(y, seen, update_params).predict(fh, future)
+
+    def update_predict(
+        self,
+        y: Data,
+        cv: Any = None,
+        X: Data = None,
+        update_params: bool = True,
+        reset_forecaster: bool = True,
+    ) -> Any:
+        """Predict from a moving cutoff, as in sktime. An array follows the cutoff."""
+        self.check_is_fitted()
+        if lacks_times(y):
+            if self._is_vectorized:
+                raise ValueError(
+                    "update_predict needs times for several series. Pass y as a pandas "
+                    "object, or call update_predict_single for each step."
+                )
+            y = pd.DataFrame(np.asarray(y), self._follow_cutoff(len(y)), self._channels)
+            if lacks_times(X):
+                X = pd.DataFrame(np.asarray(X), self._follow_cutoff(len(X)))
+        return super().update_predict(y, cv, X, update_params, reset_forecaster)
+
+    def _count_steps(self, fh: ForecastingHorizon) -> Array:
+        """Return how many steps each row of a horizon lies after the cutoff."""
+        if _counts_steps(fh):
+            return fh.to_numpy()
+        # sktime's own count goes wrong where the clocks change.
+        cutoff = self.cutoff[0]
+        grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
+        return places - grid.get_loc(cutoff)
+
+    def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
+        # sktime would bind a horizon to the first series of a panel and its frequency.
+        if isinstance(fh, ForecastingHorizon) and _counts_steps(fh):
+            fh = ForecastingHorizon(fh.to_pandas(), is_relative=True)
+        return super()._check_fh(fh, *args, **kwargs)
+
+    def _label(self, fh: ForecastingHorizon) -> pd.Index:
+        """Return a horizon's times; sktime's own ignore weekmasks and clock changes."""
+        if not (_counts_steps(fh) and isinstance(self.cutoff, pd.DatetimeIndex)):
+            return fh.to_absolute_index(self.cutoff)
+        steps, back = fh.to_numpy(), max(-fh.to_numpy()[0], 0)
+        first = pd.date_range(end=self.cutoff[0], periods=back + 1, freq=self._step)[0]
+        grid = make_grid(first, self._step, count=back + steps[-1] + 1)
+        return grid.take(back + steps)
+
+    def _frame(
+        self, values: Array, fh: ForecastingHorizon, columns: Any
+    ) -> pd.DataFrame:
+        return pd.DataFrame(values.reshape(len(fh), -1), self._label(fh), columns)
+
+    def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
+        return self._frame(self._predict_distribution(fh, X).mean(), fh, self._channels)
+
+    def _predict_var(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
+    ) -> pd.DataFrame:
+        if cov:
+            raise NotImplementedError(
+                "Covariances between steps are not available. Estimate them from a "
+                "regime estimator's forecast(steps).sample(n_paths)."
+            )
+        return self._frame(
+            self._predict_distribution(fh, X).variance(), fh, self._names
+        )
+
+    def _predict_quantiles(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        mixture = self._predict_distribution(fh, X)
+        quantiles = np.stack([mixture.quantile(level) for level in alpha], axis=2)
+        return self._frame(
+            quantiles, fh, pd.MultiIndex.from_product([self._names, alpha])
+        )
+
+    def predict_proba(
+        self, fh: Any = None, X: Data = None, marginal: bool = True
+    ) -> Any:
+        """Return each step's distribution, as in sktime; needs the ``proba`` extra."""
+        import_extra("skpro", "proba")  # sktime's own error would not name the extra
+        return super().predict_proba(fh, X, marginal)
+
+    def _predict_proba(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
+    ) -> Any:
+        if not marginal:
+            raise NotImplementedError(
+                "Only each step's marginal distribution is available. For whole paths, "
+                "use a regime estimator's forecast(steps).sample(n_paths)."
+            )
+        from skregime.sktime._distribution import as_distribution
+
+        found = self._predict_distribution(fh, X)
+        return as_distribution(found, self._label(fh), pd.Index(self._names))
