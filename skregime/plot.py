@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.checks import import_extra
@@ -18,12 +19,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "plot_diagnostics",
     "plot_forecast",
     "plot_gap",
     "plot_regimes",
     "plot_state_proba",
     "plot_transitions",
 ]
+
+# Autocorrelations are shown up to this lag.
+_MAX_LAG = 20
 
 _SHOWN = "\N{ZERO WIDTH SPACE}"
 
@@ -264,6 +269,96 @@ def plot_forecast(
     _shorten_dates(ax, times)
     _legend(ax)
     return ax
+
+
+def _plot_autocorrelation(ax: "Axes", values: Array, bounds: Array, title: str) -> None:
+    """Draw a correlogram from the pairs of known values within a sequence."""
+    n_known, centred = (
+        np.isfinite(values).sum(),
+        np.nan_to_num(values - np.nanmean(values)),
+    )
+    sequence = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    lags = np.arange(1, min(_MAX_LAG, n_known - 1) + 1)
+    products = [
+        (centred[lag:] * centred[:-lag])[sequence[lag:] == sequence[:-lag]].sum()
+        for lag in lags
+    ]
+    band = ndtri(0.975) / np.sqrt(n_known)
+    ax.axhspan(-band, band, color="0.9")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.bar(lags, np.divide(products, centred @ centred + 1e-300), 0.4, color="indigo")
+    ax.set(title=title, xlabel="lag", xticks=lags[4::5] if lags.size > 9 else lags)
+
+
+def plot_diagnostics(
+    estimator: Any,
+    X: Data,
+    *,
+    groups: Data = None,
+    channel: int = 0,
+    ax: "Sequence[Axes] | Array | None" = None,
+) -> Array:
+    """Draw quantile residuals over time, their quantiles and their autocorrelations.
+
+    If the model is right, the quantiles lie on the line, and about one bar in twenty
+    leaves its band.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted regime estimator.
+    X : array-like of shape (n_samples,) or (n_samples, n_features)
+        The series. A pandas index gives the time axis.
+    groups : array-like of shape (n_samples,), default=None
+        The sequence of each row.
+    channel : int, default=0
+        The position of the channel to draw.
+    ax : array-like of four matplotlib Axes, default=None
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    ax : ndarray of shape (2, 2)
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> from skregime.datasets import load_nile
+    >>> from skregime.plot import plot_diagnostics
+    >>> flow = load_nile()
+    >>> axes = plot_diagnostics(MarkovSwitchingAR(random_state=0).fit(flow), flow)
+    """
+    if not hasattr(estimator, "residuals"):
+        raise ValueError(
+            f"plot_diagnostics needs a regime estimator, got {estimator!r}."
+        )
+    residuals = estimator.residuals(X, groups=groups)
+    if channel not in range(n_channels := residuals.shape[1]):
+        raise ValueError(f"channel must be a position from 0 to {n_channels - 1}.")
+    layout = read_layout(X, groups, len(residuals))
+    residuals = layout.gather(residuals[:, channel])
+    if len(known := np.sort(residuals[~np.isnan(residuals)])) < 2:
+        raise ValueError("X has under two rows with all their lags. Pass more rows.")
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]
+    if np.size(axes := np.array(ax, dtype=object)) != 4:
+        raise ValueError("ax must hold four axes, as from pyplot.subplots(2, 2).")
+    over_time, quantiles, plain, squared = axes.ravel()
+
+    times = _positions(None if len(layout.bounds) > 2 else index_of(X), len(residuals))
+    over_time.plot(times, residuals, color="indigo", linewidth=0.6)
+    over_time.set(title="Quantile residuals")
+    _shorten_dates(over_time, times)
+    normal = ndtri((np.arange(len(known)) + 0.5) / len(known))
+    quantiles.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    quantiles.plot(normal, known, ".", color="indigo", ms=3)
+    quantiles.set(title="Normal quantile plot", xlabel="normal", ylabel="observed")
+    _plot_autocorrelation(plain, residuals, layout.bounds, "Autocorrelation")
+    title = "Autocorrelation of the squares"
+    _plot_autocorrelation(squared, residuals**2, layout.bounds, title)
+    return axes.reshape(2, 2)
 
 
 def plot_gap(selector: Any, *, ax: "Axes | None" = None) -> "Axes":

@@ -168,6 +168,7 @@ class Ensemble:
     members: list[Member]
     weights: Array
     n_known: int
+    noise_variance: float
     lasting_share: float  # of the drift
 
     @classmethod
@@ -194,6 +195,7 @@ class Ensemble:
             members,
             np.array(weights) / sum(weights),
             int(np.count_nonzero(~np.isnan(values))),
+            float(smoothing.weights @ smoothing.variances),
             strength / (strength + _LASTING_DRIFT),
         )
 
@@ -244,10 +246,19 @@ class Ensemble:
         weights, means, variances = map(np.vstack, zip(*parts, strict=True))
 
         # The estimated effects make the errors look small, and err themselves.
-        variances = variances / (1 - adjustment.season.n_parameters / self.n_known)
+        share = adjustment.season.n_parameters / self.n_known
+        variances = (variances + share * self.noise_variance) / (1 - share)
         moved = (exog - table[known[-1], 1:]) * is_ahead[:, None]
         variances += np.sum(moved @ adjustment.coef_covariance * moved, axis=1)[:, None]
         means = means + adjustment.effects(rows, exog)[:, None]
+        variances += adjustment.transform.find_shortfall(means) ** 2
+        # A few rows can fit a line by chance, so part of their movement is noise.
+        steps = (rows - known[-1]).clip(1)[:, None]
+        variances += (
+            steps
+            * np.mean(np.diff(adjusted[known], prepend=values[0]) ** 2)
+            / self.n_known**2
+        )
         # A variance that is estimated from few rows makes the tails heavier still.
         df = max(1 / (1 / _DF + 1 / self.n_known), 2.5)
         variances *= (1 - 2 / _DF) / (1 - 2 / df)

@@ -8,7 +8,13 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from skregime._automatic.member import Components, Member, damp_drift, find_variance
+from skregime._automatic.member import (
+    Components,
+    Member,
+    damp_drift,
+    find_variance,
+    one_step_errors,
+)
 from skregime._core.typing import Array
 from skregime._kernels.smoothing import autoregress, smooth
 
@@ -71,7 +77,9 @@ class Autoregression(Member):
             n_parameters=order + 2,
             mean=mean,
             coef=coef,
-            variance=float(find_variance(values - predictions, order + 1)),
+            variance=float(
+                find_variance(one_step_errors(values, predictions), order + 1)
+            ),
             n_rows=max(len(modelled), 1),
         )
 
@@ -120,7 +128,7 @@ class Smoothing(Member):
         slope = time @ filled / max(time @ time, 1e-300)
         grid = product(_LEVEL_GAINS, _TREND_GAINS, (0.0, slope))
         settings = np.array([(a, a * b, drift, _TREND_DAMPING) for a, b, drift in grid])
-        errors = values - _smooth(values, settings)
+        errors = one_step_errors(values, _smooth(values, settings))
         n_errors = np.count_nonzero(~np.isnan(errors[0]))
         has_drift = np.resize([0, 1], len(settings))
         variances = find_variance(errors, 2)

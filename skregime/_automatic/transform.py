@@ -50,6 +50,17 @@ class Transform:
         inner = np.clip(values, *np.log(self.log_range))
         return np.exp(inner) * (1 + values - inner)
 
+    def find_shortfall(self, transformed: Array) -> Array:
+        """Return about how far the tangent leaves values short of exponential growth.
+
+        The result is on the transformed scale, and at most the distance along it.
+        """
+        if self.log_range is None:
+            return np.zeros(transformed.shape)
+        beyond = self.centre + self.scale * transformed - np.log(self.log_range[1])
+        beyond = beyond.clip(0)
+        return np.minimum(beyond**2 / 2, beyond) / self.scale
+
     def log_slope(self, values: Array) -> Array:
         """Return the logarithm of the derivative of `apply`."""
         if self.log_range is None:

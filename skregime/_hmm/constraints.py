@@ -39,6 +39,7 @@ class Constraints:
     coef_structure: str = "full"
     missing: str = "skip"
     outliers: str = "keep"
+    volatility: str = "constant"
 
     @property
     def n_states(self) -> int:

@@ -96,6 +96,7 @@ class Emissions(ABC):
 
     name: ClassVar[str]  # as in the argument `family`
     form: ClassVar[str] = "intercept"
+    volatility: ClassVar[str] = "constant"
     is_diagonal: ClassVar[bool] = False  # whether it is for `Constraints.is_diagonal`
     is_discrete: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False  # whether `as_regression` has the exact moments
@@ -103,6 +104,7 @@ class Emissions(ABC):
     can_marginalize: ClassVar[bool] = True  # whether it reads `Design.incomplete`
     other_rows: ClassVar[tuple[str, ...]] = ()  # names that it adds to the summary
     has_m_step: ClassVar[bool] = True  # if not, L-BFGS maximises the likelihood
+    has_own_starts: ClassVar[bool] = False  # whether `list_starts` yields any
     can_skip_rows: ClassVar[bool] = True  # whether stretches can stand for a series
     collapse_advice: ClassVar[str] = "Ask for fewer states."
     # E|Z| from the mean and variance of Z, if differences stay within the family.
@@ -214,6 +216,10 @@ class Emissions(ABC):
         for _ in range(training.n_alternations):
             emissions = emissions.maximise(training, statistics)
         return emissions
+
+    def list_starts(self, n_states: int) -> Iterator[tuple[Self, Array]]:
+        """Yield starts made from this one-state fit, with probabilities of staying."""
+        yield from ()
 
     def collect(self, design: Design, proba: Array) -> Statistics:
         """Return the sufficient statistics, given the smoothed probabilities."""
@@ -349,6 +355,13 @@ class Emissions(ABC):
     @abstractmethod
     def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         """Return one channel's distribution with these moments, as SciPy would."""
+
+    @classmethod
+    def mean_deficit(
+        cls, means: Array, variances: Array, shapes: Array, x: Array
+    ) -> Array | None:
+        """Return E max(x - X, 0) under `distribution`, if it has a closed form."""
+        return None
 
     @property
     def shapes(self) -> Array:

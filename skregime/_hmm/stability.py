@@ -20,7 +20,7 @@ def find_growth(model: HMM) -> float:
     """
     emissions, matrix = model.emissions, model.transitions.matrix
     n_lags = model.order * emissions.n_channels
-    if not emissions.is_linear or not 0 < n_lags <= _MAX_LAGS:
+    if emissions.is_discrete or not 0 < n_lags <= _MAX_LAGS:
         return 0.0
     weights = emissions.expand_weights()
     if abs(weights[:, :, 1 : 1 + n_lags]).sum(axis=2).max() < 1:

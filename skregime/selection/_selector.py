@@ -347,6 +347,14 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         """Return the forecast of `best_estimator_`."""
         return self._best().forecast(steps, X, exog=exog, groups=groups)
 
+    def rolling_forecast(self, X: Data, *, groups: Data = None) -> Forecast:
+        """Return the one-step forecasts of `best_estimator_`."""
+        return self._best().rolling_forecast(X, groups=groups)
+
+    def residuals(self, X: Data, *, groups: Data = None) -> Array:
+        """Return the quantile residuals of `best_estimator_`."""
+        return self._best().residuals(X, groups=groups)
+
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
     ) -> tuple[Array, Array]:

@@ -157,7 +157,7 @@ class AutoRegimeForecaster(GridForecaster):
         table[places] = np.where(np.isnan(rows), table[places], rows)
         if refit:
             self._estimate(table[: places[-1] + 1])
-        self._table = table
+        self._table, self._last = table, max(self._last, grid[-1])
 
     def _predict_distribution(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None

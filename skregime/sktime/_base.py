@@ -10,6 +10,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skregime._automatic.prediction import Prediction
 from skregime._core.checks import import_extra
+from skregime._core.layout import index_of
 from skregime._core.typing import Array, Data
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._grid import find_step, make_grid, place
@@ -40,6 +41,7 @@ class GridForecaster(StoredAdapter, BaseForecaster):
     }
 
     _regressors: list
+    _last: Any  # the latest time in the history, which may lie after the cutoff
     _lacks_times = False  # whether the last y came with no index
     _is_numbered = False  # the same of the y that this forecaster's series is part of
 
@@ -75,7 +77,33 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         return X.rename(names[0]) if isinstance(X, pd.Series) and len(names) == 1 else X
 
     def _check_X(self, X: Data = None) -> Any:
-        return super()._check_X(self._name_lone_series(X) if self.is_fitted else X)
+        if self.is_fitted:
+            X = self._align_series(self._name_lone_series(X), "X")
+        return super()._check_X(X)
+
+    def _align_series(self, data: Data, name: str) -> Data:
+        """Put a panel's series in the order of the fit, as sktime goes by position."""
+        index = index_of(data)
+        if not self._is_vectorized or not isinstance(index, pd.MultiIndex):
+            return data
+        ids, fitted = index.droplevel(-1), self.forecasters_.index
+        if set(ids) != set(fitted):
+            raise ValueError(
+                f"{name} must hold each series of the fit, {fitted.tolist()}, but has "
+                f"{ids.unique().tolist()}. Give a series with no news a row of NaN, or "
+                "call fit."
+            )
+        return data.iloc[np.argsort(fitted.get_indexer(ids), kind="stable")]
+
+    def _align_columns(self, y: Data) -> Data:
+        """Put the columns in the order of the fit, if each has its own forecaster."""
+        if not (self._is_vectorized and isinstance(y, pd.DataFrame)):
+            return y
+        if len(fitted := list(self.forecasters_.columns)) == 1:
+            return y
+        if set(y.columns) != set(fitted):
+            raise ValueError(f"y must have the columns {fitted}, got {list(y)}.")
+        return y[fitted]
 
     def _select_regressors(
         self, X: pd.DataFrame | None, index: pd.Index
@@ -83,12 +111,15 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         """Return the regressors at some times, refusing any that X lacks."""
         if not self._regressors:
             return pd.DataFrame(index=index)
+        if X is not None and list(X.columns) == list(range(len(self._regressors))):
+            X = X.set_axis(self._regressors, axis=1)
         if X is None or not set(self._regressors) <= set(X.columns):
             raise ValueError(
                 f"The model has the regressors {self._regressors}. Pass them in X."
             )
-        if self._is_array() and len(X) == len(index):
-            X = X.set_axis(index)
+        is_extra = len(X) > len(index) and not index.isin(X.index).all()
+        if self._is_array() and (len(X) == len(index) or is_extra):
+            X = X.iloc[: len(index)].set_axis(index)
         if len(absent := index[~index.isin(X.index)]):
             raise ValueError(
                 f"X has no row for {absent[0]}. It needs one for every step from "
@@ -107,6 +138,7 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         self._channels, self._names = list(y.columns), list(self._get_varnames())
         grid, _ = place(y.index, y.index[0], self._step)
         self._move_cutoff(grid[-1])
+        self._last = grid[-1]
         return self._join(y, X).reindex(grid)
 
     def _list_members(self) -> list[Self]:
@@ -142,12 +174,12 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         is_array = self._y_metadata["mtype"] == "np.ndarray"  # all that format 1 kept
         return is_array or self._lacks_times or self._is_numbered
 
-    def _follow_cutoff(self, n_rows: int) -> pd.Index:
-        return make_grid(self._settled, self._step, count=n_rows + 1)[1:]
+    def _follow_history(self, n_rows: int) -> pd.Index:
+        return make_grid(self._last, self._step, count=n_rows + 1)[1:]
 
     def _read_update(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
-        if self._is_array():  # it has no times, so it follows the cutoff
-            y = y.set_axis(self._follow_cutoff(len(y)))
+        if self._is_array():  # it has no times, so it follows the last row
+            y = y.set_axis(self._follow_history(len(y)))
         if y.shape[1] == len(self._channels) and (y.shape[1] == 1 or self._is_array()):
             y = y.set_axis(self._channels, axis=1)
         if set(y.columns) != set(self._channels):
@@ -171,12 +203,14 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         return self
 
     def update(self, y: Data, X: Data = None, update_params: bool = True) -> Self:
-        """Update as in sktime. Rows that come with no index follow the cutoff."""
+        """Update as in sktime. Rows that come with no index follow the last one."""
         self.check_is_fitted()
         if y is not None and len(y):
+            y = self._align_columns(self._align_series(y, "y"))
+            X = self._align_series(self._name_lone_series(X), "X")
             self._note_container(y)
         try:
-            return super().update(y, self._name_lone_series(X), update_params)
+            return super().update(y, X, update_params)
         finally:
             if self._is_vectorized and self._lacks_times:
                 self._set_cutoff(self._list_members()[0].cutoff)
@@ -186,10 +220,12 @@ class GridForecaster(StoredAdapter, BaseForecaster):
     ) -> Any:
         """Update, and then predict. An array X holds the new rows, then the future."""
         seen = future = X
-        if isinstance(X, np.ndarray) and isinstance(y, np.ndarray):
-            axis = 2 if y.ndim == 3 else 0
-            seen, future = np.split(X, [y.shape[axis]], axis)
-            future = future if future.size else None
+        if lacks_times(X) and lacks_times(y):
+            is_panel = len(y.shape) == 3
+            seen, future = (
+                np.split(X, [y.shape[2]], 2) if is_panel else (X[: len(y)], X[len(y) :])
+            )
+            future = future if all(future.shape) else None
         return self.update(y, seen, update_params).predict(fh, future)
 
     def update_predict(
@@ -200,7 +236,7 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         update_params: bool = True,
         reset_forecaster: bool = True,
     ) -> Any:
-        """Predict from a moving cutoff, as in sktime. An array follows the cutoff."""
+        """Predict from a moving cutoff, as in sktime. An array follows the last row."""
         self.check_is_fitted()
         if lacks_times(y):
             if self._is_vectorized:
@@ -208,9 +244,11 @@ class GridForecaster(StoredAdapter, BaseForecaster):
                     "update_predict needs times for several series. Pass y as a pandas "
                     "object, or call update_predict_single for each step."
                 )
-            y = pd.DataFrame(np.asarray(y), self._follow_cutoff(len(y)), self._channels)
+            y = pd.DataFrame(
+                np.asarray(y), self._follow_history(len(y)), self._channels
+            )
             if lacks_times(X):
-                X = pd.DataFrame(np.asarray(X), self._follow_cutoff(len(X)))
+                X = pd.DataFrame(np.asarray(X), self._follow_history(len(X)))
         return super().update_predict(y, cv, X, update_params, reset_forecaster)
 
     def _count_steps(self, fh: ForecastingHorizon) -> Array:

@@ -117,7 +117,7 @@ class RegimeForecaster(GridForecaster):
         filtered = np.zeros((len(grid), model.n_hidden))
         history = History(to_ticks(grid).copy(), table, filtered, len(grid))
         history.refilter(model, columns, 0)
-        self._history, self._last = dict(vars(history)), grid[-1]
+        self._history = dict(vars(history))
         return self
 
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:

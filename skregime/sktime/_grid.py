@@ -21,6 +21,9 @@ _CYCLES = [
 ]
 _SAMPLED_STEPS = 30
 
+# A cycle must be a whole number of steps, to within this share.
+_MISMATCH = 0.05
+
 
 def _find_date_step(index: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates; daily ones may leave out some days of the week."""
@@ -92,4 +95,7 @@ def find_period(time: Any, step: Any) -> int:
         starts = pd.date_range(first, periods=_SAMPLED_STEPS + 1, freq=step)
     length = (starts[-1] - starts[0]) / _SAMPLED_STEPS
     cycle = next((own for least, own in _CYCLES if length >= least), _CYCLES[-1][1])
-    return max(round(cycle / length), 1)
+    if isinstance(step, pd.offsets.BusinessHour):
+        return int(starts.normalize().value_counts().max())
+    period = round(ratio := cycle / length)
+    return period if abs(period - ratio) < _MISMATCH * ratio else 1

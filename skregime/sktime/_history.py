@@ -12,6 +12,7 @@ from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
+from skregime._hmm.recursive import RecursiveEmissions
 
 
 def to_ticks(index: pd.Index) -> Array:
@@ -69,6 +70,8 @@ class History:
         gaps = model.gaps
         lookback = LOOKBACK * (gaps.marginalize or gaps.ignore_outliers)
         first = max(start - model.order - lookback, 0)
+        if isinstance(model.emissions, RecursiveEmissions):  # which forgets no row
+            first = 0
         rows = self.series(first, stop, columns)
         return mask_rows(rows, find_outliers(model, rows, look_ahead=False)), first
 

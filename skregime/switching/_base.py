@@ -13,6 +13,7 @@ from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
 from skregime._core.design import Design, modelled_rows, spread
 from skregime._core.input import Columns, Series, read_future, read_series
+from skregime._core.layout import index_of
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
@@ -20,7 +21,9 @@ from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions import choose_family
 from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, decode_chain
+from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin, find_origin
+from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate_series
 from skregime._hmm.labels import extend_labels
 from skregime._hmm.model import HMM
@@ -31,6 +34,10 @@ from skregime.switching._user_parameters import read_attributes, relax
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
 FitFunction = Callable[..., FitResult]
+
+
+# Not a seed that users simulate with, or the draws would repeat those behind the data.
+_RESIDUAL_SEED = 271_828
 
 
 def _label(series: Series, path: Array, model: HMM) -> Array:
@@ -278,6 +285,56 @@ class RegimeEstimator(SeriesEstimator):
         else:
             origin = None if self._origin is None else Origin(**self._origin)
         return Forecast(*plan_forecast(fitted, origin, steps, exog), fitted.columns)
+
+    def _predict_each_row(self, X: Data, groups: Data) -> tuple[Mixture, Series]:
+        """Return one-step distributions in the order of X, and the series as given."""
+        fitted = self._get_fitted()
+        series = read_series(X, groups, estimator=self, columns=fitted.columns)
+        fitted.model.emissions.check_values(series)
+        wild = find_outliers(fitted.model, series, look_ahead=False)
+        mixture = predict_each_row(fitted.model, mask_rows(series, wild))
+        return mixture.take(series.layout.restore(np.arange(len(series.table)))), series
+
+    def rolling_forecast(self, X: Data, *, groups: Data = None) -> Forecast:
+        """Forecast each row of a series from the earlier ones, as in a backtest.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        forecast : Forecast
+            With one row for each of `X`, which is NaN if it lacks a lag or a regressor.
+            It has no paths, so it refuses `sample` and `cumulative`.
+        """
+        mixture, series = self._predict_each_row(X, groups)
+        index = index_of(X)
+        index = pd.RangeIndex(len(series.table)) if index is None else index.copy()
+        return Forecast._of_seen_rows(mixture, self.n_states_, series.columns, index)
+
+    def residuals(self, X: Data, *, groups: Data = None) -> Array:
+        """Return quantile residuals, which are standard normal if the model is right.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        residuals : ndarray of shape (n_samples, n_channels)
+            The normal quantile of each value's place in its `rolling_forecast`. For a
+            count, a place within its step is drawn with a fixed seed.
+        """
+        mixture, series = self._predict_each_row(X, groups)
+        values = series.layout.restore(series.values)
+        return quantile_residuals(mixture, values, make_generator(_RESIDUAL_SEED))
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None

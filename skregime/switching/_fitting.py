@@ -27,7 +27,15 @@ from skregime.switching._base import FitFunction, RegimeEstimator
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
 
 # What a warm start cannot change, besides the shape of the coefficients.
-_STRUCTURE = ("n_channels", "order", "form", "family", "n_features", "is_diagonal")
+_STRUCTURE = (
+    "n_channels",
+    "order",
+    "form",
+    "family",
+    "volatility",
+    "n_features",
+    "is_diagonal",
+)
 
 _AUTO_FAMILIES = "gaussian", "student"
 
@@ -194,8 +202,8 @@ class RestartedEstimator(RegimeEstimator):
             same &= start.columns.channels == columns.channels
         if not same:
             raise ValueError(
-                "warm_start=True needs the states, order, form, family and columns "
-                "of the last fit. To change them, set warm_start=False."
+                "warm_start=True needs the states, order, form, family, volatility and "
+                "columns of the last fit. To change them, set warm_start=False."
             )
 
     def _list_unused(self) -> Iterator[str]:

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from skregime._core.checks import check_count
+from skregime._core.checks import as_floats, check_count
 from skregime._core.input import Columns, read_future
 from skregime._core.layout import index_of, is_misaligned
 from skregime._core.limits import MAX_STEPS, check_limit
@@ -66,12 +66,14 @@ def predict_mixture(horizon: Horizon, n_sums: int = 0) -> Mixture:
 class Forecast(Stored):
     """The distribution of the next rows of a series, as returned by `forecast`.
 
+    `rolling_forecast` returns one too, in which each row is a step of its own.
     The parameters of the model are taken as known. The constructor is private.
 
     Attributes
     ----------
     mean : ndarray of shape (steps, n_channels)
-        The mean. It is exact, except for counts with lags after the first step.
+        The mean. It is exact, except after the first step for counts with lags, and for
+        GARCH with a switching mean.
     variance : ndarray of shape (steps, n_channels)
         The variance, likewise.
     state_proba : ndarray of shape (steps, n_states)
@@ -90,25 +92,47 @@ class Forecast(Stored):
     """
 
     _n_sums = 0  # how often the rows have been added up
+    _index: pd.Index | None = None  # of a rolling forecast
 
     def __init__(self, horizon: Horizon, end: dict, columns: Columns) -> None:
-        mixture = predict_mixture(horizon)
+        self._describe(predict_mixture(horizon), horizon.transitions.shape[1], columns)
+        self._horizon, self._end = horizon.to_dict(), end
+
+    @classmethod
+    def _of_seen_rows(
+        cls, mixture: Mixture, n_states: int, columns: Columns, index: pd.Index
+    ) -> "Forecast":
+        """Return the forecast of rows that are each one step ahead."""
+        forecast = object.__new__(cls)
+        forecast._describe(mixture, n_states, columns)
+        forecast._index = index
+        return forecast
+
+    def _describe(self, mixture: Mixture, n_states: int, columns: Columns) -> None:
         self.mean, self.variance = mixture.mean(), mixture.variance()
-        by_state = mixture.weights.reshape(
-            len(self.mean), -1, horizon.transitions.shape[1]
-        )
+        by_state = mixture.weights.reshape(len(self.mean), -1, n_states)
         self.state_proba = by_state.sum(axis=1)
         # Plain values, so that a pickled forecast names no private class.
-        self._horizon = horizon.to_dict()
-        self._mixture, self._end = dict(vars(mixture)), end
-        self._columns = dict(vars(columns))
+        self._mixture, self._columns = dict(vars(mixture)), dict(vars(columns))
+
+    def _get_horizon(self, method: str) -> Horizon:
+        if self._index is not None:
+            raise ValueError(
+                f"{method} needs a path of future rows, but each row of a rolling "
+                "forecast starts from the observed ones. Use forecast(steps, X)."
+            )
+        return Horizon.from_dict(self._horizon)
 
     def _get_index(self) -> pd.Index:
+        if self._index is not None:
+            return self._index
         return continue_index(self._end, len(self.mean))
 
     @property
     def _is_discrete(self) -> bool:
-        return find_family(self._horizon["family"]).is_discrete
+        # Sums of counts are kept as a mixture of normals.
+        described = self._horizon if self._n_sums else self._mixture
+        return find_family(described["family"]).is_discrete
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -136,6 +160,68 @@ class Forecast(Stored):
         ]
         found = np.reshape(quantiles, levels.shape + self.mean.shape)
         return found.round() if self._is_discrete else found
+
+    def cdf(self, values: Data) -> Array:
+        """Return the probability of a value up to the given one, in each step.
+
+        Parameters
+        ----------
+        values : float or array-like of shape (steps, n_channels)
+            One value for all, or one for each. With one channel, ``(steps,)`` will do.
+
+        Returns
+        -------
+        proba : ndarray of shape (steps, n_channels)
+            From each channel's own distribution.
+
+        Examples
+        --------
+        >>> from skregime import MarkovSwitchingAR
+        >>> model = MarkovSwitchingAR.from_parameters(
+        ...     intercept=[0], covariance=1, transition_matrix=[[1]])
+        >>> model.forecast(2, [0.0]).cdf([0, 1.96]).round(3).ravel()
+        array([0.5  , 0.975])
+        """
+        given, shape = as_floats(values, "values"), self.mean.shape
+        if given.ndim == 1 and shape[1] == 1:
+            given = given[:, None]
+        if given.ndim and given.shape != shape:
+            raise ValueError(
+                f"values must be one number or have the shape {shape}, with a row for "
+                f"each step; got {np.shape(values)}."
+            )
+        given = (
+            np.floor(given) + 0.5 * bool(self._n_sums) if self._is_discrete else given
+        )
+        return Mixture(**self._mixture).cdf(np.broadcast_to(given, shape))
+
+    def expected_shortfall(self, q: float | Sequence[float]) -> Array:
+        """Return the mean below the `q` quantile, in each step.
+
+        Like the quantile it is on the scale of the series, so a loss is negative.
+
+        Parameters
+        ----------
+        q : float or array-like of shape (n_quantiles,)
+            Levels strictly between 0 and 1, such as 0.025.
+
+        Returns
+        -------
+        shortfall : ndarray of shape (steps, d) or (n_quantiles, steps, d)
+            The mean of all quantiles up to `q`, which also defines it for counts.
+
+        Examples
+        --------
+        >>> from skregime import MarkovSwitchingAR
+        >>> model = MarkovSwitchingAR.from_parameters(
+        ...     intercept=[0], covariance=1, transition_matrix=[[1]])
+        >>> model.forecast(1, [0.0]).expected_shortfall(0.025).round(3)
+        array([[-2.338]])
+        """
+        quantiles, mixture = self.quantile(q), Mixture(**self._mixture)
+        pairs = zip(np.ravel(q), quantiles.reshape(-1, *self.mean.shape), strict=True)
+        found = [own - mixture.mean_deficit(own) / level for level, own in pairs]
+        return np.reshape(found, quantiles.shape)
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
         """Return a prediction interval with equal tails.
@@ -171,7 +257,7 @@ class Forecast(Stored):
         paths : ndarray of shape (n_paths, steps, n_channels)
             The draws.
         """
-        horizon = Horizon.from_dict(self._horizon)
+        horizon = self._get_horizon("sample")
         rng = make_generator(random_state)
         paths = simulate(horizon, check_count(n_paths, "n_paths"), rng)[0]
         for _ in range(self._n_sums):
@@ -201,7 +287,7 @@ class Forecast(Stored):
         """
         sums = copy(self)
         sums._n_sums = self._n_sums + 1
-        mixture = predict_mixture(Horizon.from_dict(self._horizon), sums._n_sums)
+        mixture = predict_mixture(self._get_horizon("cumulative"), sums._n_sums)
         sums.mean, sums.variance = mixture.mean(), mixture.variance()
         sums._mixture, sums.state_proba = dict(vars(mixture)), self.state_proba.copy()
         return sums

@@ -35,6 +35,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     family : str, default="gaussian"
         The distribution within a state: "gaussian", "student", "poisson",
         "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
+    volatility : {"constant", "garch", "gjr"}, default="constant"
+        With "garch", each state's variance follows its own GARCH(1, 1) recursion [2]_.
+        With "gjr", negative shocks may raise it more. Both take one channel.
     fit_intercept : bool, default=True
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
@@ -67,7 +70,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     outliers : {"keep", "ignore"}, default="keep"
         "ignore" treats as missing any isolated row that no state can explain.
     max_iter : int, default=1000
-        The most iterations for one start: of EM, or with `form="mean"` or
+        The most iterations for one start: of EM, or with `form="mean"`, `volatility` or
         `transition_features` of a quasi-Newton method.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
@@ -99,7 +102,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
         The weights of the regressors.
     covariance_ : ndarray of shape (n_states, n_channels, n_channels)
-        The noise covariances.
+        The noise covariances; under `volatility`, the long-run variances.
+    volatility_coef_ : ndarray of shape (n_states, 3) or (n_states, 4)
+        Under "garch", omega, alpha and beta; under "gjr", omega, alpha, gamma and beta.
     transition_matrix_ : ndarray of shape (n_states, n_states)
         The probability of moving from the row's state to the column's. With
         `transition_features`, at their training means.
@@ -137,6 +142,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     ----------
     .. [1] J. Ding, M. Noshad and V. Tarokh, "Data-Driven Learning of the Number of
        States in Multi-State Autoregressive Models", 2015.
+    .. [2] M. Haas, S. Mittnik and M. S. Paolella, "A New Approach to Markov-Switching
+       GARCH Models", 2004.
 
     Examples
     --------
@@ -153,6 +160,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **LikelihoodEstimator._parameter_constraints,
+        "volatility": [StrOptions({"constant", "garch", "gjr"})],
         "fit_intercept": ["boolean"],
         "form": [StrOptions({"intercept", "mean"})],
         "alpha": [NON_NEGATIVE],
@@ -170,6 +178,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         *,
         order: int | str = 1,
         family: str = "gaussian",
+        volatility: str = "constant",
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
         form: str = "intercept",
@@ -195,6 +204,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.n_states = n_states
         self.order = order
         self.family = family
+        self.volatility = volatility
         self.fit_intercept = fit_intercept
         self.switching = switching
         self.form = form
@@ -220,6 +230,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     def _get_own_structure(self) -> dict[str, Any]:
         return {
             "form": self.form,
+            "volatility": self.volatility,
             "fit_intercept": self.fit_intercept,
             "initial": self.initial,
             "alpha": self.alpha,

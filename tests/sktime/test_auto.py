@@ -52,6 +52,8 @@ def test_a_benchmark_runs_it_on_the_raw_airline_series():
         "B": 5,
         "h": 24,
         "30min": 48,
+        "bh": 8,
+        "2D": 1,
     }.items(),
 )
 def test_the_season_comes_from_the_index(freq, period):
@@ -234,3 +236,25 @@ def test_variances_equal_the_summed_squares_of_the_impulse_response():
         assert_array_equal(
             member.predict_seen(np.append(past, 9)).means[-1], ahead.means[0]
         )
+
+
+def test_intervals_allow_for_what_was_not_extrapolated():
+    growth = (
+        100 * 1.02 ** np.arange(156) * np.random.default_rng(0).lognormal(0, 0.005, 156)
+    )
+    lower, upper = (
+        AutoRegimeForecaster()
+        .fit(monthly(growth[:120]))
+        .predict_interval([36])
+        .values[0]
+    )
+    assert lower < growth[-1] < upper
+    assert (
+        np.ptp(
+            AutoRegimeForecaster()
+            .fit(monthly([10, 11, 12]))
+            .predict_interval([12])
+            .values
+        )
+        > 2
+    )

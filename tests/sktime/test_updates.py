@@ -99,3 +99,38 @@ def test_a_new_state_takes_a_new_number(estimator):
     detector = RegimeDetector(estimator).fit(X[:180]).update(X[180:].rename("b"))
     assert detector.predict(X.rename("c"))["labels"].tolist() == [0, 1, 0, 2]
     assert_array_equal(detector.estimator_.labels_, detector.transform(X)["labels"])
+
+
+def test_series_and_columns_are_matched_by_name(make):
+    frame = pd.DataFrame({"a": VALUES, "b": 1000 - VALUES})
+
+    def stack(rows, names):
+        return pd.concat(
+            {name: frame.loc[rows, [name]].set_axis(["y"], axis=1) for name in names}
+        )
+
+    forecaster = make().fit(stack(slice(149), "ab"))
+    with pytest.raises(ValueError, match="must hold each series of the fit"):
+        forecaster.update(stack(slice(150, 169), "b"))
+    forecaster.update(stack(slice(150, 169), "ba"), update_params=False)
+    assert_allclose(forecaster.predict([1, 2]).loc["a", "y"], expect(make, VALUES))
+    forecaster = (
+        make().fit(frame[:150]).update(frame[150:170][["b", "a"]], update_params=False)
+    )
+    assert forecaster.predict([1])["a"].item() < 10
+
+
+def test_an_array_after_a_revision_overwrites_nothing(make):
+    y = pd.Series(VALUES)
+    forecaster = make().fit(y[:150]).update(y[10:12], update_params=False)
+    forecaster.update(VALUES[150:170], update_params=False)
+    assert_allclose(np.ravel(forecaster.predict([1, 2])), expect(make, VALUES))
+
+
+def test_polars_frames_follow_the_last_row(make):
+    polars = pytest.importorskip("polars")
+    x = np.cos(np.arange(240))
+    y, X = polars.DataFrame({"y": VALUES}), polars.DataFrame({"x": x})
+    forecaster = make().fit(y[:150], X[:150])
+    found = forecaster.update_predict_single(y[150:170], [1, 2], X[150:175], False)
+    assert_allclose(found["y"], expect(make, VALUES, x))

@@ -50,6 +50,9 @@ class _Normal(NamedTuple):
     def cdf(self, x: Array) -> Array:
         return ndtr((x - self.mean) / self.deviation)
 
+    def sf(self, x: Array) -> Array:
+        return ndtr((self.mean - x) / self.deviation)
+
     def ppf(self, level: Array) -> Array:
         return self.mean + self.deviation * ndtri(level)
 
@@ -263,7 +266,7 @@ class Gaussian(Emissions):
         interpolates = at_floor.any(axis=1) & (sizes > 0) & (sizes < n_regressors)
         return (narrow & (few[:, None] | at_floor)).any(axis=1) | interpolates
 
-    def find_safe_floor(self, collapsed: Array) -> Array:
+    def find_safe_floor(self, collapsed: Array) -> Array | None:
         sound = self._deviations[collapsed if collapsed.all() else ~collapsed]
         return _NARROW * sound.min(axis=0) ** 2
 
@@ -332,6 +335,12 @@ class Gaussian(Emissions):
     @classmethod
     def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         return _Normal(means, np.sqrt(variances))
+
+    @classmethod
+    def mean_deficit(
+        cls, means: Array, variances: Array, shapes: Array, x: Array
+    ) -> Array:
+        return (_folded_normal_mean(means - x, variances) + x - means) / 2
 
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         incomplete = design.incomplete

@@ -46,6 +46,22 @@ def _information(df: Array, d: int) -> Array:
     return df**4 * (curvature - d * (df + d + 4) / (2 * df * (df + d) * (df + d + 2)))
 
 
+def pack_tails(inverse_df: Array, constraints: Constraints) -> Block:
+    """Return the inverse degrees of freedom as parameters to optimise."""
+    low, high = 1 / _MOST_DF, 1 / _LEAST_DF
+    on_boundary = (inverse_df < 1.01 * low) | (inverse_df > 0.999 * high)
+    limits = _INVERSE_DF_UNIT, low, high, on_boundary
+    return Block(inverse_df, True, constraints.pooled, *limits)
+
+
+def read_df(fitted: Mapping, n_states: int) -> Array:
+    """Return the attribute `df_`, or refuse a bad edit of it."""
+    df = as_finite(fitted["df_"], "df_", (n_states,))
+    if df.min() <= 2:
+        raise ValueError(f"df_ must be above 2, so that the variance exists; got {df}.")
+    return df
+
+
 @dataclass(frozen=True)
 class Student(Gaussian):
     """`cholesky` factors the scale matrix, which is the covariance times 1 - 2 / df."""
@@ -136,11 +152,7 @@ class Student(Gaussian):
         return super().conform(training)._with_inverse_df(inverse_df)
 
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
-        low, high, own = 1 / _MOST_DF, 1 / _LEAST_DF, self.inverse_df
-        on_boundary = (own < 1.01 * low) | (own > 0.999 * high)
-        tails = Block(
-            own, True, constraints.pooled, _INVERSE_DF_UNIT, low, high, on_boundary
-        )
+        tails = pack_tails(self.inverse_df, constraints)
         return [*super().pack(constraints, floor), tails]
 
     def unpack(self, values: list[Array]) -> Self:
@@ -164,6 +176,15 @@ class Student(Gaussian):
     def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         return Frozen(stats.t, shapes, means, np.sqrt(variances * (1 - 2 / shapes)))
 
+    @classmethod
+    def mean_deficit(
+        cls, means: Array, variances: Array, shapes: Array, x: Array
+    ) -> Array:
+        scale = np.sqrt(variances * (1 - 2 / shapes))
+        z = (x - means) / scale
+        tail = (shapes + z**2) / (shapes - 1) * stats.t.pdf(z, shapes)
+        return scale * (z * stats.t.cdf(z, shapes) + tail)
+
     def _draw_noise(self, states: Array, rng: np.random.Generator) -> Array:
         noise, df = super()._draw_noise(states, rng), self.shapes[states]
         return noise / np.sqrt(rng.chisquare(df) / df)[:, :, None]
@@ -178,11 +199,7 @@ class Student(Gaussian):
 
     @classmethod
     def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
-        df = as_finite(fitted["df_"], "df_", (len(weights),))
-        if df.min() <= 2:
-            raise ValueError(
-                f"df_ must be above 2, so that the variance exists; got {df}."
-            )
+        df = read_df(fitted, len(weights))
         own = super().from_attributes(weights, order, fitted).replace(inverse_df=1 / df)
         return own.replace(cholesky=own.cholesky / np.sqrt(own._inflation))
 

@@ -12,7 +12,7 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.criteria import choose_best, compare_by_bic, find_feasible
 from skregime._hmm.fit.objective import Objective, Run, make_objective
-from skregime._hmm.fit.restarts import Settings, continue_from, find_best
+from skregime._hmm.fit.restarts import Settings, continue_from, find_best, maximise
 from skregime._hmm.fit.result import (
     Decoder,
     FitResult,
@@ -26,9 +26,14 @@ from skregime._hmm.labels import rank_states, read_labels
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_bursts, find_outliers, find_spikes, mask_rows
+from skregime._hmm.transitions import Transitions
+from skregime._kernels.regression import OWN
 
 # The outliers and the fit without them nearly always agree within this many rounds.
 _MAX_ROUNDS = 5
+
+# The tolerance of a fit that only gives starts.
+_ROUGH_TOL = 1e-4
 
 
 def fit_hmm(
@@ -112,6 +117,32 @@ def _fit_without_outliers(
     return replace(result, outliers=wild)
 
 
+def _list_starts(objective: Objective, settings: Settings) -> list:
+    """Return the starts: a family's own, if it has any, and then the usual ones."""
+    constraints, family = objective.constraints, objective.family
+    usual = plan_starts(settings.init, settings.n_init, constraints)
+    if settings.init != "auto" or not family.has_own_starts:
+        return usual
+    single = objective.without_features.with_free_states(1)
+    if constraints.n_states == 1:
+        return [objective.conform(single.one_state)]
+    found = maximise(single, single.one_state, settings.max_iter, _ROUGH_TOL)
+    own = [
+        objective.conform(HMM(_chain_with(stays), emissions))
+        for emissions, stays in found.model.emissions.list_starts(constraints.n_states)
+    ]
+    # Those differ in their noise, so states that differ in their means need the others.
+    own = own[: -(-len(usual) // 2) if (constraints.roles == OWN).any() else len(usual)]
+    return own + usual[: len(usual) - len(own)]
+
+
+def _chain_with(stays: Array) -> Transitions:
+    """Return the chain that leaves each state for all the others alike."""
+    leave = (1 - stays[:, None]) / (len(stays) - 1)
+    matrix = np.where(np.eye(len(stays), dtype=bool), stays, leave)
+    return Transitions(matrix, np.full(len(stays), 1 / len(stays)))
+
+
 def _search(objective: Objective, starts: list, settings: Settings) -> Run:
     """Find the best start on the quickest objective, and finish it on the true one."""
     run = find_best(objective.quickest, starts, settings)
@@ -149,11 +180,7 @@ def _fit_rows(
         own = objective.conform(start.model.rescale(inverse, columns))
         run = continue_from(objective, own, settings)
     elif isinstance(settings.init, str):
-        run = _search(
-            objective,
-            plan_starts(settings.init, settings.n_init, constraints),
-            settings,
-        )
+        run = _search(objective, _list_starts(objective, settings), settings)
     else:
         n_leading = constraints.order * (constraints.missing == "skip")
         labels = read_labels(settings.init, series, n_states, n_leading)

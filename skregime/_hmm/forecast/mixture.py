@@ -41,9 +41,13 @@ class Mixture:
         return find_family(self.family)
 
     @property
-    def _components(self) -> Any:
+    def _parameters(self) -> tuple[Array, Array, Array]:
         shapes = np.zeros(self.weights.shape) if self.shapes is None else self.shapes
-        return self._family.distribution(self.means, self.variances, shapes[:, :, None])
+        return self.means, self.variances, shapes[:, :, None]
+
+    @property
+    def _components(self) -> Any:
+        return self._family.distribution(*self._parameters)
 
     @property
     def is_discrete(self) -> bool:
@@ -76,6 +80,10 @@ class Mixture:
         """Return the probability of a value up to `x`."""
         return self._average(self._components.cdf(x[:, None]))
 
+    def survival(self, x: Array) -> Array:
+        """Return the probability of a value above `x`."""
+        return self._average(self._components.sf(x[:, None]))
+
     def log_density(self, x: Array) -> Array:
         """Return the log density, or for counts the log probability."""
         components = self._components
@@ -100,10 +108,20 @@ class Mixture:
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return high.round() if self.is_discrete else high
 
+    def mean_deficit(self, x: Array) -> Array:
+        """Return E max(x - X, 0)."""
+        own = self._family.mean_deficit(*self._parameters, x[:, None])
+        if own is None:
+            return (self.distance_to(x) + x - self.mean()) / 2
+        return self._average(own)
+
     def _tabulate_counts(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield runs of the plausible counts: the first, the length and the cdf."""
         low, median, high = map(self.quantile, (_NEGLIGIBLE, 0.5, 1 - _NEGLIGIBLE))
-        offsets, reach = [0], np.maximum(median - low, high + 1 - median).max()
+        offsets, reach = (
+            [0],
+            np.nan_to_num(np.maximum(median - low, high + 1 - median)).max(),
+        )
         while offsets[-1] < reach:
             offsets.append(offsets[-1] + 1 + offsets[-1] // _EXACT_COUNTS)
         for ends in pairwise(np.union1d(offsets, np.negative(offsets))):

@@ -14,6 +14,7 @@ from skregime._hmm.emissions import find_family
 from skregime._hmm.family import Emissions
 from skregime._hmm.missing import LOOKBACK, carry_forward
 from skregime._hmm.model import HMM
+from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.transitions import advance
 
 
@@ -25,6 +26,7 @@ class Origin:
     proba: Array | None  # hidden, after that run; None before any modelled row
     end: dict[str, Any]  # how the index continues
     lag_moments: tuple[Array, Array] | None = None  # by state, if lags were filled in
+    variances: Array | None = None  # by state, of the next row, if they are recursive
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,17 @@ class Horizon:
         """Return plain values to store."""
         state = dict(vars(self))
         emissions = state.pop("emissions")
-        return {**state, **emissions.arrays, "family": emissions.name}
+        kind = {"family": emissions.name, "volatility": emissions.volatility}
+        # A family's fields may share a name with ours.
+        return {**state, **kind, "emissions": emissions.arrays}
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Horizon":
         """Undo `to_dict`."""
         state = {"order": len(state["lags"]), "lag_moments": None} | state
-        family = find_family(state["family"])
-        emissions = family(*(state[field.name] for field in fields(family)))
+        family = find_family(state["family"], state.get("volatility", "constant"))
+        arrays = state | state.get("emissions", {})  # format 1 did not nest them
+        emissions = family(*(arrays[field.name] for field in fields(family)))
         return cls(emissions, *(state[field.name] for field in fields(cls)[1:]))
 
 
@@ -96,7 +101,13 @@ def find_origin(series: Series, model: HMM, proba: Array) -> Origin | None:
         return None
     stop = edges[long_enough[-1] + 1]
     last = proba[:, stop - len(table) - 1].copy() if stop > order else None
-    return Origin(table[stop - order :].copy(), last, series.layout.end)
+    variances = None
+    if isinstance(model.emissions, RecursiveEmissions) and stop > order:
+        design = model.design(Series(table[:stop], columns, Layout.single(stop)))
+        variances = model.emissions.filter_variances(design)[1]
+    return Origin(
+        table[stop - order :].copy(), last, series.layout.end, None, variances
+    )
 
 
 def make_horizon(
@@ -113,6 +124,9 @@ def make_horizon(
     else:
         first = advance(origin.proba[None], matrices[:1])
     values, emissions = origin.rows[:, columns.channels], model.emissions
+    if origin.variances is not None:
+        assert isinstance(emissions, RecursiveEmissions)
+        emissions = emissions.starting_at(origin.variances)
     lags, exog = values[:order][::-1].copy(), emissions.lag_exog(exog)[order:].copy()
     known = values[order:].copy()
     return Horizon(

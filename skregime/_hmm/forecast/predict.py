@@ -12,10 +12,12 @@ from scipy.special import ndtr
 
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
+from skregime._hmm.family import Conditions
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.forecast.propagate import mix_states, propagate
 from skregime._hmm.forecast.simulate import draw_paths, simulate
+from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.transitions import advance
 
 # This many paths put a central quantile within about a hundredth of a deviation. Long
@@ -25,6 +27,9 @@ _MOST_PATHS, _LEAST_PATHS, _MOST_VALUES = 2**16, 2**8, 2**23
 # The paths are merged into about this many components, finest in the tails, whose
 # outermost start this many normal deviations out.
 _COMPONENTS, _LEAST_BINS, _OUTERMOST = 128, 8, 3.5
+
+# The factor by which the variances must spread more than the means, to decide the bins.
+_MOSTLY = 3
 
 
 def _predict_states(horizon: Horizon) -> Array:
@@ -42,8 +47,12 @@ def _stack_regressors(horizon: Horizon, lags: Array, exog: Array) -> Array:
 
 
 def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
-    """Return the moments of the paths between given quantiles of their means."""
-    order, centre = np.argsort(means), means.mean()
+    """Return the moments of the paths between given quantiles of their means.
+
+    If they differ far more in their variances, they go by quantiles of those.
+    """
+    by_variance = _MOSTLY * means.var() < variances.std()
+    order, centre = np.argsort(variances if by_variance else means), means.mean()
     offsets = means[order] - centre
     places, totals = np.linspace(0, 1, len(means) + 1), []
     for term in offsets, offsets**2, variances[order]:
@@ -76,6 +85,10 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     )
     n_paths = _count_paths(horizon)
     lags, hidden, values = draw_paths(horizon, n_paths, np.random.default_rng(0))
+    traced = None
+    if isinstance(emissions, RecursiveEmissions):
+        given = Conditions(lags, horizon.exog, horizon.known)
+        traced = emissions.trace_variances(hidden, values, given)
     lags = np.broadcast_to(lags, (n_paths, order * d)).reshape(n_paths, order, d)
     paths = np.concatenate([lags[:, ::-1], values], axis=1)
     edges = _make_bins(n_bins)
@@ -90,6 +103,9 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
             means, variances = own.predict_moments(
                 _stack_regressors(horizon, past, horizon.exog[[t]])
             )
+            if traced is not None and chosen.any():
+                variances = traced[None, None, chosen, t]
+                means = np.broadcast_to(means, variances.shape)
             for i in range(d):
                 moments[:, t - skipped, :, k, i] = _merge(
                     means[0, i], variances[0, i], edges
@@ -107,24 +123,33 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     )
 
 
+def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixture:
+    """Replace a simulation's means and variances, if the family has exact ones."""
+    emissions, variances = horizon.emissions, None
+    if isinstance(emissions, RecursiveEmissions) and np.isnan(horizon.known).all():
+        chain = horizon.first, horizon.transitions
+        variances = emissions.expect_variances(*chain, len(horizon.exog))
+    if not emissions.is_linear and variances is None:
+        return mixture
+    exact = propagate(horizon, n_sums, variances=variances)
+    return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))
+
+
 def predict(horizon: Horizon) -> Mixture:
     """Return the distribution of each row that follows the gaps of a horizon."""
     emissions = horizon.emissions
     if emissions.is_closed_under_sums:
         return propagate(horizon)
     proba = _predict_states(horizon)
-    if not emissions.order or (len(proba) == 1 and horizon.lag_moments is None):
+    has_memory = emissions.order or isinstance(emissions, RecursiveEmissions)
+    if not has_memory or (len(proba) == 1 and horizon.lag_moments is None):
         regressors = _stack_regressors(
             horizon, horizon.lags.reshape(1, -1), horizon.exog
         )
         return mix_states(emissions, proba, regressors).take(
             slice(len(horizon.known), None)
         )
-    mixture = _predict_by_simulation(horizon, proba)
-    if not emissions.is_linear:
-        return mixture
-    exact = propagate(horizon)
-    return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))
+    return _with_exact_moments(_predict_by_simulation(horizon, proba), horizon, 0)
 
 
 def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
@@ -146,7 +171,4 @@ def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
     mixture = Mixture(
         np.tile(np.diff(edges), (n_rows, 1)), moments[0], moments[1], "gaussian"
     )
-    if not emissions.is_linear:
-        return mixture
-    exact = propagate(horizon, n_sums)
-    return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))
+    return _with_exact_moments(mixture, horizon, n_sums)

@@ -1,9 +1,11 @@
 """The predictive distribution of each row, as a mixture over paths of states."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
-from skregime._core.design import stack_lags
+from skregime._core.design import spread, stack_lags
 from skregime._core.input import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
@@ -12,6 +14,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
+from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.transitions import advance
 
 # The exact distribution at step h has K**h components. Paths that agree in their latest
@@ -57,13 +60,16 @@ def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
 
 
 def propagate(
-    horizon: Horizon, n_sums: int = 0, max_components: int = _MAX_COMPONENTS
+    horizon: Horizon,
+    n_sums: int = 0,
+    max_components: int = _MAX_COMPONENTS,
+    variances: Array | None = None,
 ) -> Mixture:
     """Carry the first two moments of the stacked lags along each path of states.
 
     A component's index is its path, written as the histories in `chain` are. With
     `n_sums`, the result is for running sums, taken that many times. They are stacked
-    after the lags.
+    after the lags. `variances`, by row and state, replace those of the noise.
     """
     (order, d), n_rows = horizon.lags.shape, len(horizon.exog)
     coefficients, cholesky = horizon.emissions.as_regression()
@@ -96,7 +102,9 @@ def propagate(
         means[:, :, :d] += intercept + exog_coef @ horizon.exog[t]
         covariances = covariances.reshape(-1, n_hidden, size, size)
         covariances = dynamics @ covariances @ dynamics.swapaxes(1, 2)
-        covariances[:, :, :d, :d] += noise
+        covariances[:, :, :d, :d] += (
+            noise if variances is None else variances[t, :, None, None]
+        )
         if t < len(horizon.known):
             seen = np.flatnonzero(~np.isnan(horizon.known[t]))
             means[:, :, seen] = horizon.known[t, seen]
@@ -125,7 +133,19 @@ def predict_one_step(
     features = series.table[:, series.columns.transition]
     proba = advance(filtered[rows - 1], model.transitions.at(features[rows]))
     proba[rows <= model.n_leading] = model.start(features[None, : model.n_leading + 1])
-    return mix_states(emissions, proba, regressors)
+    mixture = mix_states(emissions, proba, regressors)
+    return with_filtered_variances(mixture, model, series, rows)
+
+
+def with_filtered_variances(
+    mixture: Mixture, model: HMM, series: Series, rows: Array
+) -> Mixture:
+    """Give some rows' distributions their own variances, if those are recursive."""
+    if not isinstance(model.emissions, RecursiveEmissions):
+        return mixture
+    by_row = model.emissions.filter_variances(model.design(series))[0].T
+    variances = spread(by_row, series.layout.bounds, model.n_leading)[rows, :, None]
+    return replace(mixture, variances=variances + 0 * mixture.means)
 
 
 def mix_states(emissions: Emissions, proba: Array, regressors: Array) -> Mixture:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
-from skregime import MarkovSwitchingAR
+from skregime import Forecast, MarkovSwitchingAR
 from skregime._core.input import Columns, read_series
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.emissions import FAMILIES
@@ -18,6 +19,7 @@ from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.restarts import Settings, maximise
 from skregime._hmm.forecast.origin import find_origin, make_horizon
 from skregime._hmm.forecast.predict import predict
+from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate, simulate_series
 from skregime._hmm.missing import Gaps
 from skregime._hmm.model import HMM
@@ -29,7 +31,11 @@ from tests.helpers import assert_gradient_is_right, load_plain
 
 def find_constraints(family, columns):
     """Return the richer of two models that the family accepts."""
-    named = {"family": family.name, "form": family.form}
+    named = {
+        "family": family.name,
+        "form": family.form,
+        "volatility": family.volatility,
+    }
     if family.is_diagonal:
         named |= {"covariance_type": "diag", "coef_structure": "diagonal"}
     for order in 1, 0:
@@ -49,7 +55,7 @@ class Case:
         self.constraints = find_constraints(family, self.columns)
         order, identity = self.constraints.order, np.eye(d)
         # Through a link, the states must lie further apart to be told apart.
-        levels = [-1.5, 1.5] if order and not family.is_linear else [0.1, 0.7]
+        levels = [-1.5, 1.5] if order and family.is_discrete else [0.1, 0.7]
         weights = [np.hstack([np.full((d, 1), own), 0.2 * identity]) for own in levels]
         weights = np.array(weights)[:, :, : 1 + order * d].copy()
         emissions = family.from_regression(
@@ -199,7 +205,7 @@ def test_a_bad_value_is_refused_or_has_a_finite_density(case):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_estimator_keeps_the_family_in_plain_values(case):
-    names = "order", "family", "form", "covariance_type", "coef_structure"
+    names = "order", "family", "form", "volatility", "covariance_type", "coef_structure"
     arguments = {name: getattr(case.constraints, name) for name in names}
     model = MarkovSwitchingAR(**arguments, init=case.states).fit(case.X)
     copy = load_plain(pickle.dumps(model))
@@ -208,3 +214,17 @@ def test_an_estimator_keeps_the_family_in_plain_values(case):
     assert_array_equal(forecast.interval(0.9), model.forecast(2).interval(0.9))
     draws = (own.sample(5, random_state=0) for own in (forecast, model.forecast(2)))
     assert_array_equal(*draws)
+
+
+def test_the_true_model_has_normal_residuals(case):
+    mixture = predict_each_row(case.model, case.series)
+    residuals = quantile_residuals(mixture, case.X, np.random.default_rng(1))
+    for column in residuals.T:
+        assert stats.kstest(column[~np.isnan(column)], "norm").pvalue > 0.01
+
+
+def test_the_expected_shortfall_is_the_mean_of_the_lowest_draws(case):
+    forecast = Forecast(case.forecast(3), {}, case.columns)
+    for own in forecast, forecast.cumulative():
+        lowest = np.sort(own.sample(200_000, random_state=1), axis=0)[:40_000]
+        assert_allclose(own.expected_shortfall(0.2), lowest.mean(axis=0), atol=0.02)
