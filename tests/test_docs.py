@@ -20,6 +20,7 @@ EXAMPLES = {
     "hamilton": ([], "log-likelihood -181.2633"),
     "unemployment_labels": ([], "Log loss from 1990 on: 0.9"),
     "sktime_benchmark": (["2"], "mean ratio to AR"),
+    "value_at_risk": ([], "rate of breaches"),
     "dask_cluster": (["20"], "Fitted 20 series"),
 }
 

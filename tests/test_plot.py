@@ -84,3 +84,17 @@ def test_names_appear_in_the_legend_as_they_are_written(steps, ax, name):
             text for text in own.get_legend().get_texts() if text.get_text() == name
         ]
         assert [text.get_parse_math() for text in texts] == [False] * expected
+
+
+def test_diagnostics_show_the_residuals_and_their_autocorrelation(steps):
+    model = MarkovSwitchingAR(1, order=0).fit(steps)
+    (over_time, quantiles), (plain, squared) = plot.plot_diagnostics(model, steps)
+    standard = (steps - steps.mean()) / steps.std()
+    np.testing.assert_allclose(over_time.lines[0].get_ydata(), standard)
+    np.testing.assert_allclose(quantiles.lines[-1].get_ydata(), np.sort(standard))
+    for ax, values in (plain, standard), (squared, standard**2 - 1):
+        first = ax.containers[0][0].get_height()
+        assert first == pytest.approx(values[1:] @ values[:-1] / (values @ values))
+    with pytest.raises(ValueError, match="four axes"):
+        plot.plot_diagnostics(model, steps, ax=plain)
+    plt.close("all")

@@ -86,6 +86,9 @@ def fit_samples():
             cost="shape", n_change_points=5
         ),
         "AutoRegimeForecaster": AutoRegimeForecaster(),
+        "MarkovSwitchingAR-garch": skregime.MarkovSwitchingAR(
+            1, volatility="garch", **seeded
+        ),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),
@@ -121,7 +124,7 @@ def outputs(name, model):
     elif "scores" in found:
         exog = {"exog": [0.1, 0.2]} if name.endswith("-extended") else {}
         # Quantiles that rest on random draws may change with NumPy's generators.
-        coverage = None if name.endswith("-robust") else 0.9
+        coverage = None if name.endswith(("-robust", "-garch")) else 0.9
         forecast = model.forecast(2, **exog).to_frame(coverage)
         found |= {
             "forecast": forecast,

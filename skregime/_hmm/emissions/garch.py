@@ -31,7 +31,7 @@ from skregime._kernels import garch
 _LOW, _HIGH = np.array([[0.0, 0.0, -1.0], [9.0, 1.0, 1.0]])
 _FIRST_DYNAMICS = 3.2, 0.08, 0.0
 # About the standard error of each from one row, and that of the log long-run deviation.
-_UNITS, _LOG_DEVIATION_UNIT = np.array([12.0, 0.6, 6.0]), 3.0
+_UNITS, _LOG_DEVIATION_UNIT = np.array([8.0, 0.6, 6.0]), 2.0
 
 # The presample variance is the backcast of the package arch, so that the two compare.
 _BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94

@@ -124,8 +124,6 @@ def _list_starts(objective: Objective, settings: Settings) -> list:
     if settings.init != "auto" or not family.has_own_starts:
         return usual
     single = objective.without_features.with_free_states(1)
-    if constraints.n_states == 1:
-        return [objective.conform(single.one_state)]
     found = maximise(single, single.one_state, settings.max_iter, _ROUGH_TOL)
     own = [
         objective.conform(HMM(_chain_with(stays), emissions))
@@ -179,6 +177,14 @@ def _fit_rows(
     elif start is not None:
         own = objective.conform(start.model.rescale(inverse, columns))
         run = continue_from(objective, own, settings)
+    elif (
+        n_states == 1
+        and objective.family.has_own_starts
+        and isinstance(settings.init, str)
+    ):
+        # Screening a lone start would only cost L-BFGS its memory.
+        labels = np.zeros(objective.design.n_rows, np.intp)
+        run = continue_from(objective, start_from_labels(objective, labels), settings)
     elif isinstance(settings.init, str):
         run = _search(objective, _list_starts(objective, settings), settings)
     else:

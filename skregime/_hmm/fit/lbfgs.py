@@ -1,10 +1,12 @@
 """Direct maximisation by L-BFGS, for the models whose M-step has no closed form."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from skregime._core.typing import Array
-from skregime._hmm.fit.gradient import evaluate
+from skregime._hmm.fit.gradient import Evaluation, evaluate
 from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.fit.parametrization import Parametrization
 from skregime._hmm.model import HMM
@@ -25,8 +27,13 @@ def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Ru
     """Improve a model until a step gains well under `tol` per row."""
     coordinates, n_rows = Parametrization(objective, model), objective.design.n_observed
 
+    @lru_cache(maxsize=1)  # the result is nearly always the last point
+    def evaluate_at(point: bytes) -> tuple[HMM, Evaluation]:
+        model = coordinates.model(np.frombuffer(point))
+        return model, evaluate(objective, model)
+
     def loss(point: Array) -> tuple[float, Array]:
-        found = evaluate(objective, coordinates.model(point))
+        found = evaluate_at(point.tobytes())[1]
         return -found.value / n_rows, -coordinates.gradient(found.gradient) / n_rows
 
     options = {"maxiter": max_iter, "maxfun": np.inf, "maxcor": _CORRECTIONS}
@@ -40,8 +47,7 @@ def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Ru
         bounds=Bounds(*bounds),
         options=options,
     )
-    model = coordinates.model(result.x)
-    found = evaluate(objective, model)
+    model, found = evaluate_at(result.x.tobytes())
     converged = result.status == _CONVERGED
     stalled = result.status not in (_CONVERGED, _OUT_OF_ITERATIONS)
     if stalled:
