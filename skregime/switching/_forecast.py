@@ -149,8 +149,8 @@ class Forecast(Stored):
         -------
         quantiles : ndarray of shape (steps, d) or (n_quantiles, steps, d)
             For normal noise, exact while there are at most 256 paths of states; after
-            that, paths that end alike are merged. For other families, exact where the
-            lags are known, and else from a simulation with a fixed seed.
+            that, paths that end alike are merged. For other families and for GARCH,
+            exact where the past is known, and else from a simulation with a fixed seed.
         """
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
@@ -183,6 +183,13 @@ class Forecast(Stored):
         array([0.5  , 0.975])
         """
         given, shape = as_floats(values, "values"), self.mean.shape
+        if (index := index_of(values)) is not None and is_misaligned(
+            index, self._get_index()
+        ):
+            raise ValueError(
+                "The rows of values must be those of the forecast, in their order. "
+                "Reindex it, or pass its values."
+            )
         if given.ndim == 1 and shape[1] == 1:
             given = given[:, None]
         if given.ndim and given.shape != shape:
@@ -219,7 +226,11 @@ class Forecast(Stored):
         array([[-2.338]])
         """
         quantiles, mixture = self.quantile(q), Mixture(**self._mixture)
-        pairs = zip(np.ravel(q), quantiles.reshape(-1, *self.mean.shape), strict=True)
+        pairs = zip(
+            np.asarray(q, float).ravel(),
+            quantiles.reshape(-1, *self.mean.shape),
+            strict=True,
+        )
         found = [own - mixture.mean_deficit(own) / level for level, own in pairs]
         return np.reshape(found, quantiles.shape)
 
@@ -274,7 +285,7 @@ class Forecast(Stored):
         -------
         forecast : Forecast
             Step h is the sum of steps 1 to h. For normal noise it is as exact as this
-            forecast; for other families its quantiles come from a seeded simulation.
+            forecast; for other families and GARCH its quantiles are simulated.
 
         Examples
         --------

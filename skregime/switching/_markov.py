@@ -102,7 +102,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
         The weights of the regressors.
     covariance_ : ndarray of shape (n_states, n_channels, n_channels)
-        The noise covariances; under `volatility`, the long-run variances.
+        The noise covariances; under `volatility`, the level that each state's variance
+        would reach if the state never ended.
     volatility_coef_ : ndarray of shape (n_states, 3) or (n_states, 4)
         Under "garch", omega, alpha and beta; under "gjr", omega, alpha, gamma and beta.
     transition_matrix_ : ndarray of shape (n_states, n_states)

@@ -79,3 +79,12 @@ def test_a_far_residual_keeps_its_digits():
         intercept=[0], covariance=4, transition_matrix=[[1]]
     )
     assert_allclose(model.residuals([-40, 1, 40])[:, 0], [-20, 0.5, 20])
+
+
+def test_misaligned_values_are_refused(steps):
+    x = pd.Series(steps, pd.date_range("2020", periods=300))
+    forecast = MarkovSwitchingAR(1).fit(x).rolling_forecast(x[:50])
+    assert_array_equal(forecast.cdf(x[:50]), forecast.cdf(steps[:50]))
+    for wrong in x[1:51], x[:50][::-1]:
+        with pytest.raises(ValueError, match="Reindex"):
+            forecast.cdf(wrong)

@@ -39,6 +39,9 @@ _BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
 # A state has collapsed if its mean variance is under this share of the series'.
 _NARROW = 0.02
 
+# On the standardised scale, a smaller omega is as good as zero.
+_LEAST_OMEGA = 1e-7
+
 # Starts from the fit of one state. For the first and the last state, with others in
 # between: a factor on the deviation, the probability of staying, and added memory.
 _STARTS = [
@@ -218,6 +221,10 @@ class Garch(Gaussian, RecursiveEmissions):
         own = super().conform(training)
         return own.replace(dynamics=dynamics.clip(_LOW, _HIGH), presample=presample)
 
+    def at_floor(self, floor: Array) -> Array:
+        """Mark no state: shocks hold a variance up even if its omega vanishes."""
+        return Emissions.at_floor(self, floor)
+
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
         design = training.design
         variances = self.filter_variances(design)[0] @ design.columns[0]
@@ -236,7 +243,11 @@ class Garch(Gaussian, RecursiveEmissions):
         limits = _UNITS, _LOW, _HIGH, is_bounded
         return [
             replace(weights, unit=np.minimum(weights.unit, 1.0)),
-            replace(deviations, unit=_LOG_DEVIATION_UNIT),
+            replace(
+                deviations,
+                unit=_LOG_DEVIATION_UNIT,
+                on_boundary=self.coef[:, :1, None] < _LEAST_OMEGA,
+            ),
             Block(self.dynamics, free, constraints.pooled, *limits),
         ]
 

@@ -143,3 +143,11 @@ def test_a_nonstationary_edit_is_refused(returns, fitted):
     edited.volatility_coef_[0, -1] = 1.0
     with pytest.raises(ValueError, match="under 1"):
         edited.score(returns)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_vanishing_omega_is_a_boundary_and_no_trouble(returns):
+    model = MarkovSwitchingAR(order=0, volatility="garch", random_state=0)
+    table = model.fit(returns[:1000]).summary()
+    omegas = table[table.index.str.startswith("omega")]
+    assert ((omegas["estimate"] > 1e-7) | (omegas["note"] != "")).all()
