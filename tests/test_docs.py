@@ -21,6 +21,7 @@ EXAMPLES = {
     "unemployment_labels": ([], "Log loss from 1990 on: 0.9"),
     "sktime_benchmark": (["2"], "mean ratio to AR"),
     "value_at_risk": ([], "rate of breaches"),
+    "purchases": ([], "Lags chosen: 1"),
     "dask_cluster": (["20"], "Fitted 20 series"),
 }
 

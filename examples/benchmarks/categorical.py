@@ -11,6 +11,7 @@ from common import medians, run_sections
 
 # isort: split
 import tracemalloc
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -26,12 +27,14 @@ from skregime import LavaCat
 from skregime._kernels.observations import Gaussian, Softmax
 from skregime.categorical._filter import Window, run_filter
 from skregime.categorical._lamore import find_start, fit_latent
-from skregime.categorical._latent import Latent
+from skregime.categorical._latent import Latent, draw_codes
+from skregime.categorical._normal_filter import Process, run_normal_filter
 from skregime.categorical._updates import Settings
 from skregime.datasets import make_lavacat
 
 METHODS = ["bpem", "baseline", "amore", "lamore"]
 N_SERIES = 30
+BEST = {"method": "laplace", "lags": "auto", "noise": "estimate"}
 
 
 def simulate(n_rows, n_latent, seed):
@@ -120,14 +123,35 @@ def by_markov_chain(codes, groups, train):
     return (counts / counts.sum(axis=1, keepdims=True))[before]
 
 
-def by_logistic(codes, groups, train):
-    lags = np.hstack(
+def lag_indicators(codes, groups):
+    return np.hstack(
         [np.eye(codes.max() + 2)[lagged(codes, groups, lag)] for lag in (1, 2)]
     )
+
+
+def by_logistic(codes, groups, train):
+    lags = lag_indicators(codes, groups)
     return (
         LogisticRegression(max_iter=1000)
         .fit(lags[train], codes[train])
         .predict_proba(lags)
+    )
+
+
+def by_loyalty(codes, groups, train):
+    """Add to the lags each label's loyalty: the log of its recent share."""
+    labels = np.eye(codes.max() + 1)[codes]
+    shares = np.empty(labels.shape)
+    for t in range(len(codes)):
+        is_first = t == 0 or groups[t] != groups[t - 1]
+        shares[t] = (
+            labels[train].mean(axis=0)
+            if is_first
+            else 0.9 * shares[t - 1] + 0.1 * labels[t - 1]
+        )
+    X = np.hstack([lag_indicators(codes, groups), np.log(shares + 0.01)])
+    return (
+        LogisticRegression(max_iter=1000).fit(X[train], codes[train]).predict_proba(X)
     )
 
 
@@ -162,6 +186,8 @@ def prediction(data):
     models = {
         "LavaCat": by_lavacat,
         "noise estimated": lambda *given: by_lavacat(*given, noise="estimate"),
+        "laplace": lambda *given: by_lavacat(*given, **BEST),
+        "loyalty": by_loyalty,
         "Markov chain": by_markov_chain,
         "logistic": by_logistic,
         "hidden Markov": by_hidden_markov,
@@ -185,7 +211,80 @@ def prediction(data):
             loss = -np.log(proba[np.arange(len(truth)), truth]).mean()
             area = np.mean([roc_auc_score(truth == k, proba[:, k]) for k in set(truth)])
             scores.append(f"{label} {loss:.3f} / {area:.3f}")
+        if offers := list(frame.filter(regex=r"^(price|disp|feat)\.")):
+            X, model = frame[[column, *offers]], LavaCat(**BEST, exog_features=offers)
+            model.fit(X[train], groups=groups[train])
+            loss = -model.score(X, groups=groups, sample_weight=~train)
+            scores.append(f"laplace with prices {loss:.3f}")
         print(f"{name}: {'; '.join(scores)}", flush=True)
+
+
+def laplace_speed(data):
+    """The time of a fit to the cracker purchases, with the noise estimated."""
+    if data is None:
+        print("skipped: pass --data")
+        return
+    frame = pd.read_csv(data / "categorical" / "brand_cracker.csv")
+    models = [
+        LavaCat(method, noise="estimate", random_state=0)
+        for method in ("lamore", "laplace")
+    ]
+    fits = (
+        partial(own.fit, frame["choice"], groups=frame["id"])
+        for own in [*models, LavaCat(**BEST)]
+    )
+    lamore, laplace, automatic = medians(*fits, repeats=3)
+    print(
+        f"lamore {lamore:.2f} s, laplace {laplace:.2f} s, auto lags {automatic:.2f} s"
+    )
+
+
+def laplace_error(data):
+    """The log-likelihood per row, less that of 100,000 particles, on 500 rows."""
+    for n_latent, (phi, variance) in product(
+        (1, 3, 9), [(0.8, 1), (0.98, 0.4), (0.5, 25)]
+    ):
+        identity = np.eye(n_latent)
+        latent = Latent(
+            np.zeros(n_latent), phi * identity, np.sqrt(variance) * identity
+        )
+        rng, edges = np.random.default_rng(0), np.array([0, n_latent])
+        given = (
+            Softmax(draw_codes(latent.draw(500, rng), edges, rng), edges),
+            np.array([0, 500]),
+        )
+        exact = run_filter(Window(latent, 100_000), *given).log_evidence
+        errors = [
+            (
+                run_normal_filter(Process.of(latent), *given, points)[0].log_evidence
+                - exact
+            ).mean()
+            for points in (1, 4)
+        ]
+        print(
+            f"{n_latent + 1} categories, persistence {phi}, noise {variance}: "
+            f"in fit {errors[0]:.4f}, in score {errors[1]:.4f}"
+        )
+
+
+def laplace_coverage(data):
+    """How often 95% intervals hold the truth, in 200 series of 1,000 rows."""
+    hits = []
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        path = Latent(np.array([0.5, -0.5]), np.diag([0.8, 0.6]), np.eye(2)).draw(
+            1000, rng
+        )
+        price = rng.normal(size=(1000, 1))
+        codes = draw_codes(path + price * [-1, 0.5], np.array([0, 2]), rng)
+        model = LavaCat("laplace", exog_features=[1]).fit(
+            np.hstack([codes, price - price.mean()])
+        )
+        shift = price.mean() * np.array([-1, 0.5])
+        truth = [*([0.2, 0.4] * np.add([0.5, -0.5], shift)), 0.8, 0, 0, 0.6, -1, 0.5]
+        table = model.summary()
+        hits.append((table["lower"] < truth) & (truth < table["upper"]))
+    print(pd.DataFrame(hits).mean().to_string())
 
 
 def speed(data):
@@ -248,4 +347,5 @@ def noise(data):
 
 if __name__ == "__main__":
     sections = [parameters, prediction, speed, memory, noise]
+    sections += [laplace_speed, laplace_error, laplace_coverage]
     run_sections(__doc__, sections, data={"type": Path})

@@ -64,6 +64,15 @@ def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
     return not given.equals(expected) and bool(is_stale or given.isin(expected).any())
 
 
+def check_aligned(given: Data, expected: pd.Index, name: str) -> None:
+    """Refuse an argument whose index shows that it is for other rows."""
+    if (index := index_of(given)) is not None and is_misaligned(index, expected):
+        raise ValueError(
+            f"The rows of {name} must be those of the forecast, {expected[0]} to "
+            f"{expected[-1]}, in that order. Reindex it, or pass its values."
+        )
+
+
 def _find_ids(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
     index = index_of(X)
     if groups is None:

@@ -19,6 +19,7 @@ class Softmax(NamedTuple):
 
     rows: Array  # (n_rows, n_columns) category codes, -1 if missing
     edges: Array  # each column's first latent dimension, then their count
+    offsets: Array = np.empty((0, 0))  # added to each row's log odds, unless empty
 
 
 class Gaussian(NamedTuple):
@@ -26,6 +27,7 @@ class Gaussian(NamedTuple):
 
     rows: Array  # (n_rows, n_latent), NaN if missing
     variance: float
+    offsets: Array = np.empty((0, 0))
 
 
 @kernel
@@ -101,3 +103,42 @@ def add_log_weights(
 def _compile_add_log_weights(seen, row, particles, out):  # type: ignore[no-untyped-def]
     version = _VERSIONS[seen.instance_class]
     return lambda seen, row, particles, out: version(seen, row, particles, out)
+
+
+@kernel
+def draw_lagged_labels(
+    logits: Array,
+    uniforms: Array,
+    edges: Array,
+    lag_coef: Array,
+    codes: Array,
+    proba: Array,
+) -> None:
+    """Draw labels whose log odds gain the effects of the labels before them.
+
+    `codes` is by path, row and column, and begins with the lags. `proba` gets each
+    row's probabilities, added up over the paths.
+    """
+    (n_paths, n_rows, size), n_lags = logits.shape, len(lag_coef)
+    odds = np.empty(size)
+    for path in range(n_paths):
+        for t in range(n_rows):
+            for a in range(size):
+                odds[a] = logits[path, t, a]
+                for lag in range(n_lags):
+                    for column in range(len(edges) - 1):
+                        code = codes[path, n_lags + t - lag - 1, column]
+                        if code >= 0:
+                            odds[a] += lag_coef[lag, a, edges[column] + column + code]
+                odds[a] = np.exp(min(odds[a], 600.0))
+            for column in range(len(edges) - 1):
+                first, stop, total = edges[column], edges[column + 1], 1.0
+                for a in range(first, stop):
+                    total += odds[a]
+                below, code = 0.0, 0
+                for a in range(first, stop):
+                    proba[t, a + column] += odds[a] / total
+                    below += odds[a] / total
+                    code += below <= uniforms[path, t, column]
+                proba[t, stop + column] += 1 / total
+                codes[path, n_lags + t, column] = code

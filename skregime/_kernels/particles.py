@@ -89,6 +89,7 @@ def filter_rows(
     n_rows, n_latent, size = len(history) - 1, *history.shape[1:]
     log_evidence, means, predicted = out
     weights, chosen = np.empty(size), np.empty(size)
+    shifted = np.empty((n_latent, size))
     for i in range(size):
         weights[i] = fast_exp(log_weights[i])
     for t in range(n_rows):
@@ -110,11 +111,17 @@ def filter_rows(
                 for i in range(size if slope else 0):
                     now[a, i] += slope * chosen[i]
         add_noise(now, factor, pool, seed, step + t)
-        proba = category_proba(now, weights, edges)
+        logits = now
+        if len(seen.offsets):
+            logits = shifted
+            for a in range(n_latent):
+                for i in range(size):
+                    shifted[a, i] = now[a, i] + seen.offsets[row + t, a]
+        proba = category_proba(logits, weights, edges)
         for c in range(len(proba)):
             predicted[t, c] = proba[c]
 
-        add_log_weights(seen, row + t, now, log_weights)
+        add_log_weights(seen, row + t, logits, log_weights)
         largest = -np.inf
         for i in range(size):
             largest = max(largest, log_weights[i])

@@ -38,6 +38,11 @@ class Cloud:
     log_weights: Array
     n_steps: int
 
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        """Return draws, ``(n_draws, n_latent)``."""
+        weights = np.exp(self.log_weights)
+        return rng.choice(self.particles.T, n_draws, p=weights / weights.sum())
+
 
 @lru_cache(maxsize=4)
 def _noise_pool(n_particles: int) -> Array:

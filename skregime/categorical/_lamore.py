@@ -42,14 +42,15 @@ class LatentFit:
     converged: bool
 
 
-def _symmetric_noise(seen: Observation) -> Array:
+def symmetric_noise(seen: Observation) -> Array:
     """Return unit variances that treat a reference category like the others."""
     if not isinstance(seen, Softmax):
         return np.eye(seen.rows.shape[1])
     return block_diag(*((1 + np.eye(size)) / 2 for size in np.diff(seen.edges) if size))
 
 
-def _centred(seen: Observation, coef: Array, factor: Array) -> Latent:
+def centred(seen: Observation, coef: Array, factor: Array) -> Latent:
+    """Return the process whose mean suits the observed averages."""
     latent = Latent(np.zeros(len(coef)), coef, factor)
     return replace(latent, mean=matching_mean(seen, latent.stationary_factor))
 
@@ -58,13 +59,13 @@ def find_start(
     seen: Observation, bounds: Array, noise: Array | None, settings: Settings, seed: int
 ) -> Latent:
     """Return the likeliest of a few processes with one persistence throughout."""
-    shape = _symmetric_noise(seen) if noise is None else noise
+    shape = symmetric_noise(seen) if noise is None else noise
     variances = _START_VARIANCES if noise is None else (np.nan,)
     weight = 0.0 if settings.method == "bpem" else settings.bayes_penalty
     options, merits = [], []
     for phi, variance in product(_START_PERSISTENCE, variances):
         covariance = shape * variance * (1 - phi**2) if noise is None else noise
-        latent = _centred(seen, phi * np.eye(len(shape)), factorise(covariance))
+        latent = centred(seen, phi * np.eye(len(shape)), factorise(covariance))
         window, rng = Window(latent, settings.n_particles), np.random.default_rng(seed)
         blocks = stream_moments(window, seen, bounds, latent.mean, (), rng)
         prior = weight * ((phi - PRIOR_PERSISTENCE) / PRIOR_DEVIATION) ** 2 / 2
@@ -94,7 +95,7 @@ def _step(
 
     coef, factor = stabilise(move("coef", momentum)), move("factor", momentum)
     # The mean that fits the labels shifts with the spread, and must keep up.
-    shift = _centred(seen, coef, factor).mean - matching_mean(
+    shift = centred(seen, coef, factor).mean - matching_mean(
         seen, now.stationary_factor
     )
     return Latent(move("mean", 0.0) + shift, coef, factor)

@@ -105,6 +105,10 @@ def matching_mean(seen: Observation, spread: Array) -> Array:
     ]
     mean = target = _logits(np.concatenate(counts), seen.edges)
     points = spread @ _normal_points(len(spread))
+    if len(seen.offsets):  # each point takes those of a row that gives evidence
+        rows = np.flatnonzero((seen.rows >= 0).any(axis=1))
+        spaced = np.arange(_QUADRATURE_POINTS) * len(rows) // _QUADRATURE_POINTS
+        points += seen.offsets[rows[spaced]].T
     weights = np.full(_QUADRATURE_POINTS, 1 / _QUADRATURE_POINTS)
     for _ in range(100):
         proba = category_proba(points + mean[:, None], weights, seen.edges)

@@ -1,60 +1,61 @@
 """The estimator for series of labels."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from skregime._core.base import SeriesEstimator
-from skregime._core.checks import COUNT, NON_NEGATIVE, check_count
-from skregime._core.input import read_table
-from skregime._core.layout import Layout, read_layout
-from skregime._core.limits import MAX_PARTICLES, MAX_STEPS, check_cells, check_limit
-from skregime._core.parallel import SEED_CONSTRAINT, draw_seeds, make_generator
+from skregime._core.checks import (
+    COUNT,
+    NATURAL,
+    NON_NEGATIVE,
+    check_count,
+)
+from skregime._core.input import Columns
+from skregime._core.layout import check_aligned
+from skregime._core.limits import (
+    MAX_STEPS,
+    check_cells,
+    check_limit,
+)
+from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage import public
 from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
+from skregime._hmm.fit.criteria import information_criteria
 from skregime._kernels.observations import Softmax
-from skregime.categorical import _encoding
-from skregime.categorical._filter import Cloud, Filtered, Window, run_filter
-from skregime.categorical._lamore import LatentFit, find_start, fit_latent
-from skregime.categorical._latent import Latent, check_noise, draw_codes, factorise
-from skregime.categorical._updates import Settings
-
-# A fitted model filters with this many times the particles of its fit.
-_SCORING_MULTIPLE = 4
-
-_UNUSED_BY = {"amor_penalty": ("baseline", "bpem"), "bayes_penalty": ("bpem",)}
-
-
-def _tabulate(fit: LatentFit) -> pd.DataFrame:
-    rows = [{"log_likelihood": value} for value, _ in fit.trace]
-    for row, (_, latent) in zip(rows, fit.trace, strict=True):
-        for name in "intercept", "coef", "covariance":
-            entries = np.ndenumerate(getattr(latent, name))
-            row |= {f"{name}{list(place)}": value for place, value in entries}
-    return pd.DataFrame(rows).rename_axis("iteration")
+from skregime.categorical import _encoding, _report
+from skregime.categorical._filter import Cloud
+from skregime.categorical._fitting import LatentEstimator
+from skregime.categorical._latent import draw_codes
+from skregime.categorical._normal_filter import Normal, Process
+from skregime.categorical._simulation import draw_labels, forecast_by_simulation
+from skregime.categorical._table import join_table
 
 
 @public("skregime")
-class LavaCat(SeriesEstimator):
+class LavaCat(LatentEstimator):
     """Labels driven by a latent vector autoregression, through a softmax.
 
     The latent vector follows ``x[t] = intercept + coef x[t - 1] + noise``. It holds
-    the log odds of each category against its column's last [1]_. Nothing looks ahead.
+    the log odds of each category against its column's last [1]_. The last labels
+    and regressors may add to those. Nothing looks ahead.
 
     Parameters
     ----------
-    method : {"lamore", "amore", "baseline", "bpem"}, default="lamore"
+    method : {"lamore", "amore", "baseline", "bpem", "laplace"}, default="lamore"
         "bpem" is particle EM with one batch update per pass, and no penalty.
         "baseline" updates row by row. "amore" also draws the latent mean to the
-        observed frequencies, and "lamore" also learns from every second row.
+        observed frequencies, and "lamore" also learns from every second row. "laplace"
+        needs no particles: it maximises the likelihood of a deterministic filter.
+    lags : int or "auto", default=0
+        How many past labels enter the log odds. "auto" picks up to 8 by their evidence.
+    exog_features : list of str or int, default=None
+        The numeric columns of X that enter the log odds, such as prices.
     coef_structure : {"full", "diagonal"}, default="full"
         Whether the latent dimensions may drive one another.
     noise : float, array-like of shape (q, q) or "estimate", default=1.0
@@ -67,6 +68,7 @@ class LavaCat(SeriesEstimator):
         one. Above 1 it also ties each row's update closer to the last. Not for "bpem".
     n_particles : int, default=500
         The size of the particle filter in `fit`. Other methods use four times as many.
+        Not for "laplace".
     categories : "auto" or list of lists, default="auto"
         Each column's labels, which may include unseen ones. "auto" takes those of a
         pandas categorical, and else the sorted labels that occur.
@@ -75,8 +77,8 @@ class LavaCat(SeriesEstimator):
     max_iter : int, default=100
         The most passes over the data.
     tol : float, default=1e-4
-        The fit stops when eight passes raise the mean log-likelihood by less than this
-        plus its Monte Carlo error.
+        The fit stops when eight passes raise the mean log-likelihood by less than this,
+        plus any Monte Carlo error.
     warm_start : bool, default=False
         If True, a fitted estimator continues from its parameters.
     random_state : int, RandomState, Generator or None, default=None
@@ -94,10 +96,16 @@ class LavaCat(SeriesEstimator):
         The latent dynamics, which are always stable.
     covariance_ : ndarray of shape (q, q)
         The covariance of the latent noise.
+    lags_ : int
+        The number of past labels.
+    lag_coef_ : ndarray of shape (lags, q, n_categories)
+        What each label, at each lag, adds to the log odds. A gap adds nothing.
+    exog_coef_ : ndarray of shape (q, n_exog)
+        What a unit of each regressor above its training mean adds.
     log_likelihood_ : float
         The total over the training series.
     trace_ : DataFrame
-        The log-likelihood and every parameter at each pass.
+        The log-likelihood and the latent process at each pass.
     n_iter_ : int
         The number of passes.
     converged_ : bool
@@ -121,10 +129,10 @@ class LavaCat(SeriesEstimator):
     'wet'
     """
 
-    categories_: list[Array]
-
     _parameter_constraints: ClassVar[dict] = {
-        "method": [StrOptions({"lamore", "amore", "baseline", "bpem"})],
+        "method": [StrOptions({"lamore", "amore", "baseline", "bpem", "laplace"})],
+        "lags": [NATURAL, StrOptions({"auto"})],
+        "exog_features": ["array-like", str, Integral, None],
         "coef_structure": [StrOptions({"full", "diagonal"})],
         "noise": [
             Interval(Real, 0, None, closed="neither"),
@@ -147,6 +155,8 @@ class LavaCat(SeriesEstimator):
         self,
         method: str = "lamore",
         *,
+        lags: int | str = 0,
+        exog_features: Sequence[str | int] | None = None,
         coef_structure: str = "full",
         noise: Any = 1.0,
         amor_penalty: float = 1.0,
@@ -161,6 +171,8 @@ class LavaCat(SeriesEstimator):
         verbose: int = 0,
     ) -> None:
         self.method = method
+        self.lags = lags
+        self.exog_features = exog_features
         self.coef_structure = coef_structure
         self.noise = noise
         self.amor_penalty = amor_penalty
@@ -178,114 +190,6 @@ class LavaCat(SeriesEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = True
         return tags
-
-    def _align_for_groups(self, X: Data) -> None:
-        table, names = read_table(None, X, reset=True)
-        # An infinite value is for its own group to fail on.
-        finite = pd.DataFrame(table).replace([np.inf, -np.inf], np.nan)
-        columns = _encoding.split_columns(finite, names)
-        self.categories = _encoding.find_categories(columns, self.categories)
-
-    def _encode(self, columns: list[pd.Series], layout: Layout) -> Softmax:
-        codes = _encoding.encode(
-            columns, self.categories_, self.handle_unknown == "error"
-        )
-        return Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
-
-    def _warm_start(self, noise: Array | None) -> Latent:
-        start = self._get_latent()
-        if self.coef_structure == "diagonal":
-            start = replace(
-                start, coef=np.diag(start.coef.diagonal().clip(-0.99, 0.99))
-            )
-        return start if noise is None else replace(start, factor=factorise(noise))
-
-    def _fit(self, X: Data, groups: Data) -> list[Warning]:
-        check_limit("n_particles", self.n_particles, MAX_PARTICLES, "Use fewer.")
-        table, self._names = read_table(self, X, reset=True)
-        columns = _encoding.split_columns(table, self._names)
-        layout = read_layout(X, groups, len(table), fitting=True)
-        categories = _encoding.find_categories(columns, self.categories)
-        warm = self.warm_start and hasattr(self, "categories_")
-        if warm and list(map(list, categories)) != list(map(list, self.categories_)):
-            raise ValueError(
-                "warm_start=True needs the columns and categories of the last fit. "
-                "List them in `categories`, or set warm_start=False."
-            )
-        self.categories_ = categories
-        seen = self._encode(columns, layout)
-        if (seen.rows >= 0).any(axis=1).sum() < 2:
-            raise ValueError(
-                f"Too few rows: at least 2 with a known label are needed (n_samples="
-                f"{len(table)}). Give more data, or check `categories`."
-            )
-        noise = check_noise(self.noise, seen.edges[-1])
-        n_cells = (150 * self.n_particles + 3 * len(table)) * (int(seen.edges[-1]) + 1)
-        check_cells("the filter's tables", n_cells, "Use fewer particles or rows.")
-        diagonal = self.coef_structure == "diagonal"
-        penalties = float(self.amor_penalty), float(self.bayes_penalty)
-        settings = Settings(
-            self.method, diagonal, *penalties, self.n_particles, noise is None
-        )
-        rng = make_generator(self.random_state)
-        if warm:
-            start = self._warm_start(noise)
-        else:
-            start = find_start(
-                seen, layout.bounds, noise, settings, *draw_seeds(rng, 1)
-            )
-        limits: dict[str, Any] = {
-            "max_iter": self.max_iter,
-            "tol": self.tol,
-            "verbose": self.verbose,
-        }
-        fit = fit_latent(start, seen, layout.bounds, settings, **limits, rng=rng)
-
-        self.intercept_, self.coef_ = fit.latent.intercept, fit.latent.coef
-        self.covariance_ = fit.latent.covariance if noise is None else noise
-        self.trace_ = _tabulate(fit)
-        self.n_iter_ = len(fit.trace)
-        self.converged_ = fit.converged
-        self._n_particles = _SCORING_MULTIPLE * self.n_particles
-        window = self._open_window()
-        self.log_likelihood_ = float(
-            run_filter(window, seen, layout.bounds).log_evidence.sum()
-        )
-        self._cloud, self._end = dict(vars(window.cloud())), layout.end
-        notes = _encoding.find_lookalikes(self.categories_, self._names)
-        for name, methods in _UNUSED_BY.items():
-            if self.method in methods and getattr(self, name) != 1:
-                notes.append(
-                    UserWarning(f"method={self.method!r} does not use {name}.")
-                )
-        if not fit.converged:
-            message = (
-                f"The fit did not level off in {self.max_iter} passes. Raise max_iter."
-            )
-            notes.append(ConvergenceWarning(message))
-        return [*layout.warnings, *notes]
-
-    def _get_latent(self) -> Latent:
-        check_is_fitted(self)
-        mean = np.linalg.solve(np.eye(len(self.coef_)) - self.coef_, self.intercept_)
-        return Latent(mean, self.coef_, factorise(self.covariance_))
-
-    def _open_window(self) -> Window:
-        return Window(self._get_latent(), self._n_particles)
-
-    def _read(self, X: Data, groups: Data) -> tuple[Softmax, Layout]:
-        check_is_fitted(self)
-        table, _ = read_table(self, X, reset=False)
-        columns = _encoding.split_columns(table, self._names)
-        layout = read_layout(X, groups, len(table))
-        return self._encode(columns, layout), layout
-
-    def _filter(self, X: Data, groups: Data, *, predict: bool = False) -> Filtered:
-        seen, layout = self._read(X, groups)
-        edges = seen.edges if predict else seen.edges[:1]
-        filtered = run_filter(self._open_window(), seen, layout.bounds, edges)
-        filtered.log_evidence[(seen.rows < 0).all(axis=1)] = np.nan
-        return Filtered(*map(layout.restore, filtered))
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return the probability of each label in each row, given the earlier rows.
@@ -362,7 +266,7 @@ class LavaCat(SeriesEstimator):
         return self._filter(X, groups).log_evidence
 
     def forecast(
-        self, steps: int, X: Data = None, *, groups: Data = None
+        self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None
     ) -> pd.DataFrame:
         """Return the probability of each label in the rows that follow a series.
 
@@ -373,6 +277,8 @@ class LavaCat(SeriesEstimator):
         X : array-like of shape (n_samples,) or (n_samples, n_features), default=None
             The series to continue; by default, the one seen in `fit`. Of several
             sequences, the one that holds the last row is continued.
+        exog : array-like of shape (steps, n_exog), default=None
+            The future values of the regressors, if the model has any.
         groups : array-like of shape (n_samples,), default=None
             The sequence of each row of `X`.
 
@@ -380,27 +286,38 @@ class LavaCat(SeriesEstimator):
         -------
         proba : DataFrame of shape (steps, n_categories)
             Its index continues the series'. With several columns of labels, its own
-            columns have two levels.
+            columns have two levels. With lags, later steps are simulated.
         """
-        window, steps = self._open_window(), check_count(steps, "steps")
+        latent, steps = self._get_latent(), check_count(steps, "steps")
         check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
-        cloud, end = Cloud(**self._cloud), self._end
+        kind = Normal if self._n_particles is None else Cloud
+        last, end, recent = kind(**self._cloud), self._end, self._recent
         if X is not None:
-            seen, layout = self._read(X, groups)
-            run_filter(window, seen, layout.bounds[-2:])
-            cloud, end = window.cloud(), layout.end
+            rows = self._read(X, groups)
+            last = self._run(rows.seen, rows.layout.bounds)[1]
+            end, recent = rows.layout.end, rows.list_recent(self.lags_)
         elif groups is not None:
             raise ValueError("groups describes the rows of X. Pass X as well.")
-        edges = _encoding.latent_edges(self.categories_)
-        unseen = Softmax(np.full((steps, len(self.categories_)), -1), edges)
-        proba = run_filter(window, unseen, np.array([0, steps]), edges, cloud).predicted
+        index, future = continue_index(end, steps), self._read_future(exog, steps)
+        check_aligned(exog, index, "exog")
+
+        # The recent labels lead the unseen ones, for the sake of their lags.
+        effects, edges = self._get_effects(), _encoding.latent_edges(self.categories_)
+        codes = np.vstack([recent, np.full((steps, recent.shape[1]), -1)])
+        given = np.pad(future, ((self.lags_, 0), (0, 0)))
+        offsets = effects.offsets(codes, edges, given, np.array([0, len(codes)]))
+        unseen = Softmax(codes[self.lags_ :], edges, offsets[self.lags_ :])
+        proba = self._run(unseen, np.array([0, steps]), last, predict=True)[0].predicted
+        if self.lags_ and steps > 1:
+            past = effects.of_regressors(future), edges, self.lag_coef_, recent
+            proba[1:] = forecast_by_simulation(latent, last, *past)[1:]
         columns = pd.Index(self.categories_[0], tupleize_cols=False)
         if len(self.categories_) > 1:
             columns = pd.MultiIndex.from_tuples(self._name_labels(slice(None)))
-        return pd.DataFrame(proba, continue_index(end, steps), columns)
+        return pd.DataFrame(proba, index, columns)
 
     def sample(
-        self, n_samples: int, *, random_state: Seed = None
+        self, n_samples: int, *, random_state: Seed = None, exog: Data = None
     ) -> tuple[Array, Array]:
         """Draw a new series from the model.
 
@@ -410,11 +327,13 @@ class LavaCat(SeriesEstimator):
             How many rows.
         random_state : int, RandomState, Generator or None, default=None
             By default, the estimator's own.
+        exog : array-like of shape (n_samples, n_exog), default=None
+            As in `forecast`.
 
         Returns
         -------
         X : ndarray of shape (n_samples, n_features)
-            The labels.
+            The labels and any regressors, in the columns seen in `fit`.
         latent : ndarray of shape (n_samples, q)
             The latent vectors behind them.
         """
@@ -423,12 +342,89 @@ class LavaCat(SeriesEstimator):
         rng = make_generator(
             self.random_state if random_state is None else random_state
         )
+        future, edges = (
+            self._read_future(exog, n_samples),
+            _encoding.latent_edges(self.categories_),
+        )
         path = latent.draw(n_samples, rng)
-        codes = draw_codes(path, _encoding.latent_edges(self.categories_), rng)
-        return _encoding.decode(codes, self.categories_), path
+        logits = path + self._get_effects().of_regressors(future)
+        if self.lags_:
+            gaps = np.full_like(self._recent, -1)
+            codes = draw_labels(logits[None], edges, self.lag_coef_, gaps, rng)[0][0]
+        else:
+            codes = draw_codes(logits, edges, rng)
+        labels = _encoding.decode(codes, self.categories_)
+        return join_table(labels, future, Columns(**self._columns)), path
+
+    def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
+        scores = self.score_samples(X, groups=groups)
+        if not len(scores := scores[~np.isnan(scores)]):
+            raise ValueError("X has no row with a known label. Pass more rows.")
+        size, (is_diagonal, estimates_noise) = len(self.coef_), self._structure
+        n_parameters = size * (1 + (1 if is_diagonal else size) + self.lags_ * size)
+        n_parameters += self.exog_coef_.size + estimates_noise * size * (size + 1) // 2
+        return information_criteria(float(scores.sum()), n_parameters, len(scores))
+
+    def aic(self, X: Data, *, groups: Data = None) -> float:
+        """Return Akaike's information criterion; lower is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row of labels per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        aic : float
+            Twice the count of free parameters, less twice the log-likelihood.
+        """
+        return self._get_criteria(X, groups)["aic"]
+
+    def bic(self, X: Data, *, groups: Data = None) -> float:
+        """Return the Bayesian information criterion; lower is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row of labels per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        bic : float
+            As `aic`, with the log of the count of scored rows per parameter.
+        """
+        return self._get_criteria(X, groups)["bic"]
+
+    def summary(self) -> pd.DataFrame:
+        """Return a table with one row per parameter.
+
+        Returns
+        -------
+        summary : DataFrame
+            The ``estimate`` and, under "laplace", its ``std_error`` and a 95% interval
+            from ``lower`` to ``upper``. A ``note`` says why an error is missing. Each
+            row's name begins with the log odds that it belongs to.
+        """
+        estimates = _report.flatten(Process.of(self._get_latent()), self._get_effects())
+        latent, labels = (
+            [f"{name}_{label}" for name, label in self._name_labels(part)]
+            for part in (slice(-1), slice(None))
+        )
+        columns, errors = Columns(**self._columns), self._get_errors()
+        if self._estimates is not None and not np.allclose(
+            estimates, self._estimates, 1e-9, 0
+        ):
+            errors = "given, not estimated"
+        exog = columns.named(columns.exog)
+        names = _report.list_rows(latent, labels, exog, self.lags_, *self._structure)
+        return _report.tabulate(list(names), estimates, errors)
 
     def _name_labels(self, part: slice) -> list[tuple[str, Any]]:
-        pairs = zip(self._names, self.categories_, strict=True)
+        pairs = zip(self._label_names, self.categories_, strict=True)
         return [(name, label) for name, labels in pairs for label in labels[part]]
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:

@@ -28,7 +28,7 @@ _AMOR = 0.1
 # off it. Labels say so little that short series need one.
 PRIOR_PERSISTENCE = 0.5
 PRIOR_DEVIATION = 0.3
-_PRIOR_CROSS_DEVIATION = 0.1
+PRIOR_CROSS_DEVIATION = 0.1
 
 # Below this persistence the square root magnifies noise more than it adds information.
 _LEAST_ROOT = 0.3
@@ -84,7 +84,7 @@ def _penalties(
         gain = np.linalg.inv(identity - np.linalg.matrix_power(latent.coef, lag))
         pull[:, 0] = settings.amor_penalty * _AMOR * (gain**2).sum(axis=0)
     if lag == 1:
-        deviation = np.where(identity, PRIOR_DEVIATION, _PRIOR_CROSS_DEVIATION)
+        deviation = np.where(identity, PRIOR_DEVIATION, PRIOR_CROSS_DEVIATION)
         noise = latent.covariance.diagonal()[:, None]
         pull[:, 1:] = settings.bayes_penalty * noise / deviation**2 / count
         goal[:, 1:] = PRIOR_PERSISTENCE * identity

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skregime._core.checks import as_floats, check_count
 from skregime._core.input import Columns, read_future
-from skregime._core.layout import index_of, is_misaligned
+from skregime._core.layout import check_aligned
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.parallel import make_generator
 from skregime._core.storage import Stored, public
@@ -44,13 +44,8 @@ def plan_forecast(
             f"{max(fitted.model.order, 1)} complete rows in a run in its last sequence."
         )
     future = read_future(exog, steps, fitted.columns)
-    if (given := index_of(exog)) is not None:
-        index = continue_index(origin.end, steps)
-        if is_misaligned(given, index):
-            raise ValueError(
-                f"The rows of exog must be those of the forecast, {index[0]} to "
-                f"{index[-1]}, in that order. Reindex it, or pass its values."
-            )
+    if exog is not None:
+        check_aligned(exog, continue_index(origin.end, steps), "exog")
     return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
 
 
@@ -183,13 +178,7 @@ class Forecast(Stored):
         array([0.5  , 0.975])
         """
         given, shape = as_floats(values, "values"), self.mean.shape
-        if (index := index_of(values)) is not None and is_misaligned(
-            index, self._get_index()
-        ):
-            raise ValueError(
-                "The rows of values must be those of the forecast, in their order. "
-                "Reindex it, or pass its values."
-            )
+        check_aligned(values, self._get_index(), "values")
         if given.ndim == 1 and shape[1] == 1:
             given = given[:, None]
         if given.ndim and given.shape != shape:

@@ -37,6 +37,8 @@ def input_for(name):
         return pd.concat({"north": frame[["y"]], "south": -frame[["y"]]})
     if name == "LavaCat-intervals":
         return pd.cut(frame["y"], [-9, 0, 4, 9])
+    if name == "LavaCat-laplace":
+        return frame.assign(y=frame["y"] > 2)
     if name == "LavaCat":
         return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
     if name.endswith("-robust"):
@@ -89,6 +91,7 @@ def fit_samples():
         "MarkovSwitchingAR-garch": skregime.MarkovSwitchingAR(
             1, volatility="garch", **seeded
         ),
+        "LavaCat-laplace": skregime.LavaCat("laplace", lags=1, exog_features=["z"]),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),
@@ -120,7 +123,12 @@ def outputs(name, model):
         }
         found["log_likelihood"] = model.log_likelihood_
     if kind == "LavaCat":
-        found |= {"forecast": model.forecast(2), "trace": model.trace_[:1]}
+        if name.endswith("-laplace"):
+            found["forecast"] = model.forecast(1, exog=[0.1])
+            found["summary"] = model.summary().select_dtypes(float)
+        else:
+            found["forecast"] = model.forecast(2)
+        found["trace"] = model.trace_[:1]
     elif "scores" in found:
         exog = {"exog": [0.1, 0.2]} if name.endswith("-extended") else {}
         # Quantiles that rest on random draws may change with NumPy's generators.

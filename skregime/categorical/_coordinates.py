@@ -1,0 +1,143 @@
+"""Free coordinates for a stable latent process, and the prior on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skregime._core.typing import Array
+from skregime.categorical._normal_filter import Process
+from skregime.categorical._updates import (
+    PRIOR_CROSS_DEVIATION,
+    PRIOR_DEVIATION,
+    PRIOR_PERSISTENCE,
+)
+
+# A coordinate of the dynamics is the inverse sinh of a slope, so it ranges as the
+# inverse tanh of a persistence. This bound is at about 0.998.
+_MAX_DYNAMICS = 3.45
+_MAX_NOISE = 4.5
+
+# A weak normal prior keeps an estimated noise from zero and infinity, where the labels
+# cannot place it: the centre and deviation of its logarithmic scale, and the deviation
+# of the entries that tie one dimension to another.
+_LOG_NOISE, _LOG_NOISE_DEVIATION, _TIE_DEVIATION = -1.0, 1.5, 1.0
+
+# The mean of a category that never occurs is held by this prior deviation.
+_MEAN_DEVIATION = 10.0
+
+# About the standard errors from one row, of the mean, the dynamics and the noise.
+_UNITS = 10.0, 5.0, 7.0
+
+# The step of a central difference, and how many are taken at once.
+_STEP, _BATCH = 1e-6, 128
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A point holds the mean, then the dynamics, then the noise if that is estimated.
+
+    Every point is stable. For full dynamics this is the map of Ansley and Kohn (1986).
+    """
+
+    shape: Array  # a Cholesky factor: of the noise, or else of its symmetric form
+    is_diagonal: bool
+    estimates_noise: bool
+    prior_weight: float
+
+    @cached_property
+    def _free(self) -> tuple[Array, Array]:
+        """Masks of the entries of the dynamics and of the noise's factor."""
+        size = len(self.shape)
+        dynamics = np.eye(size, dtype=bool) | (not self.is_diagonal)
+        return dynamics, np.tri(size, dtype=bool) & self.estimates_noise
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(self.shape), *(int(own.sum()) for own in self._free)]
+
+    @property
+    def limits(self) -> Array:
+        """The largest size of each coordinate."""
+        return np.repeat([np.inf, _MAX_DYNAMICS, _MAX_NOISE], self._counts)
+
+    @property
+    def units(self) -> Array:
+        """About the standard error of each coordinate from a single row."""
+        return np.repeat(_UNITS, self._counts)
+
+    def _expand(self, points: Array) -> tuple[Process, Array]:
+        """Return the processes at a batch of points, and their log priors."""
+        size, identity = len(self.shape), np.eye(len(self.shape))
+        means, rest = np.hsplit(points, [size])
+        slopes, ties = np.zeros((2, len(points), size, size))
+        slopes[:, self._free[0]], ties[:, self._free[1]] = np.hsplit(
+            rest, [self._free[0].sum()]
+        )
+        logs = ties.diagonal(axis1=1, axis2=2)
+        factor = self.shape @ (np.tril(ties, -1) + identity) * np.exp(logs)[:, None]
+        covariance = factor @ factor.swapaxes(1, 2)
+        if self.is_diagonal:
+            coef = np.tanh(slopes)
+            own = coef.diagonal(axis1=1, axis2=2)
+            stationary = covariance / (1 - own[:, None] * own[:, :, None])
+        else:
+            slopes = np.sinh(slopes)
+            wide = factor @ np.linalg.cholesky(
+                identity + slopes @ slopes.swapaxes(1, 2)
+            )
+            coef, stationary = (
+                factor @ slopes @ np.linalg.inv(wide),
+                wide @ wide.swapaxes(1, 2),
+            )
+
+        # Near a unit root even a slight tie between dimensions matters. The slopes grow
+        # there, so the prior holds those rather than the coefficients.
+        own = (coef - PRIOR_PERSISTENCE) / PRIOR_DEVIATION
+        squares = np.where(identity, own, slopes / PRIOR_CROSS_DEVIATION) ** 2
+        squares = (
+            self.prior_weight * squares + (np.tril(ties, -1) / _TIE_DEVIATION) ** 2
+        )
+        others = (means / _MEAN_DEVIATION) ** 2
+        others += (
+            self.estimates_noise * ((logs - _LOG_NOISE) / _LOG_NOISE_DEVIATION) ** 2
+        )
+        log_prior = -(squares.sum(axis=(1, 2)) + others.sum(axis=1)) / 2
+        return Process(means, coef, covariance, stationary), log_prior
+
+    def to_process(self, point: Array) -> tuple[Process, float]:
+        """Return the process at a point, and its log prior."""
+        batch, log_prior = self._expand(point[None])
+        return Process(*(own[0].copy() for own in batch)), float(log_prior[0])
+
+    def to_point(self, process: Process) -> Array:
+        """Return the point of a process, or one near it that obeys the constraints."""
+        identity = np.eye(len(self.shape))
+        factor = np.linalg.cholesky(process.covariance)
+        relative = np.linalg.solve(self.shape, factor)
+        ties = np.tril(relative / relative.diagonal(), -1) + np.diag(
+            np.log(relative.diagonal())
+        )
+        if self.is_diagonal:
+            slopes = np.arctanh((identity * process.coef).clip(-0.998, 0.998))
+        else:
+            wide = np.linalg.cholesky(process.stationary)
+            slopes = np.arcsinh(np.linalg.solve(factor, process.coef @ wide))
+        point = np.concatenate(
+            [process.mean, slopes[self._free[0]], ties[self._free[1]]]
+        )
+        return point.clip(-self.limits, self.limits)
+
+    def gradient(self, point: Array, by_process: Process) -> Array:
+        """Return the log posterior's gradient, from the likelihood's by the process.
+
+        The map is so small beside the filter that central differences cost little.
+        """
+        found = []
+        for first in range(0, len(point), _BATCH):
+            steps = _STEP * np.eye(min(_BATCH, len(point) - first), len(point), first)
+            batch, values = self._expand(np.vstack([point + steps, point - steps]))
+            for own, slope in zip(batch, by_process, strict=True):
+                values += own.reshape(len(values), -1) @ slope.ravel()
+            found.append((values[: len(steps)] - values[len(steps) :]) / (2 * _STEP))
+        return np.concatenate(found)

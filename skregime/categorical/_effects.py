@@ -1,0 +1,109 @@
+"""What the last labels and the regressors add to the log odds."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
+from skregime._core.typing import Array
+
+
+def indicate(codes: Array, edges: Array) -> Array:
+    """Return a column of zeros and ones for each category; a gap has only zeros."""
+    firsts = edges[:-1] + np.arange(len(edges) - 1)
+    indicators = np.zeros((len(codes), edges[-1] + len(firsts)))
+    rows, columns = np.nonzero(codes >= 0)
+    indicators[rows, firsts[columns] + codes[rows, columns]] = 1.0
+    return indicators
+
+
+def shift(table: Array, bounds: Array, lag: int) -> Array:
+    """Return each row's predecessor at a lag, or zeros if its sequence has none."""
+    places = np.arange(len(table)) - np.repeat(bounds[:-1], np.diff(bounds))
+    return np.roll(table, lag, axis=0) * (places >= lag)[:, None]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Coefficients in the user's units. A missing lag or regressor has no effect."""
+
+    lag_coef: Array  # (n_lags, n_latent, n_categories)
+    exog_coef: Array  # (n_latent, n_exog)
+    exog_means: Array
+
+    @classmethod
+    def none(cls, edges: Array, n_exog: int = 0) -> Self:
+        """Return no lags, and regressors that have no effect."""
+        size, n_categories = edges[-1], edges[-1] + len(edges) - 1
+        return cls(
+            np.empty((0, size, n_categories)),
+            np.zeros((size, n_exog)),
+            np.zeros(n_exog),
+        )
+
+    def of_regressors(self, exog: Array) -> Array:
+        """Return the regressors' part of each row's log odds."""
+        return np.nan_to_num(exog - self.exog_means) @ self.exog_coef.T
+
+    def offsets(self, codes: Array, edges: Array, exog: Array, bounds: Array) -> Array:
+        """Return what is added to each row's log odds; no rows at all if nothing is."""
+        if not self.lag_coef.size and not self.exog_coef.size:
+            return np.empty((0, 0))
+        offsets, indicators = self.of_regressors(exog), indicate(codes, edges)
+        for lag, coef in enumerate(self.lag_coef, start=1):
+            offsets += shift(indicators @ coef.T, bounds, lag)
+        return offsets
+
+
+@dataclass(frozen=True)
+class Features:
+    """Standardised regressors, then centred indicators of each lag's labels."""
+
+    table: Array
+    exog_means: Array
+    exog_scales: Array
+    shares: Array  # [c, c'] is the share of label c, if both are of one column
+
+    @classmethod
+    def lay_out(
+        cls, codes: Array, edges: Array, exog: Array, bounds: Array, n_lags: int
+    ) -> Self:
+        """Return the features of the training rows."""
+        indicators = indicate(codes, edges)
+        width = exog.shape[1] + n_lags * indicators.shape[1]
+        what = "The count of regressors and lagged categories"
+        check_limit(what, width, MAX_WIDTH, "Use fewer lags or regressors.")
+        check_cells("the regressors", 2 * width * len(codes), "Use fewer rows or lags.")
+        columns = np.repeat(np.arange(len(edges) - 1), np.diff(edges) + 1)
+        counts = (indicators.sum(axis=0) + 1e-9)[:, None] * (
+            columns[:, None] == columns
+        )
+        shares = counts / counts.sum(axis=0)
+        centred = indicators - indicators @ shares.T
+        means, scales = np.nanmean(exog, axis=0), np.nanstd(exog, axis=0)
+        scales = np.where(scales > 1e-14 * abs(means), scales, np.inf)
+        lagged = (shift(centred, bounds, lag) for lag in range(1, n_lags + 1))
+        table = np.hstack([np.nan_to_num((exog - means) / scales), *lagged])
+        return cls(table, means, scales, shares)
+
+    @property
+    def n_lags(self) -> int:
+        """The number of lags."""
+        return (self.table.shape[1] - len(self.exog_means)) // len(self.shares)
+
+    def to_effects(self, weights: Array) -> Effects:
+        """Return the effects that have these weights, ``(n_latent, n_features)``."""
+        exog, lags = np.hsplit(weights, [len(self.exog_means)])
+        lags = lags.reshape(len(weights), self.n_lags, len(self.shares)).swapaxes(0, 1)
+        return Effects(
+            lags - lags @ self.shares, exog / self.exog_scales, self.exog_means
+        )
+
+    def to_weights(self, effects: Effects) -> Array:
+        """Return the weights of some effects, with zeros for any further lags."""
+        scales = np.where(np.isfinite(self.exog_scales), self.exog_scales, 0.0)
+        weights = np.hstack(
+            [effects.exog_coef * scales, *effects.lag_coef[: self.n_lags]]
+        )
+        return np.pad(weights, ((0, 0), (0, self.table.shape[1] - weights.shape[1])))
