@@ -12,6 +12,7 @@ from skregime.datasets import load_gnp
 from skregime.plot import plot_regimes
 
 warnings.simplefilter("ignore", ConvergenceWarning)  # nine classes leave some empty
+warnings.filterwarnings("ignore", ".*explosive")  # as the AR(8) of growing levels is
 gnp, published_labels = load_gnp(return_labels=True)
 
 print("1. Box and Cox: the residual sum of squares of an AR(8), on a common scale")

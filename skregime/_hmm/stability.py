@@ -11,6 +11,8 @@ _MAX_LAGS = 200
 # The growth is measured over the second half of this many steps.
 _STEPS = 200
 
+_MAX_DIRECT = 100
+
 
 def find_growth(model: HMM) -> float:
     """Return the factor by which a forecast's root mean square grows in each step.
@@ -28,12 +30,16 @@ def find_growth(model: HMM) -> float:
     dynamics = companion(weights, model.order)
     if (largest := abs(np.linalg.eigvals(dynamics)).max()) < 1 or len(matrix) == 1:
         return float(largest)
-    # Power iteration on each state's second moments of the lags.
+    # Each state's second moments of the lags follow a linear map. Its spectral radius
+    # comes from its eigenvalues if it is small, and else from power iteration.
+    if (size := len(matrix) * n_lags**2) <= _MAX_DIRECT:
+        step = np.einsum("ij,jab,jcd->jacibd", matrix, dynamics, dynamics)
+        return float(np.sqrt(abs(np.linalg.eigvals(step.reshape(size, size))).max()))
     moments, logs = np.tile(np.eye(n_lags), (len(matrix), 1, 1)), []
     for _ in range(_STEPS):
         moments = np.tensordot(matrix.T, moments, axes=1)
         moments = dynamics @ moments @ dynamics.swapaxes(1, 2)
-        size = abs(moments).max() + 1e-300
-        moments /= size
-        logs.append(np.log(size))
+        norm = abs(moments).max() + 1e-300
+        moments /= norm
+        logs.append(np.log(norm))
     return float(np.exp(np.mean(logs[_STEPS // 2 :]) / 2))

@@ -1,7 +1,7 @@
 """How LavaCat is fitted, stored, and run over a series."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -128,8 +128,6 @@ class LatentEstimator(SeriesEstimator):
             else None
         )
         lags = None if isinstance(self.lags, str) else int(self.lags)
-        if is_warm and lags is None:
-            lags = self.lags_
         is_diagonal, weight = (
             self.coef_structure == "diagonal",
             float(self.bayes_penalty),
@@ -143,8 +141,9 @@ class LatentEstimator(SeriesEstimator):
         pending = (
             tuple(rows.seen[:2]),
             *data[1:],
-            dict(vars(replace(coordinates))),
+            {own.name: getattr(coordinates, own.name) for own in fields(coordinates)},
             fit.point,
+            fit.refinement,
         )
         self._errors = pending if fit.converged else "not converged"
 
@@ -163,7 +162,8 @@ class LatentEstimator(SeriesEstimator):
         start = warm or find_start(seen, bounds, noise, settings, *draw_seeds(rng, 1))
         fit = fit_latent(start, seen, bounds, settings, **self._get_limits(), rng=rng)
         trace = [(value, Process.of(latent)) for value, latent in fit.trace]
-        self._store_process(Process.of(fit.latent), noise, trace, fit.converged)
+        converged = fit.converged and self.converged_  # as the effects must have
+        self._store_process(Process.of(fit.latent), noise, trace, converged)
         self._errors = "needs method='laplace'"
 
     def _get_limits(self) -> dict[str, Any]:
@@ -204,6 +204,7 @@ class LatentEstimator(SeriesEstimator):
             self._fit_deterministically(rows, noise, is_warm)
         else:
             self._store_effects(Effects.none(rows.seen.edges))
+            self.converged_ = True
         self._n_particles = None
         if self.method != "laplace":
             self._fit_by_particles(rows, noise, warm)
@@ -231,12 +232,13 @@ class LatentEstimator(SeriesEstimator):
 
     def _get_errors(self) -> Array | str:
         if isinstance(pending := self._errors, tuple):
-            seen, bounds, exog, fields, point = pending
-            data = Softmax(*seen), bounds, exog, self.lags_, Coordinates(**fields)
+            seen, bounds, exog, coordinates, point, refinement = pending
+            data = Softmax(*seen), bounds, exog, self.lags_, Coordinates(**coordinates)
             if len(point) > MAX_ERRORS:
                 self._errors = f"over {MAX_ERRORS} parameters"
             else:
-                self._errors = _report.standard_errors(Posterior.of(*data), point)
+                posterior = replace(Posterior.of(*data), refinement=refinement)
+                self._errors = _report.standard_errors(posterior, point)
         return self._errors
 
     def _export_state(self) -> dict[str, Any]:

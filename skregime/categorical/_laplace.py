@@ -1,7 +1,7 @@
 """Maximise the posterior under the assumed-density filter, by L-BFGS."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -28,8 +28,6 @@ from skregime.categorical._normal_filter import (
 # the logarithm of a category's probability.
 _LAG_DEVIATION, _EXOG_DEVIATION = 1.5, 1.0
 
-# With lags the latent process starts slow, or it would compete with them for the quick
-# patterns and end in a poor maximum.
 _START_PERSISTENCE, _START_VARIANCES = (-0.5, 0.5, 0.9, 0.98), (1.0, 6.0)
 
 # The fit stops when this many iterations together gain less than the tolerance.
@@ -37,6 +35,13 @@ _SPAN = 8
 
 # An automatic choice stops at this many lags, or after this many that gain nothing.
 _MAX_AUTO_LAGS, _PATIENCE = 8, 2
+
+# A gradient under this, in standard errors, marks a maximum.
+_FLAT, _MAX_RUNS = 0.1, 3
+
+# If a rule this much finer takes this much from each row's log-likelihood, the fit has
+# exploited the error of its rule, and is repeated with the finer one.
+_FINER, _MAX_DRIFT = 4, 0.005
 
 _CORRECTIONS = 30
 _CURVATURE_STEP = 1e-4
@@ -51,6 +56,7 @@ class Estimate(NamedTuple):
     trace: list[tuple[float, Process]]
     converged: bool
     log_evidence: float
+    refinement: int
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Posterior:
     bounds: Array
     features: Features
     coordinates: Coordinates
+    refinement: int = 1  # of the quadrature rule
 
     @classmethod
     def of(
@@ -115,7 +122,7 @@ class Posterior:
         process, log_prior = self.coordinates.to_process(own)
         seen = self.seen._replace(offsets=table @ weights.T)
         log_likelihood, by_process, by_offsets = differentiate(
-            process, seen, self.bounds
+            process, seen, self.bounds, self.refinement
         )
         pull = self._precisions[0] @ weights * self._precisions[1]
         by_weights = by_offsets.T @ table - pull
@@ -155,34 +162,60 @@ class Posterior:
             value, gradient, latest[0] = self.evaluate(start + units * scaled)
             return -value, -units * gradient
 
+        def has_levelled() -> bool:
+            least = tol * len(self.seen.rows)
+            return len(losses) > _SPAN and losses[-1 - _SPAN] - losses[-1] < least
+
         def record(intermediate_result: OptimizeResult) -> None:
             own = self.split(start + units * intermediate_result.x)[0]
             trace.append((latest[0], self.coordinates.to_process(own)[0]))
             losses.append(intermediate_result.fun)
             bar.update()
-            if len(losses) > _SPAN and losses[-1 - _SPAN] - losses[-1] < tol * len(
-                self.seen.rows
-            ):
+            if has_levelled():
                 raise StopIteration
 
-        options = {"maxiter": max_iter, "maxcor": _CORRECTIONS, "ftol": 0.0}
-        bounds = Bounds((-self.limits - start) / units, (self.limits - start) / units)
+        lowest, highest = (-self.limits - start) / units, (self.limits - start) / units
+        scaled, converged = np.zeros(len(start)), False
         with tqdm(total=max_iter, desc="passes", disable=not verbose) as bar:
-            result = minimize(
-                loss,
-                0 * start,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-                callback=record,
-                options=options,
-            )
+            # A failed line search ends a run, and a fresh one may go on from there.
+            for _ in range(_MAX_RUNS):
+                options = {
+                    "maxiter": max_iter - len(trace),
+                    "maxcor": _CORRECTIONS,
+                    "ftol": 0.0,
+                }
+                result = minimize(
+                    loss,
+                    scaled,
+                    jac=True,
+                    method="L-BFGS-B",
+                    bounds=Bounds(lowest, highest),
+                    callback=record,
+                    options=options,
+                )
+                scaled = result.x
+                step = np.clip(scaled - result.jac, lowest, highest) - scaled
+                converged = has_levelled() or abs(step).max() < _FLAT
+                if converged or len(trace) >= max_iter:
+                    break
             if not trace:
                 record(result)
-        point = start + units * result.x
+        point = start + units * scaled
         process, effects = self.to_parameters(point)
         evidence = -result.fun - self._occam_penalty(process, self.split(point)[1])
-        return Estimate(point, process, effects, trace, len(trace) < max_iter, evidence)
+        return Estimate(
+            point, process, effects, trace, bool(converged), evidence, self.refinement
+        )
+
+    def find_drift(self, fit: Estimate) -> float:
+        """Return how much a finer rule lowers the log-likelihood of a fit, per row."""
+        seen = self.seen._replace(
+            offsets=self.features.table @ self.split(fit.point)[1].T
+        )
+        finer = run_normal_filter(fit.process, seen, self.bounds, _FINER)[
+            0
+        ].log_evidence
+        return float(fit.trace[-1][0] - finer.sum()) / len(finer)
 
     def _occam_penalty(self, process: Process, weights: Array) -> float:
         """Return what Laplace's approximation to the evidence charges for the weights.
@@ -230,10 +263,14 @@ def make_coordinates(
     return Coordinates(shape, is_diagonal, noise is None, prior_weight)
 
 
-def _find_start(
+def _list_starts(
     seen: Softmax, bounds: Array, coordinates: Coordinates, n_lags: int
-) -> Process:
-    """Return the likeliest of a few processes with one persistence throughout."""
+) -> list[Process]:
+    """Return the likeliest of a few processes with one persistence throughout.
+
+    An alternating process competes with the lags for the same patterns, and either may
+    win. So with lags a slow process is tried, and that one if it is the likeliest.
+    """
 
     def rate(process: Process) -> float:
         log_prior = coordinates.to_process(coordinates.to_point(process))[1]
@@ -243,15 +280,15 @@ def _find_start(
         )
 
     options, shape = [], coordinates.shape
-    for phi, variance in product(
-        _START_PERSISTENCE[-1:] if n_lags else _START_PERSISTENCE,
-        _START_VARIANCES[:1] if n_lags else _START_VARIANCES,
-    ):
+    for phi, variance in product(_START_PERSISTENCE, _START_VARIANCES):
         scale = np.sqrt(variance * (1 - phi**2)) if coordinates.estimates_noise else 1.0
         options.append(
             Process.of(centred(seen, phi * np.eye(len(shape)), scale * shape))
         )
-    return max(options, key=rate)
+    best, slow = max(options, key=rate), options[-len(_START_VARIANCES)]
+    if not n_lags:
+        return [best]
+    return [slow, best] if best.coef[0, 0] < 0 else [slow]
 
 
 def _list_lags(
@@ -280,15 +317,23 @@ def fit_laplace(
 ) -> Estimate:
     """Return the estimate with some lags, or with the best count if that is None."""
     n_exog = exog.shape[1]
-    fits: list[Estimate] = []
+    none, fits = Effects.none(seen.edges, n_exog), list[tuple[Estimate, Posterior]]()
     for n_lags in _list_lags(lags, seen, bounds, n_exog):
         posterior = Posterior.of(seen, bounds, exog, n_lags, coordinates)
-        own = start or (
-            _find_start(seen, bounds, coordinates, n_lags),
-            Effects.none(seen.edges, n_exog),
+        starts = (
+            [start]
+            if start
+            else [
+                (own, none) for own in _list_starts(seen, bounds, coordinates, n_lags)
+            ]
         )
-        fits.append(posterior.maximise(*own, max_iter, tol, verbose))
-        best = int(np.argmax([fit.log_evidence for fit in fits]))
+        found = [posterior.maximise(*own, max_iter, tol, verbose) for own in starts]
+        fits.append((max(found, key=lambda fit: fit.log_evidence), posterior))
+        best = int(np.argmax([fit.log_evidence for fit, _ in fits]))
         if len(fits) - 1 - best >= _PATIENCE:
             break
-    return fits[best]
+    fit, posterior = fits[best]
+    if posterior.find_drift(fit) <= _MAX_DRIFT:
+        return fit
+    finer = replace(posterior, refinement=_FINER)
+    return finer.maximise(fit.process, fit.effects, max_iter, tol, verbose)

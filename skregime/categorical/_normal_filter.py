@@ -130,11 +130,11 @@ def run_normal_filter(
 
 
 def differentiate(
-    process: Process, seen: Softmax, bounds: Array
+    process: Process, seen: Softmax, bounds: Array, refinement: int
 ) -> tuple[float, Process, Array]:
     """Return the log-likelihood, and its gradients by the process and the offsets."""
     rule, (n_rows, size) = (
-        make_rule(len(process.mean), 1),
+        make_rule(len(process.mean), refinement),
         (len(seen.rows), len(process.mean)),
     )
     is_first, (log_evidence, means, covariances, _) = _forward(

@@ -13,6 +13,9 @@ from skregime.categorical._normal_filter import Process
 
 _STEP = 1e-4
 
+# An error under this share of its estimate is only rounding.
+_FIXED = 1e-8
+
 
 def flatten(process: Process, effects: Effects) -> Array:
     """Return all parameters in the user's terms, in the order of `list_rows`."""
@@ -84,7 +87,12 @@ def tabulate(
         (reach[rows] / estimates[rows, None]).clip(max=700)
     )
     table[["lower", "upper"]] = ends
-    return table.assign(note=note)[table.index.notna()]
+    table["note"] = note
+    # Such a parameter is on its bound, or belongs to a constant regressor.
+    is_fixed = errors <= _FIXED * abs(estimates)
+    table.loc[is_fixed, ["std_error", "lower", "upper"]] = np.nan
+    table.loc[is_fixed, "note"] = "on a boundary"
+    return table[table.index.notna()]
 
 
 def tabulate_trace(trace: list[tuple[float, Process]]) -> pd.DataFrame:

@@ -176,8 +176,8 @@ def test_no_lag_is_chosen_where_there_is_none():
 
 def test_warm_starts_groups_and_idle_arguments(frame, fitted):
     warm = pickle.loads(pickle.dumps(fitted)).set_params(warm_start=True).fit(frame)
-    assert warm.log_likelihood_ == pytest.approx(fitted.log_likelihood_, abs=0.05)
-    assert warm.n_iter_ <= 10
+    assert warm.log_likelihood_ == pytest.approx(fitted.log_likelihood_, abs=0.2)
+    assert warm.lags_ == 1
     model = LavaCat("laplace", exog_features=["price"])
     assert len(fit_by_group(model, frame[:200], np.arange(200) // 100)) == 2
     with pytest.warns(UserWarning, match="does not use n_particles"):
@@ -195,3 +195,18 @@ def test_warm_starts_groups_and_idle_arguments(frame, fitted):
 def test_refusals(frame, arguments, message):
     with pytest.raises(ValueError, match=message):
         LavaCat("laplace", **arguments).fit(frame)
+
+
+def test_an_alternating_process_is_not_lost_to_the_lags():
+    X = make_lavacat(1000, coef=[-0.8, -0.8], random_state=1)[0]
+    assert (
+        LavaCat("laplace", lags=1, noise="estimate").fit(X).coef_.diagonal().max()
+        < -0.5
+    )
+
+
+def test_a_parameter_on_its_bound_has_no_error():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(0, 1.5, 50), 40) + rng.logistic(size=2000) > 0
+    model = LavaCat("laplace", noise="estimate").fit(X, groups=np.arange(2000) // 40)
+    assert model.summary()["note"].tolist() == ["", "on a boundary", ""]

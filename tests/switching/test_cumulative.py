@@ -85,9 +85,13 @@ def test_a_random_walk_is_seldom_called_explosive():
 
 
 @pytest.mark.parametrize("coef", [[0.3, 1.05], [0.9, 1.4], [-1.3, 0]])
-def test_growth_equals_the_spectral_radius_of_the_second_moments(coef):
+@pytest.mark.parametrize("n_idle_lags", [0, 1, 9])
+def test_growth_equals_the_spectral_radius_of_the_second_moments(coef, n_idle_lags):
     model = MarkovSwitchingAR.from_parameters(
-        intercept=[0, 0], coef=np.c_[coef], covariance=1, transition_matrix=MATRIX
+        intercept=[0, 0],
+        coef=np.c_[coef, np.zeros((2, n_idle_lags))],
+        covariance=1,
+        transition_matrix=MATRIX,
     )
     radius = abs(np.linalg.eigvals(MATRIX * np.square(coef))).max()
     assert find_growth(get_fitted(model).model) == pytest.approx(np.sqrt(radius))

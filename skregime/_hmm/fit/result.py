@@ -21,8 +21,8 @@ Decoder = Callable[[HMM, Series, Design], Array]
 # this much from each other state's, somewhere in a sample of this many.
 _LEAST_SIZE, _SAME_LOG_DENSITY, _COMPARED_ROWS = 2.0, 0.1, 200
 
-# Slower growth than this does not triple a forecast in a thousand steps.
-_LEAST_GROWTH = 1e-3
+# The least and the most growth that passes: it triples a forecast in 1,100 steps or 74.
+_TOLERATED_GROWTH = 0.001, 0.015
 
 
 def decode_chain(
@@ -107,8 +107,8 @@ def _diagnose(
 
 
 def _warn_if_explosive(model: HMM, n_rows: int) -> Iterator[Warning]:
-    # The estimate of a unit root often exceeds 1, but seldom by one over the length.
-    if (growth := find_growth(model)) > 1 + max(1 / n_rows, _LEAST_GROWTH):
+    # The estimate of a unit root often exceeds 1, but seldom by three over the length.
+    if (growth := find_growth(model)) > 1 + np.clip(3 / n_rows, *_TOLERATED_GROWTH):
         yield UserWarning(
             f"The fitted model is explosive: its forecasts spread by a factor of "
             f"{growth:.4g} in each step. Difference the series or take logarithms, or "

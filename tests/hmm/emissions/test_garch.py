@@ -146,8 +146,7 @@ def test_a_nonstationary_edit_is_refused(returns, fitted):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_vanishing_omega_is_a_boundary_and_no_trouble(returns):
-    model = MarkovSwitchingAR(order=0, volatility="garch", random_state=0)
-    table = model.fit(returns[:1000]).summary()
-    omegas = table[table.index.str.startswith("omega")]
-    assert ((omegas["estimate"] > 1e-7) | (omegas["note"] != "")).all()
+def test_a_vanishing_omega_draws_no_warning(returns):
+    x, model = returns[:1000], MarkovSwitchingAR(order=0, volatility="garch")
+    assert model.set_params(random_state=0).fit(x).volatility_coef_[:, 0].min() < 1e-7
+    assert model.rolling_forecast(x).variance.min() > 0.5

@@ -77,9 +77,9 @@ def test_overdispersed_counts():
 
 def test_prices():
     returns = np.random.default_rng(0).normal(0, 0.01, 1000)
-    [message] = advice(
-        markov(), pd.Series(100 * np.exp(returns.cumsum()), name="close")
-    )
+    prices = pd.Series(100 * np.exp(returns.cumsum()), name="close")
+    growth, message = advice(markov(), prices)
+    assert "explosive" in growth
     assert "'close' wanders like a price" in message
     assert advice(markov(), returns) == []
 
