@@ -273,10 +273,8 @@ def plot_forecast(
 
 def _plot_autocorrelation(ax: "Axes", values: Array, bounds: Array, title: str) -> None:
     """Draw a correlogram from the pairs of known values within a sequence."""
-    n_known, centred = (
-        np.isfinite(values).sum(),
-        np.nan_to_num(values - np.nanmean(values)),
-    )
+    n_known = np.isfinite(values).sum()
+    centred = np.nan_to_num(values - np.nanmean(values))
     sequence = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     lags = np.arange(1, min(_MAX_LAG, n_known - 1) + 1)
     products = [

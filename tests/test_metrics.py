@@ -53,10 +53,8 @@ def test_the_log_scorer_judges_all_orders_on_the_same_rows():
 
 def test_the_log_scorer_skips_the_start_of_every_sequence(steps):
     groups, scorer = np.arange(300) // 50, make_log_scorer(2)
-    model, split = (
-        MarkovSwitchingAR(1, order=0),
-        [(np.arange(150), np.arange(150, 300))],
-    )
+    model = MarkovSwitchingAR(1, order=0)
+    split = [(np.arange(150), np.arange(150, 300))]
     with config_context(enable_metadata_routing=True):
         [found] = cross_val_score(
             model, steps, scoring=scorer, cv=split, params={"groups": groups}

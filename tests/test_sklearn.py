@@ -42,6 +42,9 @@ def test_estimator_checks(estimator, check):
     ],
 )
 def test_further_checks(estimator, check):
+    if hasattr(estimator, "criterion") and "set_output" in check.__name__:
+        # Its dozens of fits would take minutes with a simulated reference.
+        estimator = clone(estimator).set_params(criterion="bic")
     check(type(estimator).__name__, clone(estimator))
 
 

@@ -230,10 +230,8 @@ class Ensemble:
 
         Rows within the table are predicted from the earlier ones.
         """
-        adjustment, adjusted = (
-            self.adjustment,
-            self.adjustment.apply(table[:, 0], table[:, 1:]),
-        )
+        adjustment = self.adjustment
+        adjusted = self.adjustment.apply(table[:, 0], table[:, 1:])
         known, values = np.flatnonzero(~np.isnan(adjusted)), trim(adjusted)
         if not len(known):
             raise ValueError("No value is known at the cutoff. Update with more rows.")

@@ -144,11 +144,9 @@ def filter_rows(
     (size, n_points), n_categories = rule[0].shape, predicted.shape[1]
     proba, posterior = np.empty((n_categories, n_points)), np.empty(n_points)
     mean, centre = np.empty(size), np.empty(size)
-    factor, spread, work = (
-        np.empty((size, size)),
-        np.empty((size, size)),
-        np.empty((size, size)),
-    )
+    factor = np.empty((size, size))
+    spread = np.empty((size, size))
+    work = np.empty((size, size))
     for t in range(start, stop):
         _predict(process, is_first[t], (means[t], covariances[t]), mean, factor, work)
         evidence = _weigh(
@@ -249,10 +247,8 @@ def backpropagate(
     `later` carries the gradient by the filtered mean and covariance from call to call.
     """
     (means, covariances), (by_mean, by_covariance) = filtered, later
-    (level, coef, _, _), (by_level, by_coef, by_noise, by_stationary) = (
-        process,
-        by_process,
-    )
+    (level, coef, _, _) = process
+    (by_level, by_coef, by_noise, by_stationary) = by_process
     (size, n_points), n_categories = rule[0].shape, len(level) + len(seen.edges) - 1
     proba, vectors = np.empty((n_categories, n_points)), np.empty((2, n_points))
     small, square = np.empty((4, size)), np.empty((6, size, size))

@@ -86,10 +86,8 @@ class Coordinates:
             wide = factor @ np.linalg.cholesky(
                 identity + slopes @ slopes.swapaxes(1, 2)
             )
-            coef, stationary = (
-                factor @ slopes @ np.linalg.inv(wide),
-                wide @ wide.swapaxes(1, 2),
-            )
+            coef = factor @ slopes @ np.linalg.inv(wide)
+            stationary = wide @ wide.swapaxes(1, 2)
 
         # Near a unit root even a slight tie between dimensions matters. The slopes grow
         # there, so the prior holds those rather than the coefficients.

@@ -128,10 +128,8 @@ class LatentEstimator(SeriesEstimator):
             else None
         )
         lags = None if isinstance(self.lags, str) else int(self.lags)
-        is_diagonal, weight = (
-            self.coef_structure == "diagonal",
-            float(self.bayes_penalty),
-        )
+        is_diagonal = self.coef_structure == "diagonal"
+        weight = float(self.bayes_penalty)
         coordinates = make_coordinates(rows.seen, noise, is_diagonal, weight)
         data = rows.seen, rows.layout.bounds, rows.exog
         fit = fit_laplace(*data, lags, coordinates, start, **self._get_limits())
@@ -184,10 +182,8 @@ class LatentEstimator(SeriesEstimator):
         trace: list[tuple[float, Process]],
         converged: bool,
     ) -> None:
-        self.intercept_, self.coef_ = (
-            process.mean - process.coef @ process.mean,
-            process.coef,
-        )
+        self.intercept_ = process.mean - process.coef @ process.mean
+        self.coef_ = process.coef
         self.covariance_ = process.covariance if noise is None else noise
         self.trace_ = _report.tabulate_trace(trace)
         self.n_iter_, self.converged_ = len(trace), converged
@@ -286,10 +282,8 @@ class LatentEstimator(SeriesEstimator):
             return run_normal_filter(
                 Process.of(latent), seen, bounds, _SCORING_MULTIPLE, before
             )
-        window, edges = (
-            Window(latent, self._n_particles),
-            seen.edges if predict else seen.edges[:1],
-        )
+        window = Window(latent, self._n_particles)
+        edges = seen.edges if predict else seen.edges[:1]
         return run_filter(window, seen, bounds, edges, before), window.cloud()
 
     def _read(self, X: Data, groups: Data) -> Rows:

@@ -342,10 +342,8 @@ class LavaCat(LatentEstimator):
         rng = make_generator(
             self.random_state if random_state is None else random_state
         )
-        future, edges = (
-            self._read_future(exog, n_samples),
-            _encoding.latent_edges(self.categories_),
-        )
+        future = self._read_future(exog, n_samples)
+        edges = _encoding.latent_edges(self.categories_)
         path = latent.draw(n_samples, rng)
         logits = path + self._get_effects().of_regressors(future)
         if self.lags_:

@@ -98,10 +98,8 @@ def _forward(
     n_rows, size = len(seen.rows), len(process.mean)
     check_cells("the filter's tables", n_rows * size * (size + 3), "Use fewer rows.")
     is_first = np.zeros(n_rows, dtype=bool)
-    means, covariances = (
-        np.zeros((n_rows + 1, size)),
-        np.zeros((n_rows + 1, size, size)),
-    )
+    means = np.zeros((n_rows + 1, size))
+    covariances = np.zeros((n_rows + 1, size, size))
     if before is None:
         is_first[bounds[:-1]] = True
     else:
@@ -133,10 +131,8 @@ def differentiate(
     process: Process, seen: Softmax, bounds: Array, refinement: int
 ) -> tuple[float, Process, Array]:
     """Return the log-likelihood, and its gradients by the process and the offsets."""
-    rule, (n_rows, size) = (
-        make_rule(len(process.mean), refinement),
-        (len(seen.rows), len(process.mean)),
-    )
+    rule = make_rule(len(process.mean), refinement)
+    (n_rows, size) = (len(seen.rows), len(process.mean))
     is_first, (log_evidence, means, covariances, _) = _forward(
         process, seen, bounds, rule
     )

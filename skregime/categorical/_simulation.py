@@ -28,10 +28,8 @@ def draw_labels(
     (n_paths, n_rows, _), n_columns = logits.shape, len(edges) - 1
     codes = np.empty((n_paths, len(recent) + n_rows, n_columns), np.intp)
     codes[:, : len(recent)] = recent
-    proba, uniforms = (
-        np.zeros((n_rows, lag_coef.shape[2])),
-        rng.random((n_paths, n_rows, n_columns)),
-    )
+    proba = np.zeros((n_rows, lag_coef.shape[2]))
+    uniforms = rng.random((n_paths, n_rows, n_columns))
     draw_lagged_labels(
         logits, uniforms, edges, np.ascontiguousarray(lag_coef), codes, proba
     )

@@ -50,10 +50,8 @@ class RunDecoder:
                 best = self.labeller.decode(evidence, known.n_changes)
         elif known is not None and known.n_rows == len(best.path):
             counted = self.labeller.decode(evidence, known.n_changes)
-            scores, tolerance = (
-                (best.score, counted.score),
-                _TOLERANCE * self.labeller.switch_cost,
-            )
+            scores = (best.score, counted.score)
+            tolerance = _TOLERANCE * self.labeller.switch_cost
             if np.allclose(scores, known.scores, rtol=1e-6, atol=tolerance):
                 best = counted
         return best.path[modelled_rows(series.layout.bounds, model.order)]

@@ -41,10 +41,8 @@ def fitted(frame):
 
 @pytest.mark.parametrize(("phi", "noise"), [(0.8, 1), (-0.6, 2), (0.98, 0.5)])
 def test_the_likelihood_is_near_exact_integration(phi, noise):
-    latent, rng = (
-        Latent(np.ones(1), np.array([[phi]]), np.array([[noise**0.5]])),
-        np.random.default_rng(0),
-    )
+    latent = Latent(np.ones(1), np.array([[phi]]), np.array([[noise**0.5]]))
+    rng = np.random.default_rng(0)
     offsets, edges = rng.normal(size=(300, 1)), np.array([0, 1])
     codes = draw_codes(latent.draw(300, rng) + offsets, edges, rng)
     deviation = np.sqrt(noise / (1 - phi**2))
@@ -64,11 +62,9 @@ def test_the_likelihood_is_near_exact_integration(phi, noise):
 
 
 def test_four_categories_agree_with_many_particles():
-    latent, rng, edges = (
-        Latent(np.zeros(3), 0.9 * np.eye(3), np.eye(3)),
-        np.random.default_rng(0),
-        np.array([0, 3]),
-    )
+    latent = Latent(np.zeros(3), 0.9 * np.eye(3), np.eye(3))
+    rng = np.random.default_rng(0)
+    edges = np.array([0, 3])
     given = (
         Softmax(draw_codes(latent.draw(200, rng), edges, rng), edges),
         np.array([0, 80, 200]),

@@ -34,10 +34,8 @@ def test_rolling_forecasts_are_those_behind_the_scores(model, steps):
     x[[50, 51]] = np.nan
     model.set_params(random_state=0).fit(x, groups=groups)
     forecast = pickle.loads(pickle.dumps(model.rolling_forecast(x, groups=groups)))
-    scores, found = (
-        model.score_samples(x, groups=groups),
-        Mixture(**forecast._mixture).log_density(x[:, None])[:, 0],
-    )
+    scores = model.score_samples(x, groups=groups)
+    found = Mixture(**forecast._mixture).log_density(x[:, None])[:, 0]
     is_known = ~np.isnan(scores + found)
     assert is_known.sum() > 285
     assert_allclose(

@@ -70,10 +70,8 @@ class _ShapeGroups:
 def merge(cost: ShapeCost, labels: Array, bounds: Array, options: Options) -> Array:
     """Return the labels of the rows, once those that are alike have been merged."""
     labels = renumber(labels)
-    n_groups, changes = (
-        labels.max() + 1,
-        np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True),
-    )
+    n_groups = labels.max() + 1
+    changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
     touching = np.zeros((n_groups, n_groups), dtype=bool)
     touching[labels[changes - 1], labels[changes]] = True
     touching |= touching.T

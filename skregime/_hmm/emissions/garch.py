@@ -256,10 +256,8 @@ class Garch(Gaussian, RecursiveEmissions):
         return self.replace(weights=values[0], cholesky=cholesky, dynamics=values[2])
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:
-        own, square = (
-            super().rescale(scaling, columns),
-            scaling.scale[columns.channels] ** 2,
-        )
+        own = super().rescale(scaling, columns)
+        square = scaling.scale[columns.channels] ** 2
         return own.replace(presample=square * self.presample, first=square * self.first)
 
     def predict_moments(self, regressors: Array) -> tuple[Array, Array]:

@@ -118,10 +118,8 @@ class Mixture:
     def _tabulate_counts(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield runs of the plausible counts: the first, the length and the cdf."""
         low, median, high = map(self.quantile, (_NEGLIGIBLE, 0.5, 1 - _NEGLIGIBLE))
-        offsets, reach = (
-            [0],
-            np.nan_to_num(np.maximum(median - low, high + 1 - median)).max(),
-        )
+        offsets = [0]
+        reach = np.nan_to_num(np.maximum(median - low, high + 1 - median)).max()
         while offsets[-1] < reach:
             offsets.append(offsets[-1] + 1 + offsets[-1] // _EXACT_COUNTS)
         for ends in pairwise(np.union1d(offsets, np.negative(offsets))):

@@ -42,10 +42,8 @@ def quantile_residuals(
     below, above = mixture.cdf(values), mixture.survival(values)
     if mixture.is_discrete:
         mass, share = np.exp(mixture.log_density(values)), rng.random(values.shape)
-        below, above = (
-            mixture.cdf(values - 1) + share * mass,
-            above + (1 - share) * mass,
-        )
+        below = mixture.cdf(values - 1) + share * mass
+        above = above + (1 - share) * mass
     # Each tail is taken from its own side, where it has all its digits.
     size = -ndtri(np.minimum(below, above).clip(1e-300))
     return np.where(below < above, -size, size)
