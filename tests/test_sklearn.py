@@ -43,8 +43,9 @@ def test_estimator_checks(estimator, check):
 )
 def test_further_checks(estimator, check):
     if hasattr(estimator, "criterion") and "set_output" in check.__name__:
-        # Its dozens of fits would take minutes with a simulated reference.
-        estimator = clone(estimator).set_params(criterion="bic")
+        # Its dozens of fits to 20 rows of noise would take minutes with the default.
+        inner = MarkovSwitchingAR(order=0, n_init=1)
+        estimator = clone(estimator).set_params(estimator=inner, criterion="bic")
     check(type(estimator).__name__, clone(estimator))
 
 
