@@ -1,5 +1,6 @@
 """Scikit-learn estimators for time series that move between regimes."""
 
+from skregime._core.stream import RegimeStream
 from skregime._grouped import fit_by_group
 from skregime.categorical._lavacat import LavaCat
 from skregime.segmentation._segmenter import ThreeStepSegmenter
@@ -17,6 +18,7 @@ __all__ = [
     "LavaCat",
     "MarkovSwitchingAR",
     "MixtureAR",
+    "RegimeStream",
     "ScloveSegmenter",
     "ThreeStepSegmenter",
     "fit_by_group",

@@ -122,3 +122,18 @@ def assert_gradient_is_right(objective, start):
     steps = 1e-6 * np.eye(len(point))
     quotients = [(at(point + s).value - at(point - s).value) / 2e-6 for s in steps]
     assert_allclose(coordinates.gradient(at(point).gradient), quotients, atol=1e-4)
+
+
+def assert_stream_follows(model, stream, X, n_seen, n_given=0, every=37):
+    """Compare a stream, stored now and then, with its model on all the rows."""
+    filtered = model.transform(X)
+    exog = np.ones((2, n_given)) if n_given else None
+    for t in range(n_seen, len(X)):
+        assert_allclose(stream.update(X[t]), filtered[t], atol=1e-8)
+        if (len(X) - 1 - t) % every == 0:
+            stream = load_plain(pickle.dumps(stream))
+            found = stream.forecast(2, exog=exog)
+            expected = model.forecast(2, X[: t + 1], exog=exog)
+            assert_allclose(found.to_frame(), expected.to_frame(), 1e-7, 1e-9)
+            assert found.to_frame().index[0] == t + 1
+    assert_allclose(stream.log_likelihood, np.nansum(model.score_samples(X)))

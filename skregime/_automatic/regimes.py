@@ -17,7 +17,8 @@ from skregime._hmm.fit.criteria import count_parameters
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.forecast.origin import Origin, make_horizon
-from skregime._hmm.forecast.propagate import predict_one_step, propagate
+from skregime._hmm.forecast.propagate import propagate
+from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
 
@@ -76,22 +77,16 @@ class Regimes(Member):
             mean_variance=like.mean_variance,
         )
 
-    def _filter(self, values: Array) -> tuple[HMM, Series, Array]:
-        """Return the model, the series that it sees, and each row's probabilities."""
-        model = HMM(
+    def _make_model(self) -> HMM:
+        return HMM(
             Transitions(self.transition_matrix, self.initial),
             Gaussian(self.weights, self.order, self.cholesky),
         )
-        series = _as_series(values, self.is_differenced)
-        filtered = np.tile(self.initial, (len(series.table), 1))
-        if len(filtered) > self.order:
-            filtered[self.order :] = model.filter(model.design(series)).proba.T
-        return model, series, filtered
 
     def predict_seen(self, values: Array) -> Components:
         """Return the distribution of each row; NaN where a lag is unknown."""
-        model, series, filtered = self._filter(values)
-        found = predict_one_step(model, series, filtered, np.arange(len(filtered)))
+        series = _as_series(values, self.is_differenced)
+        found = predict_each_row(self._make_model(), series)
         parts = found.weights, found.means[:, :, 0], found.variances[:, :, 0]
         if not self.is_differenced:
             return Components(*parts)
@@ -101,9 +96,10 @@ class Regimes(Member):
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         """Return the distribution of the next rows, by their latest state."""
-        model, _, filtered = self._filter(values)
+        model = self._make_model()
+        last = model.filter(model.design(_as_series(values, self.is_differenced))).last
         modelled = _as_series(interpolate(values), self.is_differenced).table
-        origin = Origin(modelled[len(modelled) - self.order :], filtered[-1], {})
+        origin = Origin(modelled[len(modelled) - self.order :], last, {})
         future = np.empty((len(persistence), 1))
         horizon = make_horizon(model, origin, future, _COLUMNS)
         mixture = propagate(horizon, int(self.is_differenced), self.n_states)

@@ -27,7 +27,7 @@ def _warn_of_lengths(X: Data, y: Data) -> None:
             f"y is ignored, but its {len(lengths)} entries for {n_rows} rows look like "
             "the lengths of sequences. To keep those apart, pass "
             "groups=np.repeat(np.arange(len(lengths)), lengths).",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -101,6 +101,16 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         draft.__dict__ = dict(vars(self))
         return draft
 
+    def _fit_draft(self, X: Data, y: Data, groups: Data, **known: Data) -> Self:
+        """Fit a copy, and take its place once that has succeeded."""
+        self._validate_params()
+        _warn_of_lengths(X, y)
+        draft = self._draft()
+        for warning in draft._fit(X, groups, **known):
+            warnings.warn(warning, stacklevel=3)
+        self.__dict__ = draft.__dict__
+        return self
+
     def fit(self, X: Data, y: None = None, *, groups: Data = None) -> Self:
         """Fit the model. If that fails or is interrupted, nothing changes.
 
@@ -119,13 +129,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         self : object
             The fitted estimator.
         """
-        self._validate_params()
-        _warn_of_lengths(X, y)
-        draft = self._draft()
-        for warning in draft._fit(X, groups):
-            warnings.warn(warning, stacklevel=2)
-        self.__dict__ = draft.__dict__
-        return self
+        return self._fit_draft(X, y, groups)
 
     def fit_predict(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
         """Fit the model and label the same rows.

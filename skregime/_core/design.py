@@ -42,11 +42,19 @@ class Design:
     incomplete: Incomplete | None = None
     # If each channel is modelled on its own: their designs. `columns` then has no lags.
     by_channel: tuple["Design", ...] = ()
+    # If some states are known: the hidden states that they rule out in each row.
+    excluded: Array | None = None
+    keeps_all_rows: bool = False  # whether the first `order` are modelled too
 
     @property
     def n_rows(self) -> int:
         """The number of rows, gaps included."""
         return self.columns.shape[1]
+
+    @property
+    def n_leading(self) -> int:
+        """How many rows at the start of a sequence serve only as lags."""
+        return 0 if self.keeps_all_rows else self.order
 
     @property
     def n_regressors(self) -> int:
@@ -103,11 +111,6 @@ class Design:
             return 0.0
         return float(len(self.incomplete.positions) / max(self.n_observed, 1))
 
-    @property
-    def last_observed(self) -> int:
-        """The last row that gives evidence, or else the last row."""
-        return self.n_rows - 1 - int(self.observed[::-1].argmax())
-
     @cached_property
     def complete_part(self) -> Self:
         """The design with its incomplete rows as gaps."""
@@ -143,8 +146,17 @@ class Design:
         columns = self.columns.take(rows, axis=1)
         parts = tuple(own.take(rows) for own in self.by_channel)
         return replace(
-            self, columns=columns, bounds=bounds, incomplete=None, by_channel=parts
+            self,
+            columns=columns,
+            bounds=bounds,
+            incomplete=None,
+            by_channel=parts,
+            excluded=None,
         )
+
+    def without_known_states(self) -> Self:
+        """Return the design in which any row may be in any state."""
+        return self if self.excluded is None else replace(self, excluded=None)
 
 
 def has_nan(table: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -77,6 +77,7 @@ class Series:
     table: Array  # (n_rows, n_features), in the order of `layout`
     columns: Columns
     layout: Layout
+    states: Array | None = None  # that the user knows, with -1 for the others
 
     @property
     def values(self) -> Array:
@@ -87,6 +88,16 @@ class Series:
     def exog(self) -> Array:
         """The regressors."""
         return self.table[:, self.columns.exog]
+
+    def last_sequence(self, n_rows: int | None = None) -> "Series":
+        """Return the last sequence, or its first rows."""
+        first = self.layout.bounds[-2]
+        rows = slice(first, None if n_rows is None else first + n_rows)
+        table, states = self.table[rows], self.states
+        layout = Layout.single(len(table))
+        return Series(
+            table, self.columns, layout, None if states is None else states[rows]
+        )
 
 
 def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
@@ -117,6 +128,11 @@ def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
             "For several sequences, stack their rows and pass `groups`."
         )
     return X[:, None] if X.ndim == 1 else X
+
+
+def has_rows(X: Data) -> bool:
+    """Tell whether X is other than empty."""
+    return len(as_table(X)) > 0
 
 
 def _as_array(X: Data) -> Array:
@@ -152,6 +168,11 @@ def _check_separator(table: Array | pd.DataFrame) -> None:
         )
 
 
+def name_labels(labels: Iterable) -> list[str]:
+    """Return the names of columns with these labels."""
+    return [f"x{label}" if isinstance(label, int) else str(label) for label in labels]
+
+
 def read_table(
     estimator: BaseEstimator | None, X: Data, *, reset: bool
 ) -> tuple[Array | pd.DataFrame, list[str]]:
@@ -164,9 +185,7 @@ def read_table(
     if estimator is not None and (reset or not is_lone):
         checked = np.empty((1, 1)) if is_lone else table
         validate_data(estimator, checked, reset=reset, skip_check_array=True)
-    labels = getattr(table, "columns", range(table.shape[1]))
-    names = [f"x{label}" if isinstance(label, int) else str(label) for label in labels]
-    return table, names
+    return table, name_labels(getattr(table, "columns", range(table.shape[1])))
 
 
 def _numeric_column(column: pd.Series, name: str) -> Array:

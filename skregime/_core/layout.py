@@ -131,3 +131,9 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
         notes = find_gaps(reading, bounds)
     end = describe_end(None if reading.doubt else reading.times[bounds[-2] :], n_last)
     return Layout(bounds, positions, end, tuple(notes))
+
+
+def check_no_groups(groups: Data) -> None:
+    """Refuse `groups` that came without an X."""
+    if groups is not None:
+        raise ValueError("groups describes the rows of X. Pass X as well.")

@@ -9,11 +9,12 @@ from scipy.sparse.csgraph import connected_components
 from skregime._core.checks import as_floats
 from skregime._core.design import check_width
 from skregime._core.input import Columns
-from skregime._core.limits import MAX_CHANNELS, MAX_STATES, check_limit
+from skregime._core.limits import MAX_CHANNELS, MAX_DURATION, MAX_STATES, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.regression import ABSENT, OWN, SHARED
 
 PARTS = ("intercept", "coef", "exog", "variance")
+BLOCKS = (*PARTS, "transitions")
 
 # Published tables are rounded, so their rows need not sum to one exactly.
 _SUM_TOLERANCE = 2e-3
@@ -40,6 +41,8 @@ class Constraints:
     missing: str = "skip"
     outliers: str = "keep"
     volatility: str = "constant"
+    frozen: tuple[str, ...] = ()  # the blocks that keep the values of the start
+    min_duration: Array | None = None  # (K,), unless every stay may be one row
 
     @property
     def n_states(self) -> int:
@@ -72,6 +75,13 @@ class Constraints:
         return replace(self, roles=self.roles[:, used].copy(), n_channels=1)
 
     @property
+    def frozen_regressors(self) -> Array:
+        """Which regressors keep their coefficients."""
+        n_lags = self.order * self.n_channels
+        sizes = [1, n_lags, self.roles.shape[1] - 1 - n_lags]
+        return np.repeat([part in self.frozen for part in PARTS[:3]], sizes)
+
+    @property
     def n_regressors(self) -> Array:
         """The number of regressors that each state has for a channel."""
         return np.asarray((self.roles[:, self.used_by(0)] != ABSENT).sum(axis=1))
@@ -83,8 +93,10 @@ class Constraints:
 
     def is_symmetric(self, states: Array) -> bool:
         """Tell whether reordering the states leaves the user's settings intact."""
+        least = self.min_duration
         return (
-            np.array_equal(self.roles[states], self.roles)
+            (least is None or np.array_equal(least[states], least))
+            and np.array_equal(self.roles[states], self.roles)
             and np.array_equal(self.allowed[np.ix_(states, states)], self.allowed)
             and np.array_equal(self.initial[states], self.initial)
         )
@@ -143,6 +155,38 @@ def _check_orders(order: Any, n_states: int, parts: set[str]) -> Array:
     return orders
 
 
+def _check_parts(given: Any, known: tuple[str, ...], name: str) -> set[str]:
+    parts = [given] if isinstance(given, str) else list(given)
+    if not all(isinstance(part, str) and part in known for part in parts):
+        raise ValueError(f"{name} may hold only {known}, got {given!r}.")
+    return set(parts)
+
+
+def check_min_duration(given: Any, n_states: int, form: str) -> Array | None:
+    """Return each state's least stay, or None if that forbids nothing."""
+    if type(given) is int and given == 1:
+        return None
+    least = as_floats(given, "min_duration")
+    if (
+        least.shape not in ((), (n_states,))
+        or not ((least >= 1) & (least == least.round())).all()
+    ):
+        raise ValueError(
+            f"min_duration must be one whole number of rows, or one for each of the "
+            f"{n_states} states, and at least 1; got {given!r}."
+        )
+    cure = "Average or thin the rows first."
+    check_limit("min_duration", least.max(), MAX_DURATION, cure)
+    if least.max() > 1 and form == "mean":
+        raise ValueError(
+            "With form='mean' the chain tracks the states of the lags, and cannot also "
+            "track the age of a stay. Use form='intercept', or leave out min_duration."
+        )
+    if least.max() == 1:
+        return None
+    return np.full(n_states, least).astype(np.intp)
+
+
 def make_constraints(
     columns: Columns,
     n_states: int,
@@ -156,13 +200,13 @@ def make_constraints(
     transition_mask: Any = None,
     alpha: float = 0.0,
     stickiness: float = 0.0,
+    frozen: Any = (),
+    min_duration: Any = 1,
     **options: Any,
 ) -> Constraints:
     """Check an estimator's arguments against one another and against the columns."""
     check_limit("n_states", n_states, MAX_STATES, "Ask for fewer states.")
-    parts = {switching} if isinstance(switching, str) else set(switching)
-    if not parts <= set(PARTS):
-        raise ValueError(f"switching may hold only {PARTS}, got {switching!r}.")
+    parts = _check_parts(switching, PARTS, "switching")
     orders = _check_orders(order, n_states, parts)
     order, n_channels = int(orders.max()), len(columns.channels)
     if options.get("covariance_type") == "diag":  # each family knows its own limit
@@ -211,15 +255,23 @@ def make_constraints(
         family,
         form,
         len(columns.transition),
+        frozen=tuple(sorted(_check_parts(frozen, BLOCKS, "frozen"))),
+        min_duration=check_min_duration(min_duration, n_states, form),
         **options,
     )
 
 
-def find_uncentred(roles: Array, columns: Columns) -> list[int]:
+def find_uncentred(constraints: Constraints, columns: Columns) -> list[int]:
     """Return the columns whose origin is part of the model.
 
-    An intercept absorbs a shift only if it switches wherever the slope does.
+    An intercept absorbs a shift only if it is free, and switches wherever the slope
+    does. Frozen slopes shift it by a constant, which does no harm.
     """
+    roles = constraints.roles
+    if "intercept" in constraints.frozen:
+        is_free = roles.any(axis=0) & ~constraints.frozen_regressors
+        if is_free.any():
+            return columns.channels + columns.exog
     if roles[0, 0] != SHARED:
         return columns.channels + columns.exog if roles[0, 0] == ABSENT else []
     lags, exog = np.split(roles == OWN, [roles.shape[1] - len(columns.exog)], axis=1)

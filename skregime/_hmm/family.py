@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -50,6 +50,11 @@ class Conditions(NamedTuple):
     lags: Array  # (n_paths or 1, order * n_channels), latest row first
     exog: Array  # (n_rows, n_exog)
     known: Array  # (n_gaps, n_channels): the first rows, with NaN where unseen
+
+
+# From a complete row of a design, with its lags as they were seen, and any recursive
+# variances: the row's log densities and the next variances. None leaves it to a design.
+RowDensity = Callable[[Array, Array | None], tuple[Array, Array | None] | None]
 
 
 class Frozen:
@@ -183,6 +188,13 @@ class Emissions(ABC):
     def log_density(self, design: Design, out: Array) -> None:
         """Write the log density of each row in each hidden state; a gap gets zero."""
 
+    def bind_row(self, level: float) -> RowDensity:
+        """Return a short cut to `log_density`, for streams.
+
+        It must decline a row that is invalid, or that `find_wild` may mark at `level`.
+        """
+        return lambda row, variances: None
+
     def find_wild(self, design: Design, level: float) -> Array:
         """Mark the rows that each state puts in a tail with under this probability."""
         means, variances = self.predict_moments(design.regressors)
@@ -245,6 +257,8 @@ class Emissions(ABC):
     def ascend(self, training: TrainingSet, statistics: Statistics) -> Self:
         """Return the M-step, shortened until it gains: generalised EM."""
         update = self.maximise(training, statistics)
+        if training.constraints.frozen:
+            update = update.with_frozen(self, training.constraints)
         if self.is_m_step_exact(training):
             return update
         least = self.expect(training, statistics.proba)
@@ -301,9 +315,26 @@ class Emissions(ABC):
             return constraints.roles[:, None]
         return constraints.weight_roles
 
+    def find_frozen(self, constraints: Constraints) -> Array:
+        """Mark the entries of `weights` that are frozen."""
+        roles = constraints.roles * constraints.frozen_regressors
+        return self.find_roles(replace(constraints, roles=roles)) != ABSENT
+
+    def with_frozen(self, start: Self, constraints: Constraints) -> Self:
+        """Return these parameters with the frozen ones of `start`.
+
+        All but the weights describe the noise, and count as the block "variance".
+        """
+        weights = np.where(self.find_frozen(constraints), start.weights, self.weights)
+        noise = start if "variance" in constraints.frozen else self
+        return noise.replace(weights=weights)
+
     @abstractmethod
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
-        """Return the parameters on the scale on which they are optimised."""
+        """Return the parameters on the scale on which they are optimised.
+
+        The first block holds the weights.
+        """
 
     @abstractmethod
     def unpack(self, values: list[Array]) -> Self:
@@ -419,17 +450,17 @@ class Emissions(ABC):
         """Yield the rows of the summary: here, the coefficients."""
         channels, prefixes = columns.channel_names, name_channels(columns)
         lags = [
-            (f"ar{lag}.{name}" if channels[1:] else f"ar{lag}", "lag")
+            (f"ar{lag}.{name}" if channels[1:] else f"ar{lag}", "lag", "coef")
             for lag, name in product(range(1, self.order + 1), channels)
         ]
         exog = name_columns(columns, columns.exog, *self.other_rows)
         # The first column is called after the form, and a mean is a kind of its own.
-        regressors = [(self.form, self.form), *lags, *((name, "real") for name in exog)]
+        regressors = [(self.form, self.form, "intercept"), *lags]
+        regressors += [(name, "real", "exog") for name in exog]
         roles = constraints.weight_roles.transpose(1, 2, 0)
         weights = self.expand_weights()
         for i, a, k in np.argwhere(roles != ABSENT).tolist():
             if (is_own := roles[i, a, k] != SHARED) or k == 0:
-                name, kind = regressors[a]
-                yield Entry(
-                    prefixes[i] + name + f"[{k}]" * bool(is_own), weights[k, i, a], kind
-                )
+                name, kind, block = regressors[a]
+                name = prefixes[i] + name + f"[{k}]" * bool(is_own)
+                yield Entry(name, weights[k, i, a], kind, block)

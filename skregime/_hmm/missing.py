@@ -45,7 +45,7 @@ class Gaps:
 SKIP_GAPS = Gaps()
 
 # The filter of missing lags has forgotten what lies this many rows back.
-LOOKBACK = 256
+LOOKBACK = 1024
 
 
 def make_gaps(constraints: Constraints, find: Callable[[], Array]) -> Gaps:
@@ -100,5 +100,7 @@ def make_marginal_design(
         rows = stack_lags(values, exog, order, np.flatnonzero(is_real)[positions])
         is_fresh = (np.diff(positions, prepend=-2) > 1) | np.isin(positions, bounds)
         incomplete = Incomplete(positions, rows.T.copy(), is_fresh, prior)
-    design = Design(columns, bounds, d, order, incomplete=incomplete)
+    design = Design(
+        columns, bounds, d, order, incomplete=incomplete, keeps_all_rows=True
+    )
     return add_features(design, series, 0, n_states)

@@ -1,19 +1,19 @@
 """The model behind every regime estimator: transitions plus emissions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skregime._core.design import Design
+from skregime._core.design import Design, modelled_rows
 from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.family import Emissions, add_by_state
 from skregime._hmm.missing import SKIP_GAPS, Gaps
-from skregime._hmm.transitions import Transitions, advance
-from skregime._kernels import chain, scaled
+from skregime._hmm.transitions import Transitions, advance, find_edges
+from skregime._kernels import chain, durations, scaled
 
 
 class Posterior(NamedTuple):
@@ -29,6 +29,7 @@ class Filtered(NamedTuple):
 
     proba: Array  # (n_hidden, n_rows)
     log_evidence: Array  # (n_rows,), zero in a gap
+    last: Array  # log probabilities after the last row, by age if stays have a least
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,10 @@ class HMM:
 
     def design(self, series: Series) -> Design:
         """Lay out a series for this model."""
-        return self.emissions.make_design(series, self.order, self.n_states, self.gaps)
+        design = self.emissions.make_design(
+            series, self.order, self.n_states, self.gaps
+        )
+        return exclude_states(design, series, self.n_states, self.emissions.memory)
 
     def start(self, opening: Array) -> Array:
         """Return the hidden probabilities of the first modelled row of sequences."""
@@ -91,49 +95,80 @@ class HMM:
     def _chain(self, design: Design) -> tuple[Array, Array]:
         return self.start(design.opening), self.transitions.at(design.features)
 
+    def _chain_of_ages(self, design: Design) -> tuple[Array, Array, Array]:
+        """Return what `durations` takes. Rows that are only lags count as stayed."""
+        initial, matrices = self._chain(design)
+        assert self.transitions.min_duration is not None
+        with np.errstate(divide="ignore"):
+            log_first = np.log(self.transitions.by_age(initial, design.n_leading))
+        return log_first, matrices, find_edges(self.transitions.min_duration)
+
     def by_state(self, hidden: Array) -> Array:
         """Add up values of hidden states, on the first axis, by state."""
         return add_by_state(hidden, self.n_states)
 
-    def log_density(self, design: Design) -> Array:
-        """Return the log density of each row in each hidden state."""
-        table = np.empty((self.n_hidden, design.n_rows))
+    def log_density(self, design: Design, out: Array | None = None) -> Array:
+        """Return the log density of each row in each hidden state that it may be in."""
+        table = np.empty((self.n_hidden, design.n_rows)) if out is None else out
         self.emissions.log_density(design, table)
+        if design.excluded is not None:
+            np.putmask(table, design.excluded, -np.inf)
         return table
 
-    def filter(
-        self, design: Design, before: Array | None = None, skip: int = 0
-    ) -> Filtered:
-        """Run the chain forward.
+    def filter(self, design: Design) -> Filtered:
+        """Run the chain forward."""
+        return self.filter_table(self.log_density(design), design)
 
-        Given the probabilities `before` row `skip`, one sequence is filtered from it.
-        """
-        table, (initial, matrices) = self.log_density(design), self._chain(design)
-        bounds = design.bounds
-        if before is not None:
-            table, bounds = table[:, skip:].copy(), (bounds - skip).clip(0)
-            matrices = matrices[skip:] if design.features.size else matrices
-            initial = advance(before[None], matrices[:1])
-        log_evidence = chain.log_filter(table, bounds, initial, matrices)
-        return Filtered(np.exp(table, out=table), log_evidence)
+    def filter_table(self, table: Array, design: Design) -> Filtered:
+        """Run the chain forward through log densities, which are overwritten."""
+        if self.transitions.min_duration is not None:
+            ages = self._chain_of_ages(design)
+            return Filtered(
+                table, *durations.filter_rows(table, design.bounds, *ages)[:2]
+            )
+        log_evidence = chain.log_filter(table, design.bounds, *self._chain(design))
+        last = table[:, -1].copy()
+        return Filtered(np.exp(table, out=table), log_evidence, last)
+
+    def predict_hidden(self, design: Design) -> Array:
+        """Return each row's hidden probabilities given the earlier rows, by row."""
+        initial, matrices = self._chain(design)
+        if self.transitions.min_duration is None:
+            proba = advance(np.roll(self.filter(design).proba.T, 1, axis=0), matrices)
+        else:
+            table, ages = self.log_density(design), self._chain_of_ages(design)
+            free = np.exp(durations.filter_rows(table, design.bounds, *ages)[2][0])
+            free, bound = np.roll([free, (table.T - free).clip(0)], 1, axis=1)
+            proba = bound + advance(free, matrices)
+        proba[design.bounds[:-1]] = initial
+        return proba
 
     def smooth(self, design: Design, out: Array) -> Posterior:
         """Write each row's hidden probabilities, given all rows, to `out`."""
-        bounds, initial = design.bounds, self.transitions.initial
-        self.emissions.log_density(design, out)
-        if len(out) == len(initial) and not design.features.size:
-            found = scaled.forward_backward(
-                out, bounds, initial, self.transitions.matrix
+        bounds, transitions = design.bounds, self.transitions
+        self.log_density(design, out)
+        if transitions.min_duration is not None:
+            log_first, *moving = self._chain_of_ages(design)
+            log_evidence, _, tape = durations.filter_rows(
+                out, bounds, log_first, *moving
             )
-            if not math.isnan(found[0]):
-                return Posterior(*found)
-            self.emissions.log_density(design, out)
-        # The recursions in logarithms are slower, but suit any chain.
-        initial, matrices = self._chain(design)
-        log_likelihood = chain.log_filter(out, bounds, initial, matrices).sum()
-        moves = chain.smooth(out, bounds, matrices)
+            moves = durations.smooth(out, bounds, moving[0], moving[1], tape)
+        else:
+            if len(out) == len(transitions.initial) and not design.features.size:
+                found = scaled.forward_backward(
+                    out, bounds, transitions.initial, transitions.matrix
+                )
+                if not math.isnan(found[0]):
+                    return Posterior(*found)
+                self.log_density(design, out)
+            # The recursions in logarithms are slower, but suit any chain.
+            initial, matrices = self._chain(design)
+            log_evidence = chain.log_filter(out, bounds, initial, matrices)
+            moves = chain.smooth(out, bounds, matrices)
         first = out[:, bounds[:-1]].sum(axis=1)
-        return Posterior(log_likelihood, moves[0] if len(moves) == 1 else moves, first)
+        return Posterior(
+            log_evidence.sum(), moves[0] if len(moves) == 1 else moves, first
+        )
 
     def smoothed(self, design: Design) -> tuple[Array, float]:
         """Return the smoothed hidden probabilities and the log-likelihood."""
@@ -142,9 +177,28 @@ class HMM:
 
     def decode(self, design: Design, decoder: str = "viterbi") -> Array:
         """Return the most probable path, or the greedy one."""
-        return decode_table(
-            self.log_density(design), design.bounds, *self._chain(design), decoder
-        )
+        table, bounds = self.log_density(design), design.bounds
+        if self.transitions.min_duration is None:
+            return decode_table(table, bounds, *self._chain(design), decoder)
+        log_first, matrices, edges = self._chain_of_ages(design)
+        with np.errstate(divide="ignore"):
+            return durations.viterbi(table, bounds, log_first, np.log(matrices), edges)
+
+
+def exclude_states(
+    design: Design, series: Series, n_states: int, memory: int
+) -> Design:
+    """Give a design the hidden states that contradict its series' known ones."""
+    if series.states is None:
+        return design
+    bounds, hidden = series.layout.bounds, np.arange(n_states ** (memory + 1))[:, None]
+    rows = np.flatnonzero(modelled_rows(bounds, design.n_leading))
+    firsts = np.repeat(bounds[:-1], np.diff(design.bounds))
+    excluded = np.zeros((len(hidden), len(rows)), dtype=bool)
+    for lag in range(memory + 1):
+        known = np.where(rows - lag >= firsts, series.states[(rows - lag).clip(0)], -1)
+        excluded |= (known >= 0) & (hidden // n_states**lag % n_states != known)
+    return replace(design, excluded=excluded)
 
 
 def decode_table(

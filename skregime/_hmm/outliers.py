@@ -8,12 +8,14 @@ from scipy.special import ndtr, ndtri
 
 from skregime._core.design import modelled_rows, partly_seen_rows
 from skregime._core.input import Series
+from skregime._core.layout import Layout
 from skregime._core.typing import Array
+from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
 
 # A row is wild if every state gives so large an error less than this probability. For
 # normal noise that is 4.4 deviations, which one series of 1,000 rows in 100 reaches.
-_WILD = 1e-5
+WILD = 1e-5
 
 # More wild rows than this in a run are a regime.
 _MAX_RUN = 3
@@ -137,6 +139,21 @@ def _count_in_run(rows: Array, marked: Array, bounds: Array) -> Array:
     return places - np.maximum(last_unmarked, np.searchsorted(rows, starts))
 
 
+def _judge(model: HMM, series: Series, wild: Array) -> tuple[Array, Array, Array]:
+    """Return the rows that can be judged, which are far out, and their runs so far.
+
+    Those that are `wild` already count as missing, and lengthen a run.
+    """
+    gaps = replace(model.gaps, marginalize=model.emissions.can_marginalize)
+    judge, bounds = replace(model, gaps=gaps), series.layout.bounds
+    modelled = np.flatnonzero(modelled_rows(bounds, judge.n_leading))
+    design = judge.design(replace(mask_rows(series, wild), states=None))
+    is_far = model.emissions.find_wild(design, WILD) & design.observed
+    judged = design.observed | wild[modelled]
+    rows, is_far = modelled[judged], is_far[judged]
+    return rows, is_far, _count_in_run(rows, is_far | wild[rows], bounds)
+
+
 def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
     """Mark the rows that a model ignores.
 
@@ -146,23 +163,38 @@ def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
     bounds, wild = series.layout.bounds, np.zeros(len(series.table), dtype=bool)
     if not model.gaps.ignore_outliers or model.gaps.prior is None:
         return wild
-    judge = replace(
-        model, gaps=replace(model.gaps, marginalize=model.emissions.can_marginalize)
-    )
-    modelled = np.flatnonzero(modelled_rows(bounds, judge.n_leading))
     for _ in range(_MAX_PASSES):
-        design = judge.design(mask_rows(series, wild))
-        is_far = model.emissions.find_wild(design, _WILD) & design.observed
-        judged = design.observed | wild[modelled]
-        rows, is_far = modelled[judged], is_far[judged]
-        is_early = _count_in_run(rows, is_far | wild[rows], bounds) <= _MAX_RUN
-        suspects = rows[is_far & is_early]
-        if not len(suspects):
+        rows, is_far, runs = _judge(model, series, wild)
+        is_suspect = is_far & (runs <= _MAX_RUN)
+        if not is_suspect.any():
             break
-        # A suspect may owe its error to one of its lags, so it waits for the next pass.
-        sequences = np.searchsorted(bounds, suspects, side="right")
-        is_apart = (np.diff(suspects) > model.order) | (np.diff(sequences) > 0)
-        wild[suspects[np.append(True, is_apart)]] = True
+        # A row may owe its error to one of its lags. So of a chain in which each has
+        # the one before as a lag, the first suspect is wild and the rest wait.
+        places = np.flatnonzero(is_suspect | wild[rows])
+        sequences = np.searchsorted(bounds, rows[places], side="right")
+        is_apart = (np.diff(places) > model.order) | (np.diff(sequences) > 0)
+        is_first, is_suspect = np.append(True, is_apart), is_suspect[places]
+        earlier = is_suspect.cumsum() - is_suspect
+        wild[rows[places]] = earlier == np.maximum.accumulate(earlier * is_first)
     if look_ahead and wild.any():
         wild &= ~_find_lasting(series, wild, model.gaps.prior[1])
     return wild
+
+
+def count_final_run(model: HMM, series: Series, wild: Array | None) -> int:
+    """Return how many far rows in a run a series ends with."""
+    if wild is None or not model.gaps.ignore_outliers:
+        return 0
+    first = max(series.layout.bounds[-2], len(wild) - LOOKBACK)
+    tail = Series(
+        series.table[first:], series.columns, Layout.single(len(wild) - first)
+    )
+    return int(_judge(model, tail, wild[first:])[2][-1:].sum())
+
+
+def judge_last_row(model: HMM, series: Series, n_far: int) -> tuple[bool, int]:
+    """Tell whether a row that follows `n_far` far ones is wild; count the run anew."""
+    rows, is_far, _ = _judge(model, series, np.zeros(len(series.table), dtype=bool))
+    if len(series.table) - 1 not in rows[-1:]:
+        return False, n_far
+    return bool(is_far[-1] and n_far < _MAX_RUN), n_far + 1 if is_far[-1] else 0

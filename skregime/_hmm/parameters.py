@@ -46,6 +46,7 @@ class Entry(NamedTuple):
     name: str
     value: float
     kind: str = "real"  # or "positive", "probability", "duration", "lag", or the form
+    block: str = "variance"  # the name under which it can be frozen
 
 
 def name_columns(columns: Columns, positions: list[int], *taken: str) -> list[str]:

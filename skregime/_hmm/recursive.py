@@ -1,6 +1,7 @@
 """What a family must add if its variances depend on all earlier rows."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 from skregime._core.design import Design
@@ -30,6 +31,13 @@ class RecursiveEmissions(Emissions):
 
     @abstractmethod
     def expect_variances(
-        self, first: Array, transitions: Array, n_rows: int
+        self,
+        first: Array,
+        owners: Array,
+        advance: Callable[[Array, int], Array],
+        n_rows: int,
     ) -> Array | None:
-        """Return each future row's mean variance in each state, if that is exact."""
+        """Return each future row's mean variance in each state, if that is exact.
+
+        The chain is given by the members of a `Horizon` that have these names.
+        """

@@ -20,7 +20,7 @@ def find_growth(model: HMM) -> float:
     One explosive state need not make a model explosive, if it never lasts. Any result
     under 1 only says that the model is stable.
     """
-    emissions, matrix = model.emissions, model.transitions.matrix
+    emissions, matrix = model.emissions, model.transitions.average_matrix
     n_lags = model.order * emissions.n_channels
     if emissions.is_discrete or not 0 < n_lags <= _MAX_LAGS:
         return 0.0

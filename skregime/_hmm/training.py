@@ -1,6 +1,6 @@
 """What an M-step is given besides the posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,9 +59,31 @@ class TrainingSet:
         return ridge
 
     @cached_property
+    def free(self) -> Constraints:
+        """The constraints on the regression that is left, if some of it is frozen."""
+        constraints = self.constraints
+        if not constraints.frozen:
+            return constraints
+        return replace(
+            constraints, roles=constraints.roles * ~constraints.frozen_regressors
+        )
+
+    def without_frozen(self, gram: Array, weights: Array) -> Array:
+        """Return normal equations whose targets lack what frozen `weights` explain."""
+        if not self.constraints.frozen:
+            return gram
+        rest, split = gram.copy(), weights.shape[2]
+        explained = (
+            weights * self.constraints.frozen_regressors @ gram[:, :split, :split]
+        )
+        rest[:, split:, :split] -= explained
+        rest[:, :split, split:] -= explained.swapaxes(1, 2)
+        return rest
+
+    @cached_property
     def shared(self) -> Array:
-        """The positions of the regressors whose coefficients all states share."""
-        return np.flatnonzero(self.constraints.roles[0] == SHARED)
+        """The positions of the free regressors whose coefficients all states share."""
+        return np.flatnonzero(self.free.roles[0] == SHARED)
 
     @property
     def n_alternations(self) -> int:

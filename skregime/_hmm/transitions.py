@@ -1,7 +1,8 @@
 """The Markov chain between the states.
 
 If a row depends on `memory` earlier states too, the hidden state is a history of
-states, numbered as in `_kernels.chain`.
+states, numbered as in `_kernels.chain`. If stays have a least length, the chain is over
+the ages of each state, numbered as in `_kernels.durations`.
 """
 
 from dataclasses import dataclass, replace
@@ -37,6 +38,7 @@ class Transitions:
     matrix: Array  # (K, K); with features, at their means
     initial: Array  # (K,), for the first row whose state matters
     logit: Logit | None = None
+    min_duration: Array | None = None  # (K,): the rows before `matrix` takes over
 
     @classmethod
     def from_counts(
@@ -52,7 +54,7 @@ class Transitions:
             initial = (
                 matrix[0] if constraints.start == "mixture" else constraints.initial
             )
-        return Transitions(matrix, initial)
+        return Transitions(matrix, initial, None, constraints.min_duration)
 
     def maximise(
         self, constraints: Constraints, moves: Array, first: Array, sizes: Array
@@ -63,9 +65,43 @@ class Transitions:
         if constraints.stickiness:
             moves = moves + constraints.pseudo_moves
         if constraints.start == "stationary":
-            allowed = constraints.allowed
-            return Transitions(*update_stationary(self.matrix, moves, first, allowed))
-        return self.from_counts(constraints, moves, first)
+            found = update_stationary(self.matrix, moves, first, constraints.allowed)
+            update = Transitions(*found, None, constraints.min_duration)
+        else:
+            update = self.from_counts(constraints, moves, first)
+        return update.with_frozen(self, constraints)
+
+    def with_frozen(self, start: Self, constraints: Constraints) -> Self:
+        """Return this chain or, if frozen, `start` with any estimated `initial`."""
+        if "transitions" not in constraints.frozen:
+            return self
+        is_estimated = constraints.start == "estimated"
+        return replace(start, initial=self.initial) if is_estimated else start
+
+    @property
+    def durations(self) -> Array:
+        """The expected length of a stay in each state."""
+        with np.errstate(divide="ignore"):
+            free = 1 / (self.matrix * (1 - np.eye(len(self.matrix)))).sum(axis=1)
+        return free if self.min_duration is None else free + self.min_duration - 1
+
+    @property
+    def average_matrix(self) -> Array:
+        """The matrix with the same expected stays and shares, but no least stay."""
+        if self.min_duration is None:
+            return self.matrix
+        leaving = self.matrix * (1 - np.eye(len(self.matrix)))
+        leaving /= 1 + (self.min_duration[:, None] - 1) * leaving.sum(1, keepdims=True)
+        return leaving + np.diag(1 - leaving.sum(axis=1))
+
+    def by_age(self, proba: Array, age: int) -> Array:
+        """Return the probabilities of the ages, if each stay has had `age` rows."""
+        if self.min_duration is None:
+            return proba
+        edges = find_edges(self.min_duration)
+        ages = np.zeros((len(proba), edges[-1]))
+        ages[:, edges[:-1] + np.minimum(age, self.min_duration - 1)] = proba
+        return ages
 
     @property
     def slopes(self) -> Array:
@@ -87,7 +123,8 @@ class Transitions:
         """Return the chain with its states in another order."""
         pairs = np.ix_(states, states)
         logit = self.logit and self.logit._replace(slopes=self.slopes[pairs])
-        return Transitions(self.matrix[pairs], self.initial[states], logit)
+        least = None if self.min_duration is None else self.min_duration[states]
+        return Transitions(self.matrix[pairs], self.initial[states], logit, least)
 
     def split(self, state: int, exchange: float) -> "Transitions":
         """Return the same process with a twin of `state` added last.
@@ -150,10 +187,21 @@ def _extend(hidden: Array, matrices: Array) -> Array:
     return joint.reshape(len(joint), -1)
 
 
-def advance(hidden: Array, matrices: Array) -> Array:
+def find_edges(min_duration: Array) -> Array:
+    """Return where each state's ages begin, and then their count."""
+    return np.append(0, min_duration.cumsum())
+
+
+def advance(hidden: Array, matrices: Array, min_duration: Array | None = None) -> Array:
     """Move each row of hidden probabilities on, by its own matrix or a common one."""
     n_rows, n_hidden = hidden.shape
-    return _extend(hidden, matrices).reshape(n_rows, -1, n_hidden).sum(axis=1)
+    if min_duration is None:
+        return _extend(hidden, matrices).reshape(n_rows, -1, n_hidden).sum(axis=1)
+    edges, is_stay = find_edges(min_duration), np.eye(len(min_duration))
+    flows, older = hidden[:, edges[1:] - 1, None] * matrices, np.roll(hidden, 1, axis=1)
+    older[:, edges[:-1]] = (flows * (1 - is_stay)).sum(axis=1)
+    older[:, edges[1:] - 1] += flows.diagonal(axis1=1, axis2=2)
+    return older
 
 
 def stationary_or_even(matrix: Array) -> Array:

@@ -94,6 +94,24 @@ def log_filter(
 
 
 @kernel
+def log_advance(before: Array, transition: Array, out: Array) -> None:
+    """Move log probabilities on by a row."""
+    n_hidden, n_states = len(before), len(transition)
+    proba = on_stack((n_hidden,))
+    for i in range(n_hidden):
+        proba[i] = np.exp(before[i])
+    for j in range(n_hidden):
+        inflow, state = 0.0, j % n_states
+        for i in range(j // n_states, n_hidden, n_hidden // n_states):
+            inflow += proba[i] * transition[i % n_states, state]
+        if inflow > _TINY:
+            out[j] = np.log(inflow)
+        else:
+            sources = np.arange(j // n_states, n_hidden, n_hidden // n_states)
+            out[j] = _log_inflow(before, transition, sources, state)
+
+
+@kernel
 def _smooth(
     table: Array,
     bounds: Array,

@@ -120,18 +120,22 @@ def find_lookalikes(categories: list[Array], names: list[str]) -> list[Warning]:
     ]
 
 
+def number_labels(labels: Array) -> dict[Hashable, int]:
+    """Return the code of each of a column's categories."""
+    known = pd.Index(labels, tupleize_cols=False).astype(object)
+    return {label: code for code, label in enumerate(known)}
+
+
 def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> Array:
     """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
     codes = np.empty((len(columns[0]), len(columns)), np.intp)
     for i, (column, labels) in enumerate(zip(columns, categories, strict=True)):
-        known = pd.Index(labels, tupleize_cols=False).astype(object)
-        own, seen = pd.factorize(column)
-        positions = {label: code for code, label in enumerate(known)}
+        (own, seen), positions = pd.factorize(column), number_labels(labels)
         unknown = [label for label in seen.tolist() if label not in positions]
         if strict and unknown:
             raise ValueError(
                 f"Column {column.name!r} holds {unknown[0]!r}, which is not among its "
-                f"categories {known.tolist()}. List it in `categories`, or set "
+                f"categories {list(positions)}. List it in `categories`, or set "
                 "handle_unknown='missing'."
             )
         codes[:, i] = np.array([*(positions.get(label, -1) for label in seen), -1])[own]

@@ -38,6 +38,11 @@ class Cloud:
     log_weights: Array
     n_steps: int
 
+    @property
+    def mean(self) -> Array:
+        """The weighted mean of the particles."""
+        return self.particles @ np.exp(self.log_weights)
+
     def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return draws, ``(n_draws, n_latent)``."""
         weights = np.exp(self.log_weights)

@@ -14,7 +14,7 @@ from skregime._core.checks import (
     check_not_all_missing,
 )
 from skregime._core.input import Columns, read_future, read_table
-from skregime._core.layout import Layout, read_layout
+from skregime._core.layout import Layout, check_no_groups, read_layout
 from skregime._core.limits import (
     MAX_ERRORS,
     MAX_PARTICLES,
@@ -27,16 +27,14 @@ from skregime._kernels.observations import Softmax
 from skregime.categorical import _encoding, _report
 from skregime.categorical._coordinates import Coordinates
 from skregime.categorical._effects import Effects
-from skregime.categorical._filter import Cloud, Filtered, Window, run_filter
+from skregime.categorical._filter import Cloud, Filtered
 from skregime.categorical._lamore import find_start, fit_latent
 from skregime.categorical._laplace import Posterior, fit_laplace, make_coordinates
 from skregime.categorical._latent import Latent, check_noise, factorise
-from skregime.categorical._normal_filter import Normal, Process, run_normal_filter
+from skregime.categorical._model import SCORING_MULTIPLE, LabelModel
+from skregime.categorical._normal_filter import Normal, Process
 from skregime.categorical._table import Rows, assign_roles, split_table
 from skregime.categorical._updates import Settings
-
-# A fitted model filters with this many times the particles or points of its fit.
-_SCORING_MULTIPLE = 4
 
 # By argument: its default, and the methods that ignore it.
 _UNUSED_BY = {
@@ -204,8 +202,10 @@ class LatentEstimator(SeriesEstimator):
         self._n_particles = None
         if self.method != "laplace":
             self._fit_by_particles(rows, noise, warm)
-            self._n_particles = _SCORING_MULTIPLE * self.n_particles
-        filtered, last = self._run(self._add_effects(rows).seen, rows.layout.bounds)
+            self._n_particles = SCORING_MULTIPLE * self.n_particles
+        filtered, last = self._get_model().run(
+            self._add_effects(rows).seen, rows.layout.bounds
+        )
         self.log_likelihood_ = float(filtered.log_evidence.sum())
         self._cloud, self._end = dict(vars(last)), rows.layout.end
         self._recent = rows.list_recent(self.lags_)
@@ -273,18 +273,28 @@ class LatentEstimator(SeriesEstimator):
         offsets = self._get_effects().offsets(codes, edges, rows.exog, bounds)
         return rows._replace(seen=Softmax(codes, edges, offsets))
 
-    def _run(
-        self, seen: Softmax, bounds: Array, before: Any = None, *, predict: bool = False
-    ) -> tuple[Filtered, Cloud | Normal]:
-        """Filter as the fit did; return the state after the last row too."""
-        latent = self._get_latent()
-        if self._n_particles is None:
-            return run_normal_filter(
-                Process.of(latent), seen, bounds, _SCORING_MULTIPLE, before
+    def _get_model(self) -> LabelModel:
+        latent, columns = self._get_latent(), Columns(**self._columns)
+        parts = self._get_effects(), self.categories_, columns, self._n_particles
+        return LabelModel(latent, *parts)
+
+    def _find_last(
+        self, X: Data, groups: Data
+    ) -> tuple[Cloud | Normal, Array, dict, float]:
+        """Return the filter's state, the last labels, the index and the likelihood."""
+        model = self._get_model()
+        if X is None:
+            check_no_groups(groups)
+            return (
+                model.read_last(self._cloud),
+                self._recent,
+                self._end,
+                self.log_likelihood_,
             )
-        window = Window(latent, self._n_particles)
-        edges = seen.edges if predict else seen.edges[:1]
-        return run_filter(window, seen, bounds, edges, before), window.cloud()
+        rows = self._read(X, groups)
+        filtered, last = model.run(rows.seen, rows.layout.bounds)
+        log_likelihood = float(filtered.log_evidence.sum())
+        return last, rows.list_recent(self.lags_), rows.layout.end, log_likelihood
 
     def _read(self, X: Data, groups: Data) -> Rows:
         check_is_fitted(self)
@@ -296,7 +306,7 @@ class LatentEstimator(SeriesEstimator):
 
     def _filter(self, X: Data, groups: Data, *, predict: bool = False) -> Filtered:
         seen, _, layout = self._read(X, groups)
-        filtered, _ = self._run(seen, layout.bounds, predict=predict)
+        filtered, _ = self._get_model().run(seen, layout.bounds, predict=predict)
         filtered.log_evidence[(seen.rows < 0).all(axis=1)] = np.nan
         return Filtered(*map(layout.restore, filtered))
 

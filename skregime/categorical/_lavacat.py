@@ -1,6 +1,7 @@
 """The estimator for series of labels."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
@@ -14,26 +15,23 @@ from skregime._core.checks import (
     NON_NEGATIVE,
     check_count,
 )
-from skregime._core.input import Columns
-from skregime._core.layout import check_aligned
+from skregime._core.input import Columns, has_rows
 from skregime._core.limits import (
-    MAX_STEPS,
     check_cells,
-    check_limit,
 )
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage import public
-from skregime._core.time.continuation import continue_index
+from skregime._core.stream import RegimeStream
+from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import information_criteria
-from skregime._kernels.observations import Softmax
 from skregime.categorical import _encoding, _report
-from skregime.categorical._filter import Cloud
 from skregime.categorical._fitting import LatentEstimator
 from skregime.categorical._latent import draw_codes
-from skregime.categorical._normal_filter import Normal, Process
-from skregime.categorical._simulation import draw_labels, forecast_by_simulation
+from skregime.categorical._model import LabelFilter
+from skregime.categorical._normal_filter import Process
+from skregime.categorical._simulation import draw_labels
 from skregime.categorical._table import join_table
 
 
@@ -288,33 +286,32 @@ class LavaCat(LatentEstimator):
             Its index continues the series'. With several columns of labels, its own
             columns have two levels. With lags, later steps are simulated.
         """
-        latent, steps = self._get_latent(), check_count(steps, "steps")
-        check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
-        kind = Normal if self._n_particles is None else Cloud
-        last, end, recent = kind(**self._cloud), self._end, self._recent
-        if X is not None:
-            rows = self._read(X, groups)
-            last = self._run(rows.seen, rows.layout.bounds)[1]
-            end, recent = rows.layout.end, rows.list_recent(self.lags_)
-        elif groups is not None:
-            raise ValueError("groups describes the rows of X. Pass X as well.")
-        index, future = continue_index(end, steps), self._read_future(exog, steps)
-        check_aligned(exog, index, "exog")
+        last, recent, end, _ = self._find_last(X, groups)
+        return self._get_model().forecast(last, recent, end, steps, exog)
 
-        # The recent labels lead the unseen ones, for the sake of their lags.
-        effects, edges = self._get_effects(), _encoding.latent_edges(self.categories_)
-        codes = np.vstack([recent, np.full((steps, recent.shape[1]), -1)])
-        given = np.pad(future, ((self.lags_, 0), (0, 0)))
-        offsets = effects.offsets(codes, edges, given, np.array([0, len(codes)]))
-        unseen = Softmax(codes[self.lags_ :], edges, offsets[self.lags_ :])
-        proba = self._run(unseen, np.array([0, steps]), last, predict=True)[0].predicted
-        if self.lags_ and steps > 1:
-            past = effects.of_regressors(future), edges, self.lag_coef_, recent
-            proba[1:] = forecast_by_simulation(latent, last, *past)[1:]
-        columns = pd.Index(self.categories_[0], tupleize_cols=False)
-        if len(self.categories_) > 1:
-            columns = pd.MultiIndex.from_tuples(self._name_labels(slice(None)))
-        return pd.DataFrame(proba, index, columns)
+    def stream(self, X: Data = None, *, groups: Data = None) -> RegimeStream:
+        """Return a stream that continues a series, one row at a time.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features), default=None
+            The series to continue, as in `forecast`. If empty, a new one begins.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row of `X`.
+
+        Returns
+        -------
+        stream : RegimeStream
+            Its `update` returns a row of `transform`, and its `forecast` a table.
+        """
+        model = deepcopy(self._get_model())
+        if X is None or has_rows(X):
+            last, recent, end, log_likelihood = self._find_last(X, groups)
+        else:
+            last, recent = model.begin(), np.full_like(self._recent, -1)
+            end, log_likelihood = describe_end(None, 0), 0.0
+        online = LabelFilter(model, last, recent, self.handle_unknown == "error")
+        return RegimeStream(online, log_likelihood, end)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
@@ -409,7 +406,7 @@ class LavaCat(LatentEstimator):
         """
         estimates = _report.flatten(Process.of(self._get_latent()), self._get_effects())
         latent, labels = (
-            [f"{name}_{label}" for name, label in self._name_labels(part)]
+            [f"{name}_{label}" for name, label in self._get_model().name_labels(part)]
             for part in (slice(-1), slice(None))
         )
         columns, errors = Columns(**self._columns), self._get_errors()
@@ -420,10 +417,6 @@ class LavaCat(LatentEstimator):
         exog = columns.named(columns.exog)
         names = _report.list_rows(latent, labels, exog, self.lags_, *self._structure)
         return _report.tabulate(list(names), estimates, errors)
-
-    def _name_labels(self, part: slice) -> list[tuple[str, Any]]:
-        pairs = zip(self._label_names, self.categories_, strict=True)
-        return [(name, label) for name, labels in pairs for label in labels[part]]
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
         """Name the columns of `transform`.
@@ -439,5 +432,8 @@ class LavaCat(LatentEstimator):
             Each latent dimension's column and label, as in ``brand_nabisco``.
         """
         self._check_input_features(input_features)
-        names = [f"{name}_{label}" for name, label in self._name_labels(slice(-1))]
+        names = [
+            f"{name}_{label}"
+            for name, label in self._get_model().name_labels(slice(-1))
+        ]
         return np.array(names, dtype=object)

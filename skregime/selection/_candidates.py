@@ -15,6 +15,7 @@ from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime._hmm.outliers import mask_rows
 from skregime._hmm.transitions import EVEN_EXCHANGE
+from skregime._kernels.transitions import LEAST_PROBABILITY
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._bridge import bind_fit, with_params
 
@@ -45,7 +46,11 @@ def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     has_one_more = result.model.n_states == smaller.model.n_states + 1
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
-        twinned = smaller.model.split(0, EVEN_EXCHANGE)
+        # But a change of twin would begin a least stay anew.
+        has_least = smaller.constraints.min_duration is not None
+        twinned = smaller.model.split(
+            0, LEAST_PROBABILITY if has_least else EVEN_EXCHANGE
+        )
         result = replace(reassess(result, twinned, series), warnings=())
     return Candidate(larger.estimator, result)
 

@@ -25,6 +25,7 @@ from skregime._core.parallel import (
 )
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
+from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import FitResult
@@ -54,7 +55,7 @@ from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
 
 # Arguments that hold one value per state, and so fix their number.
-_PER_STATE = ("transition_mask", "initial", "order", "init")
+_PER_STATE = ("transition_mask", "initial", "order", "init", "min_duration")
 
 
 def make_default() -> MarkovSwitchingAR:
@@ -354,6 +355,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     def residuals(self, X: Data, *, groups: Data = None) -> Array:
         """Return the quantile residuals of `best_estimator_`."""
         return self._best().residuals(X, groups=groups)
+
+    def stream(self, X: Data = None, *, groups: Data = None) -> RegimeStream:
+        """Return a stream of `best_estimator_`."""
+        return self._best().stream(X, groups=groups)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None

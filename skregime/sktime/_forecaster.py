@@ -14,8 +14,9 @@ from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.storage import public
 from skregime._core.time.continuation import describe_end
 from skregime._hmm.forecast.mixture import Mixture, stack
-from skregime._hmm.forecast.propagate import predict_one_step
+from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
+from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import make_grid, place
 from skregime.sktime._history import History, to_ticks
@@ -99,6 +100,7 @@ class RegimeForecaster(GridForecaster):
     def _import_state(self, state: dict[str, Any]) -> None:
         super()._import_state(state)
         if "_history" in state:  # joblib may have mapped it read-only
+            self._history.pop("filtered", None)  # format 1 kept every row's
             self._history = dict(vars(History(**self._history).trimmed()))
 
     def _parts(self) -> tuple[HMM, Columns]:
@@ -114,9 +116,8 @@ class RegimeForecaster(GridForecaster):
         self.estimator_, grid = estimator.fit(frame), frame.index
         model, columns = self._parts()
         table = as_numbers(frame, columns.names)
-        filtered = np.zeros((len(grid), model.n_hidden))
-        history = History(to_ticks(grid).copy(), table, filtered, len(grid))
-        history.refilter(model, columns, 0)
+        history = History(to_ticks(grid).copy(), table, len(grid))
+        history.filter(model, columns, len(grid))
         self._history = dict(vars(history))
         return self
 
@@ -124,7 +125,7 @@ class RegimeForecaster(GridForecaster):
         (model, columns), history = self._parts(), History(**self._history)
         index, rows = frame.index, as_numbers(frame, columns.names)
         model.emissions.check_values(Series(rows, columns, Layout.single(len(rows))))
-        first, last = history.n_rows, max(self._last, index[-1])
+        last = max(self._last, index[-1])
         grid = place(index, self._last, self._step)[0]
         added = to_ticks(grid[grid > self._last])
         history.append(added, np.full((len(added), rows.shape[1]), np.nan))
@@ -136,18 +137,18 @@ class RegimeForecaster(GridForecaster):
         old = history.table[places]
         changed = ~np.isnan(rows) & (rows != old)
         history.table[places] = np.where(changed, rows, old)
-        first = int(places[changed.any(axis=1)].min(initial=first))
+        is_revised = (places[changed.any(axis=1)] < history.n_filtered).any()
         try:
             if refit:
                 self._refit(history.series(0, places[-1] + 1, columns))
         except BaseException:
             history.table[places] = old
             raise
-        if refit:
-            model, first = self._parts()[0], 0
-        history.refilter(model, columns, first)
+        if refit or is_revised:
+            model, history.origin = self._parts()[0], None
+        origin = history.filter(model, columns, int(places[-1]) + 1)
         self._history, self._last = dict(vars(history)), last
-        if (origin := history.origin(model, columns, places[-1] + 1)) is not None:
+        if origin is not None:
             final = make_grid(index[-1], self._step, count=1)
             origin = replace(origin, end=describe_end(final, 1))
         set_origin(unwrap(self.estimator_), origin)
@@ -170,9 +171,12 @@ class RegimeForecaster(GridForecaster):
         known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
         steps, mixtures = self._count_steps(fh), []
         if steps[0] <= 0:
-            rows = (known - 1 + steps[steps <= 0]).clip(-1)
-            seen, _ = history.window(model, columns, 0, max(known, model.n_leading + 1))
-            mixtures.append(predict_one_step(model, seen, history.filtered, rows))
+            rows = known - 1 + steps[steps <= 0]
+            seen = history.series(0, max(known, model.n_leading + 1), columns)
+            seen = mask_rows(seen, find_outliers(model, seen, look_ahead=False))
+            mixture = predict_each_row(model, seen).take(rows.clip(0))
+            mixture.means[rows < 0] = np.nan  # before the series
+            mixtures.append(mixture)
         if steps[-1] > 0:
             check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
             exog = None
@@ -183,7 +187,7 @@ class RegimeForecaster(GridForecaster):
                     .add_prefix("X ")
                     .reset_index(drop=True)
                 )
-            origin = history.origin(model, columns, known)
+            origin = history.find_origin(model, columns, known)
             horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
             mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))
         return stack(mixtures)

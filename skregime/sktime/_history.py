@@ -1,6 +1,7 @@
-"""The rows that a forecaster has seen, with their filtered probabilities."""
+"""The rows that a forecaster has seen, and the forecast origin after them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ import pandas as pd
 from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.typing import Array
+from skregime._hmm.forecast.online import ChainFilter
 from skregime._hmm.forecast.origin import Origin, find_origin
-from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
-from skregime._hmm.outliers import find_outliers, mask_rows
-from skregime._hmm.recursive import RecursiveEmissions
+from skregime._hmm.outliers import find_outliers
+
+# A row takes about this many times as long in a stream as in a pass over all rows.
+_STREAM_COST = 100
 
 
 def to_ticks(index: pd.Index) -> Array:
@@ -28,8 +31,9 @@ class History:
 
     ticks: Array
     table: Array
-    filtered: Array
     n_rows: int
+    origin: dict[str, Any] | None = None  # after the first `n_filtered` rows
+    n_filtered: int = 0
 
     def locate(self, ticks: Array) -> Array:
         """Return the position of each tick, or -1 if it was never seen."""
@@ -42,7 +46,7 @@ class History:
         """Add rows, to be filtered afterwards."""
         start, self.n_rows = self.n_rows, self.n_rows + len(ticks)
         if self.n_rows > len(self.ticks):
-            for name in "ticks", "table", "filtered":
+            for name in "ticks", "table":
                 old = getattr(self, name)[:start]
                 setattr(
                     self, name, np.zeros((2 * self.n_rows, *old.shape[1:]), old.dtype)
@@ -52,49 +56,36 @@ class History:
 
     def trimmed(self) -> "History":
         """Return a copy without the spare rows."""
-        arrays = self.ticks, self.table, self.filtered
-        ticks, table, filtered = (np.array(array[: self.n_rows]) for array in arrays)
-        return History(ticks, table, filtered, self.n_rows)
+        ticks, table = (
+            np.array(own[: self.n_rows]) for own in (self.ticks, self.table)
+        )
+        return History(ticks, table, self.n_rows, self.origin, self.n_filtered)
 
     def series(self, start: int, stop: int, columns: Columns) -> Series:
         """Return some of the rows."""
         return Series(self.table[start:stop], columns, Layout.single(stop - start))
 
-    def window(
-        self, model: HMM, columns: Columns, start: int, stop: int
-    ) -> tuple[Series, int]:
-        """Return some rows with the earlier ones that they need, and the first's place.
+    def find_origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
+        """Return the origin of the first `stop` rows, from the kept one if it can."""
+        n_new = stop - self.n_filtered
+        if self.origin is not None and not n_new:
+            return Origin.from_dict(self.origin)
+        if self.origin is not None and 0 < n_new <= 1 + stop // _STREAM_COST:
+            stream = ChainFilter(model, columns)
+            stream.resume(Origin.from_dict(self.origin))
+            for row in self.table[self.n_filtered : stop]:
+                stream.update(row, is_complete=not np.isnan(row).any())
+            return stream.find_origin({})
+        if not stop:
+            return None
+        series = self.series(0, stop, columns)
+        return find_origin(
+            series, model, find_outliers(model, series, look_ahead=False)
+        )
 
-        Rows that the model ignores are missing.
-        """
-        gaps = model.gaps
-        lookback = LOOKBACK * (gaps.marginalize or gaps.ignore_outliers)
-        first = max(start - model.order - lookback, 0)
-        if isinstance(model.emissions, RecursiveEmissions):  # which forgets no row
-            first = 0
-        rows = self.series(first, stop, columns)
-        return mask_rows(rows, find_outliers(model, rows, look_ahead=False)), first
-
-    def refilter(self, model: HMM, columns: Columns, start: int) -> None:
-        """Filter again from row `start`."""
-        before = self.filtered[start - 1] if start > model.n_leading else None
-        start = max(start, model.n_leading)
-        if start < self.n_rows:
-            rows, first = self.window(model, columns, start, self.n_rows)
-            found = model.filter(
-                model.design(rows), before, start - first - model.n_leading
-            )
-            self.filtered[start : self.n_rows] = found.proba.T
-
-    def origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
-        """Return the origin of the first `stop` rows, looking back only as needed."""
-        length = model.order + 2
-        while stop:
-            rows, first = self.window(model, columns, stop - length, stop)
-            origin = find_origin(
-                rows, model, self.filtered[first + model.n_leading : stop].T
-            )
-            if not first or (origin is not None and origin.proba is not None):
-                return origin
-            length *= 2
-        return None
+    def filter(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
+        """Return the origin of the first `stop` rows, and keep it."""
+        origin = self.find_origin(model, columns, stop)
+        self.origin = None if origin is None else dict(vars(origin))
+        self.n_filtered = stop
+        return origin

@@ -12,12 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
 from skregime._core.design import Design, modelled_rows, spread
-from skregime._core.input import Columns, Series, read_future, read_series
-from skregime._core.layout import index_of
+from skregime._core.input import Columns, Series, has_rows, read_future, read_series
+from skregime._core.layout import check_no_groups, index_of
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
+from skregime._core.stream import RegimeStream
+from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.constraints import Constraints
+from skregime._hmm.constraints import Constraints, check_min_duration
 from skregime._hmm.emissions import choose_family
 from skregime._hmm.fit.criteria import count_parameters, information_criteria
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, decode_chain
@@ -30,6 +32,7 @@ from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.summary import tabulate
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
+from skregime.switching._stream import RegimeFilter
 from skregime.switching._user_parameters import read_attributes, relax
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
@@ -41,7 +44,10 @@ _RESIDUAL_SEED = 271_828
 
 
 def _label(series: Series, path: Array, model: HMM) -> Array:
-    return series.layout.restore(extend_labels(path, series.layout.bounds, model))
+    labels = extend_labels(path, series.layout.bounds, model)
+    if series.states is not None:  # those of the rows that are only lags
+        labels = np.where(series.states < 0, labels, series.states)
+    return series.layout.restore(labels)
 
 
 class RegimeEstimator(SeriesEstimator):
@@ -83,17 +89,26 @@ class RegimeEstimator(SeriesEstimator):
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         self._store_model(result)
-        self._store_origin(
-            find_origin(
-                mask_rows(series, result.outliers), result.model, result.last_proba
-            )
-        )
+        self._store_origin(find_origin(series, result.model, result.outliers))
         self.labels_ = _label(series, result.path, result.model)
         self.log_likelihood_ = result.log_likelihood
         self.n_iter_, self.converged_ = result.n_iter, result.converged
 
     def _store_origin(self, origin: Origin | None) -> None:
         self._origin = None if origin is None else dict(vars(origin))
+
+    def _get_origin(self, fitted: FittedModel) -> Origin | None:
+        """Return the origin at the end of the training series."""
+        least: list = [
+            self._constraints.get("min_duration"),
+            fitted.constraints.min_duration,
+        ]
+        if self._origin is not None and not np.array_equal(*least):
+            raise ValueError(
+                "min_duration has changed since the fit, so the training series would "
+                "have to be filtered anew. Pass it as X, or fit again."
+            )
+        return None if self._origin is None else Origin.from_dict(self._origin)
 
     def _get_fitted(self) -> FittedModel:
         check_is_fitted(self)
@@ -109,16 +124,30 @@ class RegimeEstimator(SeriesEstimator):
             self._validate_params()
             constraints = replace(constraints, **reading)
             choose_family(constraints).check_constraints(constraints, columns)
+        if (least := vars(self).get("min_duration")) is not None:  # and so does this
+            least = check_min_duration(least, constraints.n_states, constraints.form)
+            if least is not constraints.min_duration:
+                constraints = replace(constraints, min_duration=least)
         model = read_attributes(vars(self), constraints)
         return FittedModel(model, constraints, columns, self._get_decoder())
+
+    def _read_series(
+        self, X: Data, groups: Data, *, look_ahead: bool = False
+    ) -> tuple[FittedModel, Series, Array]:
+        """Return the model, a checked series, and the rows that the model ignores."""
+        fitted = self._get_fitted()
+        series = read_series(X, groups, estimator=self, columns=fitted.columns)
+        fitted.model.emissions.check_values(series)
+        return (
+            fitted,
+            series,
+            find_outliers(fitted.model, series, look_ahead=look_ahead),
+        )
 
     def _read(
         self, X: Data, groups: Data, *, look_ahead: bool = False
     ) -> tuple[HMM, Series, Design]:
-        fitted = self._get_fitted()
-        series = read_series(X, groups, estimator=self, columns=fitted.columns)
-        fitted.model.emissions.check_values(series)
-        wild = find_outliers(fitted.model, series, look_ahead=look_ahead)
+        fitted, series, wild = self._read_series(X, groups, look_ahead=look_ahead)
         series = mask_rows(series, wild)
         return fitted.model, series, fitted.model.design(series)
 
@@ -276,22 +305,55 @@ class RegimeEstimator(SeriesEstimator):
         forecast : Forecast
             Moments, state probabilities, quantiles and sample paths.
         """
-        fitted = self._get_fitted()
-        if X is not None:
-            model, series, design = self._read(X, groups, look_ahead=True)
-            origin = find_origin(series, model, model.filter(design).proba)
-        elif groups is not None:
-            raise ValueError("groups describes the rows of X. Pass X as well.")
+        if X is None:
+            check_no_groups(groups)
+            origin = self._get_origin(fitted := self._get_fitted())
         else:
-            origin = None if self._origin is None else Origin(**self._origin)
+            fitted, series, wild = self._read_series(X, groups, look_ahead=True)
+            origin = find_origin(series, fitted.model, wild)
         return Forecast(*plan_forecast(fitted, origin, steps, exog), fitted.columns)
+
+    def stream(self, X: Data = None, *, groups: Data = None) -> RegimeStream:
+        """Return a stream that continues a series, one row at a time.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features), default=None
+            The series to continue, as in `forecast`; by default, the one seen in `fit`.
+            If it has no rows, or the model has seen none, a new series begins.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row of `X`.
+
+        Returns
+        -------
+        stream : RegimeStream
+            With its own copy of the parameters.
+        """
+        fitted = self._get_fitted()
+        if X is None:
+            check_no_groups(groups)
+        if not (hasattr(self, "labels_") if X is None else has_rows(X)):
+            return RegimeStream(RegimeFilter(fitted), 0.0, describe_end(None, 0))
+        if X is None:
+            if (origin := self._get_origin(fitted)) is None:
+                raise ValueError(
+                    "The last training sequence has no complete lags to continue from. "
+                    "Pass it as X, or pass [] to begin a new series."
+                )
+            online = RegimeFilter(fitted, origin)
+            return RegimeStream(online, self.log_likelihood_, origin.end)
+        _, series, wild = self._read_series(X, groups)
+        model = fitted.model
+        online = RegimeFilter(fitted, origin := find_origin(series, model, wild))
+        if origin is None:  # so no row of the last sequence is evidence
+            for row in series.last_sequence().table:
+                online.update(row)
+        log_evidence = model.filter(model.design(mask_rows(series, wild))).log_evidence
+        return RegimeStream(online, float(log_evidence.sum()), series.layout.end)
 
     def _predict_each_row(self, X: Data, groups: Data) -> tuple[Mixture, Series]:
         """Return one-step distributions in the order of X, and the series as given."""
-        fitted = self._get_fitted()
-        series = read_series(X, groups, estimator=self, columns=fitted.columns)
-        fitted.model.emissions.check_values(series)
-        wild = find_outliers(fitted.model, series, look_ahead=False)
+        fitted, series, wild = self._read_series(X, groups)
         mixture = predict_each_row(fitted.model, mask_rows(series, wild))
         return mixture.take(series.layout.restore(np.arange(len(series.table)))), series
 

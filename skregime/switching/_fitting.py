@@ -18,24 +18,21 @@ from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints, make_constraints
 from skregime._hmm.emissions import FAMILY_NAMES, choose_family
 from skregime._hmm.fit.estimation import fit_hmm, match_start
+from skregime._hmm.fit.frozen import ATTRIBUTES, agree
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import FitResult, FittedModel
+from skregime._hmm.known_states import add_states
 from skregime._hmm.model import HMM
 from skregime._hmm.report.diagnostics import find_trouble
 from skregime.switching._base import FitFunction, RegimeEstimator
+from skregime.switching._user_parameters import convert_given
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
 
 # What a warm start cannot change, besides the shape of the coefficients.
-_STRUCTURE = (
-    "n_channels",
-    "order",
-    "form",
-    "family",
-    "volatility",
-    "n_features",
-    "is_diagonal",
-)
+# Parameters that the user gave may start another family.
+_STRUCTURE = "n_channels", "order", "form", "n_features"
+_FAMILY = "family", "volatility", "is_diagonal"
 
 _AUTO_FAMILIES = "gaussian", "student"
 
@@ -130,17 +127,17 @@ class RestartedEstimator(RegimeEstimator):
     def _get_mask(self) -> Array | None:
         return getattr(self, "transition_mask", None)
 
-    def _fit(self, X: Data, groups: Data) -> list[Warning]:
+    def _fit(self, X: Data, groups: Data, states: Data = None) -> list[Warning]:
         series = read_series(X, groups, estimator=self)
+        series = add_states(series, states, X, self.n_states)
         is_warm = self.warm_start and hasattr(self, "n_states_")
         start = self._get_fitted() if is_warm else None
         inherited = None if start is None else self._inherit_mask(start)
         mask = self._get_mask() if inherited is None else inherited
         options = self._list_options(series.columns, mask)
         if start is not None:
-            self._check_warm_start(
-                start, match_start(options, start.constraints), series.columns
-            )
+            constraints = match_start(options, start.constraints)
+            start = self._check_warm_start(start, constraints, series.columns)
         result = fit_hmm(
             series, options, self._make_settings(), self._get_decoder(), start=start
         )
@@ -155,7 +152,18 @@ class RestartedEstimator(RegimeEstimator):
         self.family_, self.order_ = fitted.constraints.family, fitted.constraints.order
 
     def _store_result(self, result: FitResult, series: Series) -> None:
+        names = [
+            name for block in result.constraints.frozen for name in ATTRIBUTES[block]
+        ]
+        frozen = {
+            name: np.array(vars(self)[name], float)
+            for name in names
+            if name in vars(self)
+        }
         super()._store_result(result, series)
+        for name, given in frozen.items():  # to the last digit
+            if name in vars(self) and agree(given, vars(self)[name]):
+                setattr(self, name, given)
         wild = (
             np.zeros(0)
             if result.outliers is None
@@ -193,18 +201,23 @@ class RestartedEstimator(RegimeEstimator):
 
     def _check_warm_start(
         self, start: FittedModel, constraints: Constraints, columns: Columns
-    ) -> None:
+    ) -> FittedModel:
+        """Return the start in the family of the fit, or refuse it."""
         last = start.constraints
+        is_kin = all(
+            getattr(last, name) == getattr(constraints, name) for name in _FAMILY
+        )
         same = last.roles.shape == constraints.roles.shape and all(
             getattr(last, name) == getattr(constraints, name) for name in _STRUCTURE
         )
         if hasattr(self, "labels_"):  # given parameters have no columns yet
-            same &= start.columns.channels == columns.channels
+            same &= is_kin and start.columns.channels == columns.channels
         if not same:
             raise ValueError(
                 "warm_start=True needs the states, order, form, family, volatility and "
                 "columns of the last fit. To change them, set warm_start=False."
             )
+        return start if is_kin else convert_given(start, constraints)
 
     def _list_unused(self) -> Iterator[str]:
         if isinstance(self.init, str) and self.init != "three-step":

@@ -1,6 +1,6 @@
-"""Standard errors for the estimators that maximise a likelihood."""
+"""What the estimators that maximise a likelihood add: known states and errors."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from skregime._core.input import Columns, Series
 from skregime._core.layout import Layout
 from skregime._core.limits import MAX_ERRORS
+from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.criteria import count_parameters
 from skregime._hmm.fit.result import FitResult, FittedModel
@@ -21,9 +22,74 @@ from skregime.switching._user_parameters import read_attributes, relax
 class LikelihoodEstimator(RestartedEstimator):
     """An estimator whose standard errors are computed when first needed.
 
-    Until then `_errors` is a tuple: the training table, the bounds of its sequences and
-    the estimates. Storing the estimator computes the errors, which replace that tuple.
+    Until then `_errors` is a tuple: the training series and the estimates. Storing the
+    estimator computes the errors, which replace that tuple.
     """
+
+    _parameter_constraints: ClassVar[dict] = {
+        **RestartedEstimator._parameter_constraints,
+        "frozen": ["array-like", str, set, frozenset],
+    }
+    __metadata_request__fit: ClassVar = {"groups": True, "states": True}
+
+    def fit(
+        self, X: Data, y: None = None, *, groups: Data = None, states: Data = None
+    ) -> Self:
+        """Fit the model. If that fails or is interrupted, nothing changes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point, oldest first. NaN marks a missing value.
+        y : None
+            Ignored. The lengths of sequences, given here, draw a warning.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence that each row belongs to. A pandas MultiIndex whose last
+            level is time does the same.
+        states : array-like of shape (n_samples,), default=None
+            The state of each row, from 0 to ``n_states - 1``, with -1 or NaN where it
+            is unknown. The states keep these numbers, and `labels_` agrees with them.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        return self._fit_draft(X, y, groups, states=states)
+
+    def fit_predict(
+        self, X: Data, y: None = None, *, groups: Data = None, states: Data = None
+    ) -> Array:
+        """Fit the model and label the same rows.
+
+        Parameters
+        ----------
+        X, y, groups, states : array-like
+            As in `fit`.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+            The most probable path through the known states.
+        """
+        return self.fit(X, y, groups=groups, states=states).labels_.copy()
+
+    def fit_transform(
+        self, X: Data, y: None = None, *, groups: Data = None, states: Data = None
+    ) -> Array:
+        """Fit the model and transform the same rows.
+
+        Parameters
+        ----------
+        X, y, groups, states : array-like
+            As in `fit`.
+
+        Returns
+        -------
+        proba : ndarray of shape (n_samples, n_states)
+            As from `transform`, which does not see the known states.
+        """
+        return self.fit(X, y, groups=groups, states=states).transform(X, groups=groups)
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)
@@ -44,16 +110,15 @@ class LikelihoodEstimator(RestartedEstimator):
                 if isinstance(value, np.ndarray)
                 and name not in ("labels_", "outliers_")
             }
-            self._errors = (
-                mask_rows(series, result.outliers).table,
-                series.layout.bounds,
-                estimates,
-            )
+            table = mask_rows(series, result.outliers).table
+            self._errors = table, series.layout.bounds, series.states, estimates
 
     def _get_errors(self) -> Errors:
         if isinstance(pending := self._errors, tuple):
-            table, bounds, estimates = pending
-            series = Series(table, Columns(**self._columns), Layout(bounds, None, {}))
+            table, bounds, states, estimates = pending
+            series = Series(
+                table, Columns(**self._columns), Layout(bounds, None, {}), states
+            )
             constraints = Constraints(**self._constraints)
             model = read_attributes(estimates, constraints)
             if count_parameters(model, constraints) > MAX_ERRORS:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from skregime._core.checks import NON_NEGATIVE
+from skregime._core.checks import COUNT, NON_NEGATIVE
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage import public
 from skregime._core.typing import Data, Seed
@@ -55,6 +55,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         Hamilton's form they are those of the first row, whose state the lags need.
     transition_mask : array-like of shape (n_states, n_states), default=None
         False forbids the move from the row's state to the column's.
+    min_duration : int or array-like of shape (n_states,), default=1
+        The fewest rows that a stay lasts, unless its sequence ends first. From then on
+        `transition_matrix_` applies.
     exog_features : list of str or int, default=None
         The columns of X that are regressors rather than channels to model.
     transition_features : list of str or int, default=None
@@ -69,6 +72,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         "marginalize" every observed value counts, those of the first rows too.
     outliers : {"keep", "ignore"}, default="keep"
         "ignore" treats as missing any isolated row that no state can explain.
+    frozen : tuple of str, default=()
+        The parts that a warm start leaves as they are: any of those of `switching`, and
+        "transitions". They do not count in `aic` and `bic`.
     max_iter : int, default=1000
         The most iterations for one start: of EM, or with `form="mean"`, `volatility` or
         `transition_features` of a quasi-Newton method.
@@ -121,11 +127,11 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         The positions of the training rows that were ignored.
     n_states_ : int
         The number of states. They are numbered by their mean of the first channel,
-        unless a mask, initial probabilities or a given start tell them apart.
+        unless known states, a start or one of the arguments tell them apart.
     labels_ : ndarray of shape (n_samples,)
         The most probable path through the training series.
     log_likelihood_ : float
-        The total over the training series, without penalties.
+        The total over the training series and any known states, without penalties.
     n_iter_ : int
         The iterations of the best start.
     converged_ : bool
@@ -169,6 +175,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         "stickiness": [NON_NEGATIVE],
         "initial": [StrOptions({"stationary", "estimated"}), "array-like"],
         "transition_mask": ["array-like", None],
+        "min_duration": [COUNT, "array-like"],
         "exog_features": FEATURES_CONSTRAINT,
         "transition_features": FEATURES_CONSTRAINT,
     }
@@ -187,12 +194,14 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         stickiness: float = 0.0,
         initial: Any = "stationary",
         transition_mask: Data = None,
+        min_duration: int | Sequence[int] = 1,
         exog_features: Sequence[str | int] | None = None,
         transition_features: Sequence[str | int] | None = None,
         covariance_type: str = "full",
         coef_structure: str = "full",
         missing: str = "skip",
         outliers: str = "keep",
+        frozen: Sequence[str] = (),
         max_iter: int = 1000,
         tol: float = 1e-8,
         n_init: int = 8,
@@ -213,12 +222,14 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.stickiness = stickiness
         self.initial = initial
         self.transition_mask = transition_mask
+        self.min_duration = min_duration
         self.exog_features = exog_features
         self.transition_features = transition_features
         self.covariance_type = covariance_type
         self.coef_structure = coef_structure
         self.missing = missing
         self.outliers = outliers
+        self.frozen = frozen
         self.max_iter = max_iter
         self.tol = tol
         self.n_init = n_init
@@ -235,7 +246,9 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             "fit_intercept": self.fit_intercept,
             "initial": self.initial,
             "alpha": self.alpha,
+            "frozen": self.frozen,
             "stickiness": self.stickiness,
+            "min_duration": self.min_duration,
         }
 
     def _store_model(self, fitted: FittedModel) -> None:
@@ -255,10 +268,12 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         initial: Any = "stationary",
         exog_coef: Data = None,
         form: str = "intercept",
+        min_duration: int | Sequence[int] = 1,
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
-        To use them as a start, set ``warm_start=True`` on the result and fit it.
+        To use them as a start, set ``warm_start=True`` on the result and fit it. That
+        fit may have another `family` or `volatility`, and may keep some parts `frozen`.
 
         Parameters
         ----------
@@ -277,6 +292,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             The weights of regressors, which are then the last columns of X.
         form : {"intercept", "mean"}, default="intercept"
             With "mean", `intercept` holds the means.
+        min_duration : int or array-like of shape (K,), default=1
+            The fewest rows that a stay lasts.
 
         Returns
         -------
@@ -305,5 +322,5 @@ class MarkovSwitchingAR(LikelihoodEstimator):
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
         estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
-        estimator._validate_params()
+        estimator.set_params(min_duration=min_duration)._validate_params()
         return estimator._adopt(replace(model, transitions=Transitions(matrix, first)))

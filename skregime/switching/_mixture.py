@@ -48,6 +48,8 @@ class MixtureAR(LikelihoodEstimator):
         The columns of X that are regressors rather than channels to model.
     covariance_type, coef_structure, missing, outliers : str
         As in `MarkovSwitchingAR`.
+    frozen : tuple of str, default=()
+        As in `MarkovSwitchingAR`; "transitions" stands for the weights.
     max_iter : int, default=1000
         The most EM iterations for one start.
     tol : float, default=1e-8
@@ -120,6 +122,7 @@ class MixtureAR(LikelihoodEstimator):
         coef_structure: str = "full",
         missing: str = "skip",
         outliers: str = "keep",
+        frozen: Sequence[str] = (),
         max_iter: int = 1000,
         tol: float = 1e-8,
         n_init: int = 10,
@@ -140,6 +143,7 @@ class MixtureAR(LikelihoodEstimator):
         self.coef_structure = coef_structure
         self.missing = missing
         self.outliers = outliers
+        self.frozen = frozen
         self.max_iter = max_iter
         self.tol = tol
         self.n_init = n_init
@@ -154,6 +158,7 @@ class MixtureAR(LikelihoodEstimator):
             "fit_intercept": self.fit_intercept,
             "initial": "mixture",
             "alpha": self.alpha,
+            "frozen": self.frozen,
         }
 
     def _store_model(self, fitted: FittedModel) -> None:

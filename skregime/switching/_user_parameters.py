@@ -12,6 +12,7 @@ from skregime._hmm.constraints import Constraints, check_probabilities
 from skregime._hmm.emissions import choose_family
 from skregime._hmm.emissions.gaussian import Gaussian, factorise_covariance
 from skregime._hmm.family import Emissions
+from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import join_weights, split_weights
@@ -98,7 +99,7 @@ def _read_transitions(
         else:
             initial = check_probabilities(fitted["weights_"], shape[:1], "weights_")
             matrix = np.tile(initial, (len(initial), 1))
-    transitions = Transitions(matrix, initial)
+    transitions = Transitions(matrix, initial, None, constraints.min_duration)
     if not constraints.n_features:
         return transitions
     shape = *shape, constraints.n_features
@@ -137,6 +138,22 @@ def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
         lambda: _guess_prior(emissions) if prior is None else np.array(prior),
     )
     return HMM(transitions, emissions, gaps)
+
+
+def convert_given(start: FittedModel, constraints: Constraints) -> FittedModel:
+    """Return given Gaussian parameters as those of the family that a fit will use.
+
+    What that family adds, such as the degrees of freedom, gets its usual start.
+    """
+    family, given = choose_family(constraints), start.model.emissions
+    family.check_constraints(constraints, start.columns)
+    weights, cholesky = given.as_regression()
+    added = family.from_regression(weights, cholesky, given.order).to_attributes()
+    if family.is_linear:
+        added["covariance_"] = given.covariance
+    emissions = family.from_attributes(weights, given.order, added)
+    model = replace(start.model, emissions=emissions)
+    return replace(start, model=model, constraints=constraints)
 
 
 def relax(constraints: Constraints, model: HMM) -> Constraints:

@@ -163,3 +163,15 @@ def continue_index(end: dict[str, Any], steps: int) -> pd.Index:
             return pd.Index(encode(dates, code), end["dtype"], name=name)
         return dates.rename(name)
     return pd.Index(last + step * np.arange(1, steps + 1), name=name)
+
+
+def move_end(end: dict[str, Any], steps: int) -> dict[str, Any]:
+    """Return the description of an index that has gone on for `steps` rows."""
+    if not isinstance(end["last"], pd.Period | pd.Timestamp):
+        return end | {"last": end["last"] + steps * end["step"]}
+    for done in range(0, steps, MAX_SCHEDULE_ROWS):
+        dates = continue_index(
+            end | {"code": None}, min(steps - done, MAX_SCHEDULE_ROWS)
+        )
+        end = end | {"last": dates[-1]}
+    return end

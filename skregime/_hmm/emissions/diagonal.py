@@ -4,7 +4,7 @@ A pass costs as much as one per channel. Only the fitted attributes and forecast
 through the full matrices.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -88,9 +88,14 @@ class Diagonal(Gaussian):
         observed = np.any([own.observed for own in parts], axis=0)
         stacked = np.vstack([observed, *(own.targets for own in parts)])
         design = Design(
-            stacked, parts[0].bounds, len(parts), order, by_channel=(*parts,)
+            stacked,
+            parts[0].bounds,
+            len(parts),
+            order,
+            by_channel=(*parts,),
+            keeps_all_rows=gaps.marginalize,
         )
-        return add_features(design, series, 0 if gaps.marginalize else order, n_states)
+        return add_features(design, series, design.n_leading, n_states)
 
     def log_density(self, design: Design, out: Array) -> None:
         out[:], table = 0.0, np.empty(out.shape)
@@ -104,6 +109,16 @@ class Diagonal(Gaussian):
             total += own.measure(part, table).reshape(len(out), -1) * part.columns[0]
             out += table
         return total
+
+    def _bind_distances(self) -> tuple[Callable[[Array], Array], Array]:
+        (_, d, width), deviations = self.weights.shape, self._deviations
+        own = _find_own_columns(d, self.order, width - 1 - self.order)
+
+        def measure(row: Array) -> Array:
+            residuals = (row[-d:] - np.vecdot(self.weights, row[own])) / deviations
+            return np.vecdot(residuals, residuals)
+
+        return measure, -np.log(np.sqrt(2 * np.pi) * deviations).sum(axis=1)
 
     @classmethod
     def from_regression(cls, weights: Array, cholesky: Array, order: int) -> Self:

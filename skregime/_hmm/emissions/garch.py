@@ -4,7 +4,7 @@ Each state runs its own variance recursion on the observed series. So a row's de
 depends on its own state alone, and the likelihood is exact.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -19,7 +19,7 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.gaussian import Gaussian
 from skregime._hmm.emissions.student import Student, pack_tails, read_df
-from skregime._hmm.family import Conditions, Emissions, Statistics
+from skregime._hmm.family import Conditions, Emissions, RowDensity, Statistics
 from skregime._hmm.parameters import Block, Entry, per_state
 from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.training import TrainingSet
@@ -158,6 +158,22 @@ class Garch(Gaussian, RecursiveEmissions):
         log_noise = self._log_noise_density(residuals**2 / variances)
         np.multiply(log_noise - 0.5 * np.log(variances), design.columns[0], out=out)
 
+    def bind_row(self, level: float) -> RowDensity:
+        weights, coef, bounds = self.weights[:, 0].copy(), self.coef, np.array([0, 1])
+
+        def score(row: Array, first: Array | None) -> tuple[Array, Array]:
+            assert first is not None
+            (residuals, variances), following = (
+                np.empty((2, len(coef), 1)),
+                first.copy(),
+            )
+            out = residuals, variances, following
+            garch.filter_variances(row[:, None], bounds, weights, coef, first, *out)
+            log_noise = self._log_noise_density(residuals**2 / variances)[:, 0]
+            return log_noise - 0.5 * np.log(first), following
+
+        return score
+
     def collect(self, design: Design, proba: Array) -> Statistics:
         return Statistics(proba @ design.columns[0], np.empty(0), proba)
 
@@ -285,20 +301,24 @@ class Garch(Gaussian, RecursiveEmissions):
         return self._run_paths(known, states, known, given)
 
     def expect_variances(
-        self, first: Array, transitions: Array, n_rows: int
+        self,
+        first: Array,
+        owners: Array,
+        advance: Callable[[Array, int], Array],
+        n_rows: int,
     ) -> Array | None:
         if np.ptp(self.weights, axis=0).any():  # residuals would differ between states
             return None
-        omega, alpha, gamma, beta = self.coef.T
-        # The mean of each state's variance, jointly with each present state.
-        proba, joint = first, np.outer(first, self._first_variances)
+        omega, alpha, gamma, beta = self.coef.T[:, :, None]
+        # The mean of each state's variance, jointly with each place of the chain.
+        proba, joint = first[None], np.outer(self._first_variances, first)
         expected = np.empty((n_rows, self.n_states))
         for t in range(n_rows):
-            expected[t] = joint.diagonal() / np.maximum(proba, 1e-300)
-            shocks = np.outer(joint.diagonal(), alpha + gamma / 2)
-            matrix = transitions[min(t + 1, len(transitions) - 1)].T
-            joint = matrix @ (np.outer(proba, omega) + shocks + beta * joint)
-            proba = matrix @ proba
+            own = joint[owners, np.arange(len(owners))]
+            sizes = np.maximum(np.bincount(owners, proba[0]), 1e-300)
+            expected[t] = np.bincount(owners, own) / sizes
+            joint = omega * proba + (alpha + gamma / 2) * own + beta * joint
+            proba, joint = advance(proba, t + 1), advance(joint, t + 1)
         return expected
 
     @classmethod

@@ -13,7 +13,13 @@ from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, find_uncentred
-from skregime._hmm.family import Conditions, Emissions, Statistics, add_by_state
+from skregime._hmm.family import (
+    Conditions,
+    Emissions,
+    RowDensity,
+    Statistics,
+    add_by_state,
+)
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 from skregime._hmm.training import TrainingSet
@@ -105,12 +111,12 @@ class Gaussian(Emissions):
         return max(super().least_rows(constraints), n_covarying + 1)
 
     @classmethod
-    def _find_uncentred(cls, roles: Array, columns: Columns) -> list[int]:
-        return find_uncentred(roles, columns)
+    def _find_uncentred(cls, constraints: Constraints, columns: Columns) -> list[int]:
+        return find_uncentred(constraints, columns)
 
     @classmethod
     def find_scaling(cls, series: Series, constraints: Constraints) -> Scaling:
-        uncentred = cls._find_uncentred(constraints.roles, series.columns)
+        uncentred = cls._find_uncentred(constraints, series.columns)
         return find_scaling(series, uncentred)
 
     def _filter(
@@ -148,6 +154,32 @@ class Gaussian(Emissions):
         dimensions, kind = np.unique(design.dimension.clip(1), return_inverse=True)
         is_wild = distances > self._find_wild_distance(dimensions, level)[:, kind]
         return np.asarray(is_wild.all(axis=0))
+
+    def _bind_distances(self) -> tuple[Callable[[Array], Array], Array]:
+        """Return what `measure` does for one complete row, and its constants."""
+        own = self.by_history()
+        maps, constants = gaussian.whiten(own.weights, own.cholesky)
+        return lambda row: np.vecdot(residuals := maps @ row, residuals), constants
+
+    def _bind_noise(self, constants: Array) -> Callable[[Array], Array]:
+        """Return the function from a complete row's distances to its log densities."""
+        return lambda distances: constants - 0.5 * distances
+
+    def bind_row(self, level: float) -> RowDensity:
+        measure, constants = self._bind_distances()
+        log_density, dimension = (
+            self._bind_noise(constants),
+            np.array([self.n_channels]),
+        )
+        limits = self._find_wild_distance(dimension, level)[:, 0]
+
+        def score(row: Array, variances: Array | None) -> tuple[Array, None] | None:
+            distances = measure(row)
+            if level and all((distances > limits).tolist()):
+                return None
+            return log_density(distances), None
+
+        return score
 
     @classmethod
     def _make(cls, weights: Array, order: int, cholesky: Array) -> Self:
@@ -203,6 +235,7 @@ class Gaussian(Emissions):
         sizes = statistics.sizes
         if constraints.alpha:
             gram = gram + training.ridge
+        rest = training.without_frozen(gram, self.weights)
         current = self.weights, self.cholesky
         if (
             constraints.coef_structure == "diagonal"
@@ -210,12 +243,14 @@ class Gaussian(Emissions):
             and self.n_channels > 1
         ):
             weights = regression.update_restricted(
-                gram, sizes, constraints.weight_roles, *current
+                rest, sizes, training.free.weight_roles, *current
             )
         else:
             weights = regression.update_weights(
-                gram, sizes, constraints.roles, training.shared, *current
+                rest, sizes, training.free.roles, training.shared, *current
             )
+        if constraints.frozen:
+            weights = np.where(constraints.frozen_regressors, self.weights, weights)
         options = constraints.pooled, constraints.covariance_type == "diag"
         cholesky = regression.update_cholesky(
             gram, sizes, weights, self.cholesky, training.floor, *options

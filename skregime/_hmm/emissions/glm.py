@@ -19,7 +19,7 @@ from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, find_uncentred
 from skregime._hmm.emissions.one_parameter import OneParameter
-from skregime._hmm.family import Conditions, Statistics, find_seen
+from skregime._hmm.family import Conditions, RowDensity, Statistics, find_seen
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
@@ -108,9 +108,7 @@ class GeneralisedLinear(OneParameter):
     @classmethod
     def find_scaling(cls, series: Series, constraints: Constraints) -> Scaling:
         channels = series.columns.channels
-        uncentred = set(find_uncentred(constraints.roles, series.columns)) - set(
-            channels
-        )
+        uncentred = set(find_uncentred(constraints, series.columns)) - set(channels)
         scaling = find_scaling(series, list(uncentred))
         scaling.centre[channels], scaling.scale[channels] = 0.0, 1.0
         return scaling
@@ -154,6 +152,32 @@ class GeneralisedLinear(OneParameter):
         out[:] = self._log_mass(design, 0)
         for channel in range(1, self.n_channels):
             out += self._log_mass(design, channel)
+
+    def bind_row(self, level: float) -> RowDensity:
+        weights, sizes = self._link_weights.swapaxes(0, 1), self._sizes.T.copy()
+        (d, _, split), lags, most = weights.shape, self.lag_columns, self.support[1]
+        least = (
+            np.log(level) if level else -np.inf
+        )  # a tail holds at least its own mass
+
+        def score(row: Array, variances: Array | None) -> tuple[Array, None] | None:
+            if not all(
+                0 <= own <= most and own.is_integer() for own in row[split:].tolist()
+            ):
+                return None
+            if self.order:
+                row[lags] = self.transform_lags(row[lags])
+            total = np.zeros((sizes.shape[1], 1))
+            for i in range(d):
+                table, value = (
+                    weights[i] @ row[:split, None],
+                    row[split + i : split + i + 1],
+                )
+                counts.to_log_mass(table, value, sizes[i])
+                total += table + self._log_base_measure(value, i)
+            return (total[:, 0], None) if not level or total.max() > least else None
+
+        return score
 
     @classmethod
     def simplify(cls, training: TrainingSet) -> TrainingSet:
@@ -214,8 +238,9 @@ class GeneralisedLinear(OneParameter):
             system[:, :width, width] = gradient + np.einsum(
                 "kab,kb->ka", hessian, weights[:, i]
             )
-            roles = constraints.roles * constraints.used_by(i)
+            roles = training.free.roles * constraints.used_by(i)
             shared, own = np.flatnonzero(roles[0] == SHARED), weights[:, [i]].copy()
+            system = training.without_frozen(system, own)
             weights[:, i] = update_weights(
                 system, hessian[:, 0, 0], roles, shared, own, unit
             )[:, 0]

@@ -72,9 +72,10 @@ class Hamilton(Gaussian):
         check_limit(what, order * len(columns.exog), MAX_WIDTH, cure)
 
     @classmethod
-    def _find_uncentred(cls, roles: Array, columns: Columns) -> list[int]:
+    def _find_uncentred(cls, constraints: Constraints, columns: Columns) -> list[int]:
         # The lags are centred too, so any shift of theirs cancels.
-        return super()._find_uncentred(_without_lags(roles, len(columns.exog)), columns)
+        roles = _without_lags(constraints.roles, len(columns.exog))
+        return super()._find_uncentred(replace(constraints, roles=roles), columns)
 
     @classmethod
     def make_design(

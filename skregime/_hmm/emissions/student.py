@@ -1,6 +1,6 @@
 """Student-t noise: a normal whose precision is drawn afresh in every row."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -94,6 +94,12 @@ class Student(Gaussian):
         out[:, rows] += (
             _log_gamma_ratio(df[:, None], design.dimension[rows]) - at_centre[:, None]
         )
+
+    def _bind_noise(self, constants: Array) -> Callable[[Array], Array]:
+        df = np.resize(self.shapes, len(constants))
+        at_centre = constants + _log_gamma_ratio(df, self.n_channels)
+        power = (df + self.n_channels) / 2
+        return lambda distances: at_centre - power * np.log1p(distances / df)
 
     def _find_wild_distance(self, dimensions: Array, level: float) -> Array:
         df = np.resize(self.shapes, self.n_hidden)[:, None]

@@ -11,6 +11,7 @@ from skregime._core.parallel import make_generator
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.criteria import choose_best, compare_by_bic, find_feasible
+from skregime._hmm.fit.frozen import check_frozen, restore_frozen
 from skregime._hmm.fit.objective import Objective, Run, make_objective
 from skregime._hmm.fit.restarts import Settings, continue_from, find_best, maximise
 from skregime._hmm.fit.result import (
@@ -52,6 +53,12 @@ def fit_hmm(
     """
     if start is not None:
         options = [match_start(options, start.constraints)]
+    elif options[0].frozen:
+        raise ValueError(
+            f"frozen={options[0].frozen} keeps earlier values, and there are none. Set "
+            "warm_start=True and frozen on a fitted estimator, or on one from "
+            "from_parameters. Searches, the selector and sktime fit an unfitted copy."
+        )
     common = None
     if options[1:] or options[0].outliers == "ignore":
         options, common = find_feasible(series, options)
@@ -92,7 +99,10 @@ def _guess_outliers(
     spikes = find_spikes(series, constraints.order)
     bursts = find_bursts(spikes)
     may_be_state = constraints.n_states > 1 and bursts.any()
-    return [spikes, spikes & ~bursts] if may_be_state else [spikes]
+    guesses = [spikes, spikes & ~bursts] if may_be_state else [spikes]
+    if series.states is not None and (spikes & (series.states >= 0)).any():
+        guesses.append(spikes & (series.states < 0))  # a known state may be brief
+    return guesses
 
 
 def _fit_without_outliers(
@@ -121,6 +131,10 @@ def _list_starts(objective: Objective, settings: Settings) -> list:
     """Return the starts: a family's own, if it has any, and then the usual ones."""
     constraints, family = objective.constraints, objective.family
     usual = plan_starts(settings.init, settings.n_init, constraints)
+    if objective.design.excluded is not None and settings.init == "auto":
+        known = start_from_labels(objective, objective.known)
+        is_complete = (objective.known[objective.design.observed] >= 0).all()
+        return [known] if is_complete and family.has_m_step else [known, *usual[:-1]]
     if settings.init != "auto" or not family.has_own_starts:
         return usual
     single = objective.without_features.with_free_states(1)
@@ -175,7 +189,9 @@ def _fit_rows(
             objective, [start.model.rescale(inverse, columns), *splits], settings
         )
     elif start is not None:
-        own = objective.conform(start.model.rescale(inverse, columns))
+        given = start.model.rescale(inverse, columns)
+        own = objective.conform(given)
+        check_frozen(given, own, constraints)
         run = continue_from(objective, own, settings)
     elif (
         n_states == 1
@@ -188,17 +204,24 @@ def _fit_rows(
     elif isinstance(settings.init, str):
         run = _search(objective, _list_starts(objective, settings), settings)
     else:
-        n_leading = constraints.order * (constraints.missing == "skip")
-        labels = read_labels(settings.init, series, n_states, n_leading)
+        labels = read_labels(
+            settings.init, series, n_states, objective.design.n_leading
+        )
         run = continue_from(objective, start_from_labels(objective, labels), settings)
 
     at_floor = run.model.emissions.at_floor(objective.floor)
     gaps = make_gaps(constraints, partial(find_prior, series))
     model = replace(run.model.rescale(scaling, columns), gaps=gaps)
+    if start is not None and constraints.frozen:
+        model = restore_frozen(model, start.model, constraints)
     del objective  # whose design may take gigabytes
     design = model.design(series)
     path = decode(model, series, design)
     states = rank_states(design, path, n_states)
+    if series.states is not None:  # only the states that are never named may move
+        is_named = np.isin(np.arange(n_states), series.states)
+        states, ranked = np.arange(n_states), states
+        states[~is_named] = ranked[~is_named[ranked]]
     is_sorted = (states[1:] > states[:-1]).all()
     if not (keeps_numbers or is_sorted) and constraints.is_symmetric(states):
         model, at_floor = model.select(states), at_floor[states]

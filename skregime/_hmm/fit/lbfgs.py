@@ -36,6 +36,12 @@ def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Ru
         found = evaluate_at(point.tobytes())[1]
         return -found.value / n_rows, -coordinates.gradient(found.gradient) / n_rows
 
+    if not coordinates.size:  # all is frozen
+        value, is_sound = (
+            evaluate(objective, model).value,
+            np.zeros(model.n_states, bool),
+        )
+        return Run(model, value, 1, -np.inf, is_sound)
     options = {"maxiter": max_iter, "maxfun": np.inf, "maxcor": _CORRECTIONS}
     options |= {"ftol": _STEP_TOLERANCE * tol, "gtol": 0.0}
     start, bounds = np.zeros(coordinates.size), coordinates.bounds()

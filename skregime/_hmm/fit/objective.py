@@ -13,8 +13,9 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions import choose_family, find_family
 from skregime._hmm.family import Emissions, Statistics
+from skregime._hmm.known_states import check_possible, list_known
 from skregime._hmm.missing import find_prior, make_gaps
-from skregime._hmm.model import HMM, Posterior
+from skregime._hmm.model import HMM, Posterior, exclude_states
 from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
 from skregime._kernels.chain import count_moves
@@ -69,6 +70,11 @@ class Objective(TrainingSet):
         return self.family.has_m_step and not self.constraints.n_features
 
     @cached_property
+    def known(self) -> Array:
+        """The state of each row, or -1, if the design has some that are known."""
+        return list_known(self.design, self.constraints.n_states)
+
+    @cached_property
     def complete(self) -> "Objective":
         """The objective with incomplete rows dropped or, if many, filled in."""
         if not self.design.incomplete_share:
@@ -94,9 +100,9 @@ class Objective(TrainingSet):
         """A kindred objective that plain EM can maximise, for the starts to work on."""
         plain = self.complete.without_features
         simple = self.family.simplify(plain)
-        return (
-            plain if simple is plain else Objective(simple.design, simple.constraints)
-        )
+        if simple is plain:
+            return plain
+        return Objective(simple.design.without_known_states(), simple.constraints)
 
     def with_free_states(self, n_states: int) -> "Objective":
         """Return the objective of `n_states` free states on the same regressors."""
@@ -107,8 +113,9 @@ class Objective(TrainingSet):
             allowed=np.ones((n_states, n_states), dtype=bool),
             start="fixed",
             initial=np.full(n_states, 1 / n_states),
+            min_duration=None,
         )
-        return Objective(self.design, constraints)
+        return Objective(self.design.without_known_states(), constraints)
 
     @cached_property
     def one_state(self) -> HMM:
@@ -121,7 +128,8 @@ class Objective(TrainingSet):
         """Return the objective on evenly spread stretches, if the series is long."""
         if self.constraints.n_features or not self.family.can_skip_rows:
             return self
-        if self.design.n_observed <= max_rows:
+        # Spliced stretches could join known states by a forbidden move.
+        if self.design.n_observed <= max_rows or self.design.excluded is not None:
             return self
         return replace(
             self, design=self.complete.design.stretches(max_rows, n_stretches)
@@ -199,9 +207,15 @@ class Objective(TrainingSet):
 
     def find_collapsed(self, model: HMM, sizes: Array) -> Array:
         """Mark the states whose likelihood is degenerate, unless they last."""
-        stay = model.transitions.matrix.diagonal()
-        lasting = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
-        return model.emissions.find_collapsed(self, sizes) & ~lasting
+        stay = model.transitions.average_matrix.diagonal()
+        is_sound = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
+        is_sound |= "variance" in self.constraints.frozen
+        if self.design.excluded is not None:  # enough known rows bound the likelihood
+            n_known = np.bincount(
+                self.known + 1, self.design.columns[0], len(sizes) + 1
+            )[1:]
+            is_sound |= n_known >= self.family.least_rows(self.constraints)
+        return model.emissions.find_collapsed(self, sizes) & ~is_sound
 
 
 def make_objective(
@@ -225,4 +239,8 @@ def make_objective(
             "Too few rows: in this form a row needs its lags' regressors too, and only "
             f"{design.n_observed} have them. Fill in the regressors' gaps."
         )
+    if series.states is not None:
+        memory = order * (constraints.form == "mean")
+        check_possible(series, constraints, design.n_leading * (not memory))
+        design = exclude_states(design, series, n_states, memory)
     return Objective(design, constraints), scaling

@@ -1,6 +1,7 @@
 """The free parameters of a model, as one vector."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,11 +27,14 @@ def _pack_transitions(chain: Transitions, constraints: Constraints) -> list[Bloc
     """
     states = np.arange(constraints.n_states)
     movable = constraints.allowed & (states != chain.matrix.argmax(axis=1)[:, None])
-    movable &= constraints.start != "mixture"
+    is_frozen = "transitions" in constraints.frozen
+    movable &= constraints.start != "mixture" and not is_frozen
     logits = np.dstack([np.log(chain.matrix + 1e-300), chain.slopes])
     limit = np.append(_MAX_LOGIT, np.full(constraints.n_features, np.inf))
     moves = Block(logits, movable[..., None], False, _LOGIT_UNIT, -limit, limit)
-    is_estimated = constraints.start in ("estimated", "mixture")
+    is_estimated = constraints.start == "estimated" or (
+        constraints.start == "mixture" and not is_frozen
+    )
     free = (states != chain.initial.argmax()) & is_estimated
     logits = np.log(chain.initial + 1e-300)
     return [moves, Block(logits, free, False, _LOGIT_UNIT, -_MAX_LOGIT, _MAX_LOGIT)]
@@ -39,6 +43,13 @@ def _pack_transitions(chain: Transitions, constraints: Constraints) -> list[Bloc
 def pack(model: HMM, constraints: Constraints, floor: Array) -> list[Block]:
     """Return the emissions' blocks, then the two of the transitions."""
     blocks = model.emissions.pack(constraints, floor)
+    if constraints.frozen:
+        noise = ["variance" in constraints.frozen] * (len(blocks) - 1)
+        frozen: list = [model.emissions.find_frozen(constraints), *noise]
+        blocks = [
+            replace(block, free=np.logical_and(block.free, np.logical_not(own)))
+            for block, own in zip(blocks, frozen, strict=True)
+        ]
     return blocks + _pack_transitions(model.transitions, constraints)
 
 
@@ -53,7 +64,7 @@ class Parametrization:
     """
 
     def __init__(self, objective: Objective, model: HMM) -> None:
-        self._constraints, self._emissions = objective.constraints, model.emissions
+        self._constraints, self._model = objective.constraints, model
         self.blocks = blocks = pack(model, objective.constraints, objective.floor)
         self._origin = _join(block.values for block in blocks)
         self._edges = np.cumsum([0, *(block.values.size for block in blocks)])
@@ -81,14 +92,15 @@ class Parametrization:
     def model(self, point: Array) -> HMM:
         """Return the model at a point."""
         constraints = self._constraints
-        moved = self._origin + self._unit * point[self._owner]
+        moved = self._origin + self._unit * np.append(point, 0.0)[self._owner]
         *own, logits, initial_logits = self._split(moved)
         moves, first = np.exp(logits[..., 0]), np.exp(initial_logits)
         if constraints.start == "mixture":
             moves = np.tile(first, (len(first), 1))
         transitions = Transitions.from_counts(constraints, moves, first)
         transitions = transitions.with_slopes(constraints, logits[..., 1:])
-        return HMM(transitions, self._emissions.unpack(own))
+        transitions = transitions.with_frozen(self._model.transitions, constraints)
+        return HMM(transitions, self._model.emissions.unpack(own))
 
     def gradient(self, by_block: list[Array]) -> Array:
         """Return a gradient by the coordinates, given that by the blocks."""

@@ -49,7 +49,6 @@ class FitResult(FittedModel):
     path: Array  # the labels of the modelled rows
     log_likelihood: float
     n_observed: int
-    last_proba: Array  # of the hidden states, from the last row with evidence on
     sizes: Array  # the expected number of rows in each state
     n_iter: int
     converged: bool
@@ -65,7 +64,6 @@ def assess(model: HMM, design: Design) -> dict:
     return {
         "log_likelihood": log_likelihood,
         "n_observed": design.n_observed,
-        "last_proba": proba[:, design.last_observed :].copy(),
         "sizes": model.by_state(np.einsum("kt,t", proba, design.columns[0])),
     }
 

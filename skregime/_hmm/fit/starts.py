@@ -22,6 +22,7 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.em import run_em
 from skregime._hmm.fit.objective import Objective
+from skregime._hmm.known_states import agree_with_known
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import EVEN_EXCHANGE, Transitions
 from skregime._kernels.chain import count_moves
@@ -234,8 +235,10 @@ def start_from_labels(
 
 
 def align_with_constraints(objective: Objective, labels: Array) -> Array:
-    """Renumber labels to suit a transition mask or given initial probabilities."""
+    """Renumber labels to suit known states, a mask or given initial probabilities."""
     constraints, bounds = objective.constraints, objective.design.bounds
+    if objective.design.excluded is not None:
+        return agree_with_known(labels, objective.known, constraints.n_states)
     if constraints.allowed.all() and np.ptp(constraints.initial) == 0:
         return labels
     if constraints.n_states > _MAX_PERMUTED:

@@ -1,6 +1,6 @@
 """The forecast origin: all that a forecast needs to know of the series before it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from skregime._hmm.emissions import find_family
 from skregime._hmm.family import Emissions
 from skregime._hmm.missing import LOOKBACK, carry_forward
 from skregime._hmm.model import HMM
+from skregime._hmm.outliers import count_final_run, mask_rows
 from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.transitions import advance
 
@@ -23,10 +24,22 @@ class Origin:
     """The last `order` complete rows in a run, and the gaps that follow them."""
 
     rows: Array  # in the layout of X
-    proba: Array | None  # hidden, after that run; None before any modelled row
+    log_proba: Array | None  # hidden, after that run; None before any modelled row
     end: dict[str, Any]  # how the index continues
     lag_moments: tuple[Array, Array] | None = None  # by state, if lags were filled in
     variances: Array | None = None  # by state, of the next row, if they are recursive
+    # A stream also needs these.
+    recent: Array | None = None  # the rows from which lags were filled in
+    n_far: int = 0  # the length of a final run of outliers
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "Origin":
+        """Return a stored origin."""
+        if "proba" in (state := dict(state)):  # as in format 1
+            with np.errstate(divide="ignore"):
+                proba = state.pop("proba")
+                state["log_proba"] = None if proba is None else np.log(proba)
+        return cls(**state)
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,21 @@ class Horizon:
     exog: Array  # (n_rows, n_exog)
     known: Array  # (n_gaps, n_channels): gaps to cross first, NaN where unseen
     lag_moments: tuple[Array, Array] | None = None  # by state; they replace `lags`
+    min_duration: Array | None = None  # if there is one, `first` is over the ages
+
+    @property
+    def owners(self) -> Array:
+        """The state of `emissions` to which each entry of `first` belongs."""
+        states = np.arange(self.emissions.n_states)
+        return states if self.min_duration is None else states.repeat(self.min_duration)
+
+    def matrix_into(self, row: int) -> Array:
+        """Return the transition matrix that leads into a row."""
+        return self.transitions[min(row, len(self.transitions) - 1)]
+
+    def advance(self, hidden: Array, row: int) -> Array:
+        """Move arrays like `first`, stacked, on to a row from the one before."""
+        return advance(hidden, self.matrix_into(row)[None], self.min_duration)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values to store."""
@@ -52,61 +80,81 @@ class Horizon:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Horizon":
         """Undo `to_dict`."""
-        state = {"order": len(state["lags"]), "lag_moments": None} | state
+        state = {
+            "order": len(state["lags"]),
+            "lag_moments": None,
+            "min_duration": None,
+        } | state
         family = find_family(state["family"], state.get("volatility", "constant"))
         arrays = state | state.get("emissions", {})  # format 1 did not nest them
         emissions = family(*(arrays[field.name] for field in fields(family)))
         return cls(emissions, *(state[field.name] for field in fields(cls)[1:]))
 
 
-def _find_marginal_origin(
-    series: Series, model: HMM, proba: Array, prior: Array
+def list_lagged(model: HMM, columns: Columns) -> list[int]:
+    """Return the columns whose earlier values a row depends on."""
+    return columns.channels + (columns.exog if model.emissions.memory else [])
+
+
+def _find_last_lags(table: Array, model: HMM, columns: Columns) -> int | None:
+    """Return the end of the last `order` complete rows in a run, if there are any."""
+    lagged, order = list_lagged(model, columns), model.order
+    if len(table) >= order and not np.isnan(table[len(table) - order :, lagged]).any():
+        return len(table)
+    edges = np.concatenate(
+        [[-1], np.flatnonzero(has_nan(table[:, lagged])), [len(table)]]
+    )
+    long_enough = np.flatnonzero(np.diff(edges) > order)
+    return int(edges[long_enough[-1] + 1]) if len(long_enough) else None
+
+
+def make_origin(
+    table: Array, stop: int, model: HMM, columns: Columns, **filtered: Any
 ) -> Origin:
-    """Return the origin at the last row that gives evidence, whatever is missing."""
-    table = series.table[series.layout.bounds[-2] :]
-    columns = series.columns
-    order = model.order
-    seen = np.flatnonzero(partly_seen_rows(replace(series, table=table)))
-    stop = seen[-1] + 1 if len(seen) else 1
-    recent = table[max(stop - order - LOOKBACK, 0) : stop]
+    """Return the origin after `stop` rows of a sequence, with the fields given."""
+    order, prior = model.order, model.gaps.prior
+    complete = _find_last_lags(table[:stop], model, columns)
+    if complete == stop:
+        return Origin(table[stop - order :].copy(), **filtered)
+    assert prior is not None
+    recent = table[(complete or order) - order : stop]
+    recent = np.vstack([recent[:order], recent[order:][-LOOKBACK:]])
     rows = np.vstack([np.full((order + 1, table.shape[1]), np.nan), recent])
     rows[0, columns.channels] = prior[0]
     rows[:, columns.channels] = carry_forward(rows[:, columns.channels])
     design = model.design(Series(recent, columns, Layout.single(len(recent))))
-    moments = model.emissions.filter_lags(design, len(recent) - 1) if order else None
+    moments = model.emissions.filter_lags(design, len(recent) - 1)
     rows = np.vstack([rows[len(rows) - order :], table[stop:]])
-    return Origin(
-        rows, proba[:, stop - len(table) - 1].copy(), series.layout.end, moments
-    )
+    return Origin(rows, lag_moments=moments, recent=recent, **filtered)
 
 
-def find_origin(series: Series, model: HMM, proba: Array) -> Origin | None:
+def find_origin(series: Series, model: HMM, wild: Array | None = None) -> Origin | None:
     """Return the origin in the last sequence, or None if it has no complete lags.
 
-    `proba` has a column for each of the last modelled rows. It may be filtered or
-    smoothed: no evidence follows the origin, so the two agree there.
+    If the model fills in lags, it is the last row that gives evidence.
     """
-    if model.gaps.marginalize and model.gaps.prior is not None:
-        return _find_marginal_origin(series, model, proba, model.gaps.prior)
-    table = series.table[series.layout.bounds[-2] :]
-    columns = series.columns
-    order = model.order
-    lagged = columns.channels + (
-        columns.exog if model.emissions.memory and model.n_states > 1 else []
-    )
-    missing = np.flatnonzero(has_nan(table[:, lagged]))
-    edges = np.concatenate([[-1], missing, [len(table)]])
-    long_enough = np.flatnonzero(np.diff(edges) > order)
-    if not len(long_enough):
+    last = mask_rows(series, wild).last_sequence()
+    stop = _find_last_lags(last.table, model, last.columns)
+    if model.gaps.marginalize and stop != len(last.table):
+        seen = np.flatnonzero(partly_seen_rows(last))
+        stop = max(stop or 1, seen.max(initial=0) + 1)
+    if stop is None:
         return None
-    stop = edges[long_enough[-1] + 1]
-    last = proba[:, stop - len(table) - 1].copy() if stop > order else None
-    variances = None
-    if isinstance(model.emissions, RecursiveEmissions) and stop > order:
-        design = model.design(Series(table[:stop], columns, Layout.single(stop)))
-        variances = model.emissions.filter_variances(design)[1]
-    return Origin(
-        table[stop - order :].copy(), last, series.layout.end, None, variances
+    log_proba = variances = None
+    if stop > model.n_leading:
+        design = model.design(last.last_sequence(stop))
+        log_proba = model.filter(design).last
+        if isinstance(model.emissions, RecursiveEmissions):
+            variances = model.emissions.filter_variances(design)[1]
+    return make_origin(
+        last.table,
+        stop,
+        model,
+        last.columns,
+        log_proba=log_proba,
+        variances=variances,
+        end=series.layout.end,
+        n_far=count_final_run(model, series, wild),
     )
 
 
@@ -119,10 +167,12 @@ def make_horizon(
     if np.isnan(exog).any():  # in a gap, where the nearest earlier value stands in
         exog = pd.DataFrame(exog).ffill().bfill().to_numpy()
     matrices = model.transitions.at(features[order:])
-    if origin.proba is None:
+    min_duration = model.transitions.min_duration
+    if origin.log_proba is None:
         first = model.start(features[None, : order + 1])
+        first = model.transitions.by_age(first, model.n_leading)
     else:
-        first = advance(origin.proba[None], matrices[:1])
+        first = advance(np.exp(origin.log_proba)[None], matrices[:1], min_duration)
     values, emissions = origin.rows[:, columns.channels], model.emissions
     if origin.variances is not None:
         assert isinstance(emissions, RecursiveEmissions)
@@ -137,4 +187,5 @@ def make_horizon(
         exog,
         known,
         origin.lag_moments,
+        min_duration,
     )

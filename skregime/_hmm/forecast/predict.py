@@ -18,7 +18,6 @@ from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.forecast.propagate import mix_states, propagate
 from skregime._hmm.forecast.simulate import draw_paths, simulate
 from skregime._hmm.recursive import RecursiveEmissions
-from skregime._hmm.transitions import advance
 
 # This many paths put a central quantile within about a hundredth of a deviation. Long
 # horizons get fewer, so that they draw about this many values.
@@ -33,10 +32,11 @@ _MOSTLY = 3
 
 
 def _predict_states(horizon: Horizon) -> Array:
-    proba = np.empty((len(horizon.exog), len(horizon.first)))
-    proba[0], last = horizon.first, len(horizon.transitions) - 1
-    for t in range(1, len(proba)):
-        proba[t] = advance(proba[[t - 1]], horizon.transitions[[min(t, last)]])
+    proba = np.empty((len(horizon.exog), horizon.emissions.n_states))
+    hidden, owners = horizon.first[None], horizon.owners
+    for t in range(len(proba)):
+        hidden = horizon.advance(hidden, t) if t else hidden
+        proba[t] = np.bincount(owners, hidden[0])
     return proba
 
 
@@ -127,7 +127,7 @@ def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixt
     """Replace a simulation's means and variances, if the family has exact ones."""
     emissions, variances = horizon.emissions, None
     if isinstance(emissions, RecursiveEmissions) and np.isnan(horizon.known).all():
-        chain = horizon.first, horizon.transitions
+        chain = horizon.first, horizon.owners, horizon.advance
         variances = emissions.expect_variances(*chain, len(horizon.exog))
     if not emissions.is_linear and variances is None:
         return mixture
@@ -138,10 +138,10 @@ def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixt
 def predict(horizon: Horizon) -> Mixture:
     """Return the distribution of each row that follows the gaps of a horizon."""
     emissions = horizon.emissions
-    if emissions.is_closed_under_sums:
+    has_memory = emissions.order or isinstance(emissions, RecursiveEmissions)
+    if emissions.is_closed_under_sums and (has_memory or horizon.min_duration is None):
         return propagate(horizon)
     proba = _predict_states(horizon)
-    has_memory = emissions.order or isinstance(emissions, RecursiveEmissions)
     if not has_memory or (len(proba) == 1 and horizon.lag_moments is None):
         regressors = _stack_regressors(
             horizon, horizon.lags.reshape(1, -1), horizon.exog

@@ -1,5 +1,7 @@
 """The distribution of every row of a series, given the rows before it."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -8,9 +10,9 @@ from skregime._core.input import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.propagate import mix_states, with_filtered_variances
+from skregime._hmm.forecast.propagate import mix_states
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import advance
+from skregime._hmm.recursive import RecursiveEmissions
 
 
 def predict_each_row(model: HMM, series: Series) -> Mixture:
@@ -18,18 +20,18 @@ def predict_each_row(model: HMM, series: Series) -> Mixture:
     bounds, emissions = series.layout.bounds, model.emissions.by_history()
     n_cells = 4 * len(series.table) * model.n_hidden * emissions.n_channels
     check_cells("the forecast", n_cells, "Pass fewer rows.")
-    design = model.design(series)
-    earlier = np.roll(model.filter(design).proba.T, 1, axis=0)
-    proba = advance(earlier, model.transitions.at(design.features))
-    proba[design.bounds[:-1]] = model.start(design.opening)
-
-    rows = np.arange(len(series.table))
+    design, rows = model.design(series), np.arange(len(series.table))
+    proba = spread(model.predict_hidden(design), bounds, model.n_leading)
     values = emissions.transform_lags(series.values)
     exog = model.emissions.lag_exog(series.exog)
     regressors = stack_lags(values, exog, model.order, rows)[: -emissions.n_channels]
     regressors[:, rows - np.repeat(bounds[:-1], np.diff(bounds)) < model.order] = np.nan
-    mixture = mix_states(emissions, spread(proba, bounds, model.n_leading), regressors)
-    return with_filtered_variances(mixture, model, series, rows)
+    mixture = mix_states(emissions, proba, regressors)
+    if not isinstance(model.emissions, RecursiveEmissions):
+        return mixture
+    by_row = model.emissions.filter_variances(design)[0].T
+    variances = spread(by_row, bounds, model.n_leading)[:, :, None]
+    return replace(mixture, variances=variances + 0 * mixture.means)
 
 
 def quantile_residuals(

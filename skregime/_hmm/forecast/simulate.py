@@ -12,6 +12,8 @@ from skregime._hmm.family import Conditions
 from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
+from skregime._hmm.transitions import find_edges
+from skregime._kernels import durations
 from skregime._kernels.simulate import draw_states
 
 # A root this close to the unit circle leaves no level to settle at.
@@ -25,7 +27,11 @@ def draw_paths(
     shape, lags = (n_paths, len(horizon.exog)), horizon.lags.reshape(1, -1)
     n_cells = 2 * n_paths * shape[1] * (horizon.emissions.n_channels + 1)
     check_cells("the sample", n_cells, "Draw fewer rows or paths.")
-    hidden = draw_states(rng.random(shape), horizon.first, horizon.transitions)
+    chain = rng.random(shape), horizon.first, horizon.transitions
+    if horizon.min_duration is None:
+        hidden = draw_states(*chain)
+    else:
+        hidden = durations.draw_states(*chain, find_edges(horizon.min_duration))
     if horizon.lag_moments is not None:
         lags = np.empty((n_paths, lags.size))
         for state, moments in enumerate(zip(*horizon.lag_moments, strict=True)):
@@ -67,8 +73,9 @@ def simulate_series(
     before = np.repeat(future[:1], model.order, axis=0)
     before[:, columns.channels] = lags
     horizon = make_horizon(model, Origin(before, None, {}), future, columns)
-    hidden = rng.choice(model.n_hidden, p=horizon.first)
+    hidden = rng.choice(model.n_hidden, p=np.bincount(horizon.owners, horizon.first))
     first = 1.0 * (np.arange(model.n_hidden) == hidden)
+    first = model.transitions.by_age(first[None], 0)[0]  # the lags are not shown
     horizon = replace(horizon, first=first, lags=_steady_lags(horizon, hidden))
     values, states = simulate(horizon, 1, rng)
     return values[0], states[0]

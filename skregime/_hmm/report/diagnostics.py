@@ -7,6 +7,7 @@ import numpy as np
 from skregime._core.design import modelled_rows, partly_seen_rows
 from skregime._core.input import Series
 from skregime._core.typing import Array
+from skregime._hmm.fit.parametrization import pack
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.outliers import find_spikes, mask_rows
 
@@ -58,7 +59,7 @@ def _check_family(result: FitResult, series: Series) -> str | None:
 
 def _check_width(result: FitResult, series: Series) -> str | None:
     constraints, emissions = result.constraints, result.model.emissions
-    blocks = emissions.pack(constraints, np.ones(constraints.n_channels))
+    blocks = pack(result.model, constraints, np.ones(constraints.n_channels))[:-2]
     n_parameters = sum(block.size for block in blocks)
     cures = ["order='auto'"] * (constraints.order > 0)
     if constraints.n_channels > 1 and not emissions.is_discrete:

@@ -24,10 +24,11 @@ _SQUARINGS = 60
 
 
 def _long_run_shares(transitions: Transitions) -> Array:
-    if all_communicate(transitions.matrix > 0):
-        return stationary(transitions.matrix)
+    matrix = transitions.average_matrix
+    if all_communicate(matrix > 0):
+        return stationary(matrix)
     # The limit depends on the start; half steps keep a cycle from oscillating.
-    limit = (transitions.matrix + np.eye(len(transitions.matrix))) / 2
+    limit = (matrix + np.eye(len(matrix))) / 2
     for _ in range(_SQUARINGS):
         limit = limit @ limit
         limit /= limit.sum(axis=1, keepdims=True)
@@ -50,9 +51,7 @@ def _list_transitions(
                 yield Entry(f"{name}[{i}->{j}]", slopes[i, j, r])
     if constraints.start == "estimated":
         yield from per_state("initial", transitions.initial, "probability")
-    with np.errstate(divide="ignore"):
-        durations = 1 / (matrix * (1 - np.eye(len(matrix)))).sum(axis=1)
-    yield from per_state("duration", durations, "duration")
+    yield from per_state("duration", transitions.durations, "duration")
     yield from per_state("share", _long_run_shares(transitions), "probability")
 
 
@@ -60,7 +59,12 @@ def list_entries(model: HMM, constraints: Constraints, columns: Columns) -> list
     """Return the parameters, then each state's expected duration and long-run share."""
     entries = list(model.emissions.summarise(constraints, columns))
     if model.n_states > 1:
-        entries += _list_transitions(model.transitions, constraints, columns)
+        entries += [
+            own._replace(
+                block="initial" if own.name.startswith("initial[") else "transitions"
+            )
+            for own in _list_transitions(model.transitions, constraints, columns)
+        ]
     return entries
 
 
@@ -99,5 +103,7 @@ def tabulate(
         ),
         strict=True,
     )
+    is_frozen = np.array([entry.block in constraints.frozen for entry in entries], bool)
+    table.loc[is_frozen, "std_error"] = np.nan
     table[["lower", "upper"]] = list(map(_interval, entries, table["std_error"]))
-    return table.assign(note=notes)
+    return table.assign(note=np.where(is_frozen, "frozen", notes).tolist())

@@ -75,8 +75,8 @@ class Case:
         self.result = fit_hmm(self.series, [self.constraints], settings)
 
     def forecast(self, steps):
-        design, future = self.model.design(self.series), np.nan * self.X[:steps]
-        origin = find_origin(self.series, self.model, self.model.filter(design).proba)
+        future = np.nan * self.X[:steps]
+        origin = find_origin(self.series, self.model)
         return make_horizon(self.model, origin, future, self.columns)
 
 

@@ -1,0 +1,174 @@
+"""A fitted model that follows a series row by row."""
+
+from abc import ABC, abstractmethod
+from copy import deepcopy
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from skregime._core.input import Columns
+from skregime._core.row import read_row
+from skregime._core.storage import Stored, public
+from skregime._core.time.continuation import move_end
+from skregime._core.typing import Array, Data
+
+_KINDS: dict[str, type["OnlineFilter"]] = {}
+
+
+class OnlineFilter(ABC):
+    """A model, and what it remembers of the rows so far. Pickles name it by `kind`."""
+
+    kind: ClassVar[str]
+    columns: Columns
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.kind] = cls
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array:
+        """What `transform` gives for the latest row."""
+
+    @abstractmethod
+    def update(self, entries: Array) -> float:
+        """Take in a row and return its log density, or raise and change nothing."""
+
+    @abstractmethod
+    def forecast(self, steps: int, exog: Data, end: dict[str, Any]) -> Any:
+        """Return what the estimator's `forecast` would."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values to store."""
+
+    @classmethod
+    @abstractmethod
+    def from_dict(cls, state: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+
+
+@public("skregime")
+class RegimeStream(Stored):
+    """A fitted model that takes in one row at a time, as returned by `stream`.
+
+    Its results are those of `transform` and `forecast` on all rows so far, but its time
+    for a row and its memory do not grow with them. It holds its own copy of the
+    parameters, which never change. Pickle it to stop and resume. The constructor is
+    private.
+
+    Attributes
+    ----------
+    state_proba : ndarray of shape (n_states,)
+        The probability of each state, given the rows so far. `LavaCat` has no states,
+        and gives the mean of its latent vector, as in its `transform`.
+    log_likelihood : float
+        The total over the rows so far, those of the series that it continues included.
+
+    Examples
+    --------
+    >>> from skregime import MarkovSwitchingAR
+    >>> model = MarkovSwitchingAR.from_parameters(
+    ...     intercept=[0, 5], covariance=[1, 1],
+    ...     transition_matrix=[[0.9, 0.1], [0.2, 0.8]])
+    >>> stream = model.stream([0.3, -0.1])
+    >>> stream.update(4.0).round(3)
+    array([0.005, 0.995])
+    >>> stream.forecast(1).mean.round(2)
+    array([[3.98]])
+    """
+
+    def __init__(
+        self, online: OnlineFilter, log_likelihood: float, end: dict[str, Any]
+    ) -> None:
+        self._online, self.log_likelihood = online, log_likelihood
+        # The index is known up to `_end`, which lies `_n_undated` rows back.
+        self._end, self._n_undated = end, 0
+        self._last_date = end["last"]
+
+    def _export_state(self) -> dict[str, Any]:
+        online = {"kind": self._online.kind, "state": self._online.to_dict()}
+        return super()._export_state() | {"_online": online}
+
+    def _import_state(self, state: dict[str, Any]) -> None:
+        # joblib may have mapped the arrays read-only, and `copy` would share them.
+        online = deepcopy(state["_online"])
+        super()._import_state(state)
+        self._online = _KINDS[online["kind"]].from_dict(online["state"])
+
+    def __repr__(self) -> str:
+        return (
+            f"RegimeStream(state_proba={self.state_proba.round(3).tolist()}, "
+            f"log_likelihood={self.log_likelihood:.6g})"
+        )
+
+    @property
+    def state_proba(self) -> Array:
+        """The probability of each state, given the rows so far."""
+        return self._online.estimate.copy()
+
+    def _is_next_date(self, time: pd.Timestamp | pd.Period) -> bool:
+        """Tell whether a date can continue the index; refuse one that is not later."""
+        last = self._last_date
+        if type(time) is not type(last):
+            return False
+        try:
+            is_later = time > last
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The row is dated {time!r}, which cannot follow {last!r}. Give it the "
+                "time zone or frequency of the series, or pass its values."
+            ) from error
+        if not is_later:
+            raise ValueError(
+                f"The row is dated {time}, but the stream has reached {last}. Pass "
+                "each row once and in order, or start a new stream."
+            )
+        return True
+
+    def update(self, row: Data) -> Array:
+        """Take in the next row. If it is refused, the stream stays as it was.
+
+        Parameters
+        ----------
+        row : scalar, array-like of shape (n_features,), Series or dict
+            The columns seen in `fit`, regressors included, and by name if it has names.
+            NaN or None marks a missing value. Rows are taken as equally spaced, so give
+            a skipped time point a row of NaN.
+
+        Returns
+        -------
+        state_proba : ndarray of shape (n_states,)
+            As in the attribute.
+        """
+        entries, time = read_row(row, self._online.columns.names)
+        is_dated = time is not None and self._is_next_date(time)
+        self.log_likelihood += self._online.update(entries)
+        self._n_undated += 1
+        if is_dated:
+            self._end, self._n_undated = self._end | {"last": time}, 0
+            self._last_date = time
+        return self._online.estimate.copy()
+
+    def forecast(self, steps: int, *, exog: Data = None) -> Any:
+        """Forecast the rows that follow the latest.
+
+        Parameters
+        ----------
+        steps : int
+            How many rows.
+        exog : array-like of shape (steps, n_regressors), default=None
+            The future regressors, as in the estimator's `forecast`.
+
+        Returns
+        -------
+        forecast : Forecast
+            For `LavaCat`, a table of probabilities. The index continues the series'.
+        """
+        try:
+            self._end, self._n_undated = move_end(self._end, self._n_undated), 0
+        except (OverflowError, pd.errors.OutOfBoundsDatetime) as error:
+            raise ValueError(
+                "The stream's dates have run past those that pandas can hold. Start it "
+                "from values with no index."
+            ) from error
+        return self._online.forecast(steps, exog, self._end)

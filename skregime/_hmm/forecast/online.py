@@ -1,0 +1,184 @@
+"""The filter of a hidden Markov model, one row at a time and in bounded memory."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skregime._core.design import partly_seen_rows
+from skregime._core.input import Columns, Series
+from skregime._core.layout import Layout
+from skregime._core.typing import Array
+from skregime._hmm.forecast.origin import Origin, list_lagged, make_origin
+from skregime._hmm.missing import LOOKBACK
+from skregime._hmm.model import HMM
+from skregime._hmm.outliers import WILD, judge_last_row
+from skregime._hmm.recursive import RecursiveEmissions
+from skregime._hmm.transitions import find_edges
+from skregime._kernels import chain, durations
+
+_CONSTANT = np.ones(1)
+
+
+class Belief(NamedTuple):
+    """What the rows up to some point say of the hidden variables."""
+
+    log_proba: Array | None  # as in an `Origin`
+    variances: Array | None
+    state_proba: Array
+
+
+class Memory(NamedTuple):
+    """All that the filter keeps. An update replaces it, and changes nothing in it."""
+
+    belief: Belief
+    rows: Array  # from the last complete lags on, with wild values as NaN
+    has_lags: bool  # whether those lags are the latest rows
+    at_origin: Belief | None  # from which a forecast starts, if one can
+    n_later: int = 0  # the rows after that origin
+    n_far: int = 0  # the length of a final run of outliers
+
+
+def _place_columns(model: HMM, columns: Columns) -> Array:
+    """Return where a design's row lies in a constant followed by ``order + 1`` rows."""
+    shape = model.order + 1, len(columns.names)
+    places = 1 + np.arange(math.prod(shape)).reshape(shape)
+    exog = model.emissions.lag_exog(places[:, columns.exog])[-1]
+    values = places[::-1, columns.channels]
+    return np.concatenate([[0], values[1:].ravel(), exog, values[0]])
+
+
+class ChainFilter:
+    """Takes a complete row by its family's short cut, and any other by a design."""
+
+    def __init__(self, model: HMM, columns: Columns) -> None:
+        self.model, self.columns = model, columns
+        self._places = _place_columns(model, columns)
+        self._score = model.emissions.bind_row(WILD * model.gaps.ignore_outliers)
+        least = model.transitions.min_duration
+        self._edges = find_edges(
+            np.ones(model.n_hidden, np.intp) if least is None else least
+        )
+        self._n_hidden, self._freed = model.n_hidden, np.empty(model.n_states)
+        belief = Belief(None, None, model.transitions.initial)
+        rows, has_lags = np.empty((0, len(columns.names))), not model.order
+        self.memory = Memory(belief, rows, has_lags, belief if has_lags else None)
+
+    def resume(self, origin: Origin) -> None:
+        """Go on from the end of the series that an origin belongs to."""
+        later, order = origin.rows, self.model.order
+        if origin.log_proba is not None:
+            hidden = np.add.reduceat(np.exp(origin.log_proba), self._edges[:-1])
+            log_proba, variances = np.array(origin.log_proba), origin.variances
+            belief = Belief(log_proba, variances, self.model.by_state(hidden))
+            has_lags, later = origin.recent is None, origin.rows[order:]
+            rows = origin.rows[:order] if origin.recent is None else origin.recent
+            self.memory = Memory(belief, rows, has_lags, belief)
+        for row in later:
+            self._take_any(row, is_judged=True)
+        self.memory = self.memory._replace(n_far=origin.n_far)
+
+    def find_origin(self, end: dict[str, Any]) -> Origin | None:
+        """Return the origin of a forecast, if there have been complete lags."""
+        memory = self.memory
+        if memory.at_origin is None:
+            return None
+        return make_origin(
+            memory.rows,
+            len(memory.rows) - memory.n_later,
+            self.model,
+            self.columns,
+            log_proba=memory.at_origin.log_proba,
+            variances=memory.at_origin.variances,
+            end=end,
+            n_far=memory.n_far,
+        )
+
+    def _advance(self, log_proba: Array, row: Array) -> Array:
+        """Move the chain on into a row."""
+        transitions, moved = self.model.transitions, np.empty(len(log_proba))
+        matrix = transitions.matrix
+        if transitions.logit is not None:
+            matrix = transitions.at(row[None, self.columns.transition])[0]
+        if transitions.min_duration is None:
+            chain.log_advance(log_proba, matrix, moved)
+        else:
+            durations.log_advance(log_proba, matrix, self._edges, moved, self._freed)
+        return moved
+
+    def _weigh(
+        self, log_proba: Array, log_density: Array, variances: Array | None
+    ) -> tuple[Belief, float]:
+        proba = np.empty(self._n_hidden)
+        log_evidence = durations.weigh(log_proba, log_density, self._edges, proba)
+        return Belief(log_proba, variances, self.model.by_state(proba)), log_evidence
+
+    def _as_series(self, rows: Array) -> Series:
+        return Series(rows, self.columns, Layout.single(len(rows)))
+
+    def _filter_last(self, belief: Belief, rows: Array) -> tuple[Belief, float]:
+        """Filter the last of some rows, given the belief before it."""
+        model, variances = self.model, None
+        if len(rows) <= model.n_leading:
+            return belief, 0.0
+        if not model.gaps.marginalize:
+            rows = rows[-model.order - 1 :]
+        design, emissions = model.design(self._as_series(rows)), model.emissions
+        if isinstance(emissions, RecursiveEmissions):
+            if belief.variances is not None:
+                emissions = emissions.starting_at(belief.variances)
+            variances = emissions.filter_variances(design)[1]
+        table = replace(model, emissions=emissions).log_density(design)
+        if belief.log_proba is None:
+            first = model.transitions.by_age(
+                model.start(design.opening), model.n_leading
+            )
+            with np.errstate(divide="ignore"):
+                log_proba = np.log(first[0])
+        else:
+            log_proba = self._advance(belief.log_proba, rows[-1])
+        belief, log_evidence = self._weigh(log_proba, table[:, -1].copy(), variances)
+        return belief, log_evidence if design.observed[-1] else 0.0
+
+    def _take_any(self, row: Array, is_judged: bool) -> float:
+        model, order = self.model, self.model.order
+        belief, rows, _, at_origin, n_later, n_far = self.memory
+        rows = np.vstack([rows, row])
+        if model.gaps.ignore_outliers and not is_judged:
+            is_wild, n_far = judge_last_row(model, self._as_series(rows), n_far)
+            if is_wild:
+                rows[-1, self.columns.channels] = np.nan
+        belief, log_evidence = self._filter_last(belief, rows)
+
+        lags = rows[max(len(rows) - order, 0) :, list_lagged(model, self.columns)]
+        has_lags = len(lags) == order and not np.isnan(lags).any()
+        is_origin = has_lags or (
+            model.gaps.marginalize
+            and (at_origin is None or partly_seen_rows(self._as_series(rows[-1:]))[0])
+        )
+        at_origin, n_later = (belief, 0) if is_origin else (at_origin, n_later + 1)
+        if has_lags:
+            rows = rows[len(rows) - order :]
+        elif len(rows) > order + LOOKBACK:  # forget the oldest row after the lags
+            if at_origin is not None and n_later > LOOKBACK:
+                at_origin = self._filter_last(at_origin, rows[: order + 1])[0]
+                n_later -= 1
+            rows = np.delete(rows, order, axis=0)
+        self.memory = Memory(belief, rows, has_lags, at_origin, n_later, n_far)
+        return log_evidence
+
+    def update(self, row: Array, is_complete: bool) -> float:
+        """Take in a row of floats; return its log density, which is zero in a gap."""
+        (log_proba, variances, _), lags, has_lags = self.memory[:3]
+        if is_complete and has_lags and log_proba is not None:
+            flat = np.concatenate((_CONSTANT, lags.ravel(), row))
+            if (found := self._score(flat[self._places], variances)) is not None:
+                belief, log_evidence = self._weigh(
+                    self._advance(log_proba, row), *found
+                )
+                lags = flat[1 + len(row) :].reshape(lags.shape)
+                self.memory = Memory(belief, lags, True, belief)
+                return log_evidence
+        self.model.emissions.check_values(self._as_series(row[None]))
+        return self._take_any(row, is_judged=False)
