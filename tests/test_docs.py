@@ -1,5 +1,6 @@
 """The manual's code and the examples run, and the manual is complete."""
 
+import ast
 import importlib
 import re
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import skregime
 from skregime._core import limits
 
 ROOT = Path(__file__).parent.parent
@@ -20,8 +22,6 @@ EXAMPLES = {
     "hamilton": ([], "log-likelihood -181.2633"),
     "unemployment_labels": ([], "Log loss from 1990 on: 0.9"),
     "sktime_benchmark": (["2"], "mean ratio to AR"),
-    "value_at_risk": ([], "rate of breaches"),
-    "purchases": ([], "Lags chosen: 1"),
     "dask_cluster": (["20"], "Fitted 20 series"),
 }
 
@@ -75,6 +75,29 @@ def test_the_api_page_has_every_public_name(module):
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = importlib.import_module(f"skregime{module}").__all__
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_gallery_asks_questions_and_shows_every_estimator():
+    """The build of the site runs these examples."""
+    paths = ROOT.glob("examples/gallery/*.py")
+    scripts = [path.read_text(encoding="utf-8") for path in paths]
+    assert all(script.splitlines()[0].endswith("?") for script in scripts)
+    for name, member in vars(skregime).items():
+        if isinstance(member, type) and hasattr(member, "fit"):
+            assert any(f"{name}(" in script for script in scripts), name
+
+
+def test_the_warnings_that_the_manual_quotes_are_in_the_code():
+    text = (ROOT / "docs" / "which-model.md").read_text(encoding="utf-8")
+    quoted = re.findall(r'^\| "(.+?)" \|', text, re.MULTILINE)
+    strings = "\n".join(
+        node.value
+        for path in ROOT.glob("skregime/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    assert quoted
+    assert [words for words in quoted if words not in strings] == []
 
 
 def test_every_limit_is_stated_in_a_row_of_its_own():
