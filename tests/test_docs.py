@@ -29,6 +29,7 @@ EXAMPLES = {
 LIMITS = {
     "MAX_STATES": "States",
     "MAX_HISTORIES": "Histories",
+    "MAX_DURATION": "`min_duration`",
     "MAX_ERRORS": "Parameters for which",
     "MAX_WIDTH": "Channels, their lags",
     "MAX_CHANNELS": "Channels, if",

@@ -70,7 +70,7 @@ def drift(data):
     total = np.nansum(model.score_samples(X))
     means = stream.forecast(10).mean, model.forecast(10, X).mean
     print(
-        f"probabilities {worst:.0e}, forecasts {np.abs(means[0] - means[1]).max():.0e}, "
+        f"probabilities {worst:.0e}, forecasts {np.ptp(means, axis=0).max():.0e}, "
         f"log-likelihood {abs(stream.log_likelihood / total - 1):.0e} of itself; "
         f"pickles of {sizes} bytes"
     )
@@ -87,7 +87,7 @@ def least_stay(data):
 
 
 def chest(data):
-    """Accuracy on the unlabelled rows, by the share that is known and the least stay."""
+    """Accuracy on the unlabelled rows, by the known share and the least stay."""
     results = []
     for path in sorted((data / "chest").glob("*.csv")):
         X = pd.read_csv(path)

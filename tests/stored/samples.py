@@ -8,6 +8,7 @@ Given a folder as its argument, it writes there instead.
 import json
 import pickle
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,15 @@ from skregime._core.storage import FORMAT
 from skregime.sktime import AutoRegimeForecaster, RegimeDetector, RegimeForecaster
 
 FOLDER = Path(__file__).parent
+
+STREAMS = {
+    "stays": "MarkovSwitchingAR-stays",
+    "given": "MarkovSwitchingAR-extended",
+    "gaps": "MarkovSwitchingAR-robust",
+    "volatility": "MarkovSwitchingAR-garch",
+    "labels": "LavaCat",
+    "lags": "LavaCat-laplace",
+}
 
 
 def make_data():
@@ -92,13 +102,16 @@ def fit_samples():
             1, volatility="garch", **seeded
         ),
         "LavaCat-laplace": skregime.LavaCat("laplace", lags=1, exog_features=["z"]),
+        "MarkovSwitchingAR-stays": skregime.MarkovSwitchingAR(min_duration=4, **seeded),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),
     }
     fitted = {name: model.fit(input_for(name)) for name, model in estimators.items()}
     fitted["RegimeForecaster"].predict([1, 2])  # which stores the horizon
-    return fitted | {"Forecast": fitted["MarkovSwitchingAR"].forecast(3)}
+    streams = {f"Stream-{name}": fitted[own].stream() for name, own in STREAMS.items()}
+    streams["Stream-gaps"].update(None)
+    return fitted | streams | {"Forecast": fitted["MarkovSwitchingAR"].forecast(3)}
 
 
 def spell(*tables):
@@ -112,6 +125,14 @@ def outputs(name, model):
     X, kind = input_for(name), name.partition("-")[0]
     if name == "Forecast":
         found = {"frame": model.to_frame(0.9), "shape": model.sample(2).shape}
+    elif kind == "Stream":
+        rows, model = input_for(STREAMS[name.partition("-")[2]])[:5], deepcopy(model)
+        found = {"states": [model.update(row) for row in np.asarray(rows)]}
+        forecast = model.forecast(1, exog=[0.1] if rows.ndim == 2 else None)
+        found["forecast"] = (
+            forecast if hasattr(forecast, "axes") else forecast.to_frame()
+        )
+        found["log_likelihood"] = model.log_likelihood
     elif kind.endswith("RegimeForecaster"):
         found = {"quantiles": model.predict_quantiles([-1, 1, 3])}
     elif kind == "RegimeDetector":

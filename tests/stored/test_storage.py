@@ -56,7 +56,9 @@ def test_a_stored_sample_can_be_stored_again_in_plain_values(path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "path", [path for path in STORED if path.stem != "Forecast"], ids=name_path
+    "path",
+    [path for path in STORED if not path.stem.startswith(("Forecast", "Stream"))],
+    ids=name_path,
 )
 def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
     model = clone(pickle.loads(path.read_bytes()))
