@@ -1,9 +1,20 @@
 """Seeded k-means, for starts and for clustering segments."""
 
 import numpy as np
-from scipy.cluster import vq
 
+from skregime._core.parallel import draw_index
 from skregime._core.typing import Array
+from skregime._kernels.kmeans import assign, move_centres
+
+# The centres have settled once the mean distance to them changes by less than this.
+_TOLERANCE = 1e-3
+
+
+def find_nearest(points: Array, centres: Array) -> Array:
+    """Return the nearest centre to each point."""
+    labels = np.empty(len(points), np.intp)
+    assign(np.ascontiguousarray(points), centres, labels, np.empty(len(points)))
+    return labels
 
 
 def kmeans(
@@ -11,16 +22,20 @@ def kmeans(
 ) -> tuple[Array, Array]:
     """Return at most `n_clusters` centres, and the nearest one to each point.
 
-    SciPy's routine drops empty clusters without a warning, and costs a tenth of
-    scikit-learn's on small input. It only lacks k-means++ seeding.
+    The seeds are those of k-means++, and empty clusters are dropped. On the small inputs
+    of a start, the routines of SciPy and scikit-learn spend most of their time in Python.
     """
-    seeds = [points[rng.integers(len(points))]]
-    distance = np.full(len(points), np.inf)
-    for _ in range(n_clusters - 1):
-        distance = np.minimum(distance, ((points - seeds[-1]) ** 2).sum(axis=1))
-        if distance.any():
-            seeds.append(points[rng.choice(len(points), p=distance / distance.sum())])
-    if len(seeds) == 1:  # SciPy would read one number as the count of clusters
-        return points.mean(axis=0, keepdims=True), np.zeros(len(points), np.intp)
-    centres = vq.kmeans(points, np.array(seeds), thresh=1e-3, check_finite=False)[0]
-    return centres, vq.vq(points, centres, check_finite=False)[0]
+    points = np.array(points, float, order="C")
+    labels, squares = np.empty(len(points), np.intp), np.empty(len(points))
+    seeds = [rng.integers(len(points))]
+    before, total = np.inf, assign(points, points[seeds], labels, squares)
+    while len(seeds) < n_clusters and total > 0:
+        seeds.append(draw_index(squares, rng))
+        total = assign(points, points[seeds], labels, squares)
+    centres = points[seeds]
+    while True:
+        centres = centres[: move_centres(points, labels, centres)]
+        is_settled = not abs(before - total) > _TOLERANCE * len(points)
+        before, total = total, assign(points, centres, labels, squares)
+        if is_settled:
+            return centres, labels

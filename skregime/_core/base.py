@@ -92,6 +92,11 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
         """Return the log density of each row given the earlier ones."""
 
+    def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
+        """Return the total of the scores that are not NaN, and their count."""
+        scores = self.score_samples(X, groups=groups)
+        return float(np.nansum(scores)), int(np.count_nonzero(~np.isnan(scores)))
+
     def _align_for_groups(self, X: Data) -> None:
         """Fix whatever must be common to the fits of different groups of X."""
 
@@ -195,9 +200,10 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         score : float
             The mean of `score_samples` where it is not NaN. No penalty enters it.
         """
-        scores = self.score_samples(X, groups=groups)
-        weights = np.ones(len(scores))
-        if sample_weight is not None:
+        if sample_weight is None:
+            total, weight = self._sum_scores(X, groups)
+        else:
+            scores = self.score_samples(X, groups=groups)
             weights = np.asarray(sample_weight, dtype=float)
             valid = np.isfinite(weights) & (weights >= 0)
             if weights.shape != scores.shape or not valid.all():
@@ -205,13 +211,14 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
                     f"sample_weight must hold {len(scores)} finite numbers, one per "
                     "row, and none negative."
                 )
-        counted = ~np.isnan(scores) & (weights > 0)
-        if not counted.any():
+            counted = ~np.isnan(scores) & (weights > 0)
+            total, weight = (scores * weights)[counted].sum(), weights[counted].sum()
+        if not weight:
             raise ValueError(
                 "X has no row to score: each is missing, serves only as a lag, or has "
                 "no weight. Pass a longer stretch of the series."
             )
-        return float(np.average(scores[counted], weights=weights[counted]))
+        return float(total / weight)
 
     def _check_input_features(self, input_features: Data) -> None:
         """Refuse names other than those seen in `fit`, in scikit-learn's words."""

@@ -1,11 +1,13 @@
 """An autoregression laid out as a regression on its lags."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from skregime._core import scratch
 from skregime._core.checks import check_not_all_missing
 from skregime._core.input import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
@@ -170,10 +172,12 @@ def count_leading(bounds: Array, order: int) -> Array:
     A sequence with no row to model keeps its last as a gap, so it needs no special
     case further on.
     """
-    return np.minimum(order, np.diff(bounds) - 1)
+    return np.minimum(order, bounds[1:] - bounds[:-1] - 1)
 
 
 def _leading_rows(bounds: Array, order: int) -> Array:
+    if len(bounds) == 2 or not order:
+        return np.arange(min(order, bounds[1] - 1))
     leading = count_leading(bounds, order)
     skipped = np.cumsum(leading) - leading
     return np.repeat(bounds[:-1] - skipped, leading) + np.arange(leading.sum())
@@ -186,11 +190,19 @@ def modelled_rows(bounds: Array, order: int) -> Array:
     return kept
 
 
-def spread(per_row: Array, bounds: Array, order: int) -> Array:
-    """Extend a design's per-row values; leading rows copy the first modelled one."""
+def spread(per_row: Array, bounds: Array, order: int, fill: Array | float | None = None) -> Array:
+    """Extend a design's per-row values to the leading rows.
+
+    Those get `fill`, or else copy the first modelled row.
+    """
     leading = _leading_rows(bounds, order)
-    following = leading - np.arange(len(leading))
-    return np.insert(per_row, following, per_row[following], axis=0)
+    if not len(leading):
+        return per_row
+    extended = np.empty_like(per_row, shape=(bounds[-1], *per_row.shape[1:]))
+    rows = slice(len(leading), None) if len(bounds) == 2 else modelled_rows(bounds, order)
+    extended[rows] = per_row
+    extended[leading] = per_row[leading - np.arange(len(leading))] if fill is None else fill
+    return extended
 
 
 def check_width(order: int, columns: Columns) -> int:
@@ -204,21 +216,20 @@ def check_width(order: int, columns: Columns) -> int:
     return width
 
 
-def stack_lags(values: Array, exog: Array, order: int, rows: Array) -> Array:
-    """Return the columns of a design for some `rows`, given as a mask or positions.
+def stack_lags(values: Array, exog: Array, order: int, rows: Array | slice) -> Array:
+    """Return the columns of a design for some `rows`: a mask, positions or a slice.
 
     Missing values stay NaN, and the lags of the first rows wrap around.
     """
-    n_channels, first_exog = values.shape[1], 1 + order * values.shape[1]
-    n_rows = np.count_nonzero(rows) if rows.dtype == bool else len(rows)
-    columns = np.empty((first_exog + exog.shape[1] + n_channels, n_rows))
-    columns[0] = 1.0
-    for channel, column in enumerate(values.T):
-        columns[channel - n_channels] = column[rows]
-        for lag in range(1, order + 1):
-            columns[1 + (lag - 1) * n_channels + channel] = np.roll(column, lag)[rows]
-    for position, column in enumerate(exog.T, start=first_exog):
-        columns[position] = column[rows]
+    d, targets = values.shape[1], values[rows].T
+    columns = scratch.empty(1 + order * d + exog.shape[1] + d, targets.shape[1])
+    columns[0], columns[1 + order * d : -d], columns[-d:] = 1.0, exog[rows].T, targets
+    for lag in range(1, order + 1):
+        if isinstance(rows, slice) and rows.start >= lag:
+            earlier = values[rows.start - lag : rows.stop - lag]
+        else:
+            earlier = np.roll(values, lag, axis=0)[rows]
+        columns[1 + (lag - 1) * d : 1 + lag * d] = earlier.T
     return columns
 
 
@@ -240,11 +251,19 @@ def make_design(
     n_cells = len(exog) * (width + (n_hidden or n_states))
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
 
-    columns = stack_lags(series.values, exog, order, modelled_rows(bounds, order))
-    kept = np.append(0, np.cumsum(np.diff(bounds) - count_leading(bounds, order)))
-    gaps = has_nan(columns.T)
-    gaps[kept[:-1][np.diff(bounds) <= order]] = True
-    columns[:, gaps] = 0.0
+    lengths, n_rows = bounds[1:] - bounds[:-1], len(exog)
+    if len(lengths) == 1 or not order:  # the modelled rows lie in one stretch
+        first = min(order, n_rows - 1)
+        rows: Array | slice = slice(first, n_rows)
+        kept = np.maximum(bounds - first, 0)
+    else:
+        rows = np.flatnonzero(modelled_rows(bounds, order))
+        kept = np.append(0, (lengths - count_leading(bounds, order)).cumsum())
+    columns = stack_lags(series.values, exog, order, rows)
+    if math.isnan(series.table.min()) or lengths.min() <= order:
+        gaps = has_nan(columns.T)
+        gaps[kept[:-1][lengths <= order]] = True
+        columns[:, gaps] = 0.0
     design = Design(columns, kept, len(series.columns.channels), order)
     return add_features(design, series, order, n_states)
 

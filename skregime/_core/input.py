@@ -70,6 +70,14 @@ class Columns:
         return [self.names[position] for position in positions]
 
 
+def _take_columns(table: Array, positions: list[int]) -> Array:
+    first, count = positions[0] if positions else 0, len(positions)
+    is_run = positions == list(range(first, first + count))  # which needs no copy
+    taken = table[:, first : first + count] if is_run else table[:, positions]
+    taken.flags.writeable = False
+    return taken
+
+
 @dataclass(frozen=True)
 class Series:
     """One or more sequences of numbers, with NaN for what is missing."""
@@ -81,13 +89,13 @@ class Series:
 
     @property
     def values(self) -> Array:
-        """The modelled channels."""
-        return self.table[:, self.columns.channels]
+        """The modelled channels, read-only."""
+        return _take_columns(self.table, self.columns.channels)
 
     @property
     def exog(self) -> Array:
-        """The regressors."""
-        return self.table[:, self.columns.exog]
+        """The regressors, read-only."""
+        return _take_columns(self.table, self.columns.exog)
 
     def last_sequence(self, n_rows: int | None = None) -> "Series":
         """Return the last sequence, or its first rows."""
@@ -100,9 +108,13 @@ class Series:
         )
 
 
+def _is_numeric_array(X: Data) -> bool:
+    return type(X) is np.ndarray and X.dtype.kind in "fiub"
+
+
 def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
     """Return X as a pandas frame or an array, with a lone series as one column."""
-    if isinstance(X, pd.DataFrame):
+    if isinstance(X, pd.DataFrame) or (_is_numeric_array(X) and X.ndim == 2):
         return X
     if sparse.issparse(X):
         raise TypeError("Sparse data are not supported. Pass X.toarray().")
@@ -182,7 +194,14 @@ def read_table(
     _check_separator(table)
     # The name of a lone series is a caption, and binds nobody.
     is_lone = isinstance(X, pd.Series)
-    if estimator is not None and (reset or not is_lone):
+    # An array of the right width, after a fit without names, has nothing to check.
+    is_settled = (
+        not reset
+        and isinstance(table, np.ndarray)
+        and table.shape[1] == getattr(estimator, "n_features_in_", None)
+        and not hasattr(estimator, "feature_names_in_")
+    )
+    if estimator is not None and not is_settled and (reset or not is_lone):
         checked = np.empty((1, 1)) if is_lone else table
         validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return table, name_labels(getattr(table, "columns", range(table.shape[1])))
@@ -205,20 +224,20 @@ def _numeric_column(column: pd.Series, name: str) -> Array:
     return np.where(missing, np.nan, entries).astype(np.float64)
 
 
-def as_numbers(table: Array | pd.DataFrame, names: list[str]) -> Array:
-    """Return a float copy of a table; refuse text, dates and infinite values."""
-    if table.shape[1] and (
-        isinstance(table, pd.DataFrame) or table.dtype.kind not in "fiub"
-    ):
+def as_numbers(table: Array | pd.DataFrame, names: list[str], copy: bool = True) -> Array:
+    """Return a table as floats; refuse text, dates and infinite values."""
+    kinds = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
+    if not all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in kinds) and table.shape[1]:
         frame = pd.DataFrame(table)
         table = np.column_stack(
             [_numeric_column(frame.iloc[:, i], name) for i, name in enumerate(names)]
         )
-    numbers = check_array(
-        np.asarray(table), dtype=np.float64, copy=True, ensure_all_finite=False
-    )
-    too_large = np.abs(numbers) > MAX_MAGNITUDE
-    if too_large.any():
+    if not table.size:
+        check_array(np.asarray(table))  # which refuses it in scikit-learn's words
+    numbers = np.array(table, dtype=np.float64, copy=copy or None)
+    if -MAX_MAGNITUDE <= numbers.min() and numbers.max() <= MAX_MAGNITUDE:
+        return numbers
+    if (too_large := np.abs(numbers) > MAX_MAGNITUDE).any():
         row, column = np.argwhere(too_large)[0]
         raise ValueError(
             f"Column {names[column]!r} holds {numbers[row, column]} in row {row}. "
@@ -291,7 +310,7 @@ def read_series(
     table, names = read_table(estimator, X, reset=fitting)
     if not len(table):
         raise ValueError("X has no rows (0 samples). Pass one row per time point.")
-    numbers = as_numbers(table, names)
+    numbers = as_numbers(table, names, copy=fitting)  # only a fit may keep it
     if columns is None:
         columns = _assign_roles(names, estimator)
         _check_numbered_columns(table, columns)

@@ -15,7 +15,7 @@ from sklearn.utils import check_random_state
 from tqdm import tqdm
 
 from skregime._core.sklearn import Interval
-from skregime._core.typing import Seed
+from skregime._core.typing import Array, Seed
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -41,6 +41,12 @@ def make_generator(random_state: Seed) -> np.random.Generator:
 def draw_seeds(random_state: Seed, count: int) -> list[int]:
     """Return one seed per task."""
     return make_generator(random_state).integers(2**31 - 1, size=count).tolist()
+
+
+def draw_index(weights: Array, rng: np.random.Generator) -> int:
+    """Draw a position by its weight, as `rng.choice` would, but without its checks."""
+    totals = weights.cumsum()
+    return int(totals.searchsorted(rng.random() * totals[-1], side="right"))
 
 
 def checkpoint() -> None:

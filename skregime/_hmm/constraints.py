@@ -52,8 +52,13 @@ class Constraints:
     @property
     def is_diagonal(self) -> bool:
         """Whether there are several channels, and none has a weight in another."""
-        has_own_lags = self.coef_structure == "diagonal" or not self.order
-        return self.n_channels > 1 and has_own_lags and self.covariance_type == "diag"
+        are_apart = self.has_own_lags or not self.order
+        return self.n_channels > 1 and are_apart and self.covariance_type == "diag"
+
+    @property
+    def has_own_lags(self) -> bool:
+        """Whether the channels differ in their regressors."""
+        return self.coef_structure == "diagonal" and self.order > 0 and self.n_channels > 1
 
     def used_by(self, channel: int) -> Array:
         """Mark the regressors that a channel may have."""

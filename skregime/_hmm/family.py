@@ -149,11 +149,15 @@ class Emissions(ABC):
     @property
     def arrays(self) -> dict[str, Array]:
         """The fields that hold parameters."""
-        return {k: v for k, v in vars(self).items() if k != "order"}
+        arrays = vars(self).copy()
+        del arrays["order"]
+        return arrays
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other fields, more quickly than `dataclasses.replace`."""
-        return type(self)(**vars(self) | changes)
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
 
     # The data
 
@@ -246,6 +250,11 @@ class Emissions(ABC):
     def is_m_step_exact(cls, training: TrainingSet) -> bool:
         """Tell whether `maximise` always gains, rather than just heads uphill."""
         return True
+
+    @classmethod
+    def is_least_squares(cls, training: TrainingSet) -> bool:
+        """Tell whether `as_regression` is the whole model, and its M-step least squares."""
+        return False
 
     def expect(self, training: TrainingSet, proba: Array) -> float:
         """Return the expected log density, less the penalty."""

@@ -16,7 +16,7 @@ def extend_labels(path: Array, bounds: Array, model: HMM) -> Array:
     """Label the leading rows as the first modelled one, if its state can stay."""
     labels = spread(path, bounds, model.n_leading)
     can_stay = model.transitions.average_matrix.diagonal() > 0
-    if not can_stay.all():
+    if model.n_leading and not all(can_stay.tolist()):
         states = np.arange(model.n_states)
         before = np.where(can_stay, states, model.transitions.matrix.argmax(axis=0))
         leading = count_leading(bounds, model.n_leading)

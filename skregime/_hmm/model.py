@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skregime._core import scratch
 from skregime._core.design import Design, modelled_rows
 from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling
@@ -13,7 +14,9 @@ from skregime._core.typing import Array
 from skregime._hmm.family import Emissions, add_by_state
 from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._hmm.transitions import Transitions, advance, find_edges
-from skregime._kernels import chain, durations, scaled
+from skregime._kernels import chain, durations, scaled, viterbi
+
+_SAFE_MOVE = 1e-30
 
 
 class Posterior(NamedTuple):
@@ -64,6 +67,12 @@ class HMM:
         """How many rows at the start of a sequence serve only as lags."""
         return 0 if self.gaps.marginalize else self.order
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the hidden states are the states, and follow one matrix throughout."""
+        chain = self.transitions
+        return not (self.emissions.memory or chain.logit) and chain.min_duration is None
+
     def select(self, states: Array) -> "HMM":
         """Return the model with its states in another order."""
         return HMM(
@@ -109,18 +118,32 @@ class HMM:
 
     def log_density(self, design: Design, out: Array | None = None) -> Array:
         """Return the log density of each row in each hidden state that it may be in."""
-        table = np.empty((self.n_hidden, design.n_rows)) if out is None else out
+        table = scratch.empty(self.n_hidden, design.n_rows) if out is None else out
         self.emissions.log_density(design, table)
         if design.excluded is not None:
             np.putmask(table, design.excluded, -np.inf)
         return table
 
+    def log_likelihood(self, design: Design) -> float:
+        """Return the log density of all the rows."""
+        if self.is_plain:
+            passes = scaled.Passes(self.log_density(design), design.bounds)
+            found = passes.forward(self.transitions.initial, self.transitions.matrix)
+            if not math.isnan(found):
+                return found
+        return float(self.filter(design).log_evidence.sum())
+
     def filter(self, design: Design) -> Filtered:
         """Run the chain forward."""
-        return self.filter_table(self.log_density(design), design)
-
-    def filter_table(self, table: Array, design: Design) -> Filtered:
-        """Run the chain forward through log densities, which are overwritten."""
+        table, transitions = self.log_density(design), self.transitions
+        # If some moves are forbidden, a probability that underflows may matter later.
+        if self.is_plain and transitions.matrix.min() >= _SAFE_MOVE:
+            passes = scaled.Passes(table, design.bounds)
+            log_evidence = passes.filter(transitions.initial, transitions.matrix)
+            if log_evidence is not None:
+                with np.errstate(divide="ignore"):
+                    return Filtered(table, log_evidence, np.log(table[:, -1]))
+            self.log_density(design, table)
         if self.transitions.min_duration is not None:
             ages = self._chain_of_ages(design)
             return Filtered(
@@ -154,12 +177,11 @@ class HMM:
             )
             moves = durations.smooth(out, bounds, moving[0], moving[1], tape)
         else:
-            if len(out) == len(transitions.initial) and not design.features.size:
-                found = scaled.forward_backward(
-                    out, bounds, transitions.initial, transitions.matrix
-                )
-                if not math.isnan(found[0]):
-                    return Posterior(*found)
+            if self.is_plain:
+                passes = scaled.Passes(out, bounds)
+                found = passes.smooth(transitions.initial, transitions.matrix)
+                if not math.isnan(found):
+                    return Posterior(found, passes.moves, passes.first)
                 self.log_density(design, out)
             # The recursions in logarithms are slower, but suit any chain.
             initial, matrices = self._chain(design)
@@ -172,7 +194,7 @@ class HMM:
 
     def smoothed(self, design: Design) -> tuple[Array, float]:
         """Return the smoothed hidden probabilities and the log-likelihood."""
-        proba = np.empty((self.n_hidden, design.n_rows))
+        proba = scratch.empty(self.n_hidden, design.n_rows)
         return proba, float(self.smooth(design, proba).log_likelihood)
 
     def decode(self, design: Design, decoder: str = "viterbi") -> Array:
@@ -204,9 +226,11 @@ def exclude_states(
 def decode_table(
     table: Array, bounds: Array, initial: Array, matrices: Array, decoder: str
 ) -> Array:
-    """Label rows from their log densities."""
+    """Label rows from their log densities, which may be overwritten."""
     with np.errstate(divide="ignore"):
-        log_chain = np.log(initial), np.log(matrices)
-    return (chain.viterbi if decoder == "viterbi" else chain.greedy)(
-        table, bounds, *log_chain
-    )
+        log_initial, log_matrices = np.log(initial), np.log(matrices)
+    if decoder != "viterbi":
+        return chain.greedy(table, bounds, log_initial, log_matrices)
+    if len(initial) > 1 or matrices.shape[:2] != (1, len(table)):
+        return chain.viterbi(table, bounds, log_initial, log_matrices)
+    return viterbi.decode(table, bounds, log_initial[0], log_matrices[0])

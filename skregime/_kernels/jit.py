@@ -14,7 +14,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import cgutils
-from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import is_jitted, lower_builtin, register_jitable, type_callable
 
 from skregime._kernels.cache import KernelCache, find_folder
 from skregime._kernels.typing import Array
@@ -154,3 +155,37 @@ def _lower_on_stack(context: Any, builder: Any, signature: Any, args: Any) -> An
         array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None
     )
     return array._getvalue()
+
+
+def find_address(function: Any, *arguments: Any) -> Any:
+    """Compile a kernel for arguments like these, and return what `call` takes."""
+    if not is_jitted(function):
+        return lambda *given: function(*given, *arguments[len(given) :])
+    signature = tuple(map(numba.typeof, arguments))
+    function.compile(signature)
+    compiled = function.overloads[signature]
+    assert compiled.signature.return_type in (numba.float64, numba.none)
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def call(address: Any, *arguments: Any) -> float:
+    """Call a kernel that returns a float or nothing, from another kernel.
+
+    A call by name would compile it again, as part of its caller. But nothing checks that
+    the arguments have the types that `find_address` was given, so they must.
+    """
+    return address(*arguments)
+
+
+@infer_global(call)
+class _TypeCall(AbstractTemplate):
+    def generic(self, arguments: tuple, keywords: dict) -> Any:
+        return numba.float64(*map(numba.types.unliteral, arguments))
+
+
+@lower_builtin(call, numba.types.Integer, numba.types.VarArg(numba.types.Any))
+def _lower_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kinds, convention = signature.args[1:], context.call_conv
+    pointer = convention.get_function_type(numba.float64, kinds).as_pointer()
+    callee = builder.inttoptr(args[0], pointer)
+    return convention.call_function(builder, callee, numba.float64, kinds, args[1:])[1]

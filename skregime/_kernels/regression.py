@@ -13,7 +13,7 @@ ABSENT, OWN, SHARED = 0, 1, 2
 _COLLINEAR = 1e-13
 
 # A state with less weight than this, in rows, keeps the parameters it had.
-_EMPTY = 1e-8
+EMPTY = 1e-8
 
 
 @kernel
@@ -144,8 +144,8 @@ def update_weights(
     sweep(swept, roles, updated)
     if len(shared):
         _fit_shared(swept, roles, shared, cholesky, updated)
-    if min(sizes.tolist()) < _EMPTY:
-        kept = (sizes[:, None, None] < _EMPTY) & (roles[:, None] != SHARED)
+    if min(sizes.tolist()) < EMPTY:
+        kept = (sizes[:, None, None] < EMPTY) & (roles[:, None] != SHARED)
         return np.where(kept, weights, updated)
     return updated
 
@@ -171,7 +171,7 @@ def update_restricted(
     sweep(system, np.full((1, len(unknowns)), OWN, np.int8), solution)
     updated = np.zeros(weights.size)
     updated[unknowns] = solution.ravel()
-    kept = (sizes[:, None, None] < _EMPTY) & (roles == OWN)
+    kept = (sizes[:, None, None] < EMPTY) & (roles == OWN)
     return np.where(kept, weights, updated[places])
 
 
@@ -201,6 +201,28 @@ def residual_covariance(gram: Array, weights: Array, size: float) -> Array:
     return covariance[0]
 
 
+@kernel
+def fill_cholesky(
+    gram: Array, weights: Array, sizes: Array, floor: Array, pooled: bool, diagonal: bool, out: Array
+) -> None:
+    """Write the factors of the best covariances for the given coefficients."""
+    short_loops()
+    n_states, n_channels, _ = out.shape
+    count, totals = 1 if pooled else n_states, on_stack((n_states,))
+    for k in range(n_states):
+        totals[k] = 0.0
+        totals[k % count] += sizes[k]
+        for i in range(n_channels):
+            for j in range(n_channels):
+                out[k, i, j] = 0.0
+    _add_scatter(gram, weights, totals, out[:count])
+    for k in range(n_states):
+        for i in range(n_channels):
+            for j in range(n_channels):
+                out[k, i, j] = 0.0 if diagonal and i != j else out[k % count, i, j]
+    _factorise(out, floor)
+
+
 def update_cholesky(
     gram: Array,
     sizes: Array,
@@ -210,13 +232,9 @@ def update_cholesky(
     pooled: bool,
     diagonal: bool,
 ) -> Array:
-    """Return the factors of the best covariances for the given coefficients."""
-    sizes = sizes.sum(keepdims=True) if pooled else sizes
-    updated = np.zeros((len(sizes), len(floor), len(floor)))
-    _add_scatter(gram, weights, sizes, updated)
-    if diagonal:
-        updated *= np.eye(len(floor))
-    _factorise(updated, floor)
-    if min(sizes.tolist()) < _EMPTY:
-        return np.where(sizes[:, None, None] < _EMPTY, cholesky, updated)
-    return updated.repeat(len(gram), axis=0) if pooled else updated
+    """Return what `fill_cholesky` writes; an empty state keeps its factor."""
+    updated = np.empty((len(gram), len(floor), len(floor)))
+    fill_cholesky(gram, weights, sizes, floor, pooled, diagonal, updated)
+    if (max if pooled else min)(sizes.tolist()) < EMPTY:
+        return np.where(sizes[:, None, None] < EMPTY, cholesky, updated)
+    return updated

@@ -6,11 +6,12 @@ inexact, and the recursions in `chain` take over.
 """
 
 import math
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 
 import numpy as np
 
-from skregime._kernels.jit import BLOCK, kernel, on_stack, reduction
+from skregime._kernels.jit import BLOCK, kernel, on_stack, short_loops
+from skregime._kernels.lanes import WIDTH, full, load, load_column, pad, store, unroll
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp, fast_sum
 
@@ -19,17 +20,15 @@ from skregime._kernels.vector import fast_exp, fast_sum
 _LEAST_SHARE = 1e-70
 _RESCALE_BELOW = 1e-30
 
-# A version with the loops over states unrolled takes about a second to compile for each
-# count of states. On fewer rows than this it would save little beside Python's share.
-_MAX_UNROLLED = 8
-_LEAST_UNROLLED_ROWS = 500
+NO_ROWS = np.empty(0)
 
 
 @kernel
-def _exponentiate(table: Array, bounds: Array, initial: Array) -> float:
+def exponentiate(table: Array, bounds: Array, initial: Array, shifts: Array) -> float:
     """Turn log densities into shares of each row's largest; sum those largest.
 
-    The first row of each sequence takes in the `initial` probabilities.
+    The first row of each sequence takes in the `initial` probabilities. `shifts` gets
+    each row's largest, unless it is empty.
     """
     n_states, n_rows = table.shape
     for k in range(n_states):
@@ -58,14 +57,20 @@ def _exponentiate(table: Array, bounds: Array, initial: Array) -> float:
                 table[k, first + last] = fast_exp(
                     table[k, first + last] - largest[last]
                 )
+        for t in range(size if len(shifts) else np.uint64(0)):
+            shifts[first + t] = largest[t]
         total += fast_sum(largest[:size])
     return total
 
 
-def _forward(table: Array, bounds: Array, transition: Array, states: Sized) -> float:
+@kernel
+def _forward_unrolled(
+    table: Array, bounds: Array, transition: Array, ratios: Array, states: Sized
+) -> float:
     """Filter, each row up to a factor; return the log-likelihood, or NaN if unsafe.
 
-    Of `states`, only the length is used.
+    `ratios` gets each row's density given the earlier ones, unless it is empty. Of
+    `states`, only the length is used.
     """
     n_states = len(states)
     filtered, predicted = on_stack((states,)), on_stack((states,))
@@ -79,13 +84,15 @@ def _forward(table: Array, bounds: Array, transition: Array, states: Sized) -> f
             predicted[k] = 1.0  # the first densities hold the initial probabilities
         total = 1.0
         for t in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
-            least = total * _LEAST_SHARE
+            before, least = total, total * _LEAST_SHARE
             total = -0.0
             for k in range(n_states):
                 if predicted[k] < least:
                     return np.nan
                 filtered[k] = predicted[k] * table[k, t]
                 total += filtered[k]
+            if len(ratios):
+                ratios[t] = total / before
             if total < _RESCALE_BELOW:
                 log_likelihood += np.log(total)
                 for k in range(n_states):
@@ -100,13 +107,14 @@ def _forward(table: Array, bounds: Array, transition: Array, states: Sized) -> f
     return log_likelihood
 
 
-def _backward(
+@kernel
+def _backward_unrolled(
     table: Array,
     bounds: Array,
     transition: Array,
-    states: Sized,
     moves: Array,
     first: Array,
+    states: Sized,
 ) -> None:
     """Smooth, and fill in the expected counts of moves and of first states."""
     n_states = len(states)
@@ -116,7 +124,7 @@ def _backward(
     for k in range(n_states):
         for j in range(n_states):
             step[k, j] = into[j, k] = transition[k, j]
-            pairs[k, j] = 0.0
+            pairs[k, j] = first[k] = 0.0
     for s in range(len(bounds) - 1):
         last = bounds[s + 1] - 1
         total = 0.0
@@ -148,27 +156,125 @@ def _backward(
             moves[k, j] = pairs[k, j] * step[k, j]
 
 
-# Sums in any order let long loops over states vectorise, but slow the unrolled ones.
-_UNROLLED = kernel(_forward), kernel(_backward)
-_GENERAL = reduction(_forward), reduction(_backward)
+@kernel
+def _forward(table: Array, bounds: Array, transition: Array, ratios: Array) -> float:
+    """Do as `_forward_unrolled`, for any number of states."""
+    short_loops()
+    n_states = len(table)
+    size = (n_states + WIDTH - 1) // WIDTH * WIDTH
+    step, work = on_stack((n_states, size)), on_stack((1, size))
+    pad(transition, step)
+    log_likelihood = 0.0
+    for s in range(len(bounds) - 1):
+        for k in range(n_states):
+            work[0, k] = 1.0
+        total = 1.0
+        for t in range(np.uint64(bounds[s]), np.uint64(bounds[s + 1])):
+            before, total = total, -0.0
+            for k in range(n_states):
+                if work[0, k] < before * _LEAST_SHARE:
+                    return np.nan
+                table[k, t] *= work[0, k]
+                total += table[k, t]
+            if len(ratios):
+                ratios[t] = total / before
+            if total < _RESCALE_BELOW:
+                log_likelihood += np.log(total)
+                for k in range(n_states):
+                    table[k, t] /= total
+                total = 1.0
+            for j in range(0, size, WIDTH):
+                inflow = table[0, t] * load(step, 0, j, WIDTH)
+                for k in range(1, n_states):
+                    inflow += table[k, t] * load(step, k, j, WIDTH)
+                store(work, 0, j, WIDTH, inflow)
+        log_likelihood += np.log(total)
+    return log_likelihood
 
 
-def forward_backward(
-    table: Array, bounds: Array, initial: Array, transition: Array
-) -> tuple[float, Array, Array]:
-    """Turn log densities into smoothed probabilities, in place.
+@kernel
+def _backward(
+    table: Array, bounds: Array, transition: Array, moves: Array, first: Array
+) -> None:
+    """Do as `_backward_unrolled`, for any number of states."""
+    short_loops()
+    n_states = len(table)
+    size = (n_states + WIDTH - 1) // WIDTH * WIDTH
+    step, into = on_stack((n_states, size)), on_stack((n_states, size))
+    pairs, smoothed = on_stack((n_states, size)), on_stack((1, size))
+    ratio = on_stack((1, size))
+    for k in range(n_states):
+        first[k] = 0.0
+        for j in range(size):
+            step[k, j] = transition[k, j] if j < n_states else 1.0
+            into[k, j] = transition[j, k] if j < n_states else 0.0
+            pairs[k, j] = smoothed[0, j] = 0.0
+    for s in range(len(bounds) - 1):
+        last, total = np.uint64(bounds[s + 1] - 1), 0.0
+        for k in range(n_states):
+            total += table[k, last]
+        for k in range(n_states):
+            table[k, last] = smoothed[0, k] = table[k, last] / total
+        for row in range(bounds[s + 1] - 2, bounds[s] - 1, -1):
+            t = np.uint64(row)
+            for j in range(0, size, WIDTH):
+                inflow = table[0, t] * load(step, 0, j, WIDTH)
+                for k in range(1, n_states):
+                    inflow += table[k, t] * load(step, k, j, WIDTH)
+                store(ratio, 0, j, WIDTH, load(smoothed, 0, j, WIDTH) * (1.0 / inflow))
+            for k in range(0, size, WIDTH):
+                filtered, outflow = load_column(table, k, t), full(-0.0)
+                for j in range(n_states):
+                    outflow += ratio[0, j] * load(into, j, k, WIDTH)
+                    flow = load(pairs, j, k, WIDTH) + ratio[0, j] * filtered
+                    store(pairs, j, k, WIDTH, flow)
+                store(smoothed, 0, k, WIDTH, filtered * outflow)
+            for k in range(n_states):
+                table[k, t] = smoothed[0, k]
+        for k in range(n_states):
+            first[k] += smoothed[0, k]
+    for k in range(n_states):
+        for j in range(n_states):
+            moves[k, j] = pairs[j, k] * step[k, j]
 
-    Returns the log-likelihood and the expected counts of moves and of first states.
-    The log-likelihood is NaN, and the rest meaningless, if the pass gave up.
-    """
-    n_states, n_rows = table.shape
-    # A tuple's length is part of its type, so Numba compiles one version per count.
-    is_unrolled = n_states <= _MAX_UNROLLED and n_rows >= _LEAST_UNROLLED_ROWS
-    states = (0,) * n_states if is_unrolled else initial
-    forward, backward = _UNROLLED if is_unrolled else _GENERAL
-    moves, first = np.zeros(transition.shape), np.zeros(len(initial))
-    log_likelihood = _exponentiate(table, bounds, initial)
-    log_likelihood += forward(table, bounds, transition, states)
-    if not math.isnan(log_likelihood):
-        backward(table, bounds, transition, states, moves, first)
-    return log_likelihood, moves, first
+
+def choose_passes(states: tuple) -> tuple[Callable, Callable]:
+    """Return the forward and the backward kernel, given the result of `unroll`."""
+    return (_forward_unrolled, _backward_unrolled) if states else (_forward, _backward)
+
+
+class Passes:
+    """The passes over a table of log densities, which they overwrite."""
+
+    def __init__(self, table: Array, bounds: Array) -> None:
+        n_states, n_rows = table.shape
+        self.table, self._bounds = table, bounds
+        self.moves, self.first = np.empty((n_states, n_states)), np.empty(n_states)
+        self._states = unroll(n_states, n_rows)
+        self._forward, self._backward = choose_passes(self._states)
+
+    def forward(self, initial: Array, transition: Array) -> float:
+        """Filter up to a factor; return the log-likelihood, or NaN if unsafe."""
+        table, bounds = self.table, self._bounds
+        shift = exponentiate(table, bounds, initial, NO_ROWS)
+        return shift + self._forward(table, bounds, transition, NO_ROWS, *self._states)
+
+    def filter(self, initial: Array, transition: Array) -> Array | None:
+        """Filter; return each row's log density given the earlier ones, if safe."""
+        table, bounds = self.table, self._bounds
+        shifts, ratios = np.empty(table.shape[1]), np.empty(table.shape[1])
+        exponentiate(table, bounds, initial, shifts)
+        if math.isnan(self._forward(table, bounds, transition, ratios, *self._states)):
+            return None
+        shifts += np.log(ratios, out=ratios)
+        table /= table.sum(axis=0, out=ratios)
+        return shifts
+
+    def smooth(self, initial: Array, transition: Array) -> float:
+        """Smooth, fill in `moves` and `first`, and return what `forward` does."""
+        if not math.isnan(log_likelihood := self.forward(initial, transition)):
+            counts = self.moves, self.first
+            self._backward(self.table, self._bounds, transition, *counts, *self._states)
+        return log_likelihood
+
+

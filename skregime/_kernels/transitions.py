@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
 from skregime._kernels.typing import Array
 
 # An allowed move keeps this probability, so that new data can always make it.
@@ -13,7 +13,7 @@ _ROUNDING, _MAX_HALVINGS = 1e-14, 10
 
 
 @kernel
-def _reduce_states(transition: Array, reduced: Array, shares: Array) -> None:
+def fill_stationary(transition: Array, reduced: Array, shares: Array) -> None:
     """Fold the states into one another, last first (Grassmann, Taksar and Heyman).
 
     Nothing is subtracted, so rare moves keep their precision. The diagonal of `reduced`
@@ -46,7 +46,7 @@ def _reduce_states(transition: Array, reduced: Array, shares: Array) -> None:
 def stationary(transition: Array) -> Array:
     """Return the long-run state shares of a chain whose states all communicate."""
     shares = np.empty(len(transition))
-    _reduce_states(transition, np.empty(transition.shape), shares)
+    fill_stationary(transition, np.empty(transition.shape), shares)
     return shares
 
 
@@ -83,13 +83,14 @@ def stationary_gradient(transition: Array, first: Array) -> Array:
     Each row is centred so that its mean under that row's probabilities is zero.
     """
     gradient, shares = np.empty(transition.shape), np.empty(len(transition))
-    _reduce_states(transition, gradient, shares)
+    fill_stationary(transition, gradient, shares)
     _differentiate(transition, first, shares, gradient)
     return gradient
 
 
 @kernel
-def _normalise(counts: Array, allowed: Array, out: Array) -> None:
+def fill_normalised(counts: Array, allowed: Array, out: Array) -> None:
+    """Write what `normalise` returns; `out` may be `counts`."""
     short_loops()
     for i in range(len(counts)):
         total, raised = 1e-300, 0.0
@@ -105,14 +106,13 @@ def _normalise(counts: Array, allowed: Array, out: Array) -> None:
 def normalise(counts: Array, allowed: Array) -> Array:
     """Scale rows to sum to one over the allowed moves; an empty row becomes even."""
     transition = np.empty(counts.shape)
-    _normalise(counts, allowed, transition)
+    fill_normalised(counts, allowed, transition)
     return transition
 
 
-@kernel
+@subroutine
 def _propose(transition: Array, moves: Array, gradient: Array) -> None:
     """Overwrite the `gradient` of the stationary term with the proposed odds."""
-    short_loops()
     for i in range(len(transition)):
         visits = 1e-300
         for j in range(len(transition)):
@@ -122,11 +122,10 @@ def _propose(transition: Array, moves: Array, gradient: Array) -> None:
             gradient[i, j] = gain / (visits + max(-gradient[i, j], 0.0))
 
 
-@kernel
+@subroutine
 def _expected_log_proba(
     transition: Array, shares: Array, moves: Array, first: Array
 ) -> float:
-    short_loops()
     total = 0.0
     for i in range(len(transition)):
         total += first[i] * np.log(shares[i])
@@ -134,6 +133,29 @@ def _expected_log_proba(
             if transition[i, j] > 0:
                 total += moves[i, j] * np.log(transition[i, j])
     return total
+
+
+@kernel
+def improve_stationary(
+    transition: Array, moves: Array, first: Array, allowed: Array, proposal: Array, shares: Array
+) -> None:
+    """Write what `update_stationary` returns."""
+    short_loops()
+    n_states = len(transition)
+    work = on_stack((n_states, n_states))
+    fill_stationary(transition, work, shares)
+    least = (1 + _ROUNDING) * _expected_log_proba(transition, shares, moves, first)
+    _differentiate(transition, first, shares, work)
+    _propose(transition, moves, work)
+    fill_normalised(work, allowed, proposal)
+    for n_halvings in range(1, _MAX_HALVINGS + 2):
+        fill_stationary(proposal, work, shares)
+        if n_halvings > _MAX_HALVINGS or _expected_log_proba(proposal, shares, moves, first) >= least:
+            return
+        kept = 0.5 * (n_halvings < _MAX_HALVINGS)  # in the end, the step is given up
+        for i in range(n_states):
+            for j in range(n_states):
+                proposal[i, j] = kept * proposal[i, j] + (1 - kept) * transition[i, j]
 
 
 def update_stationary(
@@ -145,15 +167,6 @@ def update_stationary(
     maximum. Here each probability is multiplied by the ratio of the positive to the
     negative part of its gradient, and the step is halved until it gains.
     """
-    work, shares = np.empty(transition.shape), np.empty(len(transition))
-    _reduce_states(transition, work, shares)
-    least = (1 + _ROUNDING) * _expected_log_proba(transition, shares, moves, first)
-    _differentiate(transition, first, shares, work)
-    _propose(transition, moves, work)
-    proposal = normalise(work, allowed)
-    for _ in range(_MAX_HALVINGS):
-        _reduce_states(proposal, work, shares)
-        if _expected_log_proba(proposal, shares, moves, first) >= least:
-            return proposal, shares
-        proposal = 0.5 * (proposal + transition)
-    return transition, stationary(transition)
+    updated, shares = np.empty(transition.shape), np.empty(len(transition))
+    improve_stationary(transition, moves, first, allowed, updated, shares)
+    return updated, shares

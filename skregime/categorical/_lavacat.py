@@ -352,13 +352,13 @@ class LavaCat(LatentEstimator):
         return join_table(labels, future, Columns(**self._columns)), path
 
     def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
-        scores = self.score_samples(X, groups=groups)
-        if not len(scores := scores[~np.isnan(scores)]):
+        total, n_rows = self._sum_scores(X, groups)
+        if not n_rows:
             raise ValueError("X has no row with a known label. Pass more rows.")
         size, (is_diagonal, estimates_noise) = len(self.coef_), self._structure
         n_parameters = size * (1 + (1 if is_diagonal else size) + self.lags_ * size)
         n_parameters += self.exog_coef_.size + estimates_noise * size * (size + 1) // 2
-        return information_criteria(float(scores.sum()), n_parameters, len(scores))
+        return information_criteria(total, n_parameters, n_rows)
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
         """Return Akaike's information criterion; lower is better.

@@ -49,6 +49,7 @@ from skregime.switching._bridge import (
     clone_checked,
     list_unused,
     set_result,
+    sum_scores,
     with_params,
 )
 from skregime.switching._forecast import Forecast
@@ -333,6 +334,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
         """Return each row's log density under `best_estimator_`."""
         return self._best().score_samples(X, groups=groups)
+
+    def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
+        return sum_scores(self._best(), X, groups)
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
         """Return the AIC of `best_estimator_`."""

@@ -16,6 +16,7 @@ from skregime._core.input import Columns, Series, has_rows, read_future, read_se
 from skregime._core.layout import check_no_groups, index_of
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
+from skregime._core.scratch import Scratch
 from skregime._core.stream import RegimeStream
 from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data, Seed
@@ -32,6 +33,7 @@ from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.summary import tabulate
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
+from skregime.switching._model_cache import remember_model
 from skregime.switching._stream import RegimeFilter
 from skregime.switching._user_parameters import read_attributes, relax
 
@@ -53,7 +55,7 @@ def _label(series: Series, path: Array, model: HMM) -> Array:
 class RegimeEstimator(SeriesEstimator):
     """An estimator whose fitted state is a hidden Markov model.
 
-    The model is rebuilt from the fitted attributes on each call. So an edit of them
+    The model is rebuilt whenever the fitted attributes have changed. So an edit of them
     takes effect, and stored estimators outlive the private classes.
     """
 
@@ -110,8 +112,7 @@ class RegimeEstimator(SeriesEstimator):
             )
         return None if self._origin is None else Origin.from_dict(self._origin)
 
-    def _get_fitted(self) -> FittedModel:
-        check_is_fitted(self)
+    def _build_model(self) -> tuple[HMM, Constraints, Columns]:
         columns = Columns(**self._columns)
         # These two say how to read a series, so they hold from when they are set.
         reading = {
@@ -124,12 +125,15 @@ class RegimeEstimator(SeriesEstimator):
             self._validate_params()
             constraints = replace(constraints, **reading)
             choose_family(constraints).check_constraints(constraints, columns)
-        if (least := vars(self).get("min_duration")) is not None:  # and so does this
-            least = check_min_duration(least, constraints.n_states, constraints.form)
-            if least is not constraints.min_duration:
-                constraints = replace(constraints, min_duration=least)
-        model = read_attributes(vars(self), constraints)
-        return FittedModel(model, constraints, columns, self._get_decoder())
+        if "min_duration" in vars(self):  # and so does this
+            given = vars(self)["min_duration"], constraints.n_states, constraints.form
+            constraints = replace(constraints, min_duration=check_min_duration(*given))
+        return read_attributes(vars(self), constraints), constraints, columns
+
+    def _get_fitted(self) -> FittedModel:
+        if "_constraints" not in vars(self):
+            check_is_fitted(self, "_constraints")
+        return FittedModel(*remember_model(self, self._build_model), self._get_decoder())
 
     def _read_series(
         self, X: Data, groups: Data, *, look_ahead: bool = False
@@ -168,8 +172,10 @@ class RegimeEstimator(SeriesEstimator):
         labels : ndarray of shape (n_samples,)
             The state of each row.
         """
-        model, series, design = self._read(X, groups, look_ahead=True)
-        return _label(series, self._get_decoder()(model, series, design), model)
+        with Scratch():
+            model, series, design = self._read(X, groups, look_ahead=True)
+            path = self._get_decoder()(model, series, design)
+        return _label(series, path, model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return smoothed state probabilities. These look at later rows.
@@ -186,12 +192,14 @@ class RegimeEstimator(SeriesEstimator):
         proba : ndarray of shape (n_samples, n_states)
             The probability of each state, given the whole sequence.
         """
-        model, series, design = self._read(X, groups, look_ahead=True)
-        proba = model.by_state(model.smoothed(design)[0])
-        proba /= proba.sum(axis=0)
-        return series.layout.restore(
-            spread(proba.T, series.layout.bounds, model.n_leading)
-        )
+        with Scratch():
+            model, series, design = self._read(X, groups, look_ahead=True)
+            smoothed = model.by_state(model.smoothed(design)[0]).T
+            proba = spread(smoothed, series.layout.bounds, model.n_leading)
+            # Rounding builds up along a sequence. This also leaves the scratch memory.
+            totals = proba.sum(axis=1, keepdims=True)
+            proba = np.divide(proba, totals, out=None if proba is smoothed else proba)
+        return series.layout.restore(proba)
 
     def transform(self, X: Data, *, groups: Data = None) -> Array:
         """Return filtered state probabilities, which are safe in a backtest.
@@ -209,9 +217,8 @@ class RegimeEstimator(SeriesEstimator):
             The probability of each state, given the row and the earlier ones.
         """
         model, series, design = self._read(X, groups)
-        proba = np.tile(model.transitions.initial, (len(series.table), 1))
-        modelled = modelled_rows(series.layout.bounds, model.n_leading)
-        proba[modelled] = model.by_state(model.filter(design).proba).T
+        filtered, bounds = model.by_state(model.filter(design).proba), series.layout.bounds
+        proba = spread(filtered.T, bounds, model.n_leading, model.transitions.initial)
         return series.layout.restore(proba)
 
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
@@ -233,20 +240,23 @@ class RegimeEstimator(SeriesEstimator):
         """
         model, series, design = self._read(X, groups)
         log_evidence = model.filter(design).log_evidence
-        scores = np.full(len(series.table), np.nan)
-        modelled = modelled_rows(series.layout.bounds, model.n_leading)
-        scores[modelled] = np.where(design.observed, log_evidence, np.nan)
+        log_evidence[~design.observed] = np.nan
+        scores = spread(log_evidence, series.layout.bounds, model.n_leading, np.nan)
         return series.layout.restore(scores)
 
+    def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
+        with Scratch():
+            model, _, design = self._read(X, groups)
+            return model.log_likelihood(design), design.n_observed
+
     def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
-        fitted, scores = self._get_fitted(), self.score_samples(X, groups=groups)
-        scores = scores[~np.isnan(scores)]
-        if not len(scores):
+        fitted, (total, n_rows) = self._get_fitted(), self._sum_scores(X, groups)
+        if not n_rows:
             raise ValueError("X has no complete row after its lags. Pass more rows.")
         n_parameters = count_parameters(
             fitted.model, relax(fitted.constraints, fitted.model)
         )
-        return information_criteria(float(scores.sum()), n_parameters, len(scores))
+        return information_criteria(total, n_parameters, n_rows)
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
         """Return Akaike's information criterion; lower is better.
@@ -348,8 +358,8 @@ class RegimeEstimator(SeriesEstimator):
         if origin is None:  # so no row of the last sequence is evidence
             for row in series.last_sequence().table:
                 online.update(row)
-        log_evidence = model.filter(model.design(mask_rows(series, wild))).log_evidence
-        return RegimeStream(online, float(log_evidence.sum()), series.layout.end)
+        total = model.log_likelihood(model.design(mask_rows(series, wild)))
+        return RegimeStream(online, total, series.layout.end)
 
     def _predict_each_row(self, X: Data, groups: Data) -> tuple[Mixture, Series]:
         """Return one-step distributions in the order of X, and the series as given."""

@@ -93,3 +93,8 @@ def set_origin(estimator: RegimeEstimator, origin: Origin | None) -> None:
 def list_unused(estimator: RegimeEstimator) -> list[Warning]:
     """Return a warning for each argument that the others make idle."""
     return list(map(UserWarning, estimator._list_unused()))
+
+
+def sum_scores(estimator: RegimeEstimator, X: Data, groups: Data) -> tuple[float, int]:
+    """Return the log-likelihood of a series, and the count of rows that it scores."""
+    return estimator._sum_scores(X, groups)

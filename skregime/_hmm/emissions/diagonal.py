@@ -80,7 +80,7 @@ class Diagonal(Gaussian):
         check_cells("the working tables", n_cells, "Use fewer rows, channels or lags.")
         values, plain = series.values, Columns.plain(1, exog.shape[1])
         if not gaps.marginalize:
-            values[has_nan(values)] = np.nan
+            values = np.where(has_nan(values)[:, None], np.nan, values)
         for i, column in enumerate(values.T):
             own = Series(np.column_stack([column, exog]), plain, series.layout)
             prior = None if gaps.prior is None else gaps.prior[:, [i]].copy()

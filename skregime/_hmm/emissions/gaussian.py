@@ -229,6 +229,11 @@ class Gaussian(Emissions):
     def is_m_step_exact(cls, training: TrainingSet) -> bool:
         return not training.design.incomplete_share
 
+    @classmethod
+    def is_least_squares(cls, training: TrainingSet) -> bool:
+        is_complete = training.design.incomplete is None
+        return cls is Gaussian and is_complete and not training.constraints.has_own_lags
+
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
         constraints = training.constraints
         gram = statistics.gram
@@ -237,11 +242,7 @@ class Gaussian(Emissions):
             gram = gram + training.ridge
         rest = training.without_frozen(gram, self.weights)
         current = self.weights, self.cholesky
-        if (
-            constraints.coef_structure == "diagonal"
-            and self.order
-            and self.n_channels > 1
-        ):
+        if constraints.has_own_lags:
             weights = regression.update_restricted(
                 rest, sizes, training.free.weight_roles, *current
             )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,8 @@ from skregime._core.typing import Array
 from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
-
-# Iterations per round of extrapolation. Convergence is judged over a whole round.
-_ROUND = 3
-
-# The bound on the extrapolation's step length starts here, doubles with each success
-# and halves with each failure. A length of one is plain EM.
-_FIRST_MAX_LENGTH, _LAST_MAX_LENGTH = 4.0, 1e3
+from skregime._kernels import em
+from skregime._kernels.extrapolation import FIRST_MAX_LENGTH, ROUND, adapt_bound, extrapolate
 
 
 class _Step(NamedTuple):
@@ -35,23 +30,23 @@ def _step(objective: Objective, model: HMM, table: Array) -> _Step:
     )
 
 
-def _flatten(*models: HMM) -> Array:
-    """Return a row of parameters for each model."""
-    parts = []
+def _extrapolate(
+    objective: Objective, models: tuple[HMM, HMM, HMM], max_length: float
+) -> tuple[HMM, float]:
+    """Return a model further along the curve through three, and the step's length."""
+    parts: list[Array] = []
     for model in models:
-        # Square roots keep extrapolated probabilities positive, and zeros at zero.
-        chain = np.sqrt(model.transitions.matrix), np.sqrt(model.transitions.initial)
-        parts += [*model.emissions.arrays.values(), *chain]
-    return np.concatenate([part.ravel() for part in parts]).reshape(len(models), -1)
-
-
-def _unflatten(objective: Objective, flat: Array, like: HMM) -> HMM:
-    arrays: dict[str, Any] = {}
-    for name, array in like.emissions.arrays.items():
-        arrays[name], flat = flat[: array.size].reshape(array.shape), flat[array.size :]
-    proba = flat.reshape(-1, like.n_states) ** 2
+        arrays, chain = model.emissions.arrays, model.transitions
+        parts += [*arrays.values(), chain.matrix, chain.initial]
+    points = np.concatenate(parts, axis=None).reshape(3, -1)
+    split = points.shape[1] - chain.matrix.size - chain.initial.size
+    length, start = extrapolate(points, split, max_length), 0
+    for name, array in arrays.items():
+        arrays[name] = points[0, start : start + array.size].reshape(array.shape)
+        start += array.size
+    proba = points[0, split:].reshape(-1, len(chain.initial))
     transitions = Transitions.from_counts(objective.constraints, proba[:-1], proba[-1])
-    return HMM(transitions, like.emissions.replace(**arrays).clip(objective))
+    return HMM(transitions, model.emissions.replace(**arrays).clip(objective)), length
 
 
 def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:
@@ -61,32 +56,42 @@ def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:
     along that curve. If that loses, it is dropped, so the objective never falls.
     """
     table = np.empty((model.n_hidden, objective.design.n_rows))
-    max_length = _FIRST_MAX_LENGTH
+    max_length = FIRST_MAX_LENGTH
     while True:
         yield (first := _step(objective, model, table))
         yield (best := _step(objective, first.update, table))
-        origin, middle, end = _flatten(model, first.update, best.update)
-        move = middle - origin
-        bend = end - middle - move
-        length = math.sqrt(move.dot(move) / (bend.dot(bend) + 1e-200))
-        length = min(max(length, 1.0), max_length)
-        flat = origin + 2 * length * move + length**2 * bend
-        extrapolated = _step(objective, _unflatten(objective, flat, model), table)
-        if extrapolated.value >= best.value:
-            best = extrapolated
-            max_length = min(max(max_length, 2 * length), _LAST_MAX_LENGTH)
-        else:
-            max_length = max(length / 2, 1.0)
+        models = model, first.update, best.update
+        further, length = _extrapolate(objective, models, max_length)
+        extrapolated = _step(objective, further, table)
+        has_gained = extrapolated.value >= best.value
+        max_length = adapt_bound(max_length, length, has_gained)
+        best = extrapolated if has_gained else best
         yield best
         model = best.update
 
 
+def _run_compiled(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run | None:
+    """Do the same iterations without Python, if the model is simple enough."""
+    if (problem := objective.as_regressions) is None:
+        return None
+    chain, n_rows = model.transitions, objective.design.n_observed
+    start = *model.emissions.as_regression(), chain.matrix, chain.initial
+    if (found := em.run(problem, start, max_iter, tol * n_rows, checkpoint)) is None:
+        return None
+    emissions = model.emissions.from_regression(found.weights, found.cholesky, model.order)
+    model = HMM(Transitions(found.chain[:-1], found.chain[-1]), emissions)
+    collapsed = objective.find_collapsed(model, found.sizes)
+    return Run(model, found.value, found.n_iter, found.gain / n_rows, collapsed)
+
+
 def run_em(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
     """Improve a model until a round gains less than `tol` per row."""
+    if (run := _run_compiled(objective, model, max_iter, tol)) is not None:
+        return run
     trace: list[float] = []
     for step in islice(_iterate(objective, model), max_iter):
         trace.append(step.value)
-        before = trace[-1 - _ROUND] if len(trace) > _ROUND else -math.inf
+        before = trace[-1 - ROUND] if len(trace) > ROUND else -math.inf
         gain = abs(step.value - before) / objective.design.n_observed
         if gain < tol or not math.isfinite(step.value):
             break

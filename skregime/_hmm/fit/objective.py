@@ -18,6 +18,7 @@ from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM, Posterior, exclude_states
 from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
+from skregime._kernels import em
 from skregime._kernels.chain import count_moves
 from skregime._kernels.regression import ABSENT, OWN
 
@@ -68,6 +69,33 @@ class Objective(TrainingSet):
     def has_m_step(self) -> bool:
         """Whether EM can maximise it."""
         return self.family.has_m_step and not self.constraints.n_features
+
+    @cached_property
+    def as_regressions(self) -> em.Problem | None:
+        """The objective for the compiled loop, if each state is plain least squares."""
+        design, constraints = self.design, self.constraints
+        is_simple = (
+            self.family.is_least_squares(self)
+            and design.excluded is None
+            and constraints.min_duration is None
+            and not (constraints.frozen or constraints.n_features or len(self.shared))
+        )
+        if not is_simple:
+            return None
+        allowed = np.ones((constraints.n_states + 1, constraints.n_states), bool)
+        allowed[:-1] = constraints.allowed
+        return em.Problem(
+            np.require(design.columns, float, "CAW"),
+            np.array(design.bounds, np.intp),
+            np.array(constraints.roles, np.int8, order="C"),
+            self.floor,
+            self.ridge.diagonal(axis1=1, axis2=2).copy(),
+            allowed,
+            float(constraints.stickiness),
+            em.STARTS.index(constraints.start),
+            bool(constraints.pooled),
+            constraints.covariance_type == "diag",
+        )
 
     @cached_property
     def known(self) -> Array:

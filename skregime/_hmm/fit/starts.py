@@ -8,16 +8,16 @@ from collections.abc import Callable
 from itertools import permutations
 
 import numpy as np
-from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
 
 from skregime._changepoint.autoregressive.calibration import calibrate_design
 from skregime._changepoint.autoregressive.relabelling import segment
 from skregime._changepoint.cost import least_size
-from skregime._changepoint.kmeans import kmeans
+from skregime._changepoint.kmeans import find_nearest, kmeans
 from skregime._changepoint.options import Options
 from skregime._core.design import Design
 from skregime._core.limits import MAX_STARTS, check_limit
+from skregime._core.parallel import draw_index
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.em import run_em
@@ -86,8 +86,8 @@ def by_levels(objective: Objective, rng: np.random.Generator) -> Array:
     values = design.targets.T
     sample = values[design.observed][:: 1 + design.n_observed // _MAX_CLUSTERED]
     centres = kmeans(sample, objective.constraints.n_states, rng)[0]
-    labels = vq(values, centres[np.argsort(centres[:, 0])], check_finite=False)[0]
-    return np.where(design.observed, labels.astype(np.intp), -1)
+    labels = find_nearest(values, centres[np.argsort(centres[:, 0])])
+    return np.where(design.observed, labels, -1)
 
 
 def by_variance(objective: Objective, rng: np.random.Generator) -> Array:
@@ -132,7 +132,7 @@ def by_random_stretches(objective: Objective, rng: np.random.Generator) -> Array
     own = log_likelihoods(gram, weights, cholesky)
     labels, misfit = np.full(design.n_rows, -1), np.ones(len(stretches))
     for state in range(objective.constraints.n_states):
-        chosen = rng.choice(len(misfit), p=misfit / misfit.sum())
+        chosen = draw_index(misfit, rng)
         labels[stretches[chosen]] = state
         fit = log_likelihoods(gram, weights[[chosen]], cholesky[[chosen]])
         loss = np.fmin(np.fmax(own - fit, 1e-12), 1e300)  # a singular fit gives NaN

@@ -1,0 +1,209 @@
+"""The iterations of `_hmm.fit.em` for regressions with normal noise, in one call.
+
+On a short series Python would take longer than the arithmetic, and would hold the GIL.
+The steps are the kernels that the general loop calls. This one gives up where that loop
+has a special case: if a state empties, or the fast smoother might underflow.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from skregime._kernels import scaled
+from skregime._kernels.extrapolation import FIRST_MAX_LENGTH, ROUND, adapt_bound, extrapolate
+from skregime._kernels.gaussian import fill_grams, fill_maps, fill_quadratics
+from skregime._kernels.jit import call, find_address, kernel, on_stack, short_loops, subroutine
+from skregime._kernels.lanes import unroll
+from skregime._kernels.regression import EMPTY, fill_cholesky, sweep
+from skregime._kernels.transitions import fill_normalised, fill_stationary, improve_stationary
+from skregime._kernels.typing import Array
+
+STARTS = "stationary", "estimated", "mixture", "fixed"
+_STATIONARY, _ESTIMATED, _MIXTURE, _FIXED = range(len(STARTS))
+
+# Places in the array of progress, after the values of the last round.
+_N_ITER, _MAX_LENGTH, _GAIN = range(ROUND, ROUND + 3)
+
+_STOPPED, _PAUSED, _GAVE_UP = range(3)
+
+# A call does about this many operations, and then lets Ctrl-C in.
+_OPERATIONS = 10**8
+
+
+class Problem(NamedTuple):
+    """The data, and the constraints on their model."""
+
+    columns: Array
+    bounds: Array
+    roles: Array  # none shared
+    floor: Array
+    ridge: Array  # (K, width): its diagonal
+    allowed: Array  # (K + 1, K): the moves, and then any first state
+    stickiness: float
+    start: int  # a place in STARTS
+    pooled: bool
+    diagonal: bool
+
+
+@subroutine
+def _copy(source: Array, out: Array) -> None:
+    for i in range(len(source)):
+        out[i] = source[i]
+
+
+@kernel
+def _iterate(
+    problem: tuple,
+    kernels: tuple,
+    model: tuple[Array, Array, Array],
+    point: Array,
+    points: Array,
+    work: tuple,
+    progress: Array,
+    limits: tuple[float, float, float],
+) -> int:
+    """Improve `point`, of which the arrays of `model` are views."""
+    short_loops()
+    columns, bounds, roles, floor, ridge, allowed, stickiness, start, pooled, diagonal = problem
+    whiten, quadratics, exponentiate, forward, backward, grams, regress = kernels[:7]
+    factorise, normalise, stationary, improve, step_further = kernels[7:]
+    (weights, cholesky, chain), (pause, max_iter, tol) = model, limits
+    table, gram, swept, maps, sizes, no_rows = work
+    n_states, n_channels, width = maps.shape
+    matrix, initial = chain[:n_states], chain[n_states]
+    counts, spare = on_stack((n_states + 1, n_states)), on_stack((n_states, n_states))
+    constants, own_sizes = on_stack((n_states,)), on_stack((n_states,))
+    moves, first = counts[:n_states], counts[n_states]
+    while progress[_N_ITER] < pause:
+        phase, length = int(progress[_N_ITER]) % ROUND, 0.0
+        for i in range(len(point)):
+            points[phase, i] = points[ROUND, i] = point[i]
+        if phase == ROUND - 1:
+            split = len(point) - chain.size
+            length = call(step_further, points, split, progress[_MAX_LENGTH])
+            _copy(points[0], point)
+            for k in range(n_states):
+                for i in range(n_channels):
+                    cholesky[k, i, i] = max(abs(cholesky[k, i, i]), np.sqrt(floor[i]))
+            call(normalise, chain, allowed, chain)
+            if start == _STATIONARY:
+                call(stationary, matrix, spare, initial)
+            elif start != _ESTIMATED:
+                _copy(matrix[0] if start == _MIXTURE else points[ROUND, -n_states:], initial)
+
+        call(whiten, weights, cholesky, maps, constants)
+        call(quadratics, columns, maps, constants, -0.5, table)
+        value = call(exponentiate, table, bounds, initial, no_rows)
+        value += call(forward, table, bounds, matrix, no_rows)
+        if not math.isfinite(value):
+            return _GAVE_UP
+        call(backward, table, bounds, matrix, moves, first)
+        call(grams, columns, table, gram)
+
+        for k in range(n_states):
+            own_sizes[k] = gram[k, 0, 0]
+            if not own_sizes[k] >= EMPTY:
+                return _GAVE_UP
+            for a in range(width):
+                gram[k, a, a] += ridge[k, a]
+                for i in range(n_channels if ridge[k, a] else 0):
+                    value -= 0.5 * ridge[k, a] * maps[k, i, a] * maps[k, i, a]
+                for b in range(width):
+                    swept[k, a, b] = gram[k, a, b]
+            for j in range(n_states if start == _MIXTURE else 0):
+                moves[j, k] = own_sizes[k]
+            if stickiness and allowed[k, k]:
+                value += stickiness * np.log(matrix[k, k])
+                moves[k, k] += stickiness
+        call(regress, swept, roles, weights)
+        call(factorise, gram, weights, own_sizes, floor, pooled, diagonal, cholesky)
+        if start == _STATIONARY:
+            for k in range(n_states):
+                _copy(matrix[k], spare[k])
+            call(improve, spare, moves, first, allowed, matrix, initial)
+        else:
+            n_rows = n_states + (start == _ESTIMATED)
+            call(normalise, counts[:n_rows], allowed, chain)
+            if start == _MIXTURE:
+                _copy(matrix[0], initial)
+
+        has_gained = phase < ROUND - 1 or value >= progress[phase - 1]
+        if phase == ROUND - 1:
+            progress[_MAX_LENGTH] = adapt_bound(progress[_MAX_LENGTH], length, has_gained)
+        if has_gained:
+            _copy(own_sizes, sizes)
+        else:
+            _copy(points[ROUND], point)
+            value = progress[phase - 1]
+        progress[_GAIN], progress[phase] = abs(value - progress[phase]), value
+        progress[_N_ITER] += 1
+        if progress[_GAIN] < tol or progress[_N_ITER] >= max_iter:
+            return _STOPPED
+    return _PAUSED
+
+
+@lru_cache(maxsize=8)
+def _find_kernels(states: tuple) -> tuple:
+    """Return the addresses that `_iterate` calls, with the types that it passes."""
+    one, two, three = (np.empty((0,) * ndim) for ndim in (1, 2, 3))
+    bounds, allowed = np.empty(0, np.intp), np.empty((0, 0), bool)
+    forward, backward = scaled.choose_passes(states)
+    return (
+        find_address(fill_maps, three, three, three, one),
+        find_address(fill_quadratics, two, three, one, 0.0, two),
+        find_address(scaled.exponentiate, two, bounds, one, one),
+        find_address(forward, two, bounds, two, one, *states),
+        find_address(backward, two, bounds, two, two, one, *states),
+        find_address(fill_grams, two, two, three),
+        find_address(sweep, three, np.empty((0, 0), np.int8), three),
+        find_address(fill_cholesky, three, three, one, one, True, True, three),
+        find_address(fill_normalised, two, allowed, two),
+        find_address(fill_stationary, two, two, one),
+        find_address(improve_stationary, two, two, one, allowed, two, one),
+        find_address(extrapolate, two, 0, 0.0),
+    )
+
+
+class Result(NamedTuple):
+    """Where the iterations ended."""
+
+    weights: Array
+    cholesky: Array
+    chain: Array  # the transition matrix above the initial probabilities
+    sizes: Array
+    value: float
+    n_iter: int
+    gain: float  # over the last round
+
+
+def run(
+    problem: Problem, start: tuple[Array, ...], max_iter: int, tol: float, checkpoint: Callable[[], None]
+) -> Result | None:
+    """Improve weights, Cholesky factors, a matrix and initial probabilities, or give up."""
+    (width, n_rows), shape = problem.columns.shape, start[0].shape
+    n_states, n_channels, _ = shape
+    point = np.concatenate(start, axis=None)
+    middle, end = start[0].size, start[0].size + start[1].size
+    model = (
+        point[:middle].reshape(shape),
+        point[middle:end].reshape(start[1].shape),
+        point[end:].reshape(-1, n_states),
+    )
+    gram, sizes = np.empty((2, n_states, width, width)), np.empty(n_states)
+    tables = np.empty((n_states, n_rows)), gram[0], gram[1], np.empty((n_states, n_channels, width))
+    state = model, point, np.empty((ROUND + 1, len(point))), (*tables, sizes, scaled.NO_ROWS)
+    progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
+    kernels = _find_kernels(unroll(n_states, n_rows))
+    stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
+    status, pause = _PAUSED, 0.0
+    while status == _PAUSED:
+        checkpoint()
+        pause += stride
+        limits = pause, float(max_iter), float(tol)
+        status = _iterate((*problem,), kernels, *state, progress, limits)
+    *values, n_iter, _, gain = progress.tolist()
+    value = values[(int(n_iter) - 1) % ROUND]
+    return None if status == _GAVE_UP else Result(*model, sizes, value, int(n_iter), gain)
