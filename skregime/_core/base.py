@@ -2,7 +2,8 @@
 
 import warnings
 from abc import ABCMeta, abstractmethod
-from inspect import signature
+from functools import cache
+from inspect import Parameter, signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skregime._core.sklearn import validate_parameter_constraints
 from skregime._core.storage import Stored
 from skregime._core.typing import Array, Data
 
@@ -29,6 +31,15 @@ def _warn_of_lengths(X: Data, y: Data) -> None:
             "groups=np.repeat(np.arange(len(lengths)), lengths).",
             stacklevel=4,
         )
+
+
+@cache
+def _list_defaults(cls: type) -> dict[str, Any]:
+    return {
+        name: own.default
+        for name, own in signature(cls).parameters.items()
+        if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+    }
 
 
 class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta):
@@ -57,11 +68,10 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
 
     def _import_state(self, state: dict[str, Any]) -> None:
         # An argument that is newer than the file takes its default.
-        arguments = signature(type(self)).parameters.values()
-        defaults = {
-            own.name: own.default for own in arguments if own.default is not own.empty
-        }
-        super()._import_state(defaults | state)
+        defaults = _list_defaults(type(self)).items()
+        super()._import_state(
+            {name: own for name, own in defaults if own is not Parameter.empty} | state
+        )
         if isinstance(requests := state.get("_metadata_request"), dict):
             del self._metadata_request
             routing = self.get_metadata_routing()
@@ -71,10 +81,18 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             self._metadata_request: Any = routing
 
     def _validate_params(self) -> None:
-        super()._validate_params()
-        for name, constraints in self._parameter_constraints.items():
-            is_flag = "boolean" in constraints or "verbose" in constraints
-            if isinstance(value := getattr(self, name), bool) and not is_flag:
+        # A default is known to be valid, and most arguments have theirs.
+        defaults, rules = _list_defaults(type(self)), self._parameter_constraints
+        given = {
+            name: value
+            for name, default in defaults.items()
+            if (value := getattr(self, name)) is not default and name in rules
+        }
+        validate_parameter_constraints(rules, given, type(self).__name__)
+        for name, value in given.items():
+            if isinstance(value, bool) and not (
+                "boolean" in rules[name] or "verbose" in rules[name]
+            ):
                 raise ValueError(f"{name} is not a switch, so it cannot be {value}.")
 
     @abstractmethod

@@ -190,7 +190,9 @@ def modelled_rows(bounds: Array, order: int) -> Array:
     return kept
 
 
-def spread(per_row: Array, bounds: Array, order: int, fill: Array | float | None = None) -> Array:
+def spread(
+    per_row: Array, bounds: Array, order: int, fill: Array | float | None = None
+) -> Array:
     """Extend a design's per-row values to the leading rows.
 
     Those get `fill`, or else copy the first modelled row.
@@ -199,9 +201,13 @@ def spread(per_row: Array, bounds: Array, order: int, fill: Array | float | None
     if not len(leading):
         return per_row
     extended = np.empty_like(per_row, shape=(bounds[-1], *per_row.shape[1:]))
-    rows = slice(len(leading), None) if len(bounds) == 2 else modelled_rows(bounds, order)
+    rows = (
+        slice(len(leading), None) if len(bounds) == 2 else modelled_rows(bounds, order)
+    )
     extended[rows] = per_row
-    extended[leading] = per_row[leading - np.arange(len(leading))] if fill is None else fill
+    extended[leading] = (
+        per_row[leading - np.arange(len(leading))] if fill is None else fill
+    )
     return extended
 
 

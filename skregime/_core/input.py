@@ -194,14 +194,16 @@ def read_table(
     _check_separator(table)
     # The name of a lone series is a caption, and binds nobody.
     is_lone = isinstance(X, pd.Series)
-    # An array of the right width, after a fit without names, has nothing to check.
-    is_settled = (
-        not reset
-        and isinstance(table, np.ndarray)
-        and table.shape[1] == getattr(estimator, "n_features_in_", None)
-        and not hasattr(estimator, "feature_names_in_")
+    is_plain = isinstance(table, np.ndarray) and not hasattr(
+        estimator, "feature_names_in_"
     )
-    if estimator is not None and not is_settled and (reset or not is_lone):
+    if estimator is not None and is_plain and reset:
+        estimator.n_features_in_ = table.shape[1]
+    # Without names, the right width is all that scikit-learn would check.
+    is_checked = is_plain and table.shape[1] == getattr(
+        estimator, "n_features_in_", None
+    )
+    if estimator is not None and not is_checked and (reset or not is_lone):
         checked = np.empty((1, 1)) if is_lone else table
         validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return table, name_labels(getattr(table, "columns", range(table.shape[1])))
@@ -224,10 +226,15 @@ def _numeric_column(column: pd.Series, name: str) -> Array:
     return np.where(missing, np.nan, entries).astype(np.float64)
 
 
-def as_numbers(table: Array | pd.DataFrame, names: list[str], copy: bool = True) -> Array:
+def as_numbers(
+    table: Array | pd.DataFrame, names: list[str], copy: bool = True
+) -> Array:
     """Return a table as floats; refuse text, dates and infinite values."""
     kinds = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
-    if not all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in kinds) and table.shape[1]:
+    if (
+        not all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in kinds)
+        and table.shape[1]
+    ):
         frame = pd.DataFrame(table)
         table = np.column_stack(
             [_numeric_column(frame.iloc[:, i], name) for i, name in enumerate(names)]
@@ -235,7 +242,7 @@ def as_numbers(table: Array | pd.DataFrame, names: list[str], copy: bool = True)
     if not table.size:
         check_array(np.asarray(table))  # which refuses it in scikit-learn's words
     numbers = np.array(table, dtype=np.float64, copy=copy or None)
-    if -MAX_MAGNITUDE <= numbers.min() and numbers.max() <= MAX_MAGNITUDE:
+    if numbers.min() >= -MAX_MAGNITUDE and numbers.max() <= MAX_MAGNITUDE:
         return numbers
     if (too_large := np.abs(numbers) > MAX_MAGNITUDE).any():
         row, column = np.argwhere(too_large)[0]

@@ -4,13 +4,14 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from numbers import Integral
 from typing import TypeVar
 
 import joblib
 import numpy as np
+from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn.utils import check_random_state
 from tqdm import tqdm
 
@@ -27,7 +28,12 @@ JOBS_CONSTRAINT = [
     None,
 ]
 
-_thread = threading.local()
+
+class _Thread(threading.local):
+    job: uuid.UUID | None = None
+
+
+_thread = _Thread()
 _abandoned: set[uuid.UUID] = set()
 
 
@@ -51,7 +57,7 @@ def draw_index(weights: Array, rng: np.random.Generator) -> int:
 
 def checkpoint() -> None:
     """Stop a task whose caller has left: Ctrl-C reaches the main thread alone."""
-    if getattr(_thread, "job", None) in _abandoned:
+    if _thread.job in _abandoned:
         raise CancelledError
 
 
@@ -83,27 +89,51 @@ def _run_with_progress(pool: Callable, calls: list, label: str) -> list:
     return list(tqdm(parallel(calls), label, len(calls)))
 
 
+def _run_on_threads(
+    calls: Sequence[Callable[[], Result]], n_threads: int
+) -> list[Result]:
+    """Share out the calls. joblib polls for its results, which can outlast a fit."""
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        futures = [pool.submit(call) for call in calls]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def parallel_map(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
     *,
     n_jobs: int | None = None,
     progress: str | None = None,
+    needs_gil: bool = False,
 ) -> list[Result]:
-    """Apply a function to each task through joblib, on threads unless told otherwise.
+    """Apply a function to each task, on threads unless joblib is told otherwise.
 
     `progress` is the label of a progress bar. A map inside a parallel task runs in
-    series, because the outer map already keeps the workers busy.
+    series, because the outer map already keeps the workers busy. So does one that
+    `needs_gil` for most of its time, if its workers would be threads.
     """
-    is_serial = not progress and joblib.effective_n_jobs(n_jobs) == 1
-    if is_serial or getattr(_thread, "job", None) is not None:
+    n_workers = 1 if n_jobs == 1 else joblib.effective_n_jobs(n_jobs)
+    uses_threads = n_workers > 1 and isinstance(
+        get_active_backend(prefer="threads")[0], ThreadingBackend
+    )
+    if uses_threads and needs_gil:
+        n_jobs = n_workers = 1
+    if (n_workers == 1 and not progress) or _thread.job is not None:
         return [function(task) for task in tasks]
 
-    job, caller, run = uuid.uuid4(), _where(), joblib.delayed(_run)
-    calls = [run(function, task, job, caller) for task in tasks]
-    pool = partial(joblib.Parallel, n_jobs, prefer="threads")
+    job, caller = uuid.uuid4(), _where()
     try:
-        return _run_with_progress(pool, calls, progress) if progress else pool()(calls)
+        if uses_threads and not progress:
+            calls = [partial(_run, function, task, job, caller) for task in tasks]
+            return _run_on_threads(calls, n_workers)
+        delayed = [joblib.delayed(_run)(function, task, job, caller) for task in tasks]
+        pool = partial(joblib.Parallel, n_jobs, prefer="threads")
+        return (
+            _run_with_progress(pool, delayed, progress) if progress else pool()(delayed)
+        )
     except BaseException:
         _abandoned.add(job)
         raise

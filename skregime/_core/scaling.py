@@ -1,5 +1,6 @@
 """Standardisation, which frees fits and penalties from the data's units."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,8 +37,10 @@ def find_scaling(series: Series, uncentred: list[int] | None = None) -> Scaling:
     for i, name in enumerate(columns.names):
         known = table[~np.isnan(table[:, i]), i]
         check_not_all_missing(name, len(known))
-        if np.ptp(known) > 1 / MAX_MAGNITUDE:
-            centre[i], scale[i] = known.mean(), known.std()
+        if known.max() - known.min() > 1 / MAX_MAGNITUDE:
+            centre[i] = known.sum() / len(known)
+            known -= centre[i]
+            scale[i] = math.sqrt(np.square(known, out=known).sum() / len(known))
         elif i in columns.channels:
             raise ValueError(
                 f"Column {name!r} is constant, or varies by under "

@@ -58,7 +58,9 @@ class Constraints:
     @property
     def has_own_lags(self) -> bool:
         """Whether the channels differ in their regressors."""
-        return self.coef_structure == "diagonal" and self.order > 0 and self.n_channels > 1
+        return (
+            self.coef_structure == "diagonal" and self.order > 0 and self.n_channels > 1
+        )
 
     def used_by(self, channel: int) -> Array:
         """Mark the regressors that a channel may have."""

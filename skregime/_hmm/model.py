@@ -15,6 +15,7 @@ from skregime._hmm.family import Emissions, add_by_state
 from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._hmm.transitions import Transitions, advance, find_edges
 from skregime._kernels import chain, durations, scaled, viterbi
+from skregime._kernels.lanes import LEAST_UNROLLED_ROWS
 
 _SAFE_MOVE = 1e-30
 
@@ -231,6 +232,7 @@ def decode_table(
         log_initial, log_matrices = np.log(initial), np.log(matrices)
     if decoder != "viterbi":
         return chain.greedy(table, bounds, log_initial, log_matrices)
-    if len(initial) > 1 or matrices.shape[:2] != (1, len(table)):
+    is_plain = len(initial) == 1 and matrices.shape[:2] == (1, len(table))
+    if not is_plain or table.shape[1] < LEAST_UNROLLED_ROWS:
         return chain.viterbi(table, bounds, log_initial, log_matrices)
     return viterbi.decode(table, bounds, log_initial[0], log_matrices[0])

@@ -59,6 +59,15 @@ class TrainingSet:
         return ridge
 
     @cached_property
+    def is_chain_symmetric(self) -> bool:
+        """Whether neither a mask nor initial probabilities tell the states apart."""
+        constraints = self.constraints
+        return (
+            bool(constraints.allowed.all())
+            and len(set(constraints.initial.tolist())) == 1
+        )
+
+    @cached_property
     def free(self) -> Constraints:
         """The constraints on the regression that is left, if some of it is frozen."""
         constraints = self.constraints
@@ -85,7 +94,7 @@ class TrainingSet:
         """The positions of the free regressors whose coefficients all states share."""
         return np.flatnonzero(self.free.roles[0] == SHARED)
 
-    @property
+    @cached_property
     def n_alternations(self) -> int:
         """How many M-steps it takes to fit known labels."""
         is_coupled = len(self.shared) > 0 and not self.constraints.pooled

@@ -13,12 +13,28 @@ from typing import NamedTuple
 import numpy as np
 
 from skregime._kernels import scaled
-from skregime._kernels.extrapolation import FIRST_MAX_LENGTH, ROUND, adapt_bound, extrapolate
+from skregime._kernels.extrapolation import (
+    FIRST_MAX_LENGTH,
+    ROUND,
+    adapt_bound,
+    extrapolate,
+)
 from skregime._kernels.gaussian import fill_grams, fill_maps, fill_quadratics
-from skregime._kernels.jit import call, find_address, kernel, on_stack, short_loops, subroutine
+from skregime._kernels.jit import (
+    call,
+    find_address,
+    kernel,
+    on_stack,
+    short_loops,
+    subroutine,
+)
 from skregime._kernels.lanes import unroll
 from skregime._kernels.regression import EMPTY, fill_cholesky, sweep
-from skregime._kernels.transitions import fill_normalised, fill_stationary, improve_stationary
+from skregime._kernels.transitions import (
+    fill_normalised,
+    fill_stationary,
+    improve_stationary,
+)
 from skregime._kernels.typing import Array
 
 STARTS = "stationary", "estimated", "mixture", "fixed"
@@ -67,7 +83,18 @@ def _iterate(
 ) -> int:
     """Improve `point`, of which the arrays of `model` are views."""
     short_loops()
-    columns, bounds, roles, floor, ridge, allowed, stickiness, start, pooled, diagonal = problem
+    (
+        columns,
+        bounds,
+        roles,
+        floor,
+        ridge,
+        allowed,
+        stickiness,
+        start,
+        pooled,
+        diagonal,
+    ) = problem
     whiten, quadratics, exponentiate, forward, backward, grams, regress = kernels[:7]
     factorise, normalise, stationary, improve, step_further = kernels[7:]
     (weights, cholesky, chain), (pause, max_iter, tol) = model, limits
@@ -92,7 +119,10 @@ def _iterate(
             if start == _STATIONARY:
                 call(stationary, matrix, spare, initial)
             elif start != _ESTIMATED:
-                _copy(matrix[0] if start == _MIXTURE else points[ROUND, -n_states:], initial)
+                _copy(
+                    matrix[0] if start == _MIXTURE else points[ROUND, -n_states:],
+                    initial,
+                )
 
         call(whiten, weights, cholesky, maps, constants)
         call(quadratics, columns, maps, constants, -0.5, table)
@@ -132,7 +162,9 @@ def _iterate(
 
         has_gained = phase < ROUND - 1 or value >= progress[phase - 1]
         if phase == ROUND - 1:
-            progress[_MAX_LENGTH] = adapt_bound(progress[_MAX_LENGTH], length, has_gained)
+            progress[_MAX_LENGTH] = adapt_bound(
+                progress[_MAX_LENGTH], length, has_gained
+            )
         if has_gained:
             _copy(own_sizes, sizes)
         else:
@@ -180,7 +212,11 @@ class Result(NamedTuple):
 
 
 def run(
-    problem: Problem, start: tuple[Array, ...], max_iter: int, tol: float, checkpoint: Callable[[], None]
+    problem: Problem,
+    start: tuple[Array, ...],
+    max_iter: int,
+    tol: float,
+    checkpoint: Callable[[], None],
 ) -> Result | None:
     """Improve weights, Cholesky factors, a matrix and initial probabilities, or give up."""
     (width, n_rows), shape = problem.columns.shape, start[0].shape
@@ -193,8 +229,18 @@ def run(
         point[end:].reshape(-1, n_states),
     )
     gram, sizes = np.empty((2, n_states, width, width)), np.empty(n_states)
-    tables = np.empty((n_states, n_rows)), gram[0], gram[1], np.empty((n_states, n_channels, width))
-    state = model, point, np.empty((ROUND + 1, len(point))), (*tables, sizes, scaled.NO_ROWS)
+    tables = (
+        np.empty((n_states, n_rows)),
+        gram[0],
+        gram[1],
+        np.empty((n_states, n_channels, width)),
+    )
+    state = (
+        model,
+        point,
+        np.empty((ROUND + 1, len(point))),
+        (*tables, sizes, scaled.NO_ROWS),
+    )
     progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
     kernels = _find_kernels(unroll(n_states, n_rows))
     stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
@@ -206,4 +252,6 @@ def run(
         status = _iterate((*problem,), kernels, *state, progress, limits)
     *values, n_iter, _, gain = progress.tolist()
     value = values[(int(n_iter) - 1) % ROUND]
-    return None if status == _GAVE_UP else Result(*model, sizes, value, int(n_iter), gain)
+    return (
+        None if status == _GAVE_UP else Result(*model, sizes, value, int(n_iter), gain)
+    )

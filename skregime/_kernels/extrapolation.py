@@ -41,6 +41,8 @@ def extrapolate(points: Array, split: int, max_length: float) -> float:
     length = np.sqrt(moves / bends)
     length = 1.0 if length < 1 else max_length if length > max_length else length
     for i in range(points.shape[1]):
-        value = points[0, i] + 2 * length * points[1, i] + length * length * points[2, i]
+        value = (
+            points[0, i] + 2 * length * points[1, i] + length * length * points[2, i]
+        )
         points[0, i] = value * value if i >= split else value
     return length

@@ -182,8 +182,9 @@ def window_grams(columns: Array, windows: Array) -> Array:
     return grams
 
 
-def log_likelihoods(grams: Array, weights: Array, cholesky: Array) -> Array:
-    """Score each Gram matrix by its own regression, or all by a single one."""
+def linear_forms(weights: Array, cholesky: Array) -> Array:
+    """Return the vectors whose products with a flat Gram matrix score its rows."""
     maps, constants = whiten(weights, cholesky)
-    squares = np.einsum("...ia,...ab,...ib->...", maps, grams, maps)
-    return grams[:, 0, 0] * constants - 0.5 * squares
+    forms = -0.5 * (maps.swapaxes(1, 2) @ maps).reshape(len(maps), -1)
+    forms[:, 0] += constants
+    return forms

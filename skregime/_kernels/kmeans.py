@@ -16,7 +16,9 @@ def assign(points: Array, centres: Array, labels: Array, squares: Array) -> floa
         for k in range(len(centres)):
             square = 0.0
             for i in range(points.shape[1]):
-                square += (points[t, i] - centres[k, i]) * (points[t, i] - centres[k, i])
+                square += (points[t, i] - centres[k, i]) * (
+                    points[t, i] - centres[k, i]
+                )
             nearest = k if square < least else nearest
             least = square if square < least else least
         labels[t], squares[t] = nearest, least

@@ -25,7 +25,7 @@ WIDTH = 8
 
 # Up to this many states, loops over them are faster unrolled than in lanes. But that is
 # compiled for each count of states, which fewer rows than this would not repay.
-_MAX_UNROLLED, _LEAST_UNROLLED_ROWS = 4, 250
+_MAX_UNROLLED, LEAST_UNROLLED_ROWS = 4, 250
 
 Lanes: TypeAlias = Any
 
@@ -79,7 +79,9 @@ def _call_masked(builder: Any, action: str, *args: Any) -> Any:
     result = _VECTOR if action == "load" else ir.VoidType()
     kind = ir.FunctionType(result, [own.type for own in args])
     name = f"llvm.masked.{action}.v{WIDTH}f64.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, name), args
+    )
 
 
 def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -97,7 +99,9 @@ def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             if stored:
                 _call_masked(builder, "store", *stored, address, _ALIGNMENT, mask)
             else:
-                lanes = _call_masked(builder, "load", address, _ALIGNMENT, mask, _VECTOR(None))
+                lanes = _call_masked(
+                    builder, "load", address, _ALIGNMENT, mask, _VECTOR(None)
+                )
                 builder.store(lanes, result)
         with whole:
             if stored:
@@ -125,7 +129,10 @@ def store(table: Array, row: int, first: int, count: int, lanes: Lanes) -> None:
 def _emit_column(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     (array, first, column), kind = args, signature.args[0]
     shape = context.make_array(kind)(context, builder, array).shape
-    last, lanes = builder.sub(builder.extract_value(shape, 0), first.type(1)), _VECTOR(None)
+    last, lanes = (
+        builder.sub(builder.extract_value(shape, 0), first.type(1)),
+        _VECTOR(None),
+    )
     for lane in range(WIDTH):
         row = builder.add(first, first.type(lane))
         row = builder.select(builder.icmp_signed("<", row, last), row, last)
@@ -185,7 +192,7 @@ def unroll(n_states: int, n_rows: int) -> tuple:
     A tuple's length is part of its type, so the compiler knows it. Its entries are
     empty, so the machine code takes no argument for it.
     """
-    is_unrolled = n_states <= _MAX_UNROLLED and n_rows >= _LEAST_UNROLLED_ROWS
+    is_unrolled = n_states <= _MAX_UNROLLED and n_rows >= LEAST_UNROLLED_ROWS
     return (((),) * n_states,) * is_unrolled
 
 
@@ -193,7 +200,9 @@ def _define_operator(instruction: str, function: Callable) -> None:
     operands = {(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)}
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        both = [own if own.type == _VECTOR else _broadcast(builder, own) for own in args]
+        both = [
+            own if own.type == _VECTOR else _broadcast(builder, own) for own in args
+        ]
         return getattr(builder, instruction)(*both, flags=["contract"])
 
     @type_callable(function)

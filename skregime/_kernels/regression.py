@@ -203,7 +203,13 @@ def residual_covariance(gram: Array, weights: Array, size: float) -> Array:
 
 @kernel
 def fill_cholesky(
-    gram: Array, weights: Array, sizes: Array, floor: Array, pooled: bool, diagonal: bool, out: Array
+    gram: Array,
+    weights: Array,
+    sizes: Array,
+    floor: Array,
+    pooled: bool,
+    diagonal: bool,
+    out: Array,
 ) -> None:
     """Write the factors of the best covariances for the given coefficients."""
     short_loops()

@@ -276,5 +276,3 @@ class Passes:
             counts = self.moves, self.first
             self._backward(self.table, self._bounds, transition, *counts, *self._states)
         return log_likelihood
-
-

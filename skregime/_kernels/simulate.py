@@ -33,7 +33,7 @@ def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
     If `first` is over histories of states, as in `chain`, so is the result.
     """
     hidden = np.zeros(uniform.shape, np.intp)
-    _draw_states(8 * uniform.size, uniform, first, transitions, hidden)
+    _draw_states(16 * uniform.size, uniform, first, transitions, hidden)
     return hidden
 
 
@@ -84,6 +84,6 @@ def draw_values(
     `lags` has a row for each path or one for all, with the latest values first. Entries
     of `known` that are not NaN replace the draws of the first rows.
     """
-    work = 4 * noise.size * (weights.shape[2] + noise.shape[2])
+    work = 12 * noise.size * (weights.shape[2] + noise.shape[2])
     _add_means(work, noise, states, weights, cholesky, lags, exog, known)
     return noise

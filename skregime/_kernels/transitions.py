@@ -137,7 +137,12 @@ def _expected_log_proba(
 
 @kernel
 def improve_stationary(
-    transition: Array, moves: Array, first: Array, allowed: Array, proposal: Array, shares: Array
+    transition: Array,
+    moves: Array,
+    first: Array,
+    allowed: Array,
+    proposal: Array,
+    shares: Array,
 ) -> None:
     """Write what `update_stationary` returns."""
     short_loops()
@@ -150,7 +155,10 @@ def improve_stationary(
     fill_normalised(work, allowed, proposal)
     for n_halvings in range(1, _MAX_HALVINGS + 2):
         fill_stationary(proposal, work, shares)
-        if n_halvings > _MAX_HALVINGS or _expected_log_proba(proposal, shares, moves, first) >= least:
+        if (
+            n_halvings > _MAX_HALVINGS
+            or _expected_log_proba(proposal, shares, moves, first) >= least
+        ):
             return
         kept = 0.5 * (n_halvings < _MAX_HALVINGS)  # in the end, the step is given up
         for i in range(n_states):

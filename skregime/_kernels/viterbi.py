@@ -9,7 +9,16 @@ from collections.abc import Callable, Sized
 import numpy as np
 
 from skregime._kernels.jit import kernel, on_stack, short_loops
-from skregime._kernels.lanes import WIDTH, add_up, full, load, maximum, pad, store, unroll
+from skregime._kernels.lanes import (
+    WIDTH,
+    add_up,
+    full,
+    load,
+    maximum,
+    pad,
+    store,
+    unroll,
+)
 from skregime._kernels.typing import Array
 
 # Scores are moved back to zero from this size, so that they keep their digits.
@@ -77,7 +86,9 @@ def _trace_back(table: Array, bounds: Array, log_moves: Array, path: Array) -> N
             first, lead = max(stop - WIDTH, bounds[s]), 1.0
             # Most rows just stay, which can be seen of several at once.
             if first + WIDTH == stop < bounds[s + 1]:
-                own = load(table, state, first, WIDTH) + (log_moves[state, state] - _TIE)
+                own = load(table, state, first, WIDTH) + (
+                    log_moves[state, state] - _TIE
+                )
                 leads = full(0.0)
                 for k in range(len(table)):
                     if k != np.intp(state):

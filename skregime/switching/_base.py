@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
-from skregime._core.design import Design, modelled_rows, spread
+from skregime._core.design import Design, spread
 from skregime._core.input import Columns, Series, has_rows, read_future, read_series
 from skregime._core.layout import check_no_groups, index_of
 from skregime._core.limits import check_cells
@@ -133,7 +133,9 @@ class RegimeEstimator(SeriesEstimator):
     def _get_fitted(self) -> FittedModel:
         if "_constraints" not in vars(self):
             check_is_fitted(self, "_constraints")
-        return FittedModel(*remember_model(self, self._build_model), self._get_decoder())
+        return FittedModel(
+            *remember_model(self, self._build_model), self._get_decoder()
+        )
 
     def _read_series(
         self, X: Data, groups: Data, *, look_ahead: bool = False
@@ -217,7 +219,10 @@ class RegimeEstimator(SeriesEstimator):
             The probability of each state, given the row and the earlier ones.
         """
         model, series, design = self._read(X, groups)
-        filtered, bounds = model.by_state(model.filter(design).proba), series.layout.bounds
+        filtered, bounds = (
+            model.by_state(model.filter(design).proba),
+            series.layout.bounds,
+        )
         proba = spread(filtered.T, bounds, model.n_leading, model.transitions.initial)
         return series.layout.restore(proba)
 

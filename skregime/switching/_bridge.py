@@ -37,7 +37,9 @@ def clone_checked(estimator: Any, *also: type) -> Any:
 
 def with_params(estimator: Estimator, **params: Any) -> Estimator:
     """Return a copy with other arguments, which keeps the features that it has seen."""
-    return estimator._draft().set_params(**params)
+    copy = estimator._draft()
+    vars(copy).update(params)
+    return copy
 
 
 def bind_fit(estimator: RegimeEstimator, columns: Columns) -> FitFunction:

@@ -192,12 +192,21 @@ class Gaussian(Emissions):
     @classmethod
     def initialise(cls, training: TrainingSet, proba: Array) -> Self:
         """Return least squares, whatever the noise."""
-        own = (
-            super().initialise(training, proba)
-            if cls is Gaussian
-            else Gaussian.initialise(training, proba)
+        (n_states, width), d = (
+            training.constraints.roles.shape,
+            training.design.n_channels,
         )
-        return cls._make(own.weights, own.order, own.cholesky)
+        noise = np.zeros((n_states, d, d))
+        noise.reshape(n_states, -1)[:, :: d + 1] = np.sqrt(
+            np.maximum(training.floor, 1)
+        )
+        own = Gaussian(np.zeros((n_states, d, width)), training.design.order, noise)
+        statistics = own.collect(training.design, proba)
+        for _ in range(training.n_alternations):
+            own = own.maximise(training, statistics)
+        return (
+            own if cls is Gaussian else cls._make(own.weights, own.order, own.cholesky)
+        )
 
     def collect(self, design: Design, proba: Array) -> Statistics:
         return self._collect(design, proba, proba)
@@ -291,10 +300,13 @@ class Gaussian(Emissions):
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
         """Mark the states on a few rows or tied ones, whose density has no bound."""
         variances = self._deviations**2
-        least = _NARROW * (sizes @ variances) / sizes.sum()
-        is_sound = (variances >= np.maximum(least, _NEAR_FLOOR * training.floor)).all()
-        if is_sound or training.constraints.pooled:
+        by_channel = zip(variances.T.tolist(), training.floor.tolist(), strict=True)
+        if training.constraints.pooled or all(
+            min(own) >= max(_NARROW * max(own), _NEAR_FLOOR * floor)
+            for own, floor in by_channel
+        ):
             return super().find_collapsed(training, sizes)
+        least = _NARROW * (sizes @ variances) / sizes.sum()
         narrow, at_floor = variances < least, self.at_floor(training.floor)
         n_regressors = training.constraints.n_regressors
         few = sizes < _ROWS_PER_PARAMETER * (n_regressors + 1)

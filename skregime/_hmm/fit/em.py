@@ -13,7 +13,12 @@ from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
-from skregime._kernels.extrapolation import FIRST_MAX_LENGTH, ROUND, adapt_bound, extrapolate
+from skregime._kernels.extrapolation import (
+    FIRST_MAX_LENGTH,
+    ROUND,
+    adapt_bound,
+    extrapolate,
+)
 
 
 class _Step(NamedTuple):
@@ -70,7 +75,9 @@ def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:
         model = best.update
 
 
-def _run_compiled(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run | None:
+def _run_compiled(
+    objective: Objective, model: HMM, max_iter: int, tol: float
+) -> Run | None:
     """Do the same iterations without Python, if the model is simple enough."""
     if (problem := objective.as_regressions) is None:
         return None
@@ -78,7 +85,9 @@ def _run_compiled(objective: Objective, model: HMM, max_iter: int, tol: float) -
     start = *model.emissions.as_regression(), chain.matrix, chain.initial
     if (found := em.run(problem, start, max_iter, tol * n_rows, checkpoint)) is None:
         return None
-    emissions = model.emissions.from_regression(found.weights, found.cholesky, model.order)
+    emissions = model.emissions.from_regression(
+        found.weights, found.cholesky, model.order
+    )
     model = HMM(Transitions(found.chain[:-1], found.chain[-1]), emissions)
     collapsed = objective.find_collapsed(model, found.sizes)
     return Run(model, found.value, found.n_iter, found.gain / n_rows, collapsed)

@@ -50,7 +50,7 @@ class Run(NamedTuple):
     @property
     def has_collapsed(self) -> bool:
         """Whether any state has collapsed."""
-        return bool(self.collapsed.any())
+        return any(self.collapsed.tolist())
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,9 @@ class Objective(TrainingSet):
             np.array(design.bounds, np.intp),
             np.array(constraints.roles, np.int8, order="C"),
             self.floor,
-            self.ridge.diagonal(axis1=1, axis2=2).copy(),
+            self.ridge.diagonal(axis1=1, axis2=2).copy()
+            if constraints.alpha
+            else np.zeros((constraints.n_states, len(design.columns))),
             allowed,
             float(constraints.stickiness),
             em.STARTS.index(constraints.start),
@@ -201,13 +203,15 @@ class Objective(TrainingSet):
         that a poor labelling still gives a proper model.
         """
         design, n_states = self.design, self.constraints.n_states
-        proba = (np.arange(n_states)[:, None] == labels).astype(float)
+        places = np.maximum(labels + 1, 0)  # those that are left out come first
         moves = count_moves(labels, design.bounds, n_states) + smoothing
-        first = proba[:, design.bounds[:-1]].sum(axis=1) + smoothing
-        sizes = proba @ design.columns[0]
+        first = (
+            np.bincount(places[design.bounds[:-1]], None, n_states + 1)[1:] + smoothing
+        )
+        sizes = np.bincount(places, design.columns[0], n_states + 1)[1:]
         extra = np.where(sizes > 0, smoothing, _TRACE_OF_A_ROW)
-        if extra.any():
-            proba += extra[:, None] / design.n_observed
+        shares = np.eye(n_states, n_states + 1, 1) + extra[:, None] / design.n_observed
+        proba = shares.take(places, axis=1)
         transitions = Transitions.from_counts(self.constraints, moves, first)
         for _ in range(self.n_alternations):
             transitions = transitions.maximise(
@@ -235,6 +239,9 @@ class Objective(TrainingSet):
 
     def find_collapsed(self, model: HMM, sizes: Array) -> Array:
         """Mark the states whose likelihood is degenerate, unless they last."""
+        collapsed = model.emissions.find_collapsed(self, sizes)
+        if not any(collapsed.tolist()):
+            return collapsed
         stay = model.transitions.average_matrix.diagonal()
         is_sound = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
         is_sound |= "variance" in self.constraints.frozen
@@ -243,7 +250,7 @@ class Objective(TrainingSet):
                 self.known + 1, self.design.columns[0], len(sizes) + 1
             )[1:]
             is_sound |= n_known >= self.family.least_rows(self.constraints)
-        return model.emissions.find_collapsed(self, sizes) & ~is_sound
+        return collapsed & ~is_sound
 
 
 def make_objective(

@@ -1,8 +1,10 @@
 """Many starts, run briefly; the most promising, run to the end."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,10 @@ _LBFGS_MARGIN = 10.0
 
 _MAX_MOVES = 5  # of a local search
 
+# Threads pay from this many rows times states times columns: with the compiled loop of
+# EM, and without.
+_LEAST_COMPILED_CELLS, _LEAST_CELLS = 1, 1
+
 
 def maximise(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
     """Maximise the likelihood by the method that suits it."""
@@ -67,6 +73,14 @@ class Settings:
         return "starts" if self.verbose else None
 
 
+def _is_small(objective: Objective, settings: Settings) -> bool:
+    """Tell whether threads would mostly wait for one another's Python."""
+    design = objective.design
+    n_cells = design.n_rows * objective.constraints.n_states * len(design.columns)
+    is_compiled = settings.optimise is maximise and objective.as_regressions is not None
+    return n_cells < (_LEAST_COMPILED_CELLS if is_compiled else _LEAST_CELLS)
+
+
 def _screen(
     objective: Objective, settings: Settings, task: tuple[Start | HMM, int]
 ) -> Run:
@@ -89,15 +103,17 @@ def _finish(objective: Objective, settings: Settings, run: Run) -> Run:
 
 def _rank(runs: Sequence[Run], resolution: float = 0.0) -> list[Run]:
     """Sort the best first and the collapsed last; drop failures and repeats."""
-    sound = [run for run in runs if np.isfinite(run.value)]
+    sound = [run for run in runs if math.isfinite(run.value)]
     if not sound:
         raise ValueError(
             "No start gave a finite likelihood. Look for wild values in X, or try a "
             "smaller model."
         )
     sound.sort(key=lambda run: (run.has_collapsed, -run.value))
-    gaps = np.abs(np.diff([run.value for run in sound], prepend=np.inf))
-    return [run for run, gap in zip(sound, gaps, strict=True) if gap >= resolution]
+    pairs = pairwise(sound)
+    return sound[:1] + [
+        run for last, run in pairs if abs(run.value - last.value) >= resolution
+    ]
 
 
 def _undo_collapse(objective: Objective, settings: Settings, run: Run) -> Run:
@@ -134,7 +150,10 @@ def _search_nearby(
                 ]
         screen = partial(_screen, objective, settings)
         runs = runs + parallel_map(
-            screen, tasks, n_jobs=settings.n_jobs if tasks else 1
+            screen,
+            tasks,
+            n_jobs=settings.n_jobs if tasks else 1,
+            needs_gil=_is_small(objective, settings),
         )
     return runs
 
@@ -163,11 +182,13 @@ def find_best(
     """Return the best run with no collapsed state, or else one with a high floor."""
     sample = objective.subsample(_SCREENING_ROWS, _STRETCHES)
     seeds = draw_seeds(settings.random_state, len(starts))
+    needs_gil = _is_small(objective, settings)
     screened = parallel_map(
         partial(_screen, sample, settings),
         list(zip(starts, seeds, strict=True)),
         n_jobs=settings.n_jobs,
         progress=settings.progress,
+        needs_gil=needs_gil,
     )
     if isinstance(settings.init, str) and settings.init == "auto":
         screened += _start_from_levels(sample, settings, _rank(screened), seeds[0])
@@ -182,7 +203,9 @@ def find_best(
         count = sum(run.value >= least for run in waiting[:_FINALISTS])
         batch, waiting = waiting[:count], waiting[count:]
         finish, n_jobs = partial(_finish, objective, settings), settings.n_jobs
-        finished += parallel_map(finish, batch, n_jobs=n_jobs if count > 1 else 1)
+        finished += parallel_map(
+            finish, batch, n_jobs=n_jobs if count > 1 else 1, needs_gil=needs_gil
+        )
     return _undo_collapse(objective, settings, _rank(finished)[0])
 
 

@@ -26,7 +26,7 @@ from skregime._hmm.known_states import agree_with_known
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import EVEN_EXCHANGE, Transitions
 from skregime._kernels.chain import count_moves
-from skregime._kernels.gaussian import log_likelihoods, whiten, window_grams
+from skregime._kernels.gaussian import linear_forms, whiten, window_grams
 from skregime._kernels.regression import ABSENT, least_squares
 
 Start = Callable[[Objective, np.random.Generator], Array]
@@ -129,13 +129,14 @@ def by_random_stretches(objective: Objective, rng: np.random.Generator) -> Array
     stretches = rows[: len(rows) // length * length].reshape(-1, length)
     stretches = stretches[:: 1 + len(stretches) // _MAX_WINDOWS]
     weights, cholesky, gram = _fit_windows(objective, stretches)
-    own = log_likelihoods(gram, weights, cholesky)
+    flat, forms = gram.reshape(len(gram), -1), linear_forms(weights, cholesky)
+    own = np.vecdot(flat, forms)
     labels, misfit = np.full(design.n_rows, -1), np.ones(len(stretches))
     for state in range(objective.constraints.n_states):
         chosen = draw_index(misfit, rng)
         labels[stretches[chosen]] = state
-        fit = log_likelihoods(gram, weights[[chosen]], cholesky[[chosen]])
-        loss = np.fmin(np.fmax(own - fit, 1e-12), 1e300)  # a singular fit gives NaN
+        loss = own - flat @ forms[chosen]
+        loss = np.fmin(np.fmax(loss, 1e-12), 1e300)  # a singular fit gives NaN
         misfit = np.minimum(misfit, loss) if state else loss
     return labels
 
@@ -150,20 +151,20 @@ def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
     starts = np.arange(0, len(rows) - length + 1, 1 + len(rows) // _MAX_WINDOWS)
     windows = rows[starts[:, None] + np.arange(length)]
     fits, noise, _ = _fit_windows(objective, windows)
-    model = objective.one_state
+    model, points = objective.one_state, fits.reshape(len(fits), -1)
     for n_states in range(2, objective.constraints.n_states + 1):
-        members = kmeans(fits.reshape(len(fits), -1), n_states, rng)[1]
-        clusters = [members == cluster for cluster in np.unique(members)]
-        centres = np.array([fits[cluster].mean(axis=0) for cluster in clusters])
-        weights, cholesky = model.emissions.as_regression()
-        distances = np.linalg.norm(centres[:, None] - weights, axis=(2, 3))
-        new = distances.sum(axis=1).argmax()
+        members = kmeans(points, n_states, rng)[1]
+        clusters = np.bincount(members).nonzero()[0][:, None] == members
+        shares = clusters / np.add.reduce(clusters, axis=1, keepdims=True)
+        centres, (weights, cholesky) = shares @ points, model.emissions.as_regression()
+        offsets = centres[:, None] - weights.reshape(len(weights), -1)
+        new = np.add.reduce(np.sqrt(np.vecdot(offsets, offsets)), axis=1).argmax()
         larger = objective.with_free_states(n_states)
-        weights = np.concatenate([weights, centres[[new]]])
-        cholesky = np.concatenate([cholesky, [noise[clusters[new]].mean(axis=0)]])
+        weights = np.concatenate([weights, centres[new].reshape(fits[:1].shape)])
+        cholesky = np.concatenate([cholesky, (noise.T @ shares[new]).T[None]])
         even = larger.constraints.initial
         model = HMM(
-            Transitions(np.tile(even, (n_states, 1)), even),
+            Transitions(np.full((n_states, n_states), 1 / n_states), even),
             larger.family.from_regression(weights, cholesky, design.order),
         )
         model = run_em(larger, larger.conform(model), _GROWTH_ITER, _GROWTH_TOL).model
@@ -239,7 +240,7 @@ def align_with_constraints(objective: Objective, labels: Array) -> Array:
     constraints, bounds = objective.constraints, objective.design.bounds
     if objective.design.excluded is not None:
         return agree_with_known(labels, objective.known, constraints.n_states)
-    if constraints.allowed.all() and np.ptp(constraints.initial) == 0:
+    if objective.is_chain_symmetric:
         return labels
     if constraints.n_states > _MAX_PERMUTED:
         seen = labels[labels >= 0]

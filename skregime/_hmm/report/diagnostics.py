@@ -59,6 +59,10 @@ def _check_family(result: FitResult, series: Series) -> str | None:
 
 def _check_width(result: FitResult, series: Series) -> str | None:
     constraints, emissions = result.constraints, result.model.emissions
+    n_values = result.n_observed * constraints.n_channels
+    at_most = sum(own.size for own in emissions.arrays.values())
+    if constraints.alpha or n_values > _ROWS_PER_PARAMETER * at_most:
+        return None
     blocks = pack(result.model, constraints, np.ones(constraints.n_channels))[:-2]
     n_parameters = sum(block.size for block in blocks)
     cures = ["order='auto'"] * (constraints.order > 0)
@@ -66,8 +70,7 @@ def _check_width(result: FitResult, series: Series) -> str | None:
         cures += ["covariance_type='diag'"] * (constraints.covariance_type == "full")
     if constraints.n_channels > 1 and constraints.order:
         cures += ["coef_structure='diagonal'"] * (constraints.coef_structure == "full")
-    n_values = result.n_observed * constraints.n_channels
-    if not cures or constraints.alpha or n_values > _ROWS_PER_PARAMETER * n_parameters:
+    if not cures or n_values > _ROWS_PER_PARAMETER * n_parameters:
         return None
     return (
         f"The states have {n_parameters:,} parameters for {n_values:,} values, so they "
