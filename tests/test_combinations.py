@@ -129,7 +129,7 @@ def test_a_combination_works_or_is_refused_as_the_table_says(seed):
     X = draw_series(a, rng)
     if any(PHRASES[first](a) and PHRASES[second](a) for first, second in REFUSED):
         with pytest.raises(
-            ValueError, match=r"form=|volatility=|family=|switching|frozen=|states puts"
+            ValueError, match=r"form=|volatility=|family=|switching|frozen=|no path"
         ):
             fit(model, X, a)
         return

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -113,7 +114,9 @@ def test_a_row_may_come_in_any_container_and_the_dates_go_on(dated):
         X[72:73],
         {"z": X["z"].iloc[73], "note": "ok", "y": X["y"].iloc[73]},
         next(X[74:].itertuples()),
-        *X.to_numpy()[75:, None],
+        pl.from_pandas(X[75:76]).select("z", "y"),
+        X[["z", "y"]].to_records(index=False)[76],
+        *X.to_numpy()[77:, None],
     ]
     assert_allclose([stream.update(row) for row in rows], expected[70:])
     found = stream.forecast(3, exog=[1, 2, 3]).to_frame()
@@ -131,6 +134,8 @@ def test_a_row_may_come_in_any_container_and_the_dates_go_on(dated):
         ([1, np.inf], "Infinite"),
         (np.array([1, 1e200]), "beyond"),
         (np.array([1, 2j]), "Complex"),
+        ([1, 10**400], "cannot be modelled"),
+        ([1, {2}], "cannot be modelled"),
         ([1.5, 2], "whole numbers"),
         ([-1, np.nan], "whole numbers"),
         ({"y": 1, "w": 2}, "needs the columns"),
@@ -147,6 +152,14 @@ def test_a_bad_row_leaves_the_stream_as_it_was(row, message, dated):
     with pytest.raises(ValueError, match=message):
         stream.update(row)
     assert pickle.dumps(stream) == before
+
+
+def test_a_row_that_came_without_its_date_is_not_taken_again(dated):
+    stream, X = dated[0].stream(), dated[1]
+    stream.update(X.to_numpy()[70])
+    for label in X.index[70], X.index[70].date(), ("pump", X.index[70]):
+        with pytest.raises(ValueError, match="once and in order"):
+            stream.update(X.iloc[70].rename(label))
 
 
 def test_a_stream_shares_nothing_with_its_model_or_its_caller():

@@ -22,12 +22,12 @@ def kmeans(
 ) -> tuple[Array, Array]:
     """Return at most `n_clusters` centres, and the nearest one to each point.
 
-    The seeds are those of k-means++, and empty clusters are dropped. On the small inputs
-    of a start, the routines of SciPy and scikit-learn spend most of their time in Python.
+    The seeds are those of k-means++, and empty clusters are dropped. On the small
+    inputs of a start, SciPy and scikit-learn would spend most of their time in Python.
     """
     points = np.array(points, float, order="C")
     labels, squares = np.empty(len(points), np.intp), np.empty(len(points))
-    seeds = [rng.integers(len(points))]
+    seeds = [int(rng.integers(len(points)))]
     before, total = np.inf, assign(points, points[seeds], labels, squares)
     while len(seeds) < n_clusters and total > 0:
         seeds.append(draw_index(squares, rng))

@@ -1,15 +1,14 @@
 """One row of a series, as a stream receives it."""
 
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skregime._core.input import Columns, name_labels
+from skregime._core.input import Columns, as_table, name_labels
 from skregime._core.typing import Array, Data
-
-Time = pd.Timestamp | pd.Period
 
 
 def _pick(values: Array, labels: Any, names: list[str]) -> Array:
@@ -25,28 +24,47 @@ def _pick(values: Array, labels: Any, names: list[str]) -> Array:
     raise ValueError(f"The row needs the columns {names}, but has {given}.")
 
 
+def _find_time(*labels: Any) -> Any:
+    """Return the first of some labels of a row that is a date or a period."""
+    for label in labels:
+        label = label[-1] if isinstance(label, tuple) else label
+        if isinstance(label, pd.Period | datetime.date) and label is not pd.NaT:
+            return label if isinstance(label, pd.Period) else pd.Timestamp(label)
+    return None
+
+
+def _read_fields(fields: Mapping, names: list[str]) -> Array:
+    return _pick(np.fromiter(fields.values(), object, len(fields)), fields, names)
+
+
 def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
     """Return a row's entries in the order of the columns, and any date of it."""
     time = None
-    if type(row) is np.ndarray:
+    if type(row) is np.ndarray and not row.dtype.names:
         entries = row
     elif isinstance(row, float):
         entries = np.array([row])
     elif isinstance(row, pd.Series):
         # It is a row of a frame, or else a slice of a lone series.
-        times = row.name, *row.index[:1].tolist() * (len(names) == 1)
-        time = next((own for own in times if isinstance(own, Time)), None)
-        entries = _pick(row.to_numpy(), row.index.tolist(), names)
-    elif isinstance(row, pd.DataFrame) and len(row) == 1:
-        time = row.index[0] if isinstance(row.index[0], Time) else None
-        entries = _pick(row.to_numpy(object)[0], row.columns, names)
-    elif isinstance(row, Mapping) or hasattr(row, "_asdict"):
-        named = row if isinstance(row, Mapping) else row._asdict()
-        time = named.get("Index") if isinstance(named.get("Index"), Time) else None
-        named = {
-            name: own for name, own in named.items() if own is not time or own is None
-        }
-        entries = _pick(np.fromiter(named.values(), object, len(named)), named, names)
+        labels = row.index.tolist()
+        time = _find_time(row.name, *labels[:1] * (len(names) == 1))
+        entries = _pick(row.to_numpy(), labels, names)
+    elif isinstance(row, Mapping):
+        entries = _read_fields(row, names)
+    elif hasattr(row, "_asdict"):
+        fields = row._asdict()
+        if "Index" not in names:  # as from itertuples, which numbers awkward names
+            time = _find_time(fields.pop("Index", None))
+        if len(fields) == len(names):
+            pairs = zip(fields.items(), names, strict=True)
+            fields = {name if key[0] == "_" else key: own for (key, own), name in pairs}
+        entries = _read_fields(fields, names)
+    elif hasattr(row, "columns") or getattr(getattr(row, "dtype", None), "names", None):
+        frame = pd.DataFrame(
+            as_table(np.atleast_1d(row) if isinstance(row, np.void) else row)
+        )
+        entries, time = frame.to_numpy(object), _find_time(*frame.index[:1])
+        entries = _pick(entries.T, frame.columns, names).T
     elif np.ma.isMaskedArray(row):
         entries = np.ma.filled(row.astype(object), np.nan)
     else:  # NumPy would turn the numbers in a mixed list into text

@@ -83,7 +83,6 @@ class RegimeStream(Stored):
         self._online, self.log_likelihood = online, log_likelihood
         # The index is known up to `_end`, which lies `_n_undated` rows back.
         self._end, self._n_undated = end, 0
-        self._last_date = end["last"]
 
     def _export_state(self) -> dict[str, Any]:
         online = {"kind": self._online.kind, "state": self._online.to_dict()}
@@ -106,11 +105,21 @@ class RegimeStream(Stored):
         """The probability of each state, given the rows so far."""
         return self._online.estimate.copy()
 
+    def _find_end(self) -> dict[str, Any]:
+        """Return how the index continues from the latest row."""
+        try:
+            return move_end(self._end, self._n_undated)
+        except (OverflowError, pd.errors.OutOfBoundsDatetime) as error:
+            raise ValueError(
+                "The stream's dates have run past those that pandas can hold. Start it "
+                "from values with no index."
+            ) from error
+
     def _is_next_date(self, time: pd.Timestamp | pd.Period) -> bool:
         """Tell whether a date can continue the index; refuse one that is not later."""
-        last = self._last_date
-        if type(time) is not type(last):
+        if type(time) is not type(self._end["last"]):
             return False
+        last = self._find_end()["last"]
         try:
             is_later = time > last
         except (TypeError, ValueError) as error:
@@ -142,11 +151,15 @@ class RegimeStream(Stored):
         """
         entries, time = read_row(row, self._online.columns.names)
         is_dated = time is not None and self._is_next_date(time)
-        self.log_likelihood += self._online.update(entries)
+        try:
+            self.log_likelihood += self._online.update(entries)
+        except (TypeError, OverflowError) as error:
+            raise ValueError(
+                f"The row {row!r} holds a value that cannot be modelled: {error}"
+            ) from error
         self._n_undated += 1
         if is_dated:
             self._end, self._n_undated = self._end | {"last": time}, 0
-            self._last_date = time
         return self._online.estimate.copy()
 
     def forecast(self, steps: int, *, exog: Data = None) -> Any:
@@ -164,11 +177,5 @@ class RegimeStream(Stored):
         forecast : Forecast
             For `LavaCat`, a table of probabilities. The index continues the series'.
         """
-        try:
-            self._end, self._n_undated = move_end(self._end, self._n_undated), 0
-        except (OverflowError, pd.errors.OutOfBoundsDatetime) as error:
-            raise ValueError(
-                "The stream's dates have run past those that pandas can hold. Start it "
-                "from values with no index."
-            ) from error
+        self._end, self._n_undated = self._find_end(), 0
         return self._online.forecast(steps, exog, self._end)

@@ -253,7 +253,7 @@ class Emissions(ABC):
 
     @classmethod
     def is_least_squares(cls, training: TrainingSet) -> bool:
-        """Tell whether `as_regression` is the whole model, and its M-step least squares."""
+        """Tell whether the family is `as_regression`, fitted by least squares."""
         return False
 
     def expect(self, training: TrainingSet, proba: Array) -> float:

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from skregime._core.design import Design, count_leading, modelled_rows
+from skregime._core.design import Design, modelled_rows
 from skregime._core.input import Series
 from skregime._core.layout import index_of, is_misaligned
 from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.transitions import Transitions, find_edges
-from skregime._kernels import durations
+from skregime._hmm.transitions import Transitions
 
 
 def _as_numbers(states: Data, n_rows: int) -> tuple[Array, Array]:
@@ -68,52 +67,62 @@ def add_states(series: Series, states: Data, X: Data, n_states: int) -> Series:
     return replace(series, states=series.layout.gather(numbers.astype(np.intp)))
 
 
-def _find_impossible(
-    series: Series, chain: Transitions, n_leading: int
-) -> tuple[int, int] | None:
-    """Return the first row that no path reaches in its known state, and that state."""
-    assert series.states is not None
-    assert chain.min_duration is not None
-    bounds = series.layout.bounds
-    rows = np.flatnonzero(modelled_rows(bounds, n_leading))
-    kept = bounds - np.append(0, count_leading(bounds, n_leading).cumsum())
-    known, states = series.states[rows], np.arange(len(chain.matrix))[:, None]
-    table = np.where((known < 0) | (known == states), 0.0, -np.inf)
-    with np.errstate(divide="ignore"):
-        log_first = np.log(chain.by_age(chain.initial[None], n_leading))
-    moving = chain.matrix[None], find_edges(chain.min_duration)
-    log_evidence = durations.filter_rows(table, kept, log_first, *moving)[0]
-    if np.isfinite(log_evidence).all():
-        return None
-    place = np.isfinite(log_evidence).argmin()
-    return int(series.layout.gather(np.arange(bounds[-1]))[rows[place]]), known[place]
-
-
-def check_possible(series: Series, constraints: Constraints, n_leading: int) -> None:
-    """Refuse known states that no path has; `initial` follows `n_leading` rows."""
-    allowed, n_states = constraints.allowed, constraints.n_states
-    matrix = allowed / allowed.sum(axis=1, keepdims=True)
-    chain = Transitions(
-        matrix, np.full(n_states, 1 / n_states), None, np.ones(n_states, np.intp)
+def loosest_chain(constraints: Constraints) -> Transitions:
+    """Return a chain that makes every move that is allowed, from any first state."""
+    allowed, even = (
+        constraints.allowed,
+        np.full(constraints.n_states, 1 / constraints.n_states),
     )
-    # Each rule joins the earlier ones, so the first to fail is the cause.
-    rules = []
-    if not allowed.all():
-        rules.append(("transition_mask", chain, 0))
-    if constraints.min_duration is not None:
-        chain = replace(chain, min_duration=constraints.min_duration)
-        rules += [("min_duration", chain, skip) for skip in sorted({0, n_leading})]
-    if not constraints.initial.all():
-        rules.append(
-            ("initial", replace(chain, initial=constraints.initial), n_leading)
+    matrix = allowed / allowed.sum(axis=1, keepdims=True)
+    return Transitions(matrix, even, None, constraints.min_duration)
+
+
+def _check_reached(series: Series, rows: Array, proba: Array, cause: str) -> None:
+    """Refuse the first of some rows whose filtered probabilities are NaN."""
+    if len(wrong := rows[np.isnan(proba[0])]):
+        row = series.layout.gather(np.arange(len(series.table)))[wrong[0]]
+        raise ValueError(
+            f"states leaves no path through row {row}: {cause} forbids it, given the "
+            "known states up to there. Correct them, mark some as unknown with -1, or "
+            f"relax {cause}."
         )
-    for name, own, skip in rules:
-        if (found := _find_impossible(series, own, skip)) is not None:
-            raise ValueError(
-                f"states puts row {found[0]} in state {found[1]}, which {name} "
-                "forbids, given the known states before it. Correct them, mark some as "
-                f"unknown with -1, or relax {name}."
-            )
+
+
+def check_possible(
+    series: Series, chain: Transitions, cause: str = "transition_mask"
+) -> None:
+    """Refuse known states that no path has; `cause` is what forbids the chain's moves."""
+    assert series.states is not None
+    states, rows = np.arange(len(chain.matrix))[:, None], np.arange(len(series.table))
+    known = (series.states >= 0) & (series.states != states), series.layout.bounds
+    if not (chain.matrix.all() and chain.initial.all()):
+        _check_reached(
+            series, rows, replace(chain, min_duration=None).follow(*known), cause
+        )
+    if chain.min_duration is not None:
+        _check_reached(series, rows, chain.follow(*known), "min_duration")
+
+
+def check_opening(
+    series: Series, design: Design, chain: Transitions, initial: Array
+) -> None:
+    """Refuse known states that no path from the `initial` probabilities has."""
+    assert design.excluded is not None
+    if initial.all() and chain.min_duration is None:
+        return
+    chain, cause = (
+        replace(chain, initial=initial),
+        "min_duration" if initial.all() else "initial",
+    )
+    if len(design.excluded) > len(initial):  # histories begin at the first row
+        return check_possible(series, chain, cause)
+    rows = np.flatnonzero(modelled_rows(series.layout.bounds, design.n_leading))
+    _check_reached(
+        series,
+        rows,
+        chain.follow(design.excluded, design.bounds, design.n_leading),
+        cause,
+    )
 
 
 def list_known(design: Design, n_states: int) -> Array:

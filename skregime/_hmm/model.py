@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skregime._core import scratch
-from skregime._core.design import Design, modelled_rows
+from skregime._core.design import Design, count_leading, modelled_rows
 from skregime._core.input import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
@@ -70,7 +70,7 @@ class HMM:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the hidden states are the states, and follow one matrix throughout."""
+        """Whether the hidden states are the states, and follow one matrix."""
         chain = self.transitions
         return not (self.emissions.memory or chain.logit) and chain.min_duration is None
 
@@ -96,7 +96,7 @@ class HMM:
         design = self.emissions.make_design(
             series, self.order, self.n_states, self.gaps
         )
-        return exclude_states(design, series, self.n_states, self.emissions.memory)
+        return exclude_states(design, series, self.transitions, self.emissions.memory)
 
     def start(self, opening: Array) -> Array:
         """Return the hidden probabilities of the first modelled row of sequences."""
@@ -209,18 +209,26 @@ class HMM:
 
 
 def exclude_states(
-    design: Design, series: Series, n_states: int, memory: int
+    design: Design, series: Series, chain: Transitions, memory: int
 ) -> Design:
     """Give a design the hidden states that contradict its series' known ones."""
     if series.states is None:
         return design
-    bounds, hidden = series.layout.bounds, np.arange(n_states ** (memory + 1))[:, None]
+    bounds, n_states = series.layout.bounds, len(chain.matrix)
+    hidden = np.arange(n_states ** (memory + 1))[:, None]
     rows = np.flatnonzero(modelled_rows(bounds, design.n_leading))
     firsts = np.repeat(bounds[:-1], np.diff(design.bounds))
     excluded = np.zeros((len(hidden), len(rows)), dtype=bool)
     for lag in range(memory + 1):
         known = np.where(rows - lag >= firsts, series.states[(rows - lag).clip(0)], -1)
         excluded |= (known >= 0) & (hidden // n_states**lag % n_states != known)
+    if design.n_leading and not memory:
+        # The states of the rows that are only lags rule out what cannot follow them.
+        known = np.delete(series.states, np.delete(rows, design.bounds[:-1]))
+        opening = np.append(0, (count_leading(bounds, design.n_leading) + 1).cumsum())
+        chain = replace(chain, initial=np.full(n_states, 1 / n_states))
+        proba = chain.follow((known >= 0) & (hidden != known), opening)
+        excluded[:, design.bounds[:-1]] |= proba[:, opening[1:] - 1] == 0
     return replace(design, excluded=excluded)
 
 

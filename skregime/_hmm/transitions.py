@@ -14,6 +14,7 @@ from skregime._core.input import Columns
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, all_communicate
+from skregime._kernels.durations import filter_rows
 from skregime._kernels.transitions import normalise, stationary, update_stationary
 
 # The odds of an allowed move against the likeliest never fall below exp of this.
@@ -102,6 +103,22 @@ class Transitions:
         ages = np.zeros((len(proba), edges[-1]))
         ages[:, edges[:-1] + np.minimum(age, self.min_duration - 1)] = proba
         return ages
+
+    def follow(self, excluded: Array, bounds: Array, age: int = 0) -> Array:
+        """Filter with no evidence but some `excluded` states, from `initial` at `age`.
+
+        The result is NaN from a row that no path can reach.
+        """
+        least = (
+            np.ones(len(self.matrix), np.intp)
+            if self.min_duration is None
+            else self.min_duration
+        )
+        with np.errstate(divide="ignore"):
+            log_first = np.log(self.by_age(self.initial[None], age))
+        table = np.ascontiguousarray(np.where(excluded, -np.inf, 0.0))
+        filter_rows(table, bounds, log_first, self.matrix[None], find_edges(least))
+        return table
 
     @property
     def slopes(self) -> Array:
@@ -202,6 +219,34 @@ def advance(hidden: Array, matrices: Array, min_duration: Array | None = None) -
     older[:, edges[:-1]] = (flows * (1 - is_stay)).sum(axis=1)
     older[:, edges[1:] - 1] += flows.diagonal(axis1=1, axis2=2)
     return older
+
+
+def condition_on_states(
+    states: Array, first: Array, matrices: Array, min_duration: Array | None
+) -> tuple[Array, Array]:
+    """Return the chain given its first `states`, or -1, by Doob's h-transform.
+
+    `matrices` has one that leads into each row, and `first` is hidden.
+    """
+    n_states, matrices = matrices.shape[1], matrices.copy()
+    least = np.ones(n_states, np.intp) if min_duration is None else min_duration
+    edges, owners = find_edges(least), np.arange(n_states).repeat(least)
+    # The probability of the states still to come, by the present state and its age.
+    ahead, is_stay = np.ones(len(owners)), np.eye(n_states, dtype=bool)
+    for t in reversed(range(len(states))):
+        ahead = ahead * ((states[t] < 0) | (owners == states[t]))
+        ahead /= ahead.max()
+        if t > 0:
+            odds = matrices[t] * np.where(
+                is_stay, ahead[edges[1:] - 1], ahead[edges[:-1]]
+            )
+            totals = odds.sum(axis=1, keepdims=True)
+            np.divide(odds, totals, out=matrices[t], where=totals > 0)
+            ahead = np.roll(ahead, -1)
+            ahead[edges[1:] - 1] = totals[:, 0]
+    # A state whose probability has underflowed is still possible.
+    first = np.maximum(first, 1e-300) * np.resize(ahead, len(first))
+    return first / first.sum(), matrices
 
 
 def stationary_or_even(matrix: Array) -> Array:

@@ -218,7 +218,7 @@ def run(
     tol: float,
     checkpoint: Callable[[], None],
 ) -> Result | None:
-    """Improve weights, Cholesky factors, a matrix and initial probabilities, or give up."""
+    """Improve the weights, noise, matrix and first state of `start`, or give up."""
     (width, n_rows), shape = problem.columns.shape, start[0].shape
     n_states, n_channels, _ = shape
     point = np.concatenate(start, axis=None)

@@ -25,8 +25,8 @@ def extrapolate(points: Array, split: int, max_length: float) -> float:
     """Overwrite the first of three points with one further along their curve.
 
     Returns the length of that step, from 1 to `max_length`. The entries from `split` on
-    are probabilities. They move as square roots, which keeps them positive, and zeros at
-    zero.
+    are probabilities. They move as square roots, which keeps them positive, and zeros
+    at zero.
     """
     short_loops()
     moves, bends = 0.0, 1e-200

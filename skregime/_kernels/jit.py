@@ -163,7 +163,7 @@ def find_address(function: Any, *arguments: Any) -> Any:
         return lambda *given: function(*given, *arguments[len(given) :])
     signature = tuple(map(numba.typeof, arguments))
     function.compile(signature)
-    compiled = function.overloads[signature]
+    compiled: Any = function.overloads[signature]
     assert compiled.signature.return_type in (numba.float64, numba.none)
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
@@ -171,8 +171,8 @@ def find_address(function: Any, *arguments: Any) -> Any:
 def call(address: Any, *arguments: Any) -> float:
     """Call a kernel that returns a float or nothing, from another kernel.
 
-    A call by name would compile it again, as part of its caller. But nothing checks that
-    the arguments have the types that `find_address` was given, so they must.
+    A call by name would compile it again, as part of its caller. But nothing checks
+    that the arguments have the types that `find_address` was given, so they must.
     """
     return address(*arguments)
 

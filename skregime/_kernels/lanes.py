@@ -1,10 +1,10 @@
 """Eight floats that a kernel works on at once, in SIMD registers.
 
 The compiler vectorises only a loop's innermost level, and keeps its sums in memory.
-With these, a kernel can hold several sums in registers, or treat the states as a vector.
-They take ``+``, ``-``, ``*`` and ``/``, with each other and with a float. LLVM splits them
-to suit the processor. The Python bodies say what each function does, and run only under
-``NUMBA_DISABLE_JIT``. No index is checked or counts from the end.
+With these, a kernel can hold several sums in registers, or take the states as a vector.
+They have ``+``, ``-``, ``*`` and ``/``, with each other and with a float. LLVM splits
+them to suit the processor. The Python bodies say what each function does, and run only
+under ``NUMBA_DISABLE_JIT``. No index is checked or counts from the end.
 """
 
 import operator

@@ -68,11 +68,12 @@ class History:
     def find_origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
         """Return the origin of the first `stop` rows, from the kept one if it can."""
         n_new = stop - self.n_filtered
-        if self.origin is not None and not n_new:
-            return Origin.from_dict(self.origin)
-        if self.origin is not None and 0 < n_new <= 1 + stop // _STREAM_COST:
+        kept = None if self.origin is None else Origin.from_dict(self.origin)
+        if kept and kept.suits(model) and 0 <= n_new <= 1 + stop // _STREAM_COST:
+            if not n_new:
+                return kept
             stream = ChainFilter(model, columns)
-            stream.resume(Origin.from_dict(self.origin))
+            stream.resume(kept)
             for row in self.table[self.n_filtered : stop]:
                 stream.update(row, is_complete=not np.isnan(row).any())
             return stream.find_origin({})

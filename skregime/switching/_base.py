@@ -101,16 +101,13 @@ class RegimeEstimator(SeriesEstimator):
 
     def _get_origin(self, fitted: FittedModel) -> Origin | None:
         """Return the origin at the end of the training series."""
-        least: list = [
-            self._constraints.get("min_duration"),
-            fitted.constraints.min_duration,
-        ]
-        if self._origin is not None and not np.array_equal(*least):
+        origin = None if self._origin is None else Origin.from_dict(self._origin)
+        if origin is not None and not origin.suits(fitted.model):
             raise ValueError(
                 "min_duration has changed since the fit, so the training series would "
                 "have to be filtered anew. Pass it as X, or fit again."
             )
-        return None if self._origin is None else Origin.from_dict(self._origin)
+        return origin
 
     def _build_model(self) -> tuple[HMM, Constraints, Columns]:
         columns = Columns(**self._columns)

@@ -38,7 +38,7 @@ def clone_checked(estimator: Any, *also: type) -> Any:
 def with_params(estimator: Estimator, **params: Any) -> Estimator:
     """Return a copy with other arguments, which keeps the features that it has seen."""
     copy = estimator._draft()
-    vars(copy).update(params)
+    copy.__dict__ |= params
     return copy
 
 

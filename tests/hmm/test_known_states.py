@@ -143,10 +143,12 @@ ONWARDS = {"transition_mask": [[1, 1], [0, 1]]}
         ({}, label(r7=2), "2.0 in row 7"),
         ({}, label(r7=0.5), "0.5 in row 7"),
         ({}, [0] * 299 + ["1"], "'1' in row 299"),
-        (ONWARDS, label(r10=1, r50=0), "row 50 in state 0, which transition_mask"),
-        (ONWARDS | {"order": 2}, label(r0=1, r1=0), "row 1 in state 0"),
-        ({"min_duration": 5}, label(r20=0, r22=1, r25=0), "row 25 .* min_duration"),
-        ({"initial": [1, 0]}, label(r1=1), "row 1 in state 1, which initial"),
+        (ONWARDS, label(r10=1, r50=0), "row 50: transition_mask"),
+        (ONWARDS | {"order": 2}, label(r0=1, r1=0), "row 1: transition_mask"),
+        ({"min_duration": 5}, label(r20=0, r22=1, r25=0), "row 25: min_duration"),
+        ({"initial": [1, 0]}, label(r1=1), "row 1: initial"),
+        (ONWARDS | {"initial": [1, 0]}, label(r0=1), "row 1: initial"),
+        ({"initial": [1, 0], "form": "mean"}, label(r0=1), "row 0: initial"),
     ],
 )
 def test_impossible_states_are_refused_by_their_row(arguments, states, message, steps):
@@ -161,10 +163,44 @@ def test_interleaved_sequences_keep_their_own_states_and_rows(steps):
     )
     model.fit(steps[:200], groups=groups, states=label(r90=1, r91=0)[:200])
     assert_array_equal(model.labels_[90:94], [1, 0, 1, 0])
-    with pytest.raises(ValueError, match="row 92 "):
+    with pytest.raises(ValueError, match="row 92:"):
         model.fit(steps[:200], groups=groups, states=label(r90=1, r92=0)[:200])
 
 
 def test_states_in_another_order_are_refused(steps):
     with pytest.raises(ValueError, match="another order"):
         MarkovSwitchingAR().fit(pd.Series(steps), states=pd.Series(REVERSED)[::-1])
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"missing": "marginalize"}, {"form": "mean"}, {"min_duration": 2}]
+)
+def test_a_state_that_is_known_in_a_final_gap_guides_the_forecast(arguments, steps):
+    model, states = (
+        MarkovSwitchingAR(switching="intercept", random_state=0, **arguments),
+        STEP_LABELS.copy(),
+    )
+    steps[-3:], states[-3:] = np.nan, [-1, 1, 1]
+    model.fit(steps, states=states)
+    stream, matrix = model.stream(), model.transition_matrix_
+    assert_allclose(stream.state_proba, [0, 1], atol=1e-12)
+    assert_allclose(model.forecast(1).state_proba[0], matrix[1])
+    assert_allclose(stream.forecast(2).mean, model.forecast(2).mean)
+    assert_allclose(stream.update(None), matrix[1])
+    assert_allclose(stream.forecast(1).state_proba[0], model.forecast(2).state_proba[1])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_state_of_a_first_lag_rules_out_what_cannot_follow_it(steps):
+    states = label(r0=1, r50=0, r150=1)
+    model = MarkovSwitchingAR(min_duration=5, random_state=0).fit(steps, states=states)
+    assert_array_equal(model.labels_[:5], 1)
+    model = MarkovSwitchingAR(**ONWARDS, random_state=0).fit(steps, states=label(r0=1))
+    assert_array_equal(model.labels_, 1)
+
+
+def test_a_state_with_a_frozen_weight_of_zero_is_refused(steps):
+    model = MixtureAR.from_parameters(intercept=[0, 5], covariance=1, weights=[1, 0])
+    model.set_params(warm_start=True, frozen="transitions")
+    with pytest.raises(ValueError, match="row 100: frozen"):
+        model.fit(steps, states=STEP_LABELS)

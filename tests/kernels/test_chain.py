@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR
-from skregime._kernels import chain, scaled, transitions
+from skregime._kernels import chain, scaled, transitions, viterbi
 from tests.helpers import enumerate_paths, log_densities, marginals, random_parameters
 
 
@@ -57,25 +57,43 @@ def test_expected_moves_equal_enumeration(n_states):
     for before, after in pairwise(paths.T):
         np.add.at(expected, (before, after), posterior)
 
-    given = np.array([0, 4]), parameters["initial"], parameters["transition_matrix"]
-    result = scaled.forward_backward(table.T.copy(), *given)
-    assert_allclose(result[0], log_likelihood)
-    assert_allclose(result[1], expected)
-    assert_allclose(result[2], marginals(paths, posterior, n_states)[0])
+    passes = scaled.Passes(table.T.copy(), np.array([0, 4]))
+    found = passes.smooth(parameters["initial"], parameters["transition_matrix"])
+    assert_allclose(found, log_likelihood)
+    assert_allclose(passes.moves, expected)
+    assert_allclose(passes.first, marginals(paths, posterior, n_states)[0])
 
 
-@pytest.mark.parametrize("n_states", [1, 3, 9])
+@pytest.mark.parametrize("n_states", [1, 3, 6, 9, 17])
 def test_fast_pass_equals_the_logarithmic_one_on_long_sequences(n_states):
     rng = np.random.default_rng(0)
     parameters = random_parameters(rng, n_states, 1, 0)
     initial, transition = parameters["initial"], parameters["transition_matrix"]
     fast = rng.normal(size=(n_states, 5001)) * rng.choice([1, 30, 500], 5001)
     slow, bounds = fast.copy(), np.array([0, 1, 1500, 5001])
-    result = scaled.forward_backward(fast, bounds, initial, transition)
+    log_chain = np.log(initial), np.log(transition)
+    path = chain.viterbi(slow, bounds, *(own[None] for own in log_chain))
+    assert_array_equal(viterbi.decode(fast.copy(), bounds, *log_chain), path)
+    filtered, passes = scaled.Passes(fast.copy(), bounds), scaled.Passes(fast, bounds)
     evidence = chain.log_filter(slow, bounds, initial[None], transition[None])
-    assert_allclose(result[0], evidence.sum(), rtol=1e-12)
-    assert_allclose(result[1], chain.smooth(slow, bounds, transition[None])[0])
+    assert_allclose(filtered.filter(initial, transition), evidence, atol=1e-11)
+    assert_allclose(filtered.table, np.exp(slow), atol=1e-11)
+    assert_allclose(passes.smooth(initial, transition), evidence.sum(), rtol=1e-12)
+    assert_allclose(passes.moves, chain.smooth(slow, bounds, transition[None])[0])
     assert_allclose(fast, slow, atol=1e-11)
+
+
+@pytest.mark.parametrize("n_states", [3, 9])
+def test_the_fast_decoder_follows_long_stays_and_breaks_ties_alike(n_states):
+    rng, bounds = np.random.default_rng(0), np.array([0, 7, 8, 1003, 3000])
+    states = np.arange(3000) // 37 % n_states
+    table = rng.integers(3, size=(n_states, 3000)) + 1.0 * (states == np.c_[:n_states])
+    log_moves = np.where(np.eye(n_states), 0.0, -4.0)
+    log_moves[0, -1] = table[0, 500:520] = -np.inf
+    expected = chain.viterbi(table, bounds, np.zeros((1, n_states)), log_moves[None])
+    assert_array_equal(
+        viterbi.decode(table, bounds, np.zeros(n_states), log_moves), expected
+    )
 
 
 def test_a_state_that_underflowed_can_come_back():

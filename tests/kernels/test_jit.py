@@ -51,7 +51,8 @@ def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
         "import skregime, skregime.datasets\n"
         "from skregime._kernels import scaled\n"
         "skregime.MarkovSwitchingAR(3).fit(skregime.datasets.load_nile())\n"
-        "print([len(k.signatures) for k in scaled._UNROLLED + scaled._GENERAL])"
+        "kernels = scaled.choose_passes([()]) + scaled.choose_passes([])\n"
+        "print([len(k.signatures) for k in kernels])"
     )
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert output.strip() == "[0, 0, 1, 1]"

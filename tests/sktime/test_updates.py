@@ -134,3 +134,11 @@ def test_polars_frames_follow_the_last_row(make):
     forecaster = make().fit(y[:150], X[:150])
     found = forecaster.update_predict_single(y[150:170], [1, 2], X[150:175], False)
     assert_allclose(found["y"], expect(make, VALUES, x))
+
+
+def test_an_update_filters_anew_once_the_least_stay_has_changed(steps):
+    model = MarkovSwitchingAR(order=0, min_duration=5, random_state=0)
+    forecaster = RegimeForecaster(model).fit(steps[:-1])
+    inner = forecaster.estimator_.set_params(min_duration=1)
+    found = forecaster.update(steps[-1:], update_params=False).predict([1])
+    assert_allclose(found.ravel(), inner.forecast(1, pd.Series(steps)).mean.ravel())

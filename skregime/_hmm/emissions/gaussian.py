@@ -204,9 +204,7 @@ class Gaussian(Emissions):
         statistics = own.collect(training.design, proba)
         for _ in range(training.n_alternations):
             own = own.maximise(training, statistics)
-        return (
-            own if cls is Gaussian else cls._make(own.weights, own.order, own.cholesky)
-        )
+        return cls._make(own.weights, own.order, own.cholesky)
 
     def collect(self, design: Design, proba: Array) -> Statistics:
         return self._collect(design, proba, proba)

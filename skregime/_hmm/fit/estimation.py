@@ -23,6 +23,7 @@ from skregime._hmm.fit.result import (
     reassess,
 )
 from skregime._hmm.fit.starts import plan_starts, split_starts, start_from_labels
+from skregime._hmm.known_states import check_possible, loosest_chain
 from skregime._hmm.labels import rank_states, read_labels
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
@@ -192,6 +193,11 @@ def _fit_rows(
         given = start.model.rescale(inverse, columns)
         own = objective.conform(given)
         check_frozen(given, own, constraints)
+        if series.states is not None and "transitions" in constraints.frozen:
+            chain = replace(loosest_chain(constraints), matrix=given.transitions.matrix)
+            if constraints.start == "mixture":
+                chain = given.transitions
+            check_possible(series, chain, "frozen")
         run = continue_from(objective, own, settings)
     elif (
         n_states == 1

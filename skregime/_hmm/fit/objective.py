@@ -13,7 +13,12 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions import choose_family, find_family
 from skregime._hmm.family import Emissions, Statistics
-from skregime._hmm.known_states import check_possible, list_known
+from skregime._hmm.known_states import (
+    check_opening,
+    check_possible,
+    list_known,
+    loosest_chain,
+)
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM, Posterior, exclude_states
 from skregime._hmm.training import TrainingSet
@@ -85,7 +90,7 @@ class Objective(TrainingSet):
         allowed = np.ones((constraints.n_states + 1, constraints.n_states), bool)
         allowed[:-1] = constraints.allowed
         return em.Problem(
-            np.require(design.columns, float, "CAW"),
+            np.require(design.columns, float, ["C", "A", "W"]),
             np.array(design.bounds, np.intp),
             np.array(constraints.roles, np.int8, order="C"),
             self.floor,
@@ -276,6 +281,8 @@ def make_objective(
         )
     if series.states is not None:
         memory = order * (constraints.form == "mean")
-        check_possible(series, constraints, design.n_leading * (not memory))
-        design = exclude_states(design, series, n_states, memory)
+        chain = loosest_chain(constraints)
+        check_possible(series, chain)
+        design = exclude_states(design, series, chain, memory)
+        check_opening(series, design, chain, constraints.initial)
     return Objective(design, constraints), scaling

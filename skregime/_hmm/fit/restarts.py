@@ -43,7 +43,7 @@ _MAX_MOVES = 5  # of a local search
 
 # Threads pay from this many rows times states times columns: with the compiled loop of
 # EM, and without.
-_LEAST_COMPILED_CELLS, _LEAST_CELLS = 1, 1
+_LEAST_COMPILED_CELLS, _LEAST_CELLS = 50_000, 300_000
 
 
 def maximise(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:

@@ -38,6 +38,7 @@ class Memory(NamedTuple):
     at_origin: Belief | None  # from which a forecast starts, if one can
     n_later: int = 0  # the rows after that origin
     n_far: int = 0  # the length of a final run of outliers
+    states: Array | None = None  # as in that origin
 
 
 def _place_columns(model: HMM, columns: Columns) -> Array:
@@ -75,9 +76,16 @@ class ChainFilter:
             has_lags, later = origin.recent is None, origin.rows[order:]
             rows = origin.rows[:order] if origin.recent is None else origin.recent
             self.memory = Memory(belief, rows, has_lags, belief)
-        for row in later:
-            self._take_any(row, is_judged=True)
-        self.memory = self.memory._replace(n_far=origin.n_far)
+        states = np.full(len(later), -1)
+        if origin.states is not None:
+            first = order if origin.log_proba is None else 0
+            states[first : first + len(origin.states)] = origin.states
+        for row, state in zip(later, states.tolist(), strict=True):
+            self._take_any(row, state, is_judged=True)
+        known = origin.states
+        if known is not None:  # less those of any rows that have been forgotten
+            known = states[len(states) - self.memory.n_later :]
+        self.memory = self.memory._replace(n_far=origin.n_far, states=known)
 
     def find_origin(self, end: dict[str, Any]) -> Origin | None:
         """Return the origin of a forecast, if there have been complete lags."""
@@ -93,6 +101,7 @@ class ChainFilter:
             variances=memory.at_origin.variances,
             end=end,
             n_far=memory.n_far,
+            states=memory.states,
         )
 
     def _advance(self, log_proba: Array, row: Array) -> Array:
@@ -117,8 +126,10 @@ class ChainFilter:
     def _as_series(self, rows: Array) -> Series:
         return Series(rows, self.columns, Layout.single(len(rows)))
 
-    def _filter_last(self, belief: Belief, rows: Array) -> tuple[Belief, float]:
-        """Filter the last of some rows, given the belief before it."""
+    def _filter_last(
+        self, belief: Belief, rows: Array, state: int = -1
+    ) -> tuple[Belief, float]:
+        """Filter the last of some rows, given the belief before it and any known state."""
         model, variances = self.model, None
         if len(rows) <= model.n_leading:
             return belief, 0.0
@@ -138,18 +149,20 @@ class ChainFilter:
                 log_proba = np.log(first[0])
         else:
             log_proba = self._advance(belief.log_proba, rows[-1])
+        if state >= 0:
+            table[np.arange(len(table)) % model.n_states != state] = -np.inf
         belief, log_evidence = self._weigh(log_proba, table[:, -1].copy(), variances)
         return belief, log_evidence if design.observed[-1] else 0.0
 
-    def _take_any(self, row: Array, is_judged: bool) -> float:
+    def _take_any(self, row: Array, state: int = -1, is_judged: bool = False) -> float:
         model, order = self.model, self.model.order
-        belief, rows, _, at_origin, n_later, n_far = self.memory
+        belief, rows, _, at_origin, n_later, n_far, states = self.memory
         rows = np.vstack([rows, row])
         if model.gaps.ignore_outliers and not is_judged:
             is_wild, n_far = judge_last_row(model, self._as_series(rows), n_far)
             if is_wild:
                 rows[-1, self.columns.channels] = np.nan
-        belief, log_evidence = self._filter_last(belief, rows)
+        belief, log_evidence = self._filter_last(belief, rows, state)
 
         lags = rows[max(len(rows) - order, 0) :, list_lagged(model, self.columns)]
         has_lags = len(lags) == order and not np.isnan(lags).any()
@@ -157,15 +170,19 @@ class ChainFilter:
             model.gaps.marginalize
             and (at_origin is None or partly_seen_rows(self._as_series(rows[-1:]))[0])
         )
-        at_origin, n_later = (belief, 0) if is_origin else (at_origin, n_later + 1)
+        n_later += 1
+        if is_origin:
+            at_origin, n_later, states = belief, 0, None
         if has_lags:
             rows = rows[len(rows) - order :]
         elif len(rows) > order + LOOKBACK:  # forget the oldest row after the lags
             if at_origin is not None and n_later > LOOKBACK:
-                at_origin = self._filter_last(at_origin, rows[: order + 1])[0]
+                oldest = -1 if states is None else states[0]
+                at_origin = self._filter_last(at_origin, rows[: order + 1], oldest)[0]
+                states = None if states is None or len(states) == 1 else states[1:]
                 n_later -= 1
             rows = np.delete(rows, order, axis=0)
-        self.memory = Memory(belief, rows, has_lags, at_origin, n_later, n_far)
+        self.memory = Memory(belief, rows, has_lags, at_origin, n_later, n_far, states)
         return log_evidence
 
     def update(self, row: Array, is_complete: bool) -> float:
@@ -181,4 +198,4 @@ class ChainFilter:
                 self.memory = Memory(belief, lags, True, belief)
                 return log_evidence
         self.model.emissions.check_values(self._as_series(row[None]))
-        return self._take_any(row, is_judged=False)
+        return self._take_any(row)

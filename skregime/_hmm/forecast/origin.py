@@ -16,7 +16,7 @@ from skregime._hmm.missing import LOOKBACK, carry_forward
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import count_final_run, mask_rows
 from skregime._hmm.recursive import RecursiveEmissions
-from skregime._hmm.transitions import advance
+from skregime._hmm.transitions import advance, condition_on_states
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Origin:
     end: dict[str, Any]  # how the index continues
     lag_moments: tuple[Array, Array] | None = None  # by state, if lags were filled in
     variances: Array | None = None  # by state, of the next row, if they are recursive
+    states: Array | None = None  # of the first rows after that run, if any is known
+    min_duration: Array | None = None  # that `log_proba` is laid out for
     # A stream also needs these.
     recent: Array | None = None  # the rows from which lags were filled in
     n_far: int = 0  # the length of a final run of outliers
@@ -40,6 +42,11 @@ class Origin:
                 proba = state.pop("proba")
                 state["log_proba"] = None if proba is None else np.log(proba)
         return cls(**state)
+
+    def suits(self, model: HMM) -> bool:
+        """Tell whether a model has the least stays that the origin was found with."""
+        stays: list = [self.min_duration, model.transitions.min_duration]
+        return np.array_equal(*stays)
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,7 @@ def make_origin(
 ) -> Origin:
     """Return the origin after `stop` rows of a sequence, with the fields given."""
     order, prior = model.order, model.gaps.prior
+    filtered["min_duration"] = model.transitions.min_duration
     complete = _find_last_lags(table[:stop], model, columns)
     if complete == stop:
         return Origin(table[stop - order :].copy(), **filtered)
@@ -140,7 +148,9 @@ def find_origin(series: Series, model: HMM, wild: Array | None = None) -> Origin
         stop = max(stop or 1, seen.max(initial=0) + 1)
     if stop is None:
         return None
-    log_proba = variances = None
+    log_proba = variances = states = None
+    if last.states is not None and (last.states[stop:] >= 0).any():
+        states = last.states[stop:]
     if stop > model.n_leading:
         design = model.design(last.last_sequence(stop))
         log_proba = model.filter(design).last
@@ -153,6 +163,7 @@ def find_origin(series: Series, model: HMM, wild: Array | None = None) -> Origin
         last.columns,
         log_proba=log_proba,
         variances=variances,
+        states=states,
         end=series.layout.end,
         n_far=count_final_run(model, series, wild),
     )
@@ -173,6 +184,12 @@ def make_horizon(
         first = model.transitions.by_age(first, model.n_leading)
     else:
         first = advance(np.exp(origin.log_proba)[None], matrices[:1], min_duration)
+    if origin.states is not None:
+        matrices = np.broadcast_to(matrices, (len(rows) - order, *matrices.shape[1:]))
+        first = first.copy()
+        first[0], matrices = condition_on_states(
+            origin.states, first[0], matrices, min_duration
+        )
     values, emissions = origin.rows[:, columns.channels], model.emissions
     if origin.variances is not None:
         assert isinstance(emissions, RecursiveEmissions)

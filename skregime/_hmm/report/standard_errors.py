@@ -88,7 +88,12 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
         return np.concatenate([gradient[free], values])
 
     steps = _STEP * np.eye(coordinates.size)[free]
-    rises = [gradient_and_entries(step) - gradient_and_entries(-step) for step in steps]
+    with np.errstate(all="ignore"):
+        rises = [
+            gradient_and_entries(step) - gradient_and_entries(-step) for step in steps
+        ]
+    if not np.isfinite(rises).all():  # a step has left the models that exist
+        return "on a boundary"
     hessian, jacobian = np.hsplit(np.array(rises) / (2 * _STEP), [len(steps)])
     is_logit = coordinates.mark([False] * (len(coordinates.blocks) - 2) + [True] * 2)
     deviations, unknown = _invert(-(hessian + hessian.T) / 2, is_logit[free])

@@ -150,3 +150,10 @@ def test_a_vanishing_omega_draws_no_warning(returns):
     x, model = returns[:1000], MarkovSwitchingAR(order=0, volatility="garch")
     assert model.set_params(random_state=0).fit(x).volatility_coef_[:, 0].min() < 1e-7
     assert model.rolling_forecast(x).variance.min() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_fit_on_the_edge_of_the_valid_coefficients_has_a_summary():
+    x = np.random.default_rng(2).normal(100 * (np.arange(150) // 25 % 2))
+    table = MarkovSwitchingAR(volatility="garch", random_state=0).fit(x).summary()
+    assert (table["std_error"].notna() == (table["note"] == "")).all()

@@ -1,0 +1,76 @@
+"""The compiled loop of EM, against the general one."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skregime import MarkovSwitchingAR, MixtureAR
+from skregime._core.input import read_series
+from skregime._hmm.fit import em
+from skregime._kernels import em as compiled
+from tests.helpers import objective_of
+
+ESTIMATORS = [
+    MarkovSwitchingAR(3, order=2),
+    MarkovSwitchingAR(5, initial="estimated", covariance_type="diag"),
+    MarkovSwitchingAR(initial=[0.2, 0.8], switching=("intercept", "coef"), alpha=5),
+    MarkovSwitchingAR(
+        3, stickiness=4, transition_mask=1 - np.eye(3, k=1), fit_intercept=False
+    ),
+    MixtureAR(order=[2, 0]),
+]
+
+
+@pytest.mark.parametrize("n_rows", [120, 400])
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=range(len(ESTIMATORS)))
+def test_it_takes_the_same_steps_with_or_without_pauses(estimator, n_rows, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(np.arange(n_rows)[:, None] // 20 % 2 * [2, 1])
+    X[rng.integers(n_rows, size=4)] = np.nan
+    objective = objective_of(estimator, read_series(X, np.arange(n_rows) // 70))
+    start = objective.from_labels(
+        rng.integers(estimator.n_states, size=objective.design.n_rows)
+    )
+    for limits in (14, 0.0), (500, 1e-3):
+        with monkeypatch.context() as patch:
+            runs = [em._run_compiled(objective, start, *limits)]
+            patch.setattr(compiled, "_OPERATIONS", 0)
+            runs.append(em._run_compiled(objective, start, *limits))
+            patch.setattr(em, "_run_compiled", lambda *_: None)
+            expected = em.run_em(objective, start, *limits)
+        for run in runs:
+            assert_allclose(run[1:4], expected[1:4], rtol=1e-7)
+            for part in "emissions", "transitions":
+                for name, value in vars(getattr(expected.model, part)).items():
+                    if value is not None:
+                        assert_allclose(
+                            getattr(getattr(run.model, part), name), value, atol=1e-7
+                        )
+
+
+def test_it_leaves_an_empty_state_to_the_general_loop(steps):
+    objective = objective_of(MarkovSwitchingAR(order=0), read_series(steps))
+    start = objective.from_labels(np.arange(300) % 2)
+    start.emissions.weights[1] = 1e3
+    assert em._run_compiled(objective, start, 5, 0.0) is None
+    assert em.run_em(objective, start, 5, 0.0).model.emissions.weights[1] == 1e3
+
+
+def test_the_kernels_give_the_same_fit_in_plain_python():
+    code = (
+        "import skregime, skregime.datasets\n"
+        "x = skregime.datasets.load_nile().tolist() * 3\n"
+        "for n in 40, 260:\n"
+        "    model = skregime.MarkovSwitchingAR(n_init=1, max_iter=4, random_state=0)\n"
+        "    print(round(model.fit(x[:n]).log_likelihood_, 6), model.labels_.sum())"
+    )
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    first, second = (
+        subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": flag})
+        for flag in "01"
+    )
+    assert first == second
