@@ -1,12 +1,14 @@
 """Time MarkovSwitchingAR beside hmmlearn, dynamax and statsmodels, on one thread.
 
-Needs the `bench` extra. Run it on an idle machine.
+Needs the `bench` extra. Run it on an idle machine. `--release FOLDER` holds the
+package `skregime` of version 0.1.0, for the sections `selection` and `first_use`.
 """
 
 from common import medians, peak_memory, run_python, run_sections, seconds
 
 # isort: split
 import contextlib
+import os
 import re
 import signal
 import tempfile
@@ -14,8 +16,9 @@ import time
 from functools import partial
 from pathlib import Path
 from statistics import median
-from threading import Timer
+from threading import Thread, Timer
 
+import numba
 import numpy as np
 
 from skregime import (
@@ -88,7 +91,7 @@ def nanoseconds(*runs, repeats=5):
     return 1e9 * (times[:, 1] - times[:, 0]) / (MANY - FEW) / rows
 
 
-def iteration():
+def iteration(release):
     """One EM iteration at 100,000 rows."""
     for n_states, n_channels in (3, 1), (8, 6):
         for peer, order in (hmmlearn, 0), (dynamax, 2):
@@ -100,7 +103,7 @@ def iteration():
             )
 
 
-def families():
+def families(release):
     """An iteration with Student-t noise, Poisson counts or many channels."""
     from hmmlearn.hmm import PoissonHMM
 
@@ -145,7 +148,7 @@ def families():
     print(f"diagonal, 1,000 channels against 100: {broad / narrow:.1f} times the time")
 
 
-def whole_fit():
+def whole_fit(release):
     """A default fit of 3,000 rows at order 2, on five series."""
     from statsmodels.tsa.api import MarkovRegression
 
@@ -165,7 +168,7 @@ def whole_fit():
     print(f"median: {median(ratios):.0f} times")
 
 
-def hamilton():
+def hamilton(release):
     """Hamilton's AR(4) in mean form."""
     from statsmodels.tsa.api import MarkovAutoregression
     from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
@@ -180,16 +183,180 @@ def hamilton():
     )
 
 
-def threads():
-    """The restarts of a default fit on two threads."""
+def make_peer(n_states, covariance_type="full", **options):
+    from hmmlearn.hmm import GaussianHMM
+
+    options |= {"implementation": "scaling", "random_state": 0}
+    return GaussianHMM(n_states, covariance_type, **options)
+
+
+def repeat(function, count):
+    for _ in range(count):
+        function()
+
+
+def compare(label, own, *others, count=1, repeats=15):
+    """Print our time beside that of the quickest of some calls of hmmlearn."""
+    calls = [partial(repeat, call, count) for call in (own, *others)]
+    own, *others = np.divide(medians(*calls, repeats=repeats), count / 1e3)
+    print(
+        f"{label}: {own:.3f} ms, hmmlearn {min(others):.3f} ms, "
+        f"{min(others) / own:.1f} times"
+    )
+
+
+@numba.njit
+def bare_forward(densities, matrix):
+    """The forward recursion of three states, on densities that are given."""
+    a = b = c = 1.0
+    total = 0.0
+    for t in range(len(densities)):
+        first = a * matrix[0, 0] + b * matrix[1, 0] + c * matrix[2, 0]
+        second = a * matrix[0, 1] + b * matrix[1, 1] + c * matrix[2, 1]
+        c = (a * matrix[0, 2] + b * matrix[1, 2] + c * matrix[2, 2]) * densities[t, 2]
+        a = first * densities[t, 0]
+        b = second * densities[t, 1]
+        if a + b + c < 1e-30:
+            total -= np.log(1e30)
+            a *= 1e30
+            b *= 1e30
+            c *= 1e30
+    return total + np.log(a + b + c)
+
+
+def calls(release):
+    """Whole calls of a fitted model, against hmmlearn's quicker kind of covariance."""
+    X = simulate(ROWS, order=0)[0]
+    model = MarkovSwitchingAR(3, order=0, random_state=0).fit(X[:3000])
+    peers = [make_peer(3, kind).fit(X[:3000]) for kind in ("diag", "full")]
+    for n_rows, count in (ROWS, 1), (50, 100):
+        for name in "score", "predict", "predict_proba":
+            own = [partial(getattr(each, name), X[:n_rows]) for each in (model, *peers)]
+            compare(f"{name}, {n_rows:,} rows", *own, count=count)
+    densities = np.random.default_rng(0).uniform(0.1, 1, (ROWS, 3))
+    [bare] = medians(partial(bare_forward, densities, model.transition_matrix_))
+    print(f"a bare forward recursion, {ROWS:,} rows: {1e3 * bare:.3f} ms")
+
+
+def small_fit(release):
+    """A default fit of 300 rows, against one start of hmmlearn, on twenty series."""
+    times = []
+    for seed in range(20):
+        X = simulate(300, order=0, seed=seed)[0]
+        model = MarkovSwitchingAR(3, order=0, random_state=0)
+        peers = [lambda n=n, X=X: make_peer(3, n_iter=n).fit(X) for n in (100, 10)]
+        times.append(medians(partial(model.fit, X), *peers))
+    own, *others = np.transpose(times)
+    print(f"ours: {1e3 * median(own):.1f} ms")
+    for label, other in zip(
+        ("to convergence", "for its default 10 iterations"), others, strict=True
+    ):
+        print(
+            f"hmmlearn {label}: {1e3 * median(other):.1f} ms, "
+            f"{median(other / own):.1f} times"
+        )
+
+
+def large(release):
+    """Many short sequences, and many states."""
+    for label, n_states, lengths in [
+        ("10,000 sequences of 50 rows", 3, np.full(10_000, 50)),
+        ("32 states, 20,000 rows", 32, np.array([20_000])),
+    ]:
+        X, states = simulate(lengths.sum(), n_states, order=0)
+        groups = (
+            np.repeat(np.arange(len(lengths)), lengths) if len(lengths) > 1 else None
+        )
+        model = MarkovSwitchingAR(n_states, order=0, init=states, max_iter=10, tol=0)
+        peer = make_peer(n_states, "diag", tol=-np.inf, init_params="")
+
+        def fit_peer(X, lengths, peer=peer, n_states=n_states, states=states):
+            peer.means_ = np.array([X[states == k].mean(0) for k in range(n_states)])
+            peer.covars_, peer.startprob_ = (
+                np.ones((n_states, 1)),
+                np.ones(n_states) / n_states,
+            )
+            peer.transmat_ = 0.9 * np.eye(n_states) + 0.1 / n_states
+            peer.fit(X, lengths)
+
+        own = partial(model.fit, X, groups=groups)
+        compare(
+            f"{label}, ten iterations", own, partial(fit_peer, X, lengths), repeats=3
+        )
+        for name in "score", "predict", "predict_proba":
+            own = partial(getattr(model, name), X, groups=groups)
+            compare(
+                f"  {name}", own, partial(getattr(peer, name), X, lengths), repeats=5
+            )
+
+
+@numba.njit(nogil=True)
+def bare_loop(n_steps):
+    value = 0.5
+    for _ in range(n_steps):
+        value *= 3.9 * (1 - value)
+    return value
+
+
+def bare_loop_on_two_threads(n_steps):
+    other = Thread(target=bare_loop, args=[n_steps // 2])
+    other.start()
+    bare_loop(n_steps // 2)
+    other.join()
+
+
+def threads(release):
+    """The restarts of a default fit on two threads, beside a bare compiled loop."""
     for n_rows in 3000, ROWS, 10 * ROWS:
         X = simulate(n_rows)[0]
         make = partial(MarkovSwitchingAR, 3, order=2, random_state=0)
-        one, two = medians(*(partial(make(n_jobs=n).fit, X) for n in (1, 2)), repeats=9)
-        print(f"{n_rows} rows: {one:.3f} s, then {two:.3f} s, {one / two:.2f} times")
+        fits = [partial(make(n_jobs=n).fit, X) for n in (1, 2)]
+        loops = [
+            partial(own, 20_000_000) for own in (bare_loop, bare_loop_on_two_threads)
+        ]
+        one, two, *bare = medians(*fits, *loops, repeats=15)
+        print(
+            f"{n_rows} rows: {one:.3f} s, then {two:.3f} s, {one / two:.2f} times; "
+            f"the bare loop {bare[0] / bare[1]:.2f} times"
+        )
 
 
-def scaling():
+def check_release(folder):
+    if folder is None or not Path(folder, "skregime").is_dir():
+        raise SystemExit("This section needs --release FOLDER.")
+
+
+def run_version(code, folder=None, **environment):
+    """Run code in a new process, with the package in a folder if one is given."""
+    setting = f"import sys; sys.path.insert(0, {str(folder)!r})\n" if folder else ""
+    return run_python(setting + code, **environment)
+
+
+def selection(release):
+    """A selection on 1,000 rows of order 2, on five series, against the release."""
+    check_release(release)
+    for estimator in "MarkovSwitchingAR(order=2)", "None":
+        code = (
+            "import timeit\n"
+            "from skregime import GapStateSelector, MarkovSwitchingAR, datasets\n"
+            f"selector = GapStateSelector({estimator}, random_state=0)\n"
+            "for seed in range(5):\n"
+            "    X = datasets.make_markov_switching_ar(1000, random_state=seed)[0]\n"
+            "    times = timeit.repeat(lambda: selector.fit(X), number=1, repeat=3)\n"
+            "    print(sorted(times)[1])"
+        )
+        rounds = [
+            [run_version(code, folder).split() for folder in (None, release)]
+            for _ in range(3)
+        ]
+        own, other = np.median(np.array(rounds, float), axis=0)
+        print(
+            f"estimator={estimator}: {median(own):.2f} s, the release "
+            f"{median(other):.2f} s, {median(other / own):.2f} times"
+        )
+
+
+def scaling(release):
     """Growth with the number of rows."""
     sizes = [ROWS // 10, ROWS, 10 * ROWS]
     costs = nanoseconds(*((ours, *simulate(size), 2) for size in sizes), repeats=9)
@@ -203,7 +370,7 @@ def scaling():
     print(f"a default fit of 10 million rows: {peak:.2f} GB at the peak")
 
 
-def start_up():
+def start_up(release):
     """A new process that imports and fits 300 rows."""
     code = (
         "import numpy, skregime\n"
@@ -221,21 +388,26 @@ def start_up():
     print(f"warm cache: {warm / base:.2f} times; cold: {first / base:.1f} times")
 
 
-def first_use():
+def first_use(release):
     """The README's Python example, with an empty kernel cache and with a warm one."""
+    check_release(release)
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     code = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
 
-    def cold_then_warm():
+    def cold_then_warm(folder):
         with tempfile.TemporaryDirectory() as cache, contextlib.chdir(cache):
-            run = partial(run_python, code, NUMBA_CACHE_DIR=cache, MPLBACKEND="Agg")
+            run = partial(
+                run_version, code, folder, NUMBA_CACHE_DIR=cache, MPLBACKEND="Agg"
+            )
             return seconds(run), seconds(run)
 
-    cold, warm = np.median([cold_then_warm() for _ in range(3)], axis=0)
-    print(f"empty cache: {cold:.1f} s; warm: {warm:.1f} s")
+    rounds = [[cold_then_warm(own) for own in (None, release)] for _ in range(3)]
+    (cold, warm), (old_cold, old_warm) = np.median(rounds, axis=0)
+    print(f"empty cache: {cold:.1f} s, {cold / old_cold:.2f} of the release's time")
+    print(f"warm: {warm:.1f} s, {warm / old_warm:.2f} of the release's time")
 
 
-def interrupt():
+def interrupt(release):
     """The longest wait after Ctrl-C, sent at five moments of a million-row fit."""
     X, labels = simulate(10 * ROWS)
     for model, data in [
@@ -266,9 +438,13 @@ if __name__ == "__main__":
         families,
         whole_fit,
         hamilton,
+        calls,
+        small_fit,
+        large,
         threads,
+        selection,
         scaling,
         start_up,
         first_use,
     ]
-    run_sections(__doc__, [*sections, interrupt])
+    run_sections(__doc__, [*sections, interrupt], release={"type": os.path.abspath})

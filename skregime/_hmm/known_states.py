@@ -91,7 +91,7 @@ def _check_reached(series: Series, rows: Array, proba: Array, cause: str) -> Non
 def check_possible(
     series: Series, chain: Transitions, cause: str = "transition_mask"
 ) -> None:
-    """Refuse known states that no path has; `cause` is what forbids the chain's moves."""
+    """Refuse known states that no path has; `cause` is what forbids moves."""
     assert series.states is not None
     states, rows = np.arange(len(chain.matrix))[:, None], np.arange(len(series.table))
     known = (series.states >= 0) & (series.states != states), series.layout.bounds

@@ -34,6 +34,12 @@ _INDEX = ir.IntType(32)
 _ALIGNMENT = _INDEX(8)  # bytes
 
 
+class _Values(np.ndarray):
+    """Lanes in Python. As with a float, ``+=`` leaves other names of them unchanged."""
+
+    __iadd__ = np.ndarray.__add__  # type: ignore[assignment]
+
+
 class _LanesType(types.Type):
     pass
 
@@ -150,7 +156,7 @@ def load_column(table: Array, first: int, column: int) -> Lanes:
 @_compiled_as(_LANES, lambda context, builder, _, args: _broadcast(builder, args[0]))
 def full(value: float) -> Lanes:
     """Return a float in every lane."""
-    return np.full(WIDTH, value)
+    return np.full(WIDTH, value).view(_Values)
 
 
 def _emit_sum(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -116,9 +116,10 @@ def test_another_compiler_has_another_folder(monkeypatch):
 # The kernel adds up the larger value of each row, by a function of another file.
 ADD_UP = """
 import numpy as np
-from skregime._kernels.scaled import _exponentiate as kernel
+from skregime._kernels.scaled import exponentiate as kernel
 table = np.array([[1, 5, 2], [0, 3, 4]], np.{})
-print(kernel(table, np.array([0, 3]), np.ones(2)), len(kernel.stats.cache_hits))
+total = kernel(table, np.array([0, 3]), np.ones(2), np.empty(0))
+print(total, len(kernel.stats.cache_hits))
 """
 
 

@@ -129,7 +129,7 @@ class ChainFilter:
     def _filter_last(
         self, belief: Belief, rows: Array, state: int = -1
     ) -> tuple[Belief, float]:
-        """Filter the last of some rows, given the belief before it and any known state."""
+        """Filter the last of some rows, given the belief before it and any state."""
         model, variances = self.model, None
         if len(rows) <= model.n_leading:
             return belief, 0.0
