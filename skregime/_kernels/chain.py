@@ -11,7 +11,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, occasional, on_stack, short_loops, subroutine
+from skregime._kernels.jit import (
+    in_place,
+    kernel,
+    on_stack,
+    short_loops,
+    subroutine,
+)
 from skregime._kernels.typing import Array
 
 # Below this, a sum of probabilities is redone in logarithms.
@@ -39,7 +45,7 @@ def _log_inflow(
     return total
 
 
-@kernel
+@in_place
 def _log_filter(
     table: Array,
     bounds: Array,
@@ -111,7 +117,7 @@ def log_advance(before: Array, transition: Array, out: Array) -> None:
             out[j] = _log_inflow(before, transition, sources, state)
 
 
-@kernel
+@in_place
 def _smooth(
     table: Array,
     bounds: Array,
@@ -167,7 +173,7 @@ def smooth(table: Array, bounds: Array, transitions: Array) -> Array:
     return moves
 
 
-@kernel
+@in_place
 def _viterbi(
     table: Array,
     bounds: Array,
@@ -221,19 +227,12 @@ def viterbi(
     return path
 
 
-@occasional
-def _add_moves(labels: Array, bounds: Array, moves: Array) -> None:
-    for s in range(len(bounds) - 1):
-        for t in range(bounds[s] + 1, bounds[s + 1]):
-            if labels[t - 1] >= 0 and labels[t] >= 0:
-                moves[labels[t - 1], labels[t]] += 1
-
-
 def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
     """Count the moves between labels, passing over negative ones."""
-    moves = np.zeros((n_states, n_states))
-    _add_moves(4 * len(labels), labels, bounds, moves)
-    return moves
+    places, size = np.maximum(labels + 1, 0), n_states + 1
+    places[1:] += size * places[:-1]
+    places[bounds[:-1]] = 0
+    return np.bincount(places, None, size**2).reshape(size, size)[1:, 1:].astype(float)
 
 
 @kernel

@@ -10,7 +10,7 @@ time is linear in their number and no table grows with it.
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, reduction, subroutine
+from skregime._kernels.jit import in_place, kernel, on_stack, reduction, subroutine
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp
 
@@ -45,7 +45,7 @@ def _grow_older(
     return out[last]
 
 
-@kernel
+@in_place
 def log_advance(
     before: Array, matrix: Array, edges: Array, out: Array, freed: Array
 ) -> None:
@@ -70,7 +70,7 @@ def _sum_exp(logs: Array, shift: float) -> float:
     return total
 
 
-@kernel
+@in_place
 def weigh(ages: Array, log_density: Array, edges: Array, proba: Array) -> float:
     """Apply Bayes' rule to log probabilities, in place; return the log evidence.
 

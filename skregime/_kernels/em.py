@@ -23,7 +23,7 @@ from skregime._kernels.gaussian import fill_grams, fill_maps, fill_quadratics
 from skregime._kernels.jit import (
     call,
     find_address,
-    kernel,
+    in_place,
     on_stack,
     short_loops,
     subroutine,
@@ -70,7 +70,7 @@ def _copy(source: Array, out: Array) -> None:
         out[i] = source[i]
 
 
-@kernel
+@in_place
 def _iterate(
     problem: tuple,
     kernels: tuple,

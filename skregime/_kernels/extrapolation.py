@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, short_loops, subroutine
+from skregime._kernels.jit import in_place, short_loops, subroutine
 from skregime._kernels.typing import Array
 
 # Iterations per round: two plain ones, and one from the extrapolated point.
@@ -20,7 +20,7 @@ def adapt_bound(max_length: float, length: float, has_gained: bool) -> float:
     return max(length / 2, 1.0)
 
 
-@kernel
+@in_place
 def extrapolate(points: Array, split: int, max_length: float) -> float:
     """Overwrite the first of three points with one further along their curve.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
+from skregime._kernels.jit import in_place, on_stack, short_loops, subroutine
 from skregime._kernels.lanes import WIDTH, Lanes, add_up, full, load, store
 from skregime._kernels.typing import Array
 
@@ -12,7 +12,7 @@ _LOG_2_PI = np.log(2 * np.pi)
 _GRAM_BLOCK = 512
 
 
-@kernel
+@in_place
 def fill_maps(weights: Array, cholesky: Array, maps: Array, constants: Array) -> None:
     """Write what `whiten` returns."""
     short_loops()
@@ -40,7 +40,7 @@ def whiten(weights: Array, cholesky: Array) -> tuple[Array, Array]:
     return maps, constants
 
 
-@kernel
+@in_place
 def fill_quadratics(
     columns: Array, maps: Array, constants: Array, factor: float, out: Array
 ) -> None:
@@ -92,7 +92,7 @@ def _add_sums(gram: Array, k: int, a: int, first: int, sums: tuple[Lanes, ...]) 
             gram[k, a, first + i] += add_up(sums[i])
 
 
-@kernel
+@in_place
 def fill_grams(columns: Array, proba: Array, gram: Array) -> None:
     """Write what `weighted_gram` returns.
 
@@ -162,7 +162,7 @@ def weighted_gram(columns: Array, proba: Array) -> Array:
     return gram
 
 
-@kernel
+@in_place
 def _gather_grams(columns: Array, windows: Array, grams: Array) -> None:
     short_loops()
     for w in range(len(windows)):

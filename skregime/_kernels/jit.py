@@ -1,9 +1,9 @@
 """How kernels are compiled, so that they run fast and the first fit starts soon.
 
 Compiling an allocation takes longer than compiling most loops. So the kernels that
-every fit needs fill arrays that a Python function allocates, and keep small work arrays
-`on_stack`. No kernel may return arrays in a tuple to Python: Numba would turn a Ctrl-C
-into a SystemError, or lose it.
+every fit needs work `in_place` on arrays that a Python function allocates, and keep
+small work arrays `on_stack`. No kernel may return arrays in a tuple to Python: Numba
+would turn a Ctrl-C into a SystemError, or lose it.
 """
 
 import gc
@@ -52,8 +52,9 @@ def _without_garbage_collection(compile_signature: Callable) -> Callable:
     return paused
 
 
-def _compile(function: Function, fastmath: set[str]) -> Function:
-    compiled: Any = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+def _compile(function: Function, fastmath: set[str], **options: Any) -> Function:
+    options |= _OPTIONS
+    compiled: Any = numba.njit(nogil=True, fastmath=fastmath, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled.compile = _without_garbage_collection(compiled.compile)
         if _CACHE_FOLDER is not None:
@@ -64,6 +65,11 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
 def kernel(function: Function) -> Function:
     """Compile a function, keeping the order of its sums and the meaning of inf."""
     return _compile(function, _IN_ORDER)
+
+
+def in_place(function: Function) -> Function:
+    """Compile a kernel that makes no array, and so need not count references."""
+    return _compile(function, _IN_ORDER, _nrt=False)
 
 
 def reduction(function: Function) -> Function:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, short_loops
+from skregime._kernels.jit import in_place, short_loops
 from skregime._kernels.typing import Array
 
 
-@kernel
+@in_place
 def assign(points: Array, centres: Array, labels: Array, squares: Array) -> float:
     """Write each point's nearest centre and squared distance; sum the distances."""
     short_loops()
@@ -26,7 +26,7 @@ def assign(points: Array, centres: Array, labels: Array, squares: Array) -> floa
     return total
 
 
-@kernel
+@in_place
 def move_centres(points: Array, labels: Array, centres: Array) -> int:
     """Write the means of the clusters that have members, and return their count."""
     short_loops()

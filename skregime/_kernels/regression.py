@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.jit import in_place, kernel, on_stack, short_loops
 from skregime._kernels.typing import Array
 
 # What a regressor is to a state. Stored estimators hold these numbers.
@@ -16,7 +16,7 @@ _COLLINEAR = 1e-13
 EMPTY = 1e-8
 
 
-@kernel
+@in_place
 def sweep(grams: Array, roles: Array, weights: Array) -> None:
     """Regress the last columns of each Gram matrix on its `OWN` ones, in place.
 
@@ -47,7 +47,7 @@ def sweep(grams: Array, roles: Array, weights: Array) -> None:
                 weights[k, i, a] = grams[k, a, n_regressors + i] if is_own else 0.0
 
 
-@kernel
+@in_place
 def _factorise(covariances: Array, floor: Array) -> None:
     short_loops()
     for k in range(len(covariances)):
@@ -175,7 +175,7 @@ def update_restricted(
     return np.where(kept, weights, updated[places])
 
 
-@kernel
+@in_place
 def _add_scatter(gram: Array, weights: Array, sizes: Array, out: Array) -> None:
     """Add the residuals' mean squares to `out`, which has one entry or one each."""
     short_loops()
@@ -201,7 +201,7 @@ def residual_covariance(gram: Array, weights: Array, size: float) -> Array:
     return covariance[0]
 
 
-@kernel
+@in_place
 def fill_cholesky(
     gram: Array,
     weights: Array,

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sized
 
 import numpy as np
 
-from skregime._kernels.jit import BLOCK, kernel, on_stack, short_loops
+from skregime._kernels.jit import BLOCK, in_place, on_stack, short_loops
 from skregime._kernels.lanes import WIDTH, full, load, load_column, pad, store, unroll
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp, fast_sum
@@ -23,7 +23,7 @@ _RESCALE_BELOW = 1e-30
 NO_ROWS = np.empty(0)
 
 
-@kernel
+@in_place
 def exponentiate(table: Array, bounds: Array, initial: Array, shifts: Array) -> float:
     """Turn log densities into shares of each row's largest; sum those largest.
 
@@ -63,7 +63,7 @@ def exponentiate(table: Array, bounds: Array, initial: Array, shifts: Array) -> 
     return total
 
 
-@kernel
+@in_place
 def _forward_unrolled(
     table: Array, bounds: Array, transition: Array, ratios: Array, states: Sized
 ) -> float:
@@ -107,7 +107,7 @@ def _forward_unrolled(
     return log_likelihood
 
 
-@kernel
+@in_place
 def _backward_unrolled(
     table: Array,
     bounds: Array,
@@ -156,7 +156,7 @@ def _backward_unrolled(
             moves[k, j] = pairs[k, j] * step[k, j]
 
 
-@kernel
+@in_place
 def _forward(table: Array, bounds: Array, transition: Array, ratios: Array) -> float:
     """Do as `_forward_unrolled`, for any number of states."""
     short_loops()
@@ -192,7 +192,7 @@ def _forward(table: Array, bounds: Array, transition: Array, ratios: Array) -> f
     return log_likelihood
 
 
-@kernel
+@in_place
 def _backward(
     table: Array, bounds: Array, transition: Array, moves: Array, first: Array
 ) -> None:

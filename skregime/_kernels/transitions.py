@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops, subroutine
+from skregime._kernels.jit import in_place, on_stack, short_loops, subroutine
 from skregime._kernels.typing import Array
 
 # An allowed move keeps this probability, so that new data can always make it.
@@ -12,7 +12,7 @@ LEAST_PROBABILITY = 1e-12
 _ROUNDING, _MAX_HALVINGS = 1e-14, 10
 
 
-@kernel
+@in_place
 def fill_stationary(transition: Array, reduced: Array, shares: Array) -> None:
     """Fold the states into one another, last first (Grassmann, Taksar and Heyman).
 
@@ -50,7 +50,7 @@ def stationary(transition: Array) -> Array:
     return shares
 
 
-@kernel
+@in_place
 def _differentiate(transition: Array, first: Array, shares: Array, out: Array) -> None:
     """Overwrite the reduced chain in `out` with the gradient."""
     short_loops()
@@ -88,7 +88,7 @@ def stationary_gradient(transition: Array, first: Array) -> Array:
     return gradient
 
 
-@kernel
+@in_place
 def fill_normalised(counts: Array, allowed: Array, out: Array) -> None:
     """Write what `normalise` returns; `out` may be `counts`."""
     short_loops()
@@ -135,7 +135,7 @@ def _expected_log_proba(
     return total
 
 
-@kernel
+@in_place
 def improve_stationary(
     transition: Array,
     moves: Array,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sized
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, on_stack, short_loops
+from skregime._kernels.jit import in_place, on_stack, short_loops
 from skregime._kernels.lanes import (
     WIDTH,
     add_up,
@@ -28,7 +28,7 @@ _SHIFT_ABOVE = 1e3
 _TIE = 1e-9
 
 
-@kernel
+@in_place
 def _score_unrolled(
     table: Array, bounds: Array, log_initial: Array, log_moves: Array, states: Sized
 ) -> None:
@@ -52,7 +52,7 @@ def _score_unrolled(
                     best[j] = score if score > best[j] else best[j]
 
 
-@kernel
+@in_place
 def _score(table: Array, bounds: Array, log_initial: Array, log_moves: Array) -> None:
     short_loops()
     n_states = len(table)
@@ -77,7 +77,7 @@ def _score(table: Array, bounds: Array, log_initial: Array, log_moves: Array) ->
                 store(best, 0, j, WIDTH, scores)
 
 
-@kernel
+@in_place
 def _trace_back(table: Array, bounds: Array, log_moves: Array, path: Array) -> None:
     short_loops()
     for s in range(len(bounds) - 1):

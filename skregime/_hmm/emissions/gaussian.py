@@ -297,13 +297,15 @@ class Gaussian(Emissions):
 
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
         """Mark the states on a few rows or tied ones, whose density has no bound."""
-        variances = self._deviations**2
-        by_channel = zip(variances.T.tolist(), training.floor.tolist(), strict=True)
+        by_channel = zip(
+            self._deviations.T.tolist(), training.floor.tolist(), strict=True
+        )
         if training.constraints.pooled or all(
-            min(own) >= max(_NARROW * max(own), _NEAR_FLOOR * floor)
+            min(own) ** 2 >= max(_NARROW * max(own) ** 2, _NEAR_FLOOR * floor)
             for own, floor in by_channel
         ):
             return super().find_collapsed(training, sizes)
+        variances = self._deviations**2
         least = _NARROW * (sizes @ variances) / sizes.sum()
         narrow, at_floor = variances < least, self.at_floor(training.floor)
         n_regressors = training.constraints.n_regressors
