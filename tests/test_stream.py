@@ -53,7 +53,7 @@ def test_labels_stream_with_lags_regressors_and_gaps(method, n_seen):
     assert_allclose(stream.log_likelihood, model.log_likelihood_)
     found, forecast = stream.forecast(2, exog=[0, 1]), model.forecast(2, exog=[0, 1])
     assert_allclose(found, forecast, atol=1e-9)
-    assert found.index.equals(forecast.index) == bool(n_seen)
+    assert found.index.equals(forecast.index)
     with pytest.raises(ValueError, match="not among its categories"):
         stream.update(["w", 0.0, True])
     assert_allclose(stream.state_proba, model.stream().state_proba, atol=1e-9)
@@ -144,6 +144,7 @@ def test_a_row_may_come_in_any_container_and_the_dates_go_on(dated):
             "once and in order",
         ),
         (pd.Series({"y": 1, "z": 2}, name=pd.Timestamp("2025", tz="UTC")), "time zone"),
+        (pd.Series({"y": 1, "z": 2}, name=pd.Period("2025-01-01")), "cannot follow"),
     ],
 )
 def test_a_bad_row_leaves_the_stream_as_it_was(row, message, dated):
@@ -162,6 +163,31 @@ def test_a_row_that_came_without_its_date_is_not_taken_again(dated):
             stream.update(X.iloc[70].rename(label))
 
 
+@pytest.mark.parametrize("n_rows", [2, 9, 205])
+def test_a_new_series_takes_its_index_from_its_rows(n_rows):
+    x = pd.Series(1.0, pd.bdate_range("2024-01-01", periods=n_rows + 1).tolist())
+    stream = known_model().stream([])
+    for t in range(n_rows):
+        stream.update(x[t : t + 1])
+    stream = pickle.loads(pickle.dumps(stream))
+    with pytest.raises(ValueError, match="once and in order"):
+        stream.update(x[-2:-1])
+    assert stream.forecast(1).to_frame().index[0] == x.index[-1]
+    stream.update(1.0)
+    assert stream.forecast(1).to_frame().index[0] == x.index[-1] + pd.offsets.BDay()
+
+
+def test_a_lone_column_is_read_by_its_name_too(steps):
+    stream = MarkovSwitchingAR().fit(pd.DataFrame({"y": steps})).stream()
+    other = pd.DataFrame({"z": [1.0]})
+    for row in other, other.iloc[0], {"z": 1.0}:
+        with pytest.raises(ValueError, match="needs the columns"):
+            stream.update(row)
+    for row in pd.Series([1.0], ["today"], name="y"), pd.Series({"y": 1.0, "z": 2.0}):
+        twin = pickle.loads(pickle.dumps(stream))
+        assert_array_equal(stream.update(row), twin.update(1.0))
+
+
 def test_a_stream_shares_nothing_with_its_model_or_its_caller():
     model, row = known_model(), np.array([1.0])
     stream, twin = model.stream([0.0, 1.0]), model.stream([0.0, 1.0])
@@ -175,7 +201,7 @@ def test_a_stream_shares_nothing_with_its_model_or_its_caller():
 def test_a_new_stream_forecasts_once_it_has_its_lags():
     stream = known_model().stream()
     stream.update(None)
-    with pytest.raises(ValueError, match="1 complete rows"):
+    with pytest.raises(ValueError, match="1 complete row"):
         stream.forecast(1)
     stream.update(1.0)
     assert_allclose(

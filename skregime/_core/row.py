@@ -14,7 +14,7 @@ from skregime._core.typing import Array, Data
 def _pick(values: Array, labels: Any, names: list[str]) -> Array:
     """Return labelled values in the order of the model's columns."""
     given = name_labels(labels)
-    if given == names or len(given) == len(names) == 1:
+    if given == names:
         return values
     if all(given.count(name) == 1 for name in names):
         return values[[given.index(name) for name in names]]
@@ -33,6 +33,10 @@ def _find_time(*labels: Any) -> Any:
     return None
 
 
+def _has_text(labels: list) -> bool:
+    return any(isinstance(label, str) for label in labels)
+
+
 def _read_fields(fields: Mapping, names: list[str]) -> Array:
     return _pick(np.fromiter(fields.values(), object, len(fields)), fields, names)
 
@@ -48,7 +52,9 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
         # It is a row of a frame, or else a slice of a lone series.
         labels = row.index.tolist()
         time = _find_time(row.name, *labels[:1] * (len(names) == 1))
-        entries = _pick(row.to_numpy(), labels, names)
+        entries = row.to_numpy()
+        if len(names) > 1 or (name_labels([row.name]) != names and _has_text(labels)):
+            entries = _pick(entries, labels, names)
     elif isinstance(row, Mapping):
         entries = _read_fields(row, names)
     elif hasattr(row, "_asdict"):

@@ -9,7 +9,7 @@ import pandas as pd
 from skregime._core.input import Columns
 from skregime._core.row import read_row
 from skregime._core.storage import Stored, public
-from skregime._core.time.continuation import move_end
+from skregime._core.time.continuation import RECENT, describe_end, move_end
 from skregime._core.typing import Array, Data
 
 _KINDS: dict[str, type["OnlineFilter"]] = {}
@@ -47,6 +47,23 @@ class OnlineFilter(ABC):
         """Undo `to_dict`."""
 
 
+def _check_later(
+    time: pd.Timestamp | pd.Period, last: pd.Timestamp | pd.Period
+) -> None:
+    try:
+        is_later = time > last
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The row is dated {time!r}, which cannot follow {last!r}. Give it the "
+            "type, time zone and frequency of the series' index, or pass its values."
+        ) from error
+    if not is_later:
+        raise ValueError(
+            f"The row is dated {time}, but the stream has reached {last}. Pass "
+            "each row once and in order, or start a new stream."
+        )
+
+
 @public("skregime")
 class RegimeStream(Stored):
     """A fitted model that takes in one row at a time, as returned by `stream`.
@@ -77,12 +94,20 @@ class RegimeStream(Stored):
     array([[3.98]])
     """
 
+    # The dates of a new series, until there are enough of them to show its spacing.
+    _first_dates: list | None = None
+
     def __init__(
-        self, online: OnlineFilter, log_likelihood: float, end: dict[str, Any]
+        self,
+        online: OnlineFilter,
+        log_likelihood: float = 0.0,
+        end: dict[str, Any] | None = None,
     ) -> None:
         self._online, self.log_likelihood = online, log_likelihood
         # The index is known up to `_end`, which lies `_n_undated` rows back.
-        self._end, self._n_undated = end, 0
+        self._end, self._n_undated = end or describe_end(None, 0), 0
+        if end is None:
+            self._first_dates = []
 
     def _export_state(self) -> dict[str, Any]:
         online = {"kind": self._online.kind, "state": self._online.to_dict()}
@@ -107,6 +132,8 @@ class RegimeStream(Stored):
 
     def _find_end(self) -> dict[str, Any]:
         """Return how the index continues from the latest row."""
+        if self._first_dates:
+            return describe_end(pd.Index(self._first_dates), len(self._first_dates))
         try:
             return move_end(self._end, self._n_undated)
         except (OverflowError, pd.errors.OutOfBoundsDatetime) as error:
@@ -115,24 +142,22 @@ class RegimeStream(Stored):
                 "from values with no index."
             ) from error
 
-    def _is_next_date(self, time: pd.Timestamp | pd.Period) -> bool:
-        """Tell whether a date can continue the index; refuse one that is not later."""
-        if type(time) is not type(self._end["last"]):
-            return False
-        last = self._find_end()["last"]
-        try:
-            is_later = time > last
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The row is dated {time!r}, which cannot follow {last!r}. Give it the "
-                "time zone or frequency of the series, or pass its values."
-            ) from error
-        if not is_later:
-            raise ValueError(
-                f"The row is dated {time}, but the stream has reached {last}. Pass "
-                "each row once and in order, or start a new stream."
-            )
-        return True
+    def _find_last_date(self) -> pd.Timestamp | pd.Period | None:
+        if self._first_dates:
+            return self._first_dates[-1]
+        is_dated = isinstance(self._end["last"], pd.Timestamp | pd.Period)
+        return self._find_end()["last"] if is_dated else None
+
+    def _advance_index(self, time: pd.Timestamp | pd.Period | None) -> None:
+        if self._first_dates is not None:
+            if time is not None and len(self._first_dates) < RECENT:
+                self._first_dates = [*self._first_dates, time]
+                return
+            self._end, self._first_dates = self._find_end(), None
+        if time is not None and type(time) is type(self._end["last"]):
+            self._end, self._n_undated = self._end | {"last": time}, 0
+        else:
+            self._n_undated += 1
 
     def update(self, row: Data) -> Array:
         """Take in the next row. If it is refused, the stream stays as it was.
@@ -150,16 +175,15 @@ class RegimeStream(Stored):
             As in the attribute.
         """
         entries, time = read_row(row, self._online.columns.names)
-        is_dated = time is not None and self._is_next_date(time)
+        if time is not None and (last := self._find_last_date()) is not None:
+            _check_later(time, last)
         try:
             self.log_likelihood += self._online.update(entries)
         except (TypeError, OverflowError) as error:
             raise ValueError(
                 f"The row {row!r} holds a value that cannot be modelled: {error}"
             ) from error
-        self._n_undated += 1
-        if is_dated:
-            self._end, self._n_undated = self._end | {"last": time}, 0
+        self._advance_index(time)
         return self._online.estimate.copy()
 
     def forecast(self, steps: int, *, exog: Data = None) -> Any:

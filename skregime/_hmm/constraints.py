@@ -183,7 +183,7 @@ def check_min_duration(given: Any, n_states: int, form: str) -> Array | None:
             f"{n_states} states, and at least 1; got {given!r}."
         )
     cure = "Average or thin the rows first."
-    check_limit("min_duration", least.max(), MAX_DURATION, cure)
+    check_limit("min_duration", int(min(least.max(), 1e19)), MAX_DURATION, cure)
     if least.max() > 1 and form == "mean":
         raise ValueError(
             "With form='mean' the chain tracks the states of the lags, and cannot also "

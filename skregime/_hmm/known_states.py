@@ -11,7 +11,11 @@ from skregime._core.input import Series
 from skregime._core.layout import index_of, is_misaligned
 from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
+
+# A state keeps its number unless another agrees better by this share of a row.
+_KEEP = 0.01
 
 
 def _as_numbers(states: Data, n_rows: int) -> tuple[Array, Array]:
@@ -45,15 +49,22 @@ def _as_numbers(states: Data, n_rows: int) -> tuple[Array, Array]:
     return entries, np.where(pd.isna(entries), -1, numbers)
 
 
+def _is_for_other_rows(own: pd.Index, index: pd.Index) -> bool:
+    is_dated = isinstance(own, pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated and own.dtype == index.dtype:
+        return not own.equals(index)
+    return is_misaligned(own, index)
+
+
 def add_states(series: Series, states: Data, X: Data, n_states: int) -> Series:
     """Return the series that was read from X, with the states that the user knows."""
     if states is None:
         return series
     entries, numbers = _as_numbers(states, len(series.table))
     own, index = index_of(states), index_of(X)
-    if own is not None and index is not None and is_misaligned(own, index):
+    if own is not None and index is not None and _is_for_other_rows(own, index):
         raise ValueError(
-            "states has the index of X in another order. Align it, as with "
+            "states has another index than X, or another order. Align it, as with "
             "states.reindex(X.index), or pass its values."
         )
     if len(wrong := np.flatnonzero(~np.isin(numbers, np.arange(-1, n_states)))):
@@ -81,10 +92,11 @@ def _check_reached(series: Series, rows: Array, proba: Array, cause: str) -> Non
     """Refuse the first of some rows whose filtered probabilities are NaN."""
     if len(wrong := rows[np.isnan(proba[0])]):
         row = series.layout.gather(np.arange(len(series.table)))[wrong[0]]
+        note = " A zero in a warm start's transition matrix counts as a mask."
         raise ValueError(
             f"states leaves no path through row {row}: {cause} forbids it, given the "
             "known states up to there. Correct them, mark some as unknown with -1, or "
-            f"relax {cause}."
+            f"relax {cause}.{note * (cause == 'transition_mask')}"
         )
 
 
@@ -138,3 +150,14 @@ def agree_with_known(labels: Array, known: Array, n_states: int) -> Array:
     np.add.at(agreement, (labels[both], known[both]), 1)
     numbers = np.append(linear_sum_assignment(agreement, maximize=True)[1], -1)
     return np.where(known >= 0, known, numbers[labels])
+
+
+def renumber_by_known(model: HMM, design: Design, constraints: Constraints) -> HMM:
+    """Return a start whose states are numbered as the known ones, if they may move."""
+    if design.excluded is None or constraints.frozen:
+        return model
+    proba = model.by_state(model.smoothed(design.without_known_states())[0])
+    is_known = list_known(design, model.n_states) == np.arange(model.n_states)[:, None]
+    agreement = np.nan_to_num(is_known @ proba.T) + _KEEP * np.eye(model.n_states)
+    states = linear_sum_assignment(agreement, maximize=True)[1]
+    return model.select(states) if constraints.is_symmetric(states) else model

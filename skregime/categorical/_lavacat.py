@@ -23,7 +23,6 @@ from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage import public
 from skregime._core.stream import RegimeStream
-from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import information_criteria
 from skregime.categorical import _encoding, _report
@@ -309,7 +308,7 @@ class LavaCat(LatentEstimator):
             last, recent, end, log_likelihood = self._find_last(X, groups)
         else:
             last, recent = model.begin(), np.full_like(self._recent, -1)
-            end, log_likelihood = describe_end(None, 0), 0.0
+            end, log_likelihood = None, 0.0
         online = LabelFilter(model, last, recent, self.handle_unknown == "error")
         return RegimeStream(online, log_likelihood, end)
 

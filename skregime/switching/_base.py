@@ -18,7 +18,6 @@ from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.scratch import Scratch
 from skregime._core.stream import RegimeStream
-from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import Constraints, check_min_duration
 from skregime._hmm.emissions import choose_family
@@ -345,7 +344,7 @@ class RegimeEstimator(SeriesEstimator):
         if X is None:
             check_no_groups(groups)
         if not (hasattr(self, "labels_") if X is None else has_rows(X)):
-            return RegimeStream(RegimeFilter(fitted), 0.0, describe_end(None, 0))
+            return RegimeStream(RegimeFilter(fitted))
         if X is None:
             if (origin := self._get_origin(fitted)) is None:
                 raise ValueError(

@@ -40,8 +40,8 @@ def plan_forecast(
     check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
     if origin is None:
         raise ValueError(
-            "There is nothing to forecast from. Pass X, with at least "
-            f"{max(fitted.model.order, 1)} complete rows in a run in its last sequence."
+            "There is nothing to forecast from. Pass X, whose last sequence has at "
+            f"least {max(fitted.model.order, 1)} complete row(s) in a run."
         )
     future = read_future(exog, steps, fitted.columns)
     if exog is not None:

@@ -64,7 +64,7 @@ class RegimeFilter(OnlineFilter):
         if origin is None:
             raise ValueError(
                 "There is nothing to forecast from. Update the stream until it has had "
-                f"{self._fitted.model.order} complete rows in a run."
+                f"{self._fitted.model.order} complete row(s) in a run."
             )
         return Forecast(*plan_forecast(self._fitted, origin, steps, exog), self.columns)
 

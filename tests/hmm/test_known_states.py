@@ -95,6 +95,22 @@ def test_a_few_known_states_fix_the_numbering(convert, steps):
     )
 
 
+@pytest.mark.parametrize("start", [{"warm_start": True}, {"init": STEP_LABELS}])
+def test_they_renumber_a_start_too(start, steps):
+    model = MarkovSwitchingAR(order=0, random_state=0, **start).fit(steps)
+    states = np.where(np.isin(np.arange(300), [10, 70]), 1 - STEP_LABELS, -1)
+    assert_array_equal(model.fit(steps, states=states).labels_, 1 - STEP_LABELS)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_known_row_for_each_state_does_not_mislead_the_search(seed):
+    truth = np.repeat([1, 0] * 4, 15)
+    x = np.random.default_rng(seed).normal(4 - 4 * truth)
+    states = np.where(np.isin(np.arange(120), [7, 22]), truth, -1)
+    model = MarkovSwitchingAR(n_init=2, random_state=seed).fit(x, states=states)
+    assert (model.labels_ == truth).mean() > 0.95
+
+
 def test_states_that_are_never_named_go_by_their_means():
     truth = np.repeat([2, 1, 0, 2], 60)
     x = np.random.default_rng(0).normal(np.choose(truth, [0, -8, 8]))
@@ -170,6 +186,11 @@ def test_interleaved_sequences_keep_their_own_states_and_rows(steps):
 def test_states_in_another_order_are_refused(steps):
     with pytest.raises(ValueError, match="another order"):
         MarkovSwitchingAR().fit(pd.Series(steps), states=pd.Series(REVERSED)[::-1])
+    dates = pd.date_range("2020", periods=600)
+    with pytest.raises(ValueError, match="another index"):
+        MarkovSwitchingAR().fit(
+            pd.Series(steps, dates[:300]), states=pd.Series(REVERSED, dates[300:])
+        )
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,8 @@ class GeneralisedLinear(OneParameter):
     @staticmethod
     def link(means: Array) -> Array:
         """Return the linear predictor of a mean."""
-        return np.log(means)
+        with np.errstate(divide="ignore", invalid="ignore"):  # checked elsewhere
+            return np.log(means)
 
     @staticmethod
     def inverse_link(eta: Array) -> Array:

@@ -23,7 +23,12 @@ from skregime._hmm.fit.result import (
     reassess,
 )
 from skregime._hmm.fit.starts import plan_starts, split_starts, start_from_labels
-from skregime._hmm.known_states import check_possible, loosest_chain
+from skregime._hmm.known_states import (
+    agree_with_known,
+    check_possible,
+    loosest_chain,
+    renumber_by_known,
+)
 from skregime._hmm.labels import rank_states, read_labels
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
@@ -128,6 +133,21 @@ def _fit_without_outliers(
     return replace(result, outliers=wild)
 
 
+def _start_from_free_fit(objective: Objective, settings: Settings) -> HMM:
+    """Return the fit that ignores the known states, numbered to agree with them.
+
+    A few known rows can mislead a rough start, whose numbers are hard to match.
+    """
+    simple = objective.simplified
+    free = Objective(simple.design.without_known_states(), simple.constraints)
+    rough = replace(settings, tol=max(settings.tol, _ROUGH_TOL), verbose=False)
+    labels = find_best(free, _list_starts(free, rough), rough).model.decode(free.design)
+    n_states = objective.constraints.n_states
+    return start_from_labels(
+        objective, agree_with_known(labels, objective.known, n_states)
+    )
+
+
 def _list_starts(objective: Objective, settings: Settings) -> list:
     """Return the starts: a family's own, if it has any, and then the usual ones."""
     constraints, family = objective.constraints, objective.family
@@ -135,7 +155,9 @@ def _list_starts(objective: Objective, settings: Settings) -> list:
     if objective.design.excluded is not None and settings.init == "auto":
         known = start_from_labels(objective, objective.known)
         is_complete = (objective.known[objective.design.observed] >= 0).all()
-        return [known] if is_complete and family.has_m_step else [known, *usual[:-1]]
+        if is_complete and family.has_m_step:
+            return [known]
+        return [known, _start_from_free_fit(objective, settings), *usual[:-2]]
     if settings.init != "auto" or not family.has_own_starts:
         return usual
     single = objective.without_features.with_free_states(1)
@@ -198,6 +220,7 @@ def _fit_rows(
             if constraints.start == "mixture":
                 chain = given.transitions
             check_possible(series, chain, "frozen")
+        own = renumber_by_known(own, objective.design, constraints)
         run = continue_from(objective, own, settings)
     elif (
         n_states == 1
@@ -213,7 +236,9 @@ def _fit_rows(
         labels = read_labels(
             settings.init, series, n_states, objective.design.n_leading
         )
-        run = continue_from(objective, start_from_labels(objective, labels), settings)
+        own = start_from_labels(objective, labels)
+        own = renumber_by_known(own, objective.design, constraints)
+        run = continue_from(objective, own, settings)
 
     at_floor = run.model.emissions.at_floor(objective.floor)
     gaps = make_gaps(constraints, partial(find_prior, series))
