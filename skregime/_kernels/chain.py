@@ -54,7 +54,8 @@ def _log_filter(
     links: tuple[Array, Array],
     log_evidence: Array,
 ) -> None:
-    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    sources, latest = links
+    n_hidden, n_states = sources.shape
     filtered = on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
         for t in range(bounds[s], bounds[s + 1]):
@@ -125,7 +126,8 @@ def _smooth(
     links: tuple[Array, Array],
     moves: Array,
 ) -> None:
-    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    sources, latest = links
+    n_hidden, n_states = sources.shape
     origin = on_stack((n_states,))
     filtered, smoothed = on_stack((n_hidden,)), on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
@@ -184,7 +186,8 @@ def _viterbi(
     path: Array,
 ) -> None:
     short_loops()
-    (n_hidden, n_states), (sources, latest) = links[0].shape, links
+    sources, latest = links
+    n_hidden, n_states = sources.shape
     score, extended = on_stack((n_hidden,)), on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
         for j in range(n_hidden):

@@ -7,10 +7,11 @@ has a special case: if a state empties, or the fast smoother might underflow.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import is_jitted
 
 from skregime._kernels import scaled
 from skregime._kernels.extrapolation import (
@@ -21,14 +22,15 @@ from skregime._kernels.extrapolation import (
 )
 from skregime._kernels.gaussian import fill_grams, fill_maps, fill_quadratics
 from skregime._kernels.jit import (
+    IN_PLACE,
+    Occasional,
     call,
     find_address,
-    in_place,
     on_stack,
     short_loops,
     subroutine,
 )
-from skregime._kernels.lanes import unroll
+from skregime._kernels.lanes import aligned, unroll
 from skregime._kernels.regression import EMPTY, fill_cholesky, sweep
 from skregime._kernels.transitions import (
     fill_normalised,
@@ -48,11 +50,14 @@ _STOPPED, _PAUSED, _GAVE_UP = range(3)
 # A call does about this many operations, and then lets Ctrl-C in.
 _OPERATIONS = 10**8
 
+# What an interpreted run counts for each parameter, and each entry of a Gram matrix.
+_INTERPRETED_PER_ENTRY = 30
+
 
 class Problem(NamedTuple):
     """The data, and the constraints on their model."""
 
-    columns: Array
+    columns: Array  # perhaps followed by gaps, as from `align_rows`
     bounds: Array
     roles: Array  # none shared
     floor: Array
@@ -70,10 +75,11 @@ def _copy(source: Array, out: Array) -> None:
         out[i] = source[i]
 
 
-@in_place
+@partial(Occasional, **IN_PLACE)
 def _iterate(
     problem: tuple,
-    kernels: tuple,
+    e_step: tuple,
+    m_step: tuple,
     model: tuple[Array, Array, Array],
     point: Array,
     points: Array,
@@ -95,8 +101,8 @@ def _iterate(
         pooled,
         diagonal,
     ) = problem
-    whiten, quadratics, exponentiate, forward, backward, grams, regress = kernels[:7]
-    factorise, normalise, stationary, improve, step_further = kernels[7:]
+    whiten, quadratics, exponentiate, forward, backward, grams = e_step
+    regress, factorise, normalise, stationary, improve, step_further = m_step
     (weights, cholesky, chain), (pause, max_iter, tol) = model, limits
     table, gram, swept, maps, sizes, no_rows = work
     n_states, n_channels, width = maps.shape
@@ -126,7 +132,7 @@ def _iterate(
 
         call(whiten, weights, cholesky, maps, constants)
         call(quadratics, columns, maps, constants, -0.5, table)
-        value = call(exponentiate, table, bounds, initial, no_rows)
+        value = call(exponentiate, table, bounds, initial, table[:0])
         value += call(forward, table, bounds, matrix, no_rows)
         if not math.isfinite(value):
             return _GAVE_UP
@@ -146,7 +152,7 @@ def _iterate(
             for j in range(n_states if start == _MIXTURE else 0):
                 moves[j, k] = own_sizes[k]
             if stickiness and allowed[k, k]:
-                value += stickiness * np.log(matrix[k, k])
+                value += stickiness * math.log(matrix[k, k])
                 moves[k, k] += stickiness
         call(regress, swept, roles, weights)
         call(factorise, gram, weights, own_sizes, floor, pooled, diagonal, cholesky)
@@ -177,25 +183,32 @@ def _iterate(
     return _PAUSED
 
 
-@lru_cache(maxsize=8)
-def _find_kernels(states: tuple) -> tuple:
-    """Return the addresses that `_iterate` calls, with the types that it passes."""
+@lru_cache(maxsize=16)
+def _find_kernels(states: tuple, by_address: bool) -> tuple[tuple, tuple]:
+    """Return what `_iterate` calls in the two steps, given the types that it passes."""
     one, two, three = (np.empty((0,) * ndim) for ndim in (1, 2, 3))
     bounds, allowed = np.empty(0, np.intp), np.empty((0, 0), bool)
     forward, backward = scaled.choose_passes(states)
+
+    def find(kernel: Callable, *example: object) -> int | Callable:
+        if by_address:
+            return find_address(kernel, *example)
+        return lambda *given: kernel(*given, *example[len(given) :])
+
     return (
-        find_address(fill_maps, three, three, three, one),
-        find_address(fill_quadratics, two, three, one, 0.0, two),
-        find_address(scaled.exponentiate, two, bounds, one, one),
-        find_address(forward, two, bounds, two, one, *states),
-        find_address(backward, two, bounds, two, two, one, *states),
-        find_address(fill_grams, two, two, three),
-        find_address(sweep, three, np.empty((0, 0), np.int8), three),
-        find_address(fill_cholesky, three, three, one, one, True, True, three),
-        find_address(fill_normalised, two, allowed, two),
-        find_address(fill_stationary, two, two, one),
-        find_address(improve_stationary, two, two, one, allowed, two, one),
-        find_address(extrapolate, two, 0, 0.0),
+        find(fill_maps, three, three, three, one),
+        find(fill_quadratics, two, three, one, 0.0, two),
+        find(scaled.exponentiate, two, bounds, one, two),
+        find(forward, two, bounds, two, one, states),
+        find(backward, two, bounds, two, two, one, states),
+        find(fill_grams, two, two, three),
+    ), (
+        find(sweep, three, np.empty((0, 0), np.int8), three),
+        find(fill_cholesky, three, three, one, one, True, True, three),
+        find(fill_normalised, two, allowed, two),
+        find(fill_stationary, two, two, one),
+        find(improve_stationary, two, two, one, allowed, two, one),
+        find(extrapolate, two, 0, 0.0),
     )
 
 
@@ -230,7 +243,7 @@ def run(
     )
     gram, sizes = np.empty((2, n_states, width, width)), np.empty(n_states)
     tables = (
-        np.empty((n_states, n_rows)),
+        aligned(n_states, n_rows),
         gram[0],
         gram[1],
         np.empty((n_states, n_channels, width)),
@@ -242,14 +255,17 @@ def run(
         (*tables, sizes, scaled.NO_ROWS),
     )
     progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
-    kernels = _find_kernels(unroll(n_states, n_rows))
+    iterate = _iterate.choose(_INTERPRETED_PER_ENTRY * (len(point) + gram[0].size))
+    kernels = _find_kernels(
+        unroll(n_states, int(problem.bounds[-1])), is_jitted(iterate)
+    )
     stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
     status, pause = _PAUSED, 0.0
     while status == _PAUSED:
         checkpoint()
         pause += stride
         limits = pause, float(max_iter), float(tol)
-        status = _iterate((*problem,), kernels, *state, progress, limits)
+        status = iterate((*problem,), *kernels, *state, progress, limits)
     *values, n_iter, _, gain = progress.tolist()
     value = values[(int(n_iter) - 1) % ROUND]
     return (

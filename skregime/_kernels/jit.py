@@ -8,14 +8,13 @@ would turn a Ctrl-C into a SystemError, or lose it.
 
 import gc
 from collections.abc import Callable, Sized
-from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import is_jitted, lower_builtin, register_jitable, type_callable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from skregime._kernels.cache import KernelCache, find_folder
 from skregime._kernels.typing import Array
@@ -33,6 +32,8 @@ _CACHE_FOLDER = find_folder()
 
 # No kernel is passed to C, so none needs the wrapper for that.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# With no array made, no reference needs counting and no array expression rewriting.
+IN_PLACE: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
 _IN_ORDER = {"contract"}
 _ANY_ORDER = {"contract", "reassoc", "nsz"}
 
@@ -68,8 +69,8 @@ def kernel(function: Function) -> Function:
 
 
 def in_place(function: Function) -> Function:
-    """Compile a kernel that makes no array, and so need not count references."""
-    return _compile(function, _IN_ORDER, _nrt=False)
+    """Compile a kernel that makes no array."""
+    return _compile(function, _IN_ORDER, **IN_PLACE)
 
 
 def reduction(function: Function) -> Function:
@@ -77,26 +78,28 @@ def reduction(function: Function) -> Function:
     return _compile(function, _ANY_ORDER)
 
 
-def occasional(function: Callable[..., None]) -> Callable[..., None]:
-    """Interpret a kernel until that has cost about as much as compiling it would.
+class Occasional:
+    """A kernel that is interpreted until that has cost about as much as compiling it.
 
-    The result takes a rough count of operations before the kernel's own arguments. The
+    It is called with a rough count of operations before its own arguments. The
     arithmetic is strict, so that both ways give the same bits.
     """
-    compiled: Any = _compile(function, set())
-    is_cached = getattr(getattr(compiled, "_cache", None), "has_files", lambda: False)
-    spent = 0.0
 
-    @wraps(function)
-    def run(n_operations: int, *arguments: Any) -> None:
-        nonlocal spent
-        spent += np.inf if not spent and is_cached() else n_operations + 1
-        if spent > _MAX_INTERPRETED:
-            return compiled(*arguments)
-        with np.errstate(all="ignore"):
-            return function(*arguments)
+    def __init__(self, function: Callable, /, **options: Any) -> None:
+        self.interpreted = np.errstate(all="ignore")(function)
+        self.compiled: Any = _compile(function, set(), **options)
+        self._spent = 0.0
 
-    return run
+    def choose(self, n_operations: int) -> Callable:
+        """Return the version that should do this much more work."""
+        cache = getattr(self.compiled, "_cache", None)
+        if not self._spent and isinstance(cache, KernelCache) and cache.has_files():
+            self._spent = np.inf
+        self._spent += n_operations + 1
+        return self.compiled if self._spent > _MAX_INTERPRETED else self.interpreted
+
+    def __call__(self, n_operations: int, *arguments: Any) -> Any:
+        return self.choose(n_operations)(*arguments)
 
 
 def subroutine(function: Function) -> Function:
@@ -104,8 +107,8 @@ def subroutine(function: Function) -> Function:
     return register_jitable(fastmath=_IN_ORDER, **_OPTIONS)(function)
 
 
-def short_loops() -> None:
-    """Have the calling kernel optimised for size.
+def short_loops(unrolled: Sized = ()) -> None:
+    """Have the calling kernel optimised for size, unless its states are `unrolled`.
 
     Loops over states or coefficients are too short to gain from being vectorised, and
     compile in half the time if they are not.
@@ -114,12 +117,13 @@ def short_loops() -> None:
 
 @type_callable(short_loops)
 def _type_short_loops(context: Any) -> Callable:
-    return lambda: numba.types.none
+    return lambda unrolled=None: numba.types.none
 
 
-@lower_builtin(short_loops)
+@lower_builtin(short_loops, numba.types.VarArg(numba.types.Any))
 def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.function.attributes.add("optsize")
+    if not any(map(len, signature.args)):
+        builder.function.attributes.add("optsize")
     return context.get_dummy_value()
 
 
@@ -163,22 +167,21 @@ def _lower_on_stack(context: Any, builder: Any, signature: Any, args: Any) -> An
     return array._getvalue()
 
 
-def find_address(function: Any, *arguments: Any) -> Any:
+def find_address(function: Any, *arguments: Any) -> int:
     """Compile a kernel for arguments like these, and return what `call` takes."""
-    if not is_jitted(function):
-        return lambda *given: function(*given, *arguments[len(given) :])
     signature = tuple(map(numba.typeof, arguments))
     function.compile(signature)
     compiled: Any = function.overloads[signature]
     assert compiled.signature.return_type in (numba.float64, numba.none)
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def call(address: Any, *arguments: Any) -> float:
     """Call a kernel that returns a float or nothing, from another kernel.
 
     A call by name would compile it again, as part of its caller. But nothing checks
-    that the arguments have the types that `find_address` was given, so they must.
+    that the arguments have the types that `find_address` was given, so they must. An
+    interpreted caller passes the kernel itself.
     """
     return address(*arguments)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skregime._kernels.jit import occasional, short_loops
+from skregime._kernels.jit import Occasional, short_loops
 from skregime._kernels.typing import Array
 
 # An explosive state forgets its lags once they vary this many times more than at first.
@@ -40,7 +40,7 @@ class Filtered(NamedTuple):
     tape: Tape
 
 
-@occasional
+@Occasional
 def _forward(
     rows: Array,
     is_fresh: Array,
@@ -111,7 +111,7 @@ def _forward(
                         joint[k, a, b] = 0.0 if a == i or b == i else rest
 
 
-@occasional
+@Occasional
 def _backward(
     rows: Array,
     weights: Array,

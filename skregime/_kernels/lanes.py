@@ -7,6 +7,7 @@ them to suit the processor. The Python bodies say what each function does, and r
 under ``NUMBA_DISABLE_JIT``. No index is checked or counts from the end.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -23,9 +24,13 @@ from skregime._kernels.typing import Array
 
 WIDTH = 8
 
-# Up to this many states, loops over them are faster unrolled than in lanes. But that is
-# compiled for each count of states, which fewer rows than this would not repay.
-_MAX_UNROLLED, LEAST_UNROLLED_ROWS = 4, 250
+# Fewer rows than this would not repay a kernel compiled for their count of states.
+LEAST_UNROLLED_ROWS = 250
+
+# So few states are faster one by one, once unrolled, than in lanes.
+FEW_STATES = range(1, 4)
+
+_MAX_ALIGNED = 2**23  # cells
 
 Lanes: TypeAlias = Any
 
@@ -94,6 +99,7 @@ def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Emit `load` or `store`. Only a part is masked, since some processors are slow."""
     (array, *index, count), stored, kind = args[:4], list(args[4:]), signature.args[0]
     assert kind.layout == "C"
+    assert kind.dtype == types.float64
     first = _locate(context, builder, kind, array, index)
     address = builder.bitcast(first, _VECTOR.as_pointer())
     result = cgutils.alloca_once(builder, _VECTOR)
@@ -184,6 +190,51 @@ def maximum(left: Lanes, right: Lanes) -> Lanes:
     return np.where(left > right, left, right)
 
 
+def _emit_exponent(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    bits = builder.shl(builder.bitcast(args[0], integers), integers(52))
+    return builder.bitcast(bits, _VECTOR)
+
+
+@_compiled_as(_LANES, _emit_exponent)
+def to_exponent(lanes: Lanes) -> Lanes:
+    """Return the floats whose sign and exponent are the lowest bits of these."""
+    return (lanes.view(np.int64) << 52).view(float)
+
+
+def _emit_where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    is_above = builder.fcmp_ordered(">", args[0], _broadcast(builder, args[1]))
+    return builder.select(is_above, args[2], _VECTOR(None))
+
+
+@_compiled_as(_LANES, _emit_where)
+def where_above(tested: Lanes, limit: float, lanes: Lanes) -> Lanes:
+    """Return `lanes` where `tested` is above the limit, and zero elsewhere."""
+    return np.where(tested > limit, lanes, 0.0)
+
+
+def aligned(*shape: int) -> Array:
+    """Return an uninitialised array that starts at the start of a cache line."""
+    size = math.prod(shape)
+    cells = np.empty(size + WIDTH)
+    first = -cells.ctypes.data // 8 % WIDTH
+    return cells[first : first + size].reshape(shape)
+
+
+def align_rows(table: Array) -> Array:
+    """Return a table with zeros appended, so that no load spans two cache lines.
+
+    The count of lines in a row is odd, which spreads a column over the cache. A table
+    that is too large to gain is left as it is.
+    """
+    if table.size > _MAX_ALIGNED:
+        return np.require(table, float, ["C", "A", "W"])
+    n_rows, length = table.shape
+    padded = aligned(n_rows, (-(-length // WIDTH) | 1) * WIDTH)
+    padded[:, :length], padded[:, length:] = table, 0.0
+    return padded
+
+
 @subroutine
 def pad(matrix: Array, out: Array) -> None:
     """Copy a square matrix into a wider one, whose further columns become zero."""
@@ -193,13 +244,13 @@ def pad(matrix: Array, out: Array) -> None:
 
 
 def unroll(n_states: int, n_rows: int) -> tuple:
-    """Return the last argument of a kernel with unrolled states, or none to use lanes.
+    """Return a tuple as long as the count of states, or an empty one for any count.
 
-    A tuple's length is part of its type, so the compiler knows it. Its entries are
-    empty, so the machine code takes no argument for it.
+    A tuple's length is part of its type, so a kernel that takes it is compiled for that
+    count. Its entries are empty, so the machine code takes no argument for it.
     """
-    is_unrolled = n_states <= _MAX_UNROLLED and n_rows >= LEAST_UNROLLED_ROWS
-    return (((),) * n_states,) * is_unrolled
+    is_unrolled = n_states <= WIDTH and n_rows >= LEAST_UNROLLED_ROWS
+    return ((),) * n_states if is_unrolled else ()
 
 
 def _define_operator(instruction: str, function: Callable) -> None:

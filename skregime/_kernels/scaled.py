@@ -10,10 +10,21 @@ from collections.abc import Callable, Sized
 
 import numpy as np
 
-from skregime._kernels.jit import BLOCK, in_place, on_stack, short_loops
-from skregime._kernels.lanes import WIDTH, full, load, load_column, pad, store, unroll
+from skregime._kernels.jit import in_place, on_stack, short_loops
+from skregime._kernels.lanes import (
+    FEW_STATES,
+    WIDTH,
+    add_up,
+    full,
+    load,
+    load_column,
+    maximum,
+    pad,
+    store,
+    unroll,
+)
 from skregime._kernels.typing import Array
-from skregime._kernels.vector import fast_exp, fast_sum
+from skregime._kernels.vector import exp_of_lanes
 
 # A density under exp(-400) of the row's best is dropped. That cannot matter while
 # every state keeps _LEAST_SHARE of the prediction.
@@ -28,43 +39,29 @@ def exponentiate(table: Array, bounds: Array, initial: Array, shifts: Array) -> 
     """Turn log densities into shares of each row's largest; sum those largest.
 
     The first row of each sequence takes in the `initial` probabilities. `shifts` gets
-    each row's largest, unless it is empty.
+    each row's largest in its one row, if it has one.
     """
+    short_loops()
     n_states, n_rows = table.shape
     for k in range(n_states):
         log_initial = np.log(initial[k])
         for s in range(len(bounds) - 1):
             table[k, bounds[s]] += log_initial
-    total = 0.0
-    largest, spare = on_stack((BLOCK,)), on_stack((BLOCK,))
-    for start in range(0, n_rows, BLOCK):
-        # Unsigned positions spare the test for a negative index.
-        first, size = np.uint64(start), np.uint64(min(BLOCK, n_rows - start))
+    total = full(0.0)
+    for t in range(0, n_rows, WIDTH):
+        count, largest = n_rows - t, full(-np.inf)
         for k in range(n_states):
-            for t in range(size):
-                value = table[k, first + t]
-                spare[t] = value if k == 0 or value > largest[t] else largest[t]
-            largest, spare = spare, largest  # in place would need slow masked stores
-        half = size >> np.uint64(1)
+            largest = maximum(load(table, k, t, count), largest)
         for k in range(n_states):
-            for t in range(half):  # two at a time, so that one fills the other's waits
-                low = table[k, first + t] - largest[t]
-                high = table[k, first + half + t] - largest[half + t]
-                table[k, first + t] = fast_exp(low)
-                table[k, first + half + t] = fast_exp(high)
-            if size > half + half:
-                last = half + half
-                table[k, first + last] = fast_exp(
-                    table[k, first + last] - largest[last]
-                )
-        for t in range(size if len(shifts) else np.uint64(0)):
-            shifts[first + t] = largest[t]
-        total += fast_sum(largest[:size])
-    return total
+            store(table, k, t, count, exp_of_lanes(load(table, k, t, count) - largest))
+        if len(shifts):
+            store(shifts, 0, t, count, largest)
+        total += largest
+    return add_up(total)
 
 
 @in_place
-def _forward_unrolled(
+def _forward_few(
     table: Array, bounds: Array, transition: Array, ratios: Array, states: Sized
 ) -> float:
     """Filter, each row up to a factor; return the log-likelihood, or NaN if unsafe.
@@ -108,7 +105,7 @@ def _forward_unrolled(
 
 
 @in_place
-def _backward_unrolled(
+def _backward_few(
     table: Array,
     bounds: Array,
     transition: Array,
@@ -157,10 +154,12 @@ def _backward_unrolled(
 
 
 @in_place
-def _forward(table: Array, bounds: Array, transition: Array, ratios: Array) -> float:
-    """Do as `_forward_unrolled`, for any number of states."""
-    short_loops()
-    n_states = len(table)
+def _forward(
+    table: Array, bounds: Array, transition: Array, ratios: Array, states: Sized
+) -> float:
+    """Do as `_forward_few`, for any number of states."""
+    short_loops(states)
+    n_states = len(states) if len(states) else len(table)
     size = (n_states + WIDTH - 1) // WIDTH * WIDTH
     step, work = on_stack((n_states, size)), on_stack((1, size))
     pad(transition, step)
@@ -194,11 +193,16 @@ def _forward(table: Array, bounds: Array, transition: Array, ratios: Array) -> f
 
 @in_place
 def _backward(
-    table: Array, bounds: Array, transition: Array, moves: Array, first: Array
+    table: Array,
+    bounds: Array,
+    transition: Array,
+    moves: Array,
+    first: Array,
+    states: Sized,
 ) -> None:
-    """Do as `_backward_unrolled`, for any number of states."""
-    short_loops()
-    n_states = len(table)
+    """Do as `_backward_few`, for any number of states."""
+    short_loops(states)
+    n_states = len(states) if len(states) else len(table)
     size = (n_states + WIDTH - 1) // WIDTH * WIDTH
     step, into = on_stack((n_states, size)), on_stack((n_states, size))
     pairs, smoothed = on_stack((n_states, size)), on_stack((1, size))
@@ -240,7 +244,11 @@ def _backward(
 
 def choose_passes(states: tuple) -> tuple[Callable, Callable]:
     """Return the forward and the backward kernel, given the result of `unroll`."""
-    return (_forward_unrolled, _backward_unrolled) if states else (_forward, _backward)
+    return (
+        (_forward_few, _backward_few)
+        if len(states) in FEW_STATES
+        else (_forward, _backward)
+    )
 
 
 class Passes:
@@ -256,15 +264,15 @@ class Passes:
     def forward(self, initial: Array, transition: Array) -> float:
         """Filter up to a factor; return the log-likelihood, or NaN if unsafe."""
         table, bounds = self.table, self._bounds
-        shift = exponentiate(table, bounds, initial, NO_ROWS)
-        return shift + self._forward(table, bounds, transition, NO_ROWS, *self._states)
+        shift = exponentiate(table, bounds, initial, table[:0])
+        return shift + self._forward(table, bounds, transition, NO_ROWS, self._states)
 
     def filter(self, initial: Array, transition: Array) -> Array | None:
         """Filter; return each row's log density given the earlier ones, if safe."""
         table, bounds = self.table, self._bounds
         shifts, ratios = np.empty(table.shape[1]), np.empty(table.shape[1])
-        exponentiate(table, bounds, initial, shifts)
-        if math.isnan(self._forward(table, bounds, transition, ratios, *self._states)):
+        exponentiate(table, bounds, initial, shifts[None])
+        if math.isnan(self._forward(table, bounds, transition, ratios, self._states)):
             return None
         shifts += np.log(ratios, out=ratios)
         table /= table.sum(axis=0, out=ratios)
@@ -274,5 +282,5 @@ class Passes:
         """Smooth, fill in `moves` and `first`, and return what `forward` does."""
         if not math.isnan(log_likelihood := self.forward(initial, transition)):
             counts = self.moves, self.first
-            self._backward(self.table, self._bounds, transition, *counts, *self._states)
+            self._backward(self.table, self._bounds, transition, *counts, self._states)
         return log_likelihood

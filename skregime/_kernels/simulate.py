@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from skregime._kernels.jit import occasional, on_stack, short_loops
+from skregime._kernels.jit import Occasional, on_stack, short_loops
 from skregime._kernels.typing import Array
 
 
-@occasional
+@Occasional
 def _draw_states(uniform: Array, first: Array, transitions: Array, out: Array) -> None:
     short_loops()
     n_states = transitions.shape[1]
@@ -37,7 +37,7 @@ def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
     return hidden
 
 
-@occasional
+@Occasional
 def _add_means(
     noise: Array,
     states: Array,

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from skregime._kernels.jit import reduction, subroutine
+from skregime._kernels.lanes import Lanes, to_exponent, where_above
 from skregime._kernels.typing import Array
 
 _LOG_CUTOFF = -400.0
+_LOG_OF_2, _LOG_2_OF_E = math.log(2), 1 / math.log(2)
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
@@ -17,18 +19,31 @@ _MANTISSA = 2**52 - 1
 
 
 @subroutine
-def fast_exp(x: float) -> float:
-    """Return exp(x) for x <= 700, or zero below exp(-400)."""
-    rounded = x * (1 / math.log(2)) + _ROUNDER
-    rest = x - (rounded - _ROUNDER) * math.log(2)
+def _reduce(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return exp(x) as a factor near one, and a power of two in a float's last bits."""
+    rounded = x * _LOG_2_OF_E + _ROUNDER
+    rest = x - (rounded - _ROUNDER) * _LOG_OF_2
     # Taylor's series in groups of four, which shortens the chain of dependent steps.
     square, c = rest * rest, _TAYLOR
     low = c[0] + c[1] * rest + square * (c[2] + c[3] * rest)
     middle = c[4] + c[5] * rest + square * (c[6] + c[7] * rest)
     high = c[8] + c[9] * rest + square * (c[10] + c[11] * rest)
-    series = low + (middle + high * (square * square)) * (square * square)
+    return low + (middle + high * (square * square)) * (square * square), rounded
+
+
+@subroutine
+def fast_exp(x: float) -> float:
+    """Return exp(x) for x <= 700, or zero below exp(-400)."""
+    factor, rounded = _reduce(x)
     power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
-    return series * power_of_two if x > _LOG_CUTOFF else 0.0
+    return factor * power_of_two if x > _LOG_CUTOFF else 0.0
+
+
+@subroutine
+def exp_of_lanes(x: Lanes) -> Lanes:
+    """Return `fast_exp` of each lane."""
+    factor, rounded = _reduce(x)
+    return where_above(x, _LOG_CUTOFF, factor * to_exponent(rounded))
 
 
 @subroutine
@@ -42,7 +57,7 @@ def fast_log(x: float) -> float:
     square, series = s * s, 0.0
     for term in _ARTANH:
         series = series * square + term
-    return exponent * math.log(2) + s * series + 0 * x  # which passes NaN on
+    return exponent * _LOG_OF_2 + s * series + 0 * x  # which passes NaN on
 
 
 @reduction

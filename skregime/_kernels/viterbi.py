@@ -4,12 +4,13 @@ The way forward overwrites each log density with the best score of a path that e
 there. Which state came before is found only along the best path, on the way back.
 """
 
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 
 import numpy as np
 
 from skregime._kernels.jit import in_place, on_stack, short_loops
 from skregime._kernels.lanes import (
+    FEW_STATES,
     WIDTH,
     add_up,
     full,
@@ -29,7 +30,7 @@ _TIE = 1e-9
 
 
 @in_place
-def _score_unrolled(
+def _score_few(
     table: Array, bounds: Array, log_initial: Array, log_moves: Array, states: Sized
 ) -> None:
     n_states = len(states)
@@ -53,9 +54,11 @@ def _score_unrolled(
 
 
 @in_place
-def _score(table: Array, bounds: Array, log_initial: Array, log_moves: Array) -> None:
-    short_loops()
-    n_states = len(table)
+def _score(
+    table: Array, bounds: Array, log_initial: Array, log_moves: Array, states: Sized
+) -> None:
+    short_loops(states)
+    n_states = len(states) if len(states) else len(table)
     size = (n_states + WIDTH - 1) // WIDTH * WIDTH
     step, best = on_stack((n_states, size)), on_stack((1, size))
     pad(log_moves, step)
@@ -108,7 +111,7 @@ def _trace_back(table: Array, bounds: Array, log_moves: Array, path: Array) -> N
 def decode(table: Array, bounds: Array, log_initial: Array, log_moves: Array) -> Array:
     """Return the most probable path, given log densities, which are overwritten."""
     states, path = unroll(*table.shape), np.empty(table.shape[1], np.intp)
-    score: Callable = _score_unrolled if states else _score
-    score(table, bounds, log_initial, log_moves, *states)
+    score = _score_few if len(states) in FEW_STATES else _score
+    score(table, bounds, log_initial, log_moves, states)
     _trace_back(table, bounds, log_moves, path)
     return path

@@ -113,13 +113,13 @@ def test_another_compiler_has_another_folder(monkeypatch):
     assert cache.find_folder() != before
 
 
-# The kernel adds up the larger value of each row, by a function of another file.
+# The kernel takes logarithms of one from two fives, by a function of another file.
 ADD_UP = """
 import numpy as np
-from skregime._kernels.scaled import exponentiate as kernel
-table = np.array([[1, 5, 2], [0, 3, 4]], np.{})
-total = kernel(table, np.array([0, 3]), np.ones(2), np.empty(0))
-print(total, len(kernel.stats.cache_hits))
+from skregime._kernels.student import to_log_density as kernel
+table = np.zeros((1, 2), np.{})
+kernel(table, np.ones(2), np.ones(1), np.full(1, 5.0))
+print(table.sum(), len(kernel.stats.cache_hits))
 """
 
 
@@ -144,7 +144,7 @@ def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(tmp_path):
     installed, places = set(package.rglob("*")), (package.parent, tmp_path / "cache")
     assert finish(start(*places)) == (10, 0)
     source = package / "_kernels" / "vector.py"
-    source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
+    source.write_text(source.read_text().replace("+ 0 * x", "- 0.5"))
     assert finish(start(*places)) == (11, 0)
     # A file left in the package would outlive it, and hide an editable install.
     assert set(package.rglob("*")) == installed

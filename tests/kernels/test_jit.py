@@ -60,7 +60,8 @@ def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
 
 def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypatch):
     monkeypatch.setattr(jit, "_CACHE_FOLDER", None)
-    run, rng = jit.occasional(simulate._add_means.__wrapped__), np.random.default_rng(0)
+    run = jit.Occasional(simulate._add_means.interpreted.__wrapped__)
+    rng = np.random.default_rng(0)
     interpreted = rng.normal(size=(1, 50, 2))
     compiled, states = interpreted.copy(), np.zeros((1, 50), np.intp)
     model = rng.normal(0, 0.4, (1, 2, 3)), np.tril(rng.random((1, 2, 2)))

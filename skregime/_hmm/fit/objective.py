@@ -25,6 +25,7 @@ from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
 from skregime._kernels.chain import count_moves
+from skregime._kernels.lanes import align_rows
 from skregime._kernels.regression import ABSENT, OWN
 
 # A constant run this long is a regime, such as a stuck sensor, and no collapse.
@@ -90,7 +91,7 @@ class Objective(TrainingSet):
         allowed = np.ones((constraints.n_states + 1, constraints.n_states), bool)
         allowed[:-1] = constraints.allowed
         return em.Problem(
-            np.require(design.columns, float, ["C", "A", "W"]),
+            align_rows(design.columns),
             np.array(design.bounds, np.intp),
             np.array(constraints.roles, np.int8, order="C"),
             self.floor,
