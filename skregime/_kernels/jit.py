@@ -33,6 +33,7 @@ _CACHE_FOLDER = find_folder()
 # No kernel is passed to C, so none needs the wrapper for that.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # With no array made, no reference needs counting and no array expression rewriting.
+# A tuple of arrays must then be unpacked, not indexed.
 IN_PLACE: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
 _IN_ORDER = {"contract"}
 _ANY_ORDER = {"contract", "reassoc", "nsz"}

@@ -3,12 +3,12 @@
 ``dimension`` holds the number of values seen in each row, which is zero in a gap.
 """
 
-from skregime._kernels.jit import in_place, reduction
+from skregime._kernels.jit import reduction
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_log
 
 
-@in_place
+@reduction  # as below, so that both share one compilation of the logarithm
 def to_log_density(table: Array, dimension: Array, df: Array, constants: Array) -> None:
     """Turn distances into log densities, in place."""
     for k in range(len(table)):
