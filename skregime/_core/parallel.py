@@ -4,7 +4,7 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from functools import partial
 from numbers import Integral
 from typing import TypeVar
@@ -27,6 +27,9 @@ JOBS_CONSTRAINT = [
     Interval(Integral, 1, None, closed="left"),
     None,
 ]
+
+# Seconds. A wait with no limit misses Ctrl-C on Windows, or if another thread gets it.
+_WAIT = 0.05
 
 
 class _Thread(threading.local):
@@ -96,6 +99,10 @@ def _run_on_threads(
     pool = ThreadPoolExecutor(n_threads)
     try:
         futures = [pool.submit(call) for call in calls]
+        for future in futures:
+            while not future.done():
+                wait([future], _WAIT)
+            future.result()  # a failure ends the others at once
         return [future.result() for future in futures]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -64,7 +64,7 @@ def test_expected_moves_equal_enumeration(n_states):
     assert_allclose(passes.first, marginals(paths, posterior, n_states)[0])
 
 
-@pytest.mark.parametrize("n_states", [1, 3, 6, 9, 17])
+@pytest.mark.parametrize("n_states", [1, 3, 6, 8, 9, 17])
 def test_fast_pass_equals_the_logarithmic_one_on_long_sequences(n_states):
     rng = np.random.default_rng(0)
     parameters = random_parameters(rng, n_states, 1, 0)

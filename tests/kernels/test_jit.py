@@ -14,7 +14,7 @@ from numba.extending import is_jitted
 
 from skregime import _kernels
 from skregime._core.typing import Array
-from skregime._kernels import jit, simulate, vector
+from skregime._kernels import jit, lanes, scaled, simulate, vector
 
 
 def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
@@ -72,6 +72,24 @@ def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypa
         run(10**9, compiled, states, *model, *given)
         assert recorder.buffer
     assert interpreted.tobytes() == compiled.tobytes()
+
+
+def test_the_exponential_in_lanes_is_exact_to_rounding_down_to_its_cutoff():
+    logs = np.append(-np.geomspace(1e-9, 399, 1000), [-401, -1e300, -np.inf])
+    table, shifts = np.array([np.zeros(1003), logs]), np.empty((1, 1003))
+    scaled.exponentiate(table, np.array([0, 1003]), np.ones(2), shifts)
+    assert np.abs(table[1, :-3] / np.exp(logs[:-3]) - 1).max() < 1e-13
+    assert not table[1, -3:].any()
+    assert not shifts.any()
+
+
+@pytest.mark.parametrize("length", [1, 8, 9, 512])
+def test_aligned_rows_start_on_cache_lines_and_end_in_zeros(length):
+    table = np.arange(1.0, 3 * length + 1).reshape(3, length)
+    padded = lanes.align_rows(table)
+    assert [row.ctypes.data % 64 for row in padded] == [0, 0, 0]
+    assert np.array_equal(padded[:, :length], table)
+    assert not padded[:, length:].any()
 
 
 def test_the_vectorised_logarithm_is_exact_to_rounding():

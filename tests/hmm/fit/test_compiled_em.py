@@ -1,6 +1,7 @@
 """The compiled loop of EM, against the general one."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -50,6 +51,17 @@ def test_it_takes_the_same_steps_with_or_without_pauses(estimator, n_rows, monke
                         assert_allclose(
                             getattr(getattr(run.model, part), name), value, atol=1e-7
                         )
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=range(len(ESTIMATORS)))
+def test_it_gives_the_same_bits_before_it_is_compiled(estimator, steps, monkeypatch):
+    objective = objective_of(estimator, read_series(steps))
+    labels = np.arange(objective.design.n_rows) // 7 % estimator.n_states
+    start, found = objective.from_labels(labels), []
+    for version in compiled._iterate.interpreted, compiled._iterate.compiled:
+        monkeypatch.setattr(compiled._iterate, "choose", lambda _, own=version: own)
+        found.append(pickle.dumps(em._run_compiled(objective, start, 40, 0.0)))
+    assert found[0] == found[1] != pickle.dumps(None)
 
 
 def test_it_leaves_an_empty_state_to_the_general_loop(steps):
