@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import is_jitted
 
-from skregime._kernels import scaled
+from skregime._kernels import interleaved, scaled
 from skregime._kernels.extrapolation import (
     FIRST_MAX_LENGTH,
     ROUND,
@@ -30,7 +30,7 @@ from skregime._kernels.jit import (
     short_loops,
     subroutine,
 )
-from skregime._kernels.lanes import aligned, unroll
+from skregime._kernels.lanes import align_rows, aligned, unroll
 from skregime._kernels.regression import EMPTY, fill_cholesky, sweep
 from skregime._kernels.transitions import (
     fill_normalised,
@@ -57,8 +57,9 @@ _INTERPRETED_PER_ENTRY = 30
 class Problem(NamedTuple):
     """The data, and the constraints on their model."""
 
-    columns: Array  # perhaps followed by gaps, as from `align_rows`
+    columns: Array  # these three come from `lay_out`
     bounds: Array
+    continues: Array
     roles: Array  # none shared
     floor: Array
     ridge: Array  # (K, width): its diagonal
@@ -67,6 +68,16 @@ class Problem(NamedTuple):
     start: int  # a place in STARTS
     pooled: bool
     diagonal: bool
+
+
+def lay_out(
+    columns: Array, bounds: Array, allowed: Array
+) -> tuple[Array, Array, Array]:
+    """Return the rows as `interleave` does if that pays, and else in their order."""
+    bounds = np.array(bounds, np.intp)
+    if interleaved.is_worthwhile(columns, allowed):
+        return interleaved.interleave(columns, bounds)
+    return align_rows(columns), bounds, np.empty((0, 0))
 
 
 @subroutine
@@ -92,6 +103,7 @@ def _iterate(
     (
         columns,
         bounds,
+        continues,
         roles,
         floor,
         ridge,
@@ -101,7 +113,7 @@ def _iterate(
         pooled,
         diagonal,
     ) = problem
-    whiten, quadratics, exponentiate, forward, backward, grams = e_step
+    whiten, quadratics, exponentiate, smooth, forward, backward, grams = e_step
     regress, factorise, normalise, stationary, improve, step_further = m_step
     (weights, cholesky, chain), (pause, max_iter, tol) = model, limits
     table, gram, swept, maps, sizes, no_rows = work
@@ -133,10 +145,13 @@ def _iterate(
         call(whiten, weights, cholesky, maps, constants)
         call(quadratics, columns, maps, constants, -0.5, table)
         value = call(exponentiate, table, bounds, initial, table[:0])
-        value += call(forward, table, bounds, matrix, no_rows)
+        if len(continues):
+            value += call(smooth, table, bounds, continues, matrix, counts)
+        else:
+            value += call(forward, table, bounds, matrix, no_rows)
+            call(backward, table, bounds, matrix, moves, first)
         if not math.isfinite(value):
             return _GAVE_UP
-        call(backward, table, bounds, matrix, moves, first)
         call(grams, columns, table, gram)
 
         for k in range(n_states):
@@ -183,24 +198,34 @@ def _iterate(
     return _PAUSED
 
 
-@lru_cache(maxsize=16)
-def _find_kernels(states: tuple, by_address: bool) -> tuple[tuple, tuple]:
+@lru_cache(maxsize=32)
+def _find_kernels(
+    states: tuple, is_interleaved: bool, by_address: bool
+) -> tuple[tuple, tuple]:
     """Return what `_iterate` calls in the two steps, given the types that it passes."""
     one, two, three = (np.empty((0,) * ndim) for ndim in (1, 2, 3))
     bounds, allowed = np.empty(0, np.intp), np.empty((0, 0), bool)
-    forward, backward = scaled.choose_passes(states)
 
     def find(kernel: Callable, *example: object) -> int | Callable:
         if by_address:
             return find_address(kernel, *example)
         return lambda *given: kernel(*given, *example[len(given) :])
 
+    passes: tuple  # one that is not used is not compiled
+    if is_interleaved:
+        passes = find(interleaved.smooth, two, bounds, two, two, two, states), 0, 0
+    else:
+        forward, backward = scaled.choose_passes(states)
+        passes = (
+            0,
+            find(forward, two, bounds, two, one, states),
+            find(backward, two, bounds, two, two, one, states),
+        )
     return (
         find(fill_maps, three, three, three, one),
         find(fill_quadratics, two, three, one, 0.0, two),
         find(scaled.exponentiate, two, bounds, one, two),
-        find(forward, two, bounds, two, one, states),
-        find(backward, two, bounds, two, two, one, states),
+        *passes,
         find(fill_grams, two, two, three),
     ), (
         find(sweep, three, np.empty((0, 0), np.int8), three),
@@ -256,9 +281,8 @@ def run(
     )
     progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
     iterate = _iterate.choose(_INTERPRETED_PER_ENTRY * (len(point) + gram[0].size))
-    kernels = _find_kernels(
-        unroll(n_states, int(problem.bounds[-1])), is_jitted(iterate)
-    )
+    states = unroll(n_states, int(problem.bounds[-1]))
+    kernels = _find_kernels(states, bool(len(problem.continues)), is_jitted(iterate))
     stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
     status, pause = _PAUSED, 0.0
     while status == _PAUSED:

@@ -30,7 +30,7 @@ LEAST_UNROLLED_ROWS = 250
 # So few states are faster one by one, once unrolled, than in lanes.
 FEW_STATES = range(1, 4)
 
-_MAX_ALIGNED = 2**23  # cells
+MAX_ALIGNED = 2**23  # cells
 
 Lanes: TypeAlias = Any
 
@@ -227,7 +227,7 @@ def align_rows(table: Array) -> Array:
     The count of lines in a row is odd, which spreads a column over the cache. A table
     that is too large to gain is left as it is.
     """
-    if table.size > _MAX_ALIGNED:
+    if table.size > MAX_ALIGNED:
         return np.require(table, float, ["C", "A", "W"])
     n_rows, length = table.shape
     padded = aligned(n_rows, (-(-length // WIDTH) | 1) * WIDTH)

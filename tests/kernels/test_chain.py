@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR
-from skregime._kernels import chain, scaled, transitions, viterbi
+from skregime._kernels import chain, interleaved, scaled, transitions, viterbi
 from tests.helpers import enumerate_paths, log_densities, marginals, random_parameters
 
 
@@ -81,6 +81,34 @@ def test_fast_pass_equals_the_logarithmic_one_on_long_sequences(n_states):
     assert_allclose(passes.smooth(initial, transition), evidence.sum(), rtol=1e-12)
     assert_allclose(passes.moves, chain.smooth(slow, bounds, transition[None])[0])
     assert_allclose(fast, slow, atol=1e-11)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    n_states=st.sampled_from([2, 3]),
+    lengths=st.lists(st.sampled_from([1, 2, 8, 9, 200]), min_size=1, max_size=6),
+    leave=st.sampled_from([1e-12, 0.01, 1.0]),
+)
+def test_interleaved_stretches_equal_the_logarithmic_pass(
+    seed, n_states, lengths, leave
+):
+    rng, bounds = np.random.default_rng(seed), np.cumsum([0, *lengths])
+    initial, *rows = (
+        0.5 * rng.dirichlet(np.ones(n_states), n_states + 1) + 0.5 / n_states
+    )
+    transition = (1 - leave) * np.eye(n_states) + leave * np.array(rows)
+    slow = rng.normal(size=(n_states, bounds[-1])) * rng.choice([1, 500], bounds[-1])
+    fast, starts, continues = interleaved.interleave(slow, bounds)
+    counts, states = np.empty((n_states + 1, n_states)), ((),) * n_states
+    total = scaled.exponentiate(fast, starts, initial, fast[:0])
+    total += interleaved.smooth(fast, starts, continues, transition, counts, states)
+
+    evidence = chain.log_filter(slow, bounds, initial[None], transition[None])
+    moves = chain.smooth(slow, bounds, transition[None])[0]
+    in_order = fast.reshape(n_states, -1, 8).swapaxes(1, 2).reshape(n_states, -1)
+    assert_allclose(total, evidence.sum(), atol=1e-9)
+    assert_allclose(in_order[:, : bounds[-1]], slow, atol=1e-10)
+    assert_allclose(counts, [*moves, slow[:, bounds[:-1]].sum(axis=1)], atol=1e-9)
 
 
 @pytest.mark.parametrize("n_states", [3, 9])

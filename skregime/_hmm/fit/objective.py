@@ -25,7 +25,6 @@ from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
 from skregime._kernels.chain import count_moves
-from skregime._kernels.lanes import align_rows
 from skregime._kernels.regression import ABSENT, OWN
 
 # A constant run this long is a regime, such as a stuck sensor, and no collapse.
@@ -91,8 +90,7 @@ class Objective(TrainingSet):
         allowed = np.ones((constraints.n_states + 1, constraints.n_states), bool)
         allowed[:-1] = constraints.allowed
         return em.Problem(
-            align_rows(design.columns),
-            np.array(design.bounds, np.intp),
+            *em.lay_out(design.columns, design.bounds, constraints.allowed),
             np.array(constraints.roles, np.int8, order="C"),
             self.floor,
             self.ridge.diagonal(axis1=1, axis2=2).copy()

@@ -26,7 +26,7 @@ ESTIMATORS = [
 ]
 
 
-@pytest.mark.parametrize("n_rows", [120, 400])
+@pytest.mark.parametrize("n_rows", [120, 400, 4500])
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=range(len(ESTIMATORS)))
 def test_it_takes_the_same_steps_with_or_without_pauses(estimator, n_rows, monkeypatch):
     rng = np.random.default_rng(0)
