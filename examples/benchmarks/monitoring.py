@@ -1,4 +1,4 @@
-"""Measure streams, least stays and fits with some states known.
+"""Measure streams, minimum durations and fits with some states known.
 
 Needs the `bench` extra. The section `chest` reads `--data FOLDER/chest/*.csv`, with the
 columns `x,y,z,state`: Casale, Pujol and Radeva's accelerometer recordings, at UCI.
@@ -76,8 +76,8 @@ def drift(data):
     )
 
 
-def least_stay(data):
-    """Ten EM iterations on 100,000 rows with 3 states, by the least stay."""
+def minimum_duration(data):
+    """Ten EM iterations on 100,000 rows with 3 states, by the minimum duration."""
     X, states = make_markov_switching_ar(100_000, random_state=0)
     stays = 1, 10, 100, 1000
     make = partial(MarkovSwitchingAR, 3, order=2, init=states, max_iter=10, tol=0)
@@ -87,7 +87,7 @@ def least_stay(data):
 
 
 def chest(data):
-    """Accuracy on the unlabelled rows, by the known share and the least stay."""
+    """Accuracy on the unlabelled rows, by the known share and the minimum duration."""
     results = []
     for path in sorted((data / "chest").glob("*.csv")):
         X = pd.read_csv(path)
@@ -112,5 +112,5 @@ def chest(data):
 
 
 if __name__ == "__main__":
-    sections = [update, drift, least_stay, chest]
+    sections = [update, drift, minimum_duration, chest]
     run_sections(__doc__, sections, data={"type": Path})

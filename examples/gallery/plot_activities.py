@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from sktime.datasets import load_basic_motions
 
 from skregime import ThreeStepSegmenter
-from skregime.metrics import match_states
+from skregime.metrics import change_point_f1_score, covering_score, match_states
 from skregime.plot import plot_regimes
 
 clips, names = load_basic_motions(split="train", return_type="numpy3D")
@@ -40,7 +40,15 @@ print(model.segments_)
 print(f"Adjusted Rand index: {adjusted_rand_score(activity, model.labels_):.2f}")
 
 # %%
-# An index of 1 would mean that the states group the rows just as the activities do.
+# An index of 1 would mean that the states group the rows just as the activities do. Two
+# other scores, also 1 at best, judge the changes alone. The covering measures how far
+# the segments overlap the true ones. F1 counts a change as found if it is within a
+# margin, which should suit the sampling rate: here ten rows are one second.
+changes = np.flatnonzero(activity[1:] != activity[:-1]) + 1
+print(f"Covering: {covering_score(changes, model.change_points_, len(X)):.2f}")
+print(f"F1: {change_point_f1_score(changes, model.change_points_, margin=10):.2f}")
+
+# %%
 # States are only numbers, so for the picture we name each after its activity.
 found = match_states(activity, model.labels_)
 figure, axes = plt.subplots(2, figsize=(8, 4.8), sharex=True, layout="constrained")

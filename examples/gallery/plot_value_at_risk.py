@@ -6,8 +6,10 @@ backtest counts how often the loss was greater.
 """
 
 # %%
-# The daily prices come with the package arch. We fit to the returns up to 2012, with
-# heavy tails, one mean, and variances that may rise more after a fall.
+# The daily prices come with another package: ``pip install arch``. We fit to the
+# returns up to 2012, with heavy tails, one mean, and variances that may rise more after
+# a fall. The two states that result are kinds of day, and alternate quickly. For
+# lasting spells, add ``stickiness=10``.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd

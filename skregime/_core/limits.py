@@ -2,7 +2,7 @@
 
 MAX_STATES = 100
 MAX_HISTORIES = 8192  # of states, in Hamilton's form
-MAX_DURATION = 10_000  # of a least stay, in rows
+MAX_DURATION = 10_000  # of a minimum duration, in rows
 MAX_ERRORS = 500  # free parameters for which standard errors are computed
 MAX_WIDTH = 500
 MAX_CHANNELS = 2000  # if each is modelled on its own

@@ -170,7 +170,7 @@ def _check_parts(given: Any, known: tuple[str, ...], name: str) -> set[str]:
 
 
 def check_min_duration(given: Any, n_states: int, form: str) -> Array | None:
-    """Return each state's least stay, or None if that forbids nothing."""
+    """Return each state's minimum duration, or None if that forbids nothing."""
     if type(given) is int and given == 1:
         return None
     least = as_floats(given, "min_duration")

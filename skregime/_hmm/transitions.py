@@ -88,7 +88,7 @@ class Transitions:
 
     @property
     def average_matrix(self) -> Array:
-        """The matrix with the same expected stays and shares, but no least stay."""
+        """The matrix of a plain chain with the same expected stays and shares."""
         if self.min_duration is None:
             return self.matrix
         leaving = self.matrix * (1 - np.eye(len(self.matrix)))

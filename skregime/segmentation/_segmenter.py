@@ -38,6 +38,10 @@ class ThreeStepSegmenter(RegimeEstimator):
     Step 1 cuts the series where its dynamics, trend or shape changes, step 2 groups the
     segments into states, and step 3 learns their order with a context tree [1]_.
 
+    `predict` labels by these steps. Probabilities, scores and forecasts come from a
+    Markov-switching autoregression fitted to the labels, whose most probable state
+    may change far more often.
+
     Parameters
     ----------
     order : int or "auto", default="auto"
@@ -48,16 +52,19 @@ class ThreeStepSegmenter(RegimeEstimator):
         "autoregressive" unless `order`, `detector`, `clustering` and `refine` all have
         their defaults.
     penalty : float, default=1.0
-        The price of a change, as a multiple of the automatic one. Raise it for fewer.
+        The penalty for a change, as a multiple of the automatic one. Raise it for
+        fewer changes.
     state_penalty : float, default=1.0
-        The price of a state, likewise. It has no use if `n_states` is given.
+        The penalty for a state, likewise. It has no use if `n_states` is given.
     n_states : int, default=None
         The number of states, if known.
     n_change_points : int, default=None
         The number of changes in the training series, if known. `predict` keeps it for
         that series, even as float32. In any other, `penalty` decides.
     min_size : int or "auto", default="auto"
-        The fewest complete rows in a segment, unless it is a whole sequence.
+        The fewest complete rows in a segment, unless it is a whole sequence. "auto"
+        depends on the cost: from a few rows for each coefficient of an autoregression,
+        to 4% of the series for a shape that occurs once.
     detector : {"pelt", "multiwindow"}, default="pelt"
         Search by penalised likelihood, or by the paper's votes among windows.
     clustering : {"likelihood", "kmeans"}, default="likelihood"

@@ -46,7 +46,7 @@ def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     has_one_more = result.model.n_states == smaller.model.n_states + 1
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
-        # But a change of twin would begin a least stay anew.
+        # But a change of twin would begin a minimum duration anew.
         has_least = smaller.constraints.min_duration is not None
         twinned = smaller.model.split(
             0, LEAST_PROBABILITY if has_least else EVEN_EXCHANGE

@@ -1,4 +1,4 @@
-"""Least stays, against a sum over all paths."""
+"""Minimum durations, against a sum over all paths."""
 
 from itertools import groupby, pairwise, product
 
@@ -157,7 +157,7 @@ def test_a_stay_of_hundreds_of_rows_hides_a_short_visit():
     assert run_lengths(model.fit_predict(x)) == [(0, 800), (1, 400)]
 
 
-def test_the_selector_counts_states_with_a_least_stay(steps):
+def test_the_selector_counts_states_with_a_minimum_duration(steps):
     template = MarkovSwitchingAR(order=0, min_duration=5, n_init=2)
     selector = GapStateSelector(template, max_states=3, random_state=0).fit(steps)
     assert selector.n_states_ == 2
@@ -165,12 +165,12 @@ def test_the_selector_counts_states_with_a_least_stay(steps):
 
 
 @pytest.mark.parametrize("least", [0, 2.5, [2, 0], [2, 2, 2], [2, np.nan], 10**6, True])
-def test_a_bad_least_stay_is_refused(least, steps):
+def test_a_bad_minimum_duration_is_refused(least, steps):
     with pytest.raises(ValueError, match="min_duration"):
         MarkovSwitchingAR(min_duration=least).fit(steps)
 
 
-def test_a_new_least_stay_applies_at_once_but_not_to_the_stored_origin(steps):
+def test_a_new_minimum_duration_applies_at_once_but_not_to_the_stored_origin(steps):
     model = (
         MarkovSwitchingAR(order=0, random_state=0).fit(steps).set_params(min_duration=4)
     )

@@ -136,7 +136,7 @@ def test_polars_frames_follow_the_last_row(make):
     assert_allclose(found["y"], expect(make, VALUES, x))
 
 
-def test_an_update_filters_anew_once_the_least_stay_has_changed(steps):
+def test_an_update_filters_anew_once_the_minimum_duration_has_changed(steps):
     model = MarkovSwitchingAR(order=0, min_duration=5, random_state=0)
     forecaster = RegimeForecaster(model).fit(steps[:-1])
     inner = forecaster.estimator_.set_params(min_duration=1)

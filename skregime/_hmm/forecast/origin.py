@@ -44,7 +44,7 @@ class Origin:
         return cls(**state)
 
     def suits(self, model: HMM) -> bool:
-        """Tell whether a model has the least stays that the origin was found with."""
+        """Tell whether a model has the same minimum durations as the origin."""
         stays: list = [self.min_duration, model.transitions.min_duration]
         return np.array_equal(*stays)
 

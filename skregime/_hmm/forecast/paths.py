@@ -55,7 +55,7 @@ def _count_within(groups: Array) -> Array:
 
 
 class Stays:
-    """The paths of a chain with least stays. Too many are merged by state and age."""
+    """Paths under minimum durations. Too many are merged by state and age."""
 
     def __init__(self, horizon: Horizon, size: int, most: int, has_past: bool) -> None:
         assert horizon.min_duration is not None
