@@ -2,7 +2,8 @@
 
 On a short series Python would take longer than the arithmetic, and would hold the GIL.
 The steps are the kernels that the general loop calls. This one gives up where that loop
-has a special case: if a state empties, or the fast smoother might underflow.
+has a special case: if a state empties, the fast smoother might underflow, or rounding
+swamps a covariance.
 """
 
 import math
@@ -170,7 +171,8 @@ def _iterate(
                 value += stickiness * math.log(matrix[k, k])
                 moves[k, k] += stickiness
         call(regress, swept, roles, weights)
-        call(factorise, gram, weights, own_sizes, floor, pooled, diagonal, cholesky)
+        if call(factorise, gram, weights, own_sizes, floor, pooled, diagonal, cholesky):
+            return _GAVE_UP
         if start == _STATIONARY:
             for k in range(n_states):
                 _copy(matrix[k], spare[k])

@@ -1,6 +1,7 @@
 """Least squares from Gram matrices, with coefficients that states may share."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from skregime._kernels.jit import in_place, kernel, on_stack, short_loops
 from skregime._kernels.typing import Array
@@ -14,6 +15,12 @@ _COLLINEAR = 1e-13
 
 # A state with less weight than this, in rows, keeps the parameters it had.
 EMPTY = 1e-8
+
+# A sum of products is trusted down to this share of its terms' sizes.
+_RESOLUTION = 1e-15
+
+# Of `_factorise_in_passes`. Each wins back the digits that a float holds, less a few.
+_PASSES = 4
 
 
 @in_place
@@ -210,10 +217,13 @@ def fill_cholesky(
     pooled: bool,
     diagonal: bool,
     out: Array,
-) -> None:
-    """Write the factors of the best covariances for the given coefficients."""
+) -> float:
+    """Write the factors of the best covariances for the given coefficients.
+
+    Return one if rounding may have swamped a conditional variance, and else zero.
+    """
     short_loops()
-    n_states, n_channels, _ = out.shape
+    n_states, n_channels, n_regressors = weights.shape
     count, totals = 1 if pooled else n_states, on_stack((n_states,))
     for k in range(n_states):
         totals[k] = 0.0
@@ -227,6 +237,35 @@ def fill_cholesky(
             for j in range(n_channels):
                 out[k, i, j] = 0.0 if diagonal and i != j else out[k % count, i, j]
     _factorise(out, floor)
+    for k in range(0 if diagonal else n_states):
+        for i in range(1, n_channels):
+            terms = 0.0
+            for a in range(n_regressors):
+                terms += weights[k, i, a] * weights[k, i, a] * gram[k, a, a]
+            if _RESOLUTION * terms > out[k, i, i] * out[k, i, i] * totals[k % count]:
+                return 1.0
+    return 0.0
+
+
+def _factorise_in_passes(
+    gram: Array, weights: Array, size: float, floor: Array
+) -> Array:
+    """Factor the residuals' covariance, pooled over states, despite huge coefficients.
+
+    A value that is far out in all channels gives each nearly the same residuals, and
+    their differences drown in rounding. As in the shifted Cholesky QR of Fukaya and
+    others (2020), each pass factors the residuals as whitened by the one before.
+    """
+    factor = identity = np.eye(len(floor))
+    residuals = np.dstack([-weights, np.tile(identity, (len(gram), 1, 1))])
+    for _ in range(_PASSES):
+        inverse = solve_triangular(factor, identity, lower=True, check_finite=False)
+        maps = inverse @ residuals
+        covariance = (maps @ gram @ maps.swapaxes(1, 2)).sum(axis=0) / size
+        rounding = _RESOLUTION * np.einsum("kia,kaa->i", maps**2, gram) / size
+        least = np.maximum(floor / factor.diagonal() ** 2, rounding)
+        factor = factor @ floored_cholesky(covariance, least)
+    return factor
 
 
 def update_cholesky(
@@ -240,7 +279,10 @@ def update_cholesky(
 ) -> Array:
     """Return what `fill_cholesky` writes; an empty state keeps its factor."""
     updated = np.empty((len(gram), len(floor), len(floor)))
-    fill_cholesky(gram, weights, sizes, floor, pooled, diagonal, updated)
+    if fill_cholesky(gram, weights, sizes, floor, pooled, diagonal, updated):
+        for own in [slice(None)] if pooled else np.argwhere(sizes >= EMPTY):
+            size = sizes[own].sum()
+            updated[own] = _factorise_in_passes(gram[own], weights[own], size, floor)
     if (max if pooled else min)(sizes.tolist()) < EMPTY:
         return np.where(sizes[:, None, None] < EMPTY, cholesky, updated)
     return updated

@@ -154,3 +154,19 @@ def test_a_fitted_model_checks_how_it_is_told_to_read(steps):
     model = MarkovSwitchingAR(family="bernoulli", random_state=0).fit(steps > 2)
     with pytest.raises(ValueError, match="no value is wild"):
         model.set_params(outliers="ignore").score(steps > 2)
+
+
+@pytest.mark.filterwarnings("ignore")  # of the spikes
+@pytest.mark.parametrize("code", [999_999, 1e7])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_code_in_all_channels_leaves_the_likelihood_of_least_squares(seed, code):
+    X = np.random.default_rng(seed).normal(size=(600, 3))
+    X[[83, 400]] = code
+    triangle = np.linalg.qr(np.c_[np.ones(599), X[:-1], X[1:]], mode="r")
+    variances = triangle.diagonal()[4:] ** 2 / 599
+    exact = -599 / 2 * np.log(2 * np.pi * np.e * variances).sum()
+
+    assert MarkovSwitchingAR(1).fit(X).log_likelihood_ == pytest.approx(exact, abs=0.1)
+    for options in {}, {"switching": ("intercept",)}, {"family": "student"}:
+        model = MarkovSwitchingAR(2, n_init=3, max_iter=30, random_state=0, **options)
+        assert model.fit(X).log_likelihood_ > exact - 1
