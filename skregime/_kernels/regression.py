@@ -1,8 +1,8 @@
 """Least squares from Gram matrices, with coefficients that states may share."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from skregime._kernels.gaussian import whiten
 from skregime._kernels.jit import in_place, kernel, on_stack, short_loops
 from skregime._kernels.typing import Array
 
@@ -256,11 +256,9 @@ def _factorise_in_passes(
     their differences drown in rounding. As in the shifted Cholesky QR of Fukaya and
     others (2020), each pass factors the residuals as whitened by the one before.
     """
-    factor = identity = np.eye(len(floor))
-    residuals = np.dstack([-weights, np.tile(identity, (len(gram), 1, 1))])
+    factor = np.eye(len(floor))
     for _ in range(_PASSES):
-        inverse = solve_triangular(factor, identity, lower=True, check_finite=False)
-        maps = inverse @ residuals
+        maps = whiten(weights, np.tile(factor, (len(gram), 1, 1)))[0]
         covariance = (maps @ gram @ maps.swapaxes(1, 2)).sum(axis=0) / size
         rounding = _RESOLUTION * np.einsum("kia,kaa->i", maps**2, gram) / size
         least = np.maximum(floor / factor.diagonal() ** 2, rounding)
