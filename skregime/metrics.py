@@ -11,7 +11,7 @@ from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skregime._core.checks import check_change_points, check_count
-from skregime._core.layout import read_layout
+from skregime._core.input.layout import read_layout
 from skregime._core.typing import Array, Data
 
 __all__ = [

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.checks import import_extra
-from skregime._core.input import Columns, as_numbers, read_table
-from skregime._core.layout import index_of, read_layout
+from skregime._core.input.layout import index_of, read_layout
+from skregime._core.input.series import Columns, as_numbers, read_table
 from skregime._core.time.reading import as_times
 from skregime._core.typing import Array, Data
 from skregime.switching._forecast import Forecast

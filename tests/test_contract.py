@@ -23,7 +23,7 @@ from skregime import (
     ScloveSegmenter,
     ThreeStepSegmenter,
 )
-from skregime._core.storage import Stored
+from skregime._core.storage.stored import Stored
 from tests.helpers import STEP_LABELS, make_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

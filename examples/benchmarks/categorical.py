@@ -24,7 +24,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from skregime import LavaCat
-from skregime._kernels.observations import Gaussian, Softmax
+from skregime._kernels.latent.observations import Gaussian, Softmax
 from skregime.categorical._filter import Window, run_filter
 from skregime.categorical._lamore import find_start, fit_latent
 from skregime.categorical._latent import Latent, draw_codes

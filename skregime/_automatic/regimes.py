@@ -8,8 +8,8 @@ import numpy as np
 from skregime._automatic.linear import Autoregression, largest_root
 from skregime._automatic.member import Components, Member, damp_drift
 from skregime._automatic.season import interpolate
-from skregime._core.input import Columns, Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.emissions.gaussian import Gaussian

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import median_filter
 
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 
 # Beyond this many channels, a full covariance makes a change too dear.

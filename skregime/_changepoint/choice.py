@@ -53,7 +53,7 @@ from skregime._changepoint.trend import (
     without_slope,
 )
 from skregime._core.design import make_design
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from skregime._core.checks import check_count
 from skregime._core.limits import MAX_DEPTH, check_cells, check_limit
-from skregime._core.storage import Stored, public
+from skregime._core.storage.stored import Stored, public
 from skregime._core.typing import Array
 
 # Stands in a context for the time before the sequence began.

@@ -8,13 +8,13 @@ import numpy as np
 
 from skregime._core.design import Design
 from skregime._core.typing import Array
-from skregime._kernels.regression import least_squares
-from skregime._kernels.segments import (
+from skregime._kernels.changepoint.segments import (
     best_split,
     costs_ending_at,
     gram_costs,
     segment_grams,
 )
+from skregime._kernels.emissions.regression import least_squares
 
 # The least dither, as a share of a column's variance.
 LEAST_DITHER = 1e-11

@@ -4,7 +4,7 @@ import numpy as np
 
 from skregime._core.parallel import draw_index
 from skregime._core.typing import Array
-from skregime._kernels.kmeans import assign, move_centres
+from skregime._kernels.changepoint.kmeans import assign, move_centres
 
 # The centres have settled once the mean distance to them changes by less than this.
 _TOLERANCE = 1e-3

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skregime._changepoint.search.dynamic_programming import most_changes
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import check_cells
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.runs import decode_runs
+from skregime._kernels.changepoint.runs import decode_runs
 
 
 class Labelling(NamedTuple):

@@ -2,7 +2,7 @@
 
 from skregime._changepoint.options import Options
 from skregime._core.design import check_enough_rows, check_width
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import MAX_CHANGES, MAX_STATES, check_limit
 from skregime._core.scaling import Scaling, find_scaling
 

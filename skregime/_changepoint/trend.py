@@ -33,10 +33,10 @@ from skregime._changepoint.labeller import (
 from skregime._changepoint.options import DETECTORS, Options
 from skregime._changepoint.search.dynamic_programming import find_counted, most_changes
 from skregime._core.design import Design, make_design
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import MAX_STATES
 from skregime._core.typing import Array
-from skregime._kernels.gaussian import whiten
+from skregime._kernels.emissions.gaussian import whiten
 
 # Lines with white noise are priced by BIC. Short lines follow any curve, so the claim
 # needs segments of this typical length.

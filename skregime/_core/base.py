@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.sklearn import validate_parameter_constraints
-from skregime._core.storage import Stored
+from skregime._core.storage.stored import Stored
 from skregime._core.typing import Array, Data
 
 

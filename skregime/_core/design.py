@@ -9,10 +9,10 @@ import numpy as np
 
 from skregime._core import scratch
 from skregime._core.checks import check_not_all_missing
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
-from skregime._kernels.gaussian import weighted_gram
+from skregime._kernels.emissions.gaussian import weighted_gram
 
 
 class Incomplete(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skregime._core.checks import check_not_all_missing
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.typing import Array
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from skregime._core.input import Columns
-from skregime._core.row import read_row
-from skregime._core.storage import Stored, public
+from skregime._core.input.row import read_row
+from skregime._core.input.series import Columns
+from skregime._core.storage.stored import Stored, public
 from skregime._core.time.continuation import RECENT, describe_end, move_end
 from skregime._core.typing import Array, Data
 

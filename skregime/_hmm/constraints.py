@@ -8,10 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from skregime._core.checks import as_floats
 from skregime._core.design import check_width
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.limits import MAX_CHANNELS, MAX_DURATION, MAX_STATES, check_limit
 from skregime._core.typing import Array
-from skregime._kernels.regression import ABSENT, OWN, SHARED
+from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED
 
 PARTS = ("intercept", "coef", "exog", "variance")
 BLOCKS = (*PARTS, "transitions")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from skregime._core.design import Design, make_design
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -22,8 +22,8 @@ from skregime._hmm.parameters import (
     split_weights,
 )
 from skregime._hmm.training import TrainingSet
-from skregime._kernels.gaussian import weighted_gram
-from skregime._kernels.regression import ABSENT, SHARED
+from skregime._kernels.emissions.gaussian import weighted_gram
+from skregime._kernels.emissions.regression import ABSENT, SHARED
 
 # The step of a central difference, in units of a block.
 _DIFFERENCE_STEP = 1e-5

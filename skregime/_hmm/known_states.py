@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from skregime._core.design import Design, modelled_rows
-from skregime._core.input import Series
-from skregime._core.layout import index_of, is_misaligned
+from skregime._core.input.layout import index_of, is_misaligned
+from skregime._core.input.series import Series
 from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.model import HMM

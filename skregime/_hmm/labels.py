@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from skregime._core.design import Design, count_leading, modelled_rows, spread
-from skregime._core.input import Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 

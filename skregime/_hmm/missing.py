@@ -14,7 +14,7 @@ from skregime._core.design import (
     partly_seen_rows,
     stack_lags,
 )
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import check_cells
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array

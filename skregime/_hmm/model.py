@@ -8,14 +8,15 @@ import numpy as np
 
 from skregime._core import scratch
 from skregime._core.design import Design, count_leading, modelled_rows
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.family import Emissions, add_by_state
 from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._hmm.transitions import Transitions, advance, find_edges
-from skregime._kernels import chain, durations, scaled, viterbi
-from skregime._kernels.lanes import LEAST_UNROLLED_ROWS
+from skregime._kernels.chain import durations, scaled, viterbi
+from skregime._kernels.chain import logarithmic as chain
+from skregime._kernels.compiler.lanes import LEAST_UNROLLED_ROWS
 
 _SAFE_MOVE = 1e-30
 

@@ -7,8 +7,8 @@ from scipy.ndimage import label, median_filter
 from scipy.special import ndtr, ndtri
 
 from skregime._core.design import modelled_rows, partly_seen_rows
-from skregime._core.input import Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.typing import Array
 
 _ROW_NAMES = re.compile(

@@ -8,7 +8,7 @@ import numpy as np
 from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._kernels.regression import SHARED
+from skregime._kernels.emissions.regression import SHARED
 
 # The least noise variance, as a share of the channel's. Below it, rounding rules.
 VARIANCE_FLOOR = 1e-13

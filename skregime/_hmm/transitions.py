@@ -10,12 +10,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, all_communicate
-from skregime._kernels.durations import filter_rows
-from skregime._kernels.transitions import normalise, stationary, update_stationary
+from skregime._kernels.chain.durations import filter_rows
+from skregime._kernels.chain.transitions import normalise, stationary, update_stationary
 
 # The odds of an allowed move against the likeliest never fall below exp of this.
 _LEAST_LOG_ODDS = -60.0

@@ -14,15 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import is_jitted
 
-from skregime._kernels import interleaved, scaled
-from skregime._kernels.extrapolation import (
-    FIRST_MAX_LENGTH,
-    ROUND,
-    adapt_bound,
-    extrapolate,
+from skregime._kernels.chain import interleaved, scaled
+from skregime._kernels.chain.transitions import (
+    fill_normalised,
+    fill_stationary,
+    improve_stationary,
 )
-from skregime._kernels.gaussian import fill_grams, fill_maps, fill_quadratics
-from skregime._kernels.jit import (
+from skregime._kernels.compiler.jit import (
     IN_PLACE,
     Occasional,
     call,
@@ -31,12 +29,14 @@ from skregime._kernels.jit import (
     short_loops,
     subroutine,
 )
-from skregime._kernels.lanes import align_rows, aligned, unroll
-from skregime._kernels.regression import EMPTY, fill_cholesky, sweep
-from skregime._kernels.transitions import (
-    fill_normalised,
-    fill_stationary,
-    improve_stationary,
+from skregime._kernels.compiler.lanes import align_rows, aligned, unroll
+from skregime._kernels.emissions.gaussian import fill_grams, fill_maps, fill_quadratics
+from skregime._kernels.emissions.regression import EMPTY, fill_cholesky, sweep
+from skregime._kernels.extrapolation import (
+    FIRST_MAX_LENGTH,
+    ROUND,
+    adapt_bound,
+    extrapolate,
 )
 from skregime._kernels.typing import Array
 

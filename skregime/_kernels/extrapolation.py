@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import in_place, short_loops, subroutine
+from skregime._kernels.compiler.jit import in_place, short_loops, subroutine
 from skregime._kernels.typing import Array
 
 # Iterations per round: two plain ones, and one from the extrapolated point.

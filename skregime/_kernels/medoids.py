@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._kernels.jit import kernel, reduction
+from skregime._kernels.compiler.jit import kernel, reduction
 from skregime._kernels.typing import Array
 
 

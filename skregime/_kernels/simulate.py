@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skregime._kernels.jit import Occasional, on_stack, short_loops
+from skregime._kernels.compiler.jit import Occasional, on_stack, short_loops
 from skregime._kernels.typing import Array
 
 

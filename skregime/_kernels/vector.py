@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from skregime._kernels.jit import reduction, subroutine
-from skregime._kernels.lanes import Lanes, to_exponent, where_above
+from skregime._kernels.compiler.jit import reduction, subroutine
+from skregime._kernels.compiler.lanes import Lanes, to_exponent, where_above
 from skregime._kernels.typing import Array
 
 _LOG_CUTOFF = -400.0

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.particles import add_noise, filter_rows, smoothed_moments
+from skregime._kernels.latent.particles import add_noise, filter_rows, smoothed_moments
 from skregime.categorical._latent import Latent, Observation
 
 # A row's moments are taken once at least this many later rows have been seen.

@@ -13,8 +13,8 @@ from skregime._core.base import SeriesEstimator
 from skregime._core.checks import (
     check_not_all_missing,
 )
-from skregime._core.input import Columns, read_future, read_table
-from skregime._core.layout import Layout, check_no_groups, read_layout
+from skregime._core.input.layout import Layout, check_no_groups, read_layout
+from skregime._core.input.series import Columns, read_future, read_table
 from skregime._core.limits import (
     MAX_ERRORS,
     MAX_PARTICLES,
@@ -23,7 +23,7 @@ from skregime._core.limits import (
 )
 from skregime._core.parallel import draw_seeds, make_generator
 from skregime._core.typing import Array, Data, Seed
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical import _encoding, _report
 from skregime.categorical._coordinates import Coordinates
 from skregime.categorical._effects import Effects
@@ -241,20 +241,6 @@ class LatentEstimator(SeriesEstimator):
         if hasattr(self, "_errors"):  # they are stored in place of the series
             self._get_errors()
         return super()._export_state()
-
-    def _import_state(self, state: dict[str, Any]) -> None:
-        if "_names" in state:  # format 1 had neither lags nor regressors
-            names = state.pop("_names")
-            effects = Effects.none(_encoding.latent_edges(state["categories_"]))
-            self._store_effects(effects)
-            self._columns = dict(vars(assign_roles(names, None)))
-            self._recent = np.empty((0, len(names)), np.intp)
-            self._structure = (
-                state["coef_structure"] == "diagonal",
-                isinstance(state["noise"], str),
-            )
-            self._errors, self._estimates = "needs method='laplace'", None
-        super()._import_state(state)
 
     @property
     def _label_names(self) -> list[str]:

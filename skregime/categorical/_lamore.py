@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from tqdm import trange
 
 from skregime._core.typing import Array
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._filter import Window, stream_moments
 from skregime.categorical._latent import Latent, Observation, factorise, matching_mean
 from skregime.categorical._updates import (

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from skregime._core.limits import MAX_WIDTH
 from skregime._core.typing import Array
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._coordinates import Coordinates
 from skregime.categorical._effects import Effects, Features, indicate
 from skregime.categorical._lamore import centred, symmetric_noise

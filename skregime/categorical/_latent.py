@@ -11,8 +11,8 @@ from scipy.stats import qmc
 
 from skregime._core.limits import MAX_LATENT_NOISE
 from skregime._core.typing import Array
-from skregime._kernels.observations import Gaussian, Softmax, category_proba
-from skregime._kernels.regression import floored_cholesky
+from skregime._kernels.emissions.regression import floored_cholesky
+from skregime._kernels.latent.observations import Gaussian, Softmax, category_proba
 from skregime._kernels.simulate import draw_values
 
 Observation = Softmax | Gaussian

@@ -15,13 +15,13 @@ from skregime._core.checks import (
     NON_NEGATIVE,
     check_count,
 )
-from skregime._core.input import Columns, has_rows
+from skregime._core.input.series import Columns, has_rows
 from skregime._core.limits import (
     check_cells,
 )
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import information_criteria

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import check_count
-from skregime._core.input import Columns, as_numbers, read_future
-from skregime._core.layout import check_aligned
+from skregime._core.input.layout import check_aligned
+from skregime._core.input.series import Columns, as_numbers, read_future
 from skregime._core.limits import MAX_MAGNITUDE, MAX_STEPS, check_limit
 from skregime._core.stream import OnlineFilter
 from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical import _encoding
 from skregime.categorical._effects import Effects
 from skregime.categorical._filter import Cloud, Filtered, Window, run_filter

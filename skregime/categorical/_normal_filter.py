@@ -13,8 +13,8 @@ from scipy.stats import qmc
 from skregime._core.limits import check_cells
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels import assumed_density
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent import assumed_density
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._filter import Filtered
 from skregime.categorical._latent import Latent
 

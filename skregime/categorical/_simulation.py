@@ -4,7 +4,7 @@ import numpy as np
 
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.observations import draw_lagged_labels
+from skregime._kernels.latent.observations import draw_lagged_labels
 from skregime.categorical._filter import Cloud
 from skregime.categorical._latent import Latent
 from skregime.categorical._normal_filter import Normal

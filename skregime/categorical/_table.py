@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skregime._core.input import Columns, as_numbers, locate_columns
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, as_numbers, locate_columns
 from skregime._core.typing import Array
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._encoding import split_columns
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime._kernels.regression import residual_covariance
-from skregime._kernels.sequential import update_rows
+from skregime._kernels.emissions.regression import residual_covariance
+from skregime._kernels.latent.sequential import update_rows
 from skregime.categorical._filter import Window, stream_moments
 from skregime.categorical._latent import (
     MAX_RADIUS,

@@ -10,7 +10,7 @@ from skregime._changepoint.channels import Channels
 from skregime._changepoint.choice import LABELLERS
 from skregime._changepoint.labeller import Labeller
 from skregime._core.design import Design, modelled_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
@@ -29,7 +29,7 @@ class KnownCount:
     n_changes: int
     n_rows: int
     scores: tuple[float, float]
-    checksum: int | None = None  # all that format 1 kept of the training series
+    checksum: int | None = None  # of the training values, if the scores are unknown
 
 
 @dataclass(frozen=True)
@@ -81,18 +81,3 @@ class RunDecoder:
         labeller = LABELLERS[state["cost"]](**state["labeller"])
         count = state["count"] and KnownCount(**state["count"])
         return cls(state["cost"], labeller, Channels(**state["channels"]), count)
-
-
-def upgrade_format_1(labeller: dict[str, Any], checksum: int | None) -> dict[str, Any]:
-    """Return the state of a decoder whose labeller was in the user's units."""
-    fields = dict(labeller)
-    n_changes, count = fields.pop("n_change_points"), None
-    if n_changes is not None:
-        count = dict(vars(KnownCount(n_changes, 0, (0.0, 0.0), checksum)))
-    channels = dict(vars(Channels(np.zeros(1), np.ones(1))))
-    return {
-        "cost": "autoregressive",
-        "labeller": fields,
-        "channels": channels,
-        "count": count,
-    }

@@ -14,7 +14,7 @@ from skregime._changepoint.options import CONSTRAINTS, Options, given
 from skregime._changepoint.preparation import prepare
 from skregime._core.checks import NATURAL, check_change_points
 from skregime._core.design import check_enough_rows, make_design, modelled_rows
-from skregime._core.input import Series, read_series
+from skregime._core.input.series import Series, read_series
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.scaling import find_scaling
 from skregime._core.sklearn import validate_params

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,17 @@ from skregime._changepoint.context_tree import ContextTreeWeighting
 from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.options import CONSTRAINTS, Options, given
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
-from skregime._core.input import Columns, Series, read_series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series, read_series
 from skregime._core.limits import MAX_DEPTH, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.labels import find_change_points
-from skregime.segmentation._decoder import RunDecoder, upgrade_format_1
+from skregime.segmentation._decoder import RunDecoder
 from skregime.segmentation._three_step import fit_three_step
 from skregime.switching._base import FitFunction, RegimeEstimator
 
@@ -193,12 +193,6 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     def _get_decoder(self) -> RunDecoder:
         return RunDecoder.from_state(self._decoder)
-
-    def _import_state(self, state: dict[str, Any]) -> None:
-        if "_labeller" in state:
-            parts = state.pop("_labeller"), state.pop("_trained_on")
-            state |= {"_decoder": upgrade_format_1(*parts), "cost_": "autoregressive"}
-        super()._import_state(state)
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         super()._store_result(result, series)

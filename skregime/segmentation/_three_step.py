@@ -14,7 +14,7 @@ from skregime._changepoint.preparation import prepare
 from skregime._changepoint.shape.labeller import ShapeLabeller
 from skregime._changepoint.shape.windows import LEAST_ROWS
 from skregime._core.design import Design, make_design, modelled_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
@@ -25,7 +25,7 @@ from skregime._hmm.fit.result import FitResult, FittedModel, conclude
 from skregime._hmm.labels import follow_states, rank_states
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
-from skregime._kernels.chain import count_moves
+from skregime._kernels.chain.logarithmic import count_moves
 from skregime.segmentation._decoder import RunDecoder
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skregime._core.design import complete_rows, partly_seen_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.parallel import parallel_map
 from skregime._hmm.fit.criteria import choose_best
 from skregime._hmm.fit.objective import FEW_INCOMPLETE
@@ -15,7 +15,7 @@ from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime._hmm.outliers import mask_rows
 from skregime._hmm.transitions import EVEN_EXCHANGE
-from skregime._kernels.transitions import LEAST_PROBABILITY
+from skregime._kernels.chain.transitions import LEAST_PROBABILITY
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._bridge import bind_fit, with_params
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from skregime._core.checks import COUNT, NATURAL
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import check_cells, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.sklearn import validate_params

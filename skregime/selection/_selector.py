@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT
 from skregime._core.design import check_enough_rows, check_width
-from skregime._core.input import Series, read_series
+from skregime._core.input.series import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
 from skregime._core.parallel import (
     JOBS_CONSTRAINT,
@@ -24,7 +24,7 @@ from skregime._core.parallel import (
     parallel_map,
 )
 from skregime._core.sklearn import StrOptions
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import count_parameters, information_criteria

@@ -9,11 +9,11 @@ from sktime.forecasting.base import ForecastingHorizon
 from skregime._automatic.ensemble import Ensemble
 from skregime._automatic.prediction import Prediction
 from skregime._core.checks import COUNT
-from skregime._core.input import as_numbers
+from skregime._core.input.series import as_numbers
 from skregime._core.limits import MAX_STATES, MAX_STEPS, MAX_WIDTH, check_limit
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import validate_parameter_constraints
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Seed
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import find_period, make_grid, place

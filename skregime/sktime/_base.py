@@ -10,7 +10,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skregime._automatic.prediction import Prediction
 from skregime._core.checks import import_extra
-from skregime._core.layout import index_of
+from skregime._core.input.layout import index_of
 from skregime._core.typing import Array, Data
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._grid import find_step, make_grid, place
@@ -171,8 +171,7 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         self._set_cutoff(make_grid(time, self._step, count=1))
 
     def _is_array(self) -> bool:
-        is_array = self._y_metadata["mtype"] == "np.ndarray"  # all that format 1 kept
-        return is_array or self._lacks_times or self._is_numbered
+        return self._lacks_times or self._is_numbered
 
     def _follow_history(self, n_rows: int) -> pd.Index:
         return make_grid(self._last, self._step, count=n_rows + 1)[1:]

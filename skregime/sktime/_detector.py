@@ -7,8 +7,8 @@ import pandas as pd
 from sktime.detection.base import BaseDetector
 
 from skregime._changepoint.labeller import run_edges
-from skregime._core.layout import index_of
-from skregime._core.storage import public
+from skregime._core.input.layout import index_of
+from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.sktime._grid import find_step, make_grid

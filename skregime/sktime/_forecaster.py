@@ -8,10 +8,16 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from skregime._core.input import ROLES, Columns, Series, as_numbers, locate_columns
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import (
+    ROLES,
+    Columns,
+    Series,
+    as_numbers,
+    locate_columns,
+)
 from skregime._core.limits import MAX_STEPS, check_limit
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.time.continuation import describe_end
 from skregime._hmm.forecast.mixture import Mixture, stack
 from skregime._hmm.forecast.rolling import predict_each_row
@@ -100,7 +106,6 @@ class RegimeForecaster(GridForecaster):
     def _import_state(self, state: dict[str, Any]) -> None:
         super()._import_state(state)
         if "_history" in state:  # joblib may have mapped it read-only
-            self._history.pop("filtered", None)  # format 1 kept every row's
             self._history = dict(vars(History(**self._history).trimmed()))
 
     def _parts(self) -> tuple[HMM, Columns]:

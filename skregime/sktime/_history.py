@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skregime._core.input import Columns, Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.forecast.online import ChainFilter
 from skregime._hmm.forecast.origin import Origin, find_origin
@@ -68,7 +68,7 @@ class History:
     def find_origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
         """Return the origin of the first `stop` rows, from the kept one if it can."""
         n_new = stop - self.n_filtered
-        kept = None if self.origin is None else Origin.from_dict(self.origin)
+        kept = None if self.origin is None else Origin(**self.origin)
         if kept and kept.suits(model) and 0 <= n_new <= 1 + stop // _STREAM_COST:
             if not n_new:
                 return kept

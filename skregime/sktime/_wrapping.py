@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skregime._core.storage import Stored
+from skregime._core.storage.stored import Stored
 from skregime._core.typing import Data
 from skregime.selection._selector import GapStateSelector, make_default
 from skregime.switching._base import RegimeEstimator

@@ -12,8 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
 from skregime._core.design import Design, spread
-from skregime._core.input import Columns, Series, has_rows, read_future, read_series
-from skregime._core.layout import check_no_groups, index_of
+from skregime._core.input.layout import check_no_groups, index_of
+from skregime._core.input.series import (
+    Columns,
+    Series,
+    has_rows,
+    read_future,
+    read_series,
+)
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.scratch import Scratch
@@ -100,7 +106,7 @@ class RegimeEstimator(SeriesEstimator):
 
     def _get_origin(self, fitted: FittedModel) -> Origin | None:
         """Return the origin at the end of the training series."""
-        origin = None if self._origin is None else Origin.from_dict(self._origin)
+        origin = None if self._origin is None else Origin(**self._origin)
         if origin is not None and not origin.suits(fitted.model):
             raise ValueError(
                 "min_duration has changed since the fit, so the training series would "

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from skregime._core.input import Columns, Series, read_series
+from skregime._core.input.series import Columns, Series, read_series
 from skregime._core.typing import Array, Data
 from skregime._hmm.fit.result import FitResult, FittedModel, assess
 from skregime._hmm.forecast.origin import Origin

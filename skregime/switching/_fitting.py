@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skregime._core.checks import COUNT, NATURAL
-from skregime._core.input import Columns, Series, read_series
+from skregime._core.input.series import Columns, Series, read_series
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array, Data
@@ -170,16 +170,6 @@ class RestartedEstimator(RegimeEstimator):
             else series.layout.restore(result.outliers)
         )
         self.outliers_ = np.flatnonzero(wild)
-
-    def _import_state(self, state: dict[str, Any]) -> None:
-        if "_constraints" in state:  # format 1 lacks these attributes
-            known = {
-                f"{name}_": state["_constraints"][name] for name in ("family", "order")
-            }
-            if "labels_" in state:
-                known["outliers_"] = np.zeros(0, np.intp)
-            state = known | state
-        super()._import_state(state)
 
     def _bind_fit(self, columns: Columns) -> FitFunction:
         return partial(

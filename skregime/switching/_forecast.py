@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import as_floats, check_count
-from skregime._core.input import Columns, read_future
-from skregime._core.layout import check_aligned
+from skregime._core.input.layout import check_aligned
+from skregime._core.input.series import Columns, read_future
 from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.parallel import make_generator
-from skregime._core.storage import Stored, public
+from skregime._core.storage.stored import Stored, public
 from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.emissions import find_family

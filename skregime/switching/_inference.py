@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from skregime._core.input import Columns, Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_ERRORS
 from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints

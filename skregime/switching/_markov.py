@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 from skregime._core.checks import COUNT, NON_NEGATIVE
 from skregime._core.sklearn import StrOptions
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
 from skregime._hmm.constraints import (
     PARTS,

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 from skregime._core.checks import NON_NEGATIVE
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.sklearn import StrOptions
-from skregime._core.storage import public
+from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
 from skregime._hmm.fit.hard_em import run_hard_em
 from skregime._hmm.fit.restarts import Settings

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skregime._core.input import Columns, as_numbers
+from skregime._core.input.series import Columns, as_numbers
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.stream import OnlineFilter
 from skregime._core.typing import Array, Data

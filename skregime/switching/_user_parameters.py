@@ -17,7 +17,7 @@ from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import join_weights, split_weights
 from skregime._hmm.transitions import Transitions, stationary_or_even
-from skregime._kernels.regression import ABSENT, OWN
+from skregime._kernels.emissions.regression import ABSENT, OWN
 
 # Fitted probabilities are this exact, so a larger discrepancy comes from an edit.
 _ROUNDING = 1e-9

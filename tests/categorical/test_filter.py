@@ -6,9 +6,9 @@ from scipy.stats import norm
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skregime import LavaCat
-from skregime._kernels.observations import Gaussian, Softmax
-from skregime._kernels.particles import resample
-from skregime._kernels.sequential import update_rows
+from skregime._kernels.latent.observations import Gaussian, Softmax
+from skregime._kernels.latent.particles import resample
+from skregime._kernels.latent.sequential import update_rows
 from skregime.categorical._filter import Window, run_filter, stream_moments
 from skregime.categorical._latent import Latent, draw_codes, matching_mean
 from skregime.categorical._updates import _augment

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 from skregime import LavaCat, fit_by_group
-from skregime._kernels.observations import Softmax
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._filter import Window, run_filter
 from skregime.categorical._laplace import Posterior, make_coordinates
 from skregime.categorical._latent import Latent, draw_codes

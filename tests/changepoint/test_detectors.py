@@ -10,8 +10,8 @@ from skregime._changepoint.cost import RegressionCost
 from skregime._changepoint.search import pelt
 from skregime._changepoint.search.dynamic_programming import find_counted
 from skregime._core.design import make_design
-from skregime._core.input import read_series
-from skregime._kernels.runs import decode_runs
+from skregime._core.input.series import read_series
+from skregime._kernels.changepoint.runs import decode_runs
 from skregime.datasets import make_segmented_ar
 from skregime.metrics import change_point_f1_score
 from skregime.segmentation import detect_change_points

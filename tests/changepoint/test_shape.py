@@ -12,7 +12,7 @@ from skregime._changepoint.search.dynamic_programming import find_counted
 from skregime._changepoint.search.pelt import pelt
 from skregime._changepoint.shape.graph import Graph, cohesion
 from skregime._changepoint.shape.windows import Recording, View
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 
 
 @pytest.fixture(scope="module")

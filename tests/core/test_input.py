@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR
 from skregime._core.design import make_design
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from tests.helpers import known_model
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from pandas import testing
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
-from skregime._core.plain import from_plain, to_plain
+from skregime._core.storage.plain import from_plain, to_plain
 from tests.helpers import load_plain
 
 DAYS = pd.date_range("2023-03-10", periods=4, name="day")

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from skregime import GapStateSelector, MarkovSwitchingAR
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from tests.helpers import (
     assert_gradient_is_right,
     known_model,

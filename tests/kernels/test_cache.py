@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import skregime
-from skregime._kernels import cache, jit, vector
+from skregime._kernels import vector
+from skregime._kernels.compiler import cache, jit
 
 PACKAGE = Path(skregime.__file__).parent
 
@@ -116,7 +117,7 @@ def test_another_compiler_has_another_folder(monkeypatch):
 # The kernel takes logarithms of one from two fives, by a function of another file.
 ADD_UP = """
 import numpy as np
-from skregime._kernels.student import to_log_density as kernel
+from skregime._kernels.emissions.student import to_log_density as kernel
 table = np.zeros((1, 2), np.{})
 kernel(table, np.ones(2), np.ones(1), np.full(1, 5.0))
 print(table.sum(), len(kernel.stats.cache_hits))

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR
-from skregime._kernels import chain, interleaved, scaled, transitions, viterbi
+from skregime._kernels.chain import interleaved, scaled, transitions, viterbi
+from skregime._kernels.chain import logarithmic as chain
 from tests.helpers import enumerate_paths, log_densities, marginals, random_parameters
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from skregime._kernels import gaussian
+from skregime._kernels.emissions import gaussian
 
 ROWS = st.sampled_from([1, 7, 8, 9, 511, 512, 513, 1100])
 

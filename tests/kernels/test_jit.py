@@ -14,14 +14,16 @@ from numba.extending import is_jitted
 
 from skregime import _kernels
 from skregime._core.typing import Array
-from skregime._kernels import jit, lanes, scaled, simulate, vector
+from skregime._kernels import simulate, vector
+from skregime._kernels.chain import scaled
+from skregime._kernels.compiler import jit, lanes
 
 
 def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
     # Numba would mishandle a Ctrl-C that arrives during such a call.
     returns = {
         name: function.py_func.__annotations__["return"]
-        for module in pkgutil.iter_modules(_kernels.__path__, "skregime._kernels.")
+        for module in pkgutil.walk_packages(_kernels.__path__, "skregime._kernels.")
         for name, function in vars(importlib.import_module(module.name)).items()
         if is_jitted(function) and not name.startswith("_")
     }
@@ -49,7 +51,7 @@ def test_an_array_on_the_stack_has_the_shape_asked_for(rows):
 def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
     code = (
         "import skregime, skregime.datasets\n"
-        "from skregime._kernels import scaled\n"
+        "from skregime._kernels.chain import scaled\n"
         "skregime.MarkovSwitchingAR(3).fit(skregime.datasets.load_nile())\n"
         "kernels = scaled.choose_passes([()]) + scaled.choose_passes([])\n"
         "print([len(k.signatures) for k in kernels])"

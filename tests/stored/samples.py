@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import skregime
-from skregime._core.storage import FORMAT
+from skregime._core.storage.stored import FORMAT
 from skregime.sktime import AutoRegimeForecaster, RegimeDetector, RegimeForecaster
 
 FOLDER = Path(__file__).parent

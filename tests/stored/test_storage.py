@@ -11,7 +11,7 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from skregime import MarkovSwitchingAR
-from skregime._core import storage
+from skregime._core.storage import stored as storage
 from tests.helpers import load_plain
 from tests.stored.samples import FOLDER, fit_samples, input_for, outputs
 

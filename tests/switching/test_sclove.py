@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skregime import ScloveSegmenter
 from skregime._core.design import make_design
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from skregime._hmm.fit.hard_em import _decode_backwards
 from skregime.datasets import load_gnp, make_markov_switching_ar
 from tests.helpers import STEP_LABELS, enumerate_paths, make_steps

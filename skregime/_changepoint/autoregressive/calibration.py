@@ -20,9 +20,9 @@ from skregime._changepoint.cost import RegressionCost, least_size, pool
 from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.search.pelt import pelt
 from skregime._core.design import Design, complete_rows, make_design
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
-from skregime._kernels.segments import segment_grams
+from skregime._kernels.changepoint.segments import segment_grams
 
 # An automatic order is one of these, within a width and with enough rows per column.
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16)

@@ -22,10 +22,10 @@ from skregime._changepoint.labeller import (
 from skregime._changepoint.options import DETECTORS, Options
 from skregime._changepoint.search.dynamic_programming import check_room, find_counted
 from skregime._core.design import Design, make_design, spread
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
-from skregime._kernels import gaussian
-from skregime._kernels.chain import count_moves
+from skregime._kernels.chain.logarithmic import count_moves
+from skregime._kernels.emissions import gaussian
 
 # Relabelling has settled once it moves no more than this share of the rows.
 _SETTLED = 1e-4

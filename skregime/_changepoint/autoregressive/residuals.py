@@ -8,7 +8,7 @@ from skregime._changepoint.clustering import merge_by_likelihood
 from skregime._changepoint.cost import RegressionCost, pool
 from skregime._core.design import Design
 from skregime._core.typing import Array
-from skregime._kernels.gaussian import whiten
+from skregime._kernels.emissions.gaussian import whiten
 
 # The Box-Pierce test: squared autocorrelations are summed up to this lag, or up to an
 # eighth of the rows, beyond which they are poorly estimated.

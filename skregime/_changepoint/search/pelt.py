@@ -7,7 +7,7 @@ import numpy as np
 from skregime._changepoint.cost import Cost, GridCost, RegressionCost
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.segments import partition, pelt_steps
+from skregime._kernels.changepoint.segments import partition, pelt_steps
 
 # The search is exact while rows**2 * columns**3 stays within this.
 _EXACT_WORK = 3e8

@@ -8,7 +8,7 @@ import numpy as np
 from skregime._changepoint.shape.windows import Recording, View
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
-from skregime._kernels.neighbours import count_edges, pick_neighbours
+from skregime._kernels.changepoint.neighbours import count_edges, pick_neighbours
 
 # A view stores at most this many windows, in about this many cells.
 MAX_WINDOWS = 4096

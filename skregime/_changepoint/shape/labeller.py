@@ -10,9 +10,9 @@ from skregime._changepoint.labeller import Labeller, Labelling, continue_over_ga
 from skregime._changepoint.shape.cost import ShapeCost
 from skregime._changepoint.shape.graph import Library
 from skregime._changepoint.shape.windows import Recording, View
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
-from skregime._kernels.neighbours import add_votes
+from skregime._kernels.changepoint.neighbours import add_votes
 
 # Each row of a confusion matrix is smoothed by this many independent average windows.
 _PRIOR_WINDOWS = 10

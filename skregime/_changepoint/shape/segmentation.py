@@ -22,7 +22,7 @@ from skregime._changepoint.shape.cost import ShapeCost, embed, label_segments
 from skregime._changepoint.shape.labeller import Matches, ShapeLabeller
 from skregime._changepoint.shape.merging import merge, renumber
 from skregime._changepoint.shape.windows import Recording
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
 # A state that is visited once takes at least this share of the series.

@@ -8,7 +8,7 @@ import numpy as np
 
 from skregime._changepoint.labeller import run_edges
 from skregime._core.design import Design, make_design, modelled_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
 # The widths of windows. The series must hold this many of a width, end to end.

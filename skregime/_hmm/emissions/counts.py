@@ -10,7 +10,7 @@ from scipy.special import betaln, expit, gammaln, logit
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.glm import MAX_COUNT, GeneralisedLinear

@@ -14,7 +14,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design, add_features, has_nan
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import check_cells
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array

@@ -13,7 +13,7 @@ from scipy.special import digamma, gammaln
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -23,7 +23,7 @@ from skregime._hmm.family import Conditions, Emissions, RowDensity, Statistics
 from skregime._hmm.parameters import Block, Entry, per_state
 from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.training import TrainingSet
-from skregime._kernels import garch
+from skregime._kernels.emissions import garch
 
 # The optimiser sees the memory, -log(1 - persistence); the share of the persistence
 # that reacts to shocks; and their asymmetry, from -1 to 1. Within these bounds every

@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design, Incomplete
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, find_uncentred
@@ -23,8 +23,8 @@ from skregime._hmm.family import (
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 from skregime._hmm.training import TrainingSet
-from skregime._kernels import gaussian, kalman, regression
-from skregime._kernels.regression import ABSENT, SHARED
+from skregime._kernels.emissions import gaussian, kalman, regression
+from skregime._kernels.emissions.regression import ABSENT, SHARED
 from skregime._kernels.simulate import draw_values
 
 # A state has collapsed if its variance is under this share of the usual one, and it

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skregime._core.design import Design, check_width
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, find_uncentred
@@ -23,9 +23,9 @@ from skregime._hmm.family import Conditions, RowDensity, Statistics, find_seen
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
-from skregime._kernels import counts
-from skregime._kernels.gaussian import weighted_gram
-from skregime._kernels.regression import ABSENT, OWN, SHARED, update_weights
+from skregime._kernels.emissions import counts
+from skregime._kernels.emissions.gaussian import weighted_gram
+from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED, update_weights
 
 # Beyond this, a float holds too few digits for the log of a count's probability.
 MAX_COUNT = 1e12

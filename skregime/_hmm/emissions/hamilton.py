@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from skregime._core.design import Design, check_width, make_design
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_HISTORIES, MAX_WIDTH, check_limit
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -19,7 +19,7 @@ from skregime._hmm.emissions.gaussian import Gaussian
 from skregime._hmm.family import add_by_state
 from skregime._hmm.missing import Gaps
 from skregime._hmm.training import TrainingSet
-from skregime._kernels.regression import ABSENT
+from skregime._kernels.emissions.regression import ABSENT
 
 
 @lru_cache(maxsize=16)

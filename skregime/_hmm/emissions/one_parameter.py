@@ -8,14 +8,14 @@ from typing import ClassVar, Self
 import numpy as np
 
 from skregime._core.design import Design
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.family import Conditions, Emissions, Statistics, find_seen
 from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
-from skregime._kernels.regression import ABSENT, SHARED
+from skregime._kernels.emissions.regression import ABSENT, SHARED
 
 # A mean keeps this far from its bounds, so that no later value is impossible.
 _MARGIN = 1e-10

@@ -10,7 +10,7 @@ from scipy.special import digamma, fdtri, gammaln, zeta
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.diagonal import Diagonal
@@ -19,7 +19,7 @@ from skregime._hmm.emissions.hamilton import Hamilton
 from skregime._hmm.family import Frozen, Statistics, add_by_state
 from skregime._hmm.parameters import Block, Entry, per_state
 from skregime._hmm.training import TrainingSet
-from skregime._kernels import student
+from skregime._kernels.emissions import student
 
 # Above 2 the variance exists, and at 1000 no series tells the noise from normal.
 _LEAST_DF, _MOST_DF = 2.05, 1000.0

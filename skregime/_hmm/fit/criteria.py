@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from skregime._core.design import complete_rows, modelled_rows, usable_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.parametrization import pack

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -34,7 +34,7 @@ from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_bursts, find_outliers, find_spikes, mask_rows
 from skregime._hmm.transitions import Transitions
-from skregime._kernels.regression import OWN
+from skregime._kernels.emissions.regression import OWN
 
 # The outliers and the fit without them nearly always agree within this many rounds.
 _MAX_ROUNDS = 5

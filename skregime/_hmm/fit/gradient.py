@@ -12,7 +12,7 @@ from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.model import HMM
-from skregime._kernels.transitions import stationary_gradient
+from skregime._kernels.chain.transitions import stationary_gradient
 
 
 class Evaluation(NamedTuple):

@@ -10,7 +10,7 @@ from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.model import HMM, decode_table
-from skregime._kernels.chain import count_moves
+from skregime._kernels.chain.logarithmic import count_moves
 
 _JEFFREYS_COUNT = 0.5
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skregime._core.design import check_enough_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
@@ -24,8 +24,8 @@ from skregime._hmm.model import HMM, Posterior, exclude_states
 from skregime._hmm.training import TrainingSet
 from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
-from skregime._kernels.chain import count_moves
-from skregime._kernels.regression import ABSENT, OWN
+from skregime._kernels.chain.logarithmic import count_moves
+from skregime._kernels.emissions.regression import ABSENT, OWN
 
 # A constant run this long is a regime, such as a stuck sensor, and no collapse.
 _LASTING = 10

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skregime._core.design import Design
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.objective import Run

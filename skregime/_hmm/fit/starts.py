@@ -25,9 +25,9 @@ from skregime._hmm.fit.objective import Objective
 from skregime._hmm.known_states import agree_with_known
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import EVEN_EXCHANGE, Transitions
-from skregime._kernels.chain import count_moves
-from skregime._kernels.gaussian import linear_forms, whiten, window_grams
-from skregime._kernels.regression import ABSENT, least_squares
+from skregime._kernels.chain.logarithmic import count_moves
+from skregime._kernels.emissions.gaussian import linear_forms, whiten, window_grams
+from skregime._kernels.emissions.regression import ABSENT, least_squares
 
 Start = Callable[[Objective, np.random.Generator], Array]
 

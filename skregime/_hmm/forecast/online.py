@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skregime._core.design import partly_seen_rows
-from skregime._core.input import Columns, Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.forecast.origin import Origin, list_lagged, make_origin
 from skregime._hmm.missing import LOOKBACK
@@ -16,7 +16,8 @@ from skregime._hmm.model import HMM
 from skregime._hmm.outliers import WILD, judge_last_row
 from skregime._hmm.recursive import RecursiveEmissions
 from skregime._hmm.transitions import find_edges
-from skregime._kernels import chain, durations
+from skregime._kernels.chain import durations
+from skregime._kernels.chain import logarithmic as chain
 
 _CONSTANT = np.ones(1)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.design import has_nan, partly_seen_rows
-from skregime._core.input import Columns, Series
-from skregime._core.layout import Layout
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.emissions import find_family
 from skregime._hmm.family import Emissions
@@ -33,15 +33,6 @@ class Origin:
     # A stream also needs these.
     recent: Array | None = None  # the rows from which lags were filled in
     n_far: int = 0  # the length of a final run of outliers
-
-    @classmethod
-    def from_dict(cls, state: dict[str, Any]) -> "Origin":
-        """Return a stored origin."""
-        if "proba" in (state := dict(state)):  # as in format 1
-            with np.errstate(divide="ignore"):
-                proba = state.pop("proba")
-                state["log_proba"] = None if proba is None else np.log(proba)
-        return cls(**state)
 
     def suits(self, model: HMM) -> bool:
         """Tell whether a model has the same minimum durations as the origin."""
@@ -87,14 +78,8 @@ class Horizon:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Horizon":
         """Undo `to_dict`."""
-        state = {
-            "order": len(state["lags"]),
-            "lag_moments": None,
-            "min_duration": None,
-        } | state
-        family = find_family(state["family"], state.get("volatility", "constant"))
-        arrays = state | state.get("emissions", {})  # format 1 did not nest them
-        emissions = family(*(arrays[field.name] for field in fields(family)))
+        family = find_family(state["family"], state["volatility"])
+        emissions = family(order=len(state["lags"]), **state["emissions"])
         return cls(emissions, *(state[field.name] for field in fields(cls)[1:]))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skregime._core.design import spread, stack_lags
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from skregime._core.input import Columns, Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_MAGNITUDE, check_cells
 from skregime._core.typing import Array
 from skregime._hmm.family import Conditions
@@ -13,7 +13,7 @@ from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
 from skregime._hmm.transitions import find_edges
-from skregime._kernels import durations
+from skregime._kernels.chain import durations
 from skregime._kernels.simulate import draw_states
 
 # A root this close to the unit circle leaves no level to settle at.

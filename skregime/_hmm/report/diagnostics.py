@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skregime._core.design import modelled_rows, partly_seen_rows
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.fit.parametrization import pack
 from skregime._hmm.fit.result import FitResult

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skregime._core.input import Series
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.gradient import evaluate
@@ -11,7 +11,7 @@ from skregime._hmm.fit.parametrization import Parametrization
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import Entry
 from skregime._hmm.report.summary import Errors, list_entries
-from skregime._kernels.transitions import LEAST_PROBABILITY
+from skregime._kernels.chain.transitions import LEAST_PROBABILITY
 
 _STEP = 1e-4
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
-from skregime._core.input import Columns
+from skregime._core.input.series import Columns
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, all_communicate
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import Entry, name_columns, per_state
 from skregime._hmm.transitions import Transitions, against_reference, reference_moves
-from skregime._kernels.transitions import stationary
+from skregime._kernels.chain.transitions import stationary
 
 # By name, each entry's standard error, its note and, from format 2, its estimate. Or
 # else the reason why none has an error.

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from skregime import GapStateSelector, LavaCat, MarkovSwitchingAR, fit_by_group
-from skregime._core.layout import read_layout
+from skregime._core.input.layout import read_layout
 from skregime._core.time.continuation import continue_index
 from skregime.sktime import RegimeForecaster
 from tests.helpers import ESTIMATORS, known_model

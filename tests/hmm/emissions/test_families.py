@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skregime import Forecast, MarkovSwitchingAR
-from skregime._core.input import Columns, read_series
+from skregime._core.input.series import Columns, read_series
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.emissions import FAMILIES
 from skregime._hmm.fit.criteria import count_parameters

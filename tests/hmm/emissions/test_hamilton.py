@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as eviews
 
 from skregime import GapStateSelector, MarkovSwitchingAR, MixtureAR
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from skregime._hmm.fit.starts import start_from_labels
 from skregime.sktime import RegimeForecaster
 from tests.helpers import assert_gradient_is_right, marginals, objective_of

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skregime import MarkovSwitchingAR, MixtureAR
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from skregime._hmm.fit import em
 from skregime._kernels import em as compiled
 from tests.helpers import objective_of

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import adjusted_rand_score
 
 from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from skregime._hmm.fit import restarts
 from skregime._hmm.fit.em import run_em
 from skregime.datasets import make_markov_switching_ar, make_mixture_ar

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR, MixtureAR
-from skregime._core.input import read_series
+from skregime._core.input.series import read_series
 from skregime._hmm.fit.frozen import ATTRIBUTES
 from skregime._hmm.fit.gradient import evaluate
 from skregime._hmm.fit.objective import make_objective

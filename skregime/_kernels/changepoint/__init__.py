@@ -1,0 +1,1 @@
+"""Segment costs, change point searches and clustering."""

@@ -1,0 +1,1 @@
+"""The only code that uses the internals of Numba and LLVM."""

@@ -1,0 +1,1 @@
+"""Log densities and M-steps of the emissions."""

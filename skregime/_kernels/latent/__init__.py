@@ -1,0 +1,1 @@
+"""Filters of the latent autoregression behind a series of labels."""
