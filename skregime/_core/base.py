@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skregime._core.criteria import information_criteria
 from skregime._core.sklearn import validate_parameter_constraints
 from skregime._core.storage.stored import Stored
 from skregime._core.typing import Array, Data
@@ -21,7 +22,8 @@ def _warn_of_lengths(X: Data, y: Data) -> None:
     if y is None:
         return
     try:
-        lengths, n_rows = np.asarray(y), X.shape[0] if hasattr(X, "shape") else len(X)
+        lengths = np.asarray(y)
+        n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
     except (TypeError, ValueError):
         return
     if lengths.ndim == 1 and lengths.dtype.kind in "iuf" and 1 < len(lengths) < n_rows:
@@ -36,9 +38,9 @@ def _warn_of_lengths(X: Data, y: Data) -> None:
 @cache
 def _list_defaults(cls: type) -> dict[str, Any]:
     return {
-        name: own.default
-        for name, own in signature(cls).parameters.items()
-        if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+        name: parameter.default
+        for name, parameter in signature(cls).parameters.items()
+        if parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
     }
 
 
@@ -60,9 +62,9 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         state = super()._export_state()
         if (routing := state.get("_metadata_request")) is not None:
             state["_metadata_request"] = {
-                method: dict(own.requests)
-                for method, own in vars(routing).items()
-                if hasattr(own, "requests")
+                method: dict(request.requests)
+                for method, request in vars(routing).items()
+                if hasattr(request, "requests")
             }
         return state
 
@@ -70,7 +72,8 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         # An argument that is newer than the file takes its default.
         defaults = _list_defaults(type(self)).items()
         super()._import_state(
-            {name: own for name, own in defaults if own is not Parameter.empty} | state
+            {name: value for name, value in defaults if value is not Parameter.empty}
+            | state
         )
         if isinstance(requests := state.get("_metadata_request"), dict):
             del self._metadata_request
@@ -82,14 +85,15 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
 
     def _validate_params(self) -> None:
         # A default is known to be valid, and most arguments have theirs.
-        defaults, rules = _list_defaults(type(self)), self._parameter_constraints
-        given = {
+        defaults = _list_defaults(type(self))
+        rules = self._parameter_constraints
+        changed = {
             name: value
             for name, default in defaults.items()
             if (value := getattr(self, name)) is not default and name in rules
         }
-        validate_parameter_constraints(rules, given, type(self).__name__)
-        for name, value in given.items():
+        validate_parameter_constraints(rules, changed, type(self).__name__)
+        for name, value in changed.items():
             if isinstance(value, bool) and not (
                 "boolean" in rules[name] or "verbose" in rules[name]
             ):
@@ -99,7 +103,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
         """Set the fitted attributes.
 
-        Warnings are returned, because threads and workers cannot catch their own.
+        Warnings are returned, because threads and workers cannot catch their request.
         """
 
     @abstractmethod
@@ -108,7 +112,11 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
 
     @abstractmethod
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
-        """Return the log density of each row given the earlier ones."""
+        """Return the log density of each row changed the earlier ones."""
+
+    @abstractmethod
+    def _count_parameters(self) -> int:
+        """Return the number of free parameters."""
 
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
         """Return the total of the scores that are not NaN, and their count."""
@@ -118,10 +126,10 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     def _align_for_groups(self, X: Data) -> None:
         """Fix whatever must be common to the fits of different groups of X."""
 
-    def _draft(self) -> Self:
-        """Return a shallow copy, to fit without touching this estimator."""
+    def _draft(self, **params: Any) -> Self:
+        """Return a shallow copy with any other arguments, to fit in this one's place."""
         draft = object.__new__(type(self))
-        draft.__dict__ = dict(vars(self))
+        draft.__dict__ = vars(self) | params
         return draft
 
     def _fit_draft(self, X: Data, y: Data, groups: Data, **known: Data) -> Self:
@@ -142,7 +150,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         X : array-like of shape (n_samples,) or (n_samples, n_features)
             One row per time point, oldest first. NaN marks a missing value.
         y : None
-            Ignored. The lengths of sequences, given here, draw a warning.
+            Ignored. The lengths of sequences, changed here, draw a warning.
         groups : array-like of shape (n_samples,), default=None
             The sequence that each row belongs to. A pandas MultiIndex whose last
             level is time does the same.
@@ -200,7 +208,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         sample_weight: Data = None,
         groups: Data = None,
     ) -> float:
-        """Return the mean log density of the rows, each given the earlier ones.
+        """Return the mean log density of the rows, each changed the earlier ones.
 
         Parameters
         ----------
@@ -230,13 +238,54 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
                     "row, and none negative."
                 )
             counted = ~np.isnan(scores) & (weights > 0)
-            total, weight = (scores * weights)[counted].sum(), weights[counted].sum()
+            total = (scores * weights)[counted].sum()
+            weight = weights[counted].sum()
         if not weight:
             raise ValueError(
                 "X has no row to score: each is missing, serves only as a lag, or has "
                 "no weight. Pass a longer stretch of the series."
             )
         return float(total / weight)
+
+    def _find_criteria(self, X: Data, groups: Data) -> dict[str, float]:
+        total, n_rows = self._sum_scores(X, groups)
+        if not n_rows:
+            raise ValueError("X has no complete row after its lags. Pass more rows.")
+        return information_criteria(total, self._count_parameters(), n_rows)
+
+    def aic(self, X: Data, *, groups: Data = None) -> float:
+        """Return Akaike's information criterion; lower is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        aic : float
+            Twice the count of free parameters, less twice the log-likelihood.
+        """
+        return self._find_criteria(X, groups)["aic"]
+
+    def bic(self, X: Data, *, groups: Data = None) -> float:
+        """Return the Bayesian information criterion; lower is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        bic : float
+            As `aic`, with the log of the count of scored rows per parameter.
+        """
+        return self._find_criteria(X, groups)["bic"]
 
     def _check_input_features(self, input_features: Data) -> None:
         """Refuse names other than those seen in `fit`, in scikit-learn's words."""

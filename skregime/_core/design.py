@@ -42,11 +42,12 @@ class Design:
     features: Array = field(default_factory=lambda: np.empty((0, 0)))
     opening: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
     incomplete: Incomplete | None = None
-    # If each channel is modelled on its own: their designs. `columns` then has no lags.
+    # If each channel is modelled on its part: their designs. `columns` then has no lags.
     by_channel: tuple["Design", ...] = ()
     # If some states are known: the hidden states that they rule out in each row.
     excluded: Array | None = None
     keeps_all_rows: bool = False  # whether the first `order` are modelled too
+    memory: int = 0  # on how many earlier states a row's density depends
 
     @property
     def n_rows(self) -> int:
@@ -92,12 +93,34 @@ class Design:
     def dimension(self) -> Array:
         """How many values each row gives as evidence."""
         if self.by_channel:
-            return np.asarray(sum(own.dimension for own in self.by_channel))
+            return np.asarray(sum(part.dimension for part in self.by_channel))
         dimension = self.n_channels * self.columns[0]
         if self.incomplete is not None:
             missing = np.isnan(self.incomplete.rows[:, self.n_regressors :])
             dimension[self.incomplete.positions] = (~missing).sum(axis=1)
         return dimension
+
+    @cached_property
+    def seen(self) -> Array:
+        """Which values are evidence, ``(n_channels, n_rows)``."""
+        seen = np.tile(self.observed, (self.n_channels, 1))
+        if self.incomplete is not None:
+            targets = self.incomplete.rows[:, self.n_regressors :]
+            seen[:, self.incomplete.positions] = ~np.isnan(targets.T)
+        return seen
+
+    @cached_property
+    def distinct(self) -> list[tuple[Array, Array]]:
+        """Each channel's distinct values, and each row's index among them.
+
+        A value that is not evidence gets the index after the last.
+        """
+        by_channel = []
+        for targets, seen in zip(self.targets, self.seen, strict=True):
+            values = np.unique(targets[seen])
+            indices = np.where(seen, np.searchsorted(values, targets), len(values))
+            by_channel.append((values, indices))
+        return by_channel
 
     @cached_property
     def partly_seen(self) -> Array:
@@ -108,7 +131,7 @@ class Design:
     def incomplete_share(self) -> float:
         """The count of incomplete rows, over that of the rows that give evidence."""
         if self.by_channel:
-            return max(own.incomplete_share for own in self.by_channel)
+            return max(part.incomplete_share for part in self.by_channel)
         if self.incomplete is None:
             return 0.0
         return float(len(self.incomplete.positions) / max(self.n_observed, 1))
@@ -120,7 +143,7 @@ class Design:
 
     def as_complete(self, keep_filled: bool) -> Self:
         """Return the design with its incomplete rows taken as filled, or as gaps."""
-        parts = tuple(own.as_complete(keep_filled) for own in self.by_channel)
+        parts = tuple(part.as_complete(keep_filled) for part in self.by_channel)
         columns = self.columns
         if self.incomplete is not None and not keep_filled:
             columns = columns.copy()
@@ -146,7 +169,7 @@ class Design:
         """Return the design of some rows, given by ascending position, as filled."""
         bounds = np.unique(np.searchsorted(rows, self.bounds))
         columns = self.columns.take(rows, axis=1)
-        parts = tuple(own.take(rows) for own in self.by_channel)
+        parts = tuple(part.take(rows) for part in self.by_channel)
         return replace(
             self,
             columns=columns,
@@ -227,9 +250,12 @@ def stack_lags(values: Array, exog: Array, order: int, rows: Array | slice) -> A
 
     Missing values stay NaN, and the lags of the first rows wrap around.
     """
-    d, targets = values.shape[1], values[rows].T
+    d = values.shape[1]
+    targets = values[rows].T
     columns = scratch.empty(1 + order * d + exog.shape[1] + d, targets.shape[1])
-    columns[0], columns[1 + order * d : -d], columns[-d:] = 1.0, exog[rows].T, targets
+    columns[0] = 1.0
+    columns[1 + order * d : -d] = exog[rows].T
+    columns[-d:] = targets
     for lag in range(1, order + 1):
         if isinstance(rows, slice) and rows.start >= lag:
             earlier = values[rows.start - lag : rows.stop - lag]
@@ -239,25 +265,27 @@ def stack_lags(values: Array, exog: Array, order: int, rows: Array | slice) -> A
     return columns
 
 
+def lag_exog(exog: Array, memory: int) -> Array:
+    """Return the regressors of each row beside those of its `memory` latest lags."""
+    if not memory:
+        return exog
+    return np.hstack([np.roll(exog, lag, axis=0) for lag in range(memory + 1)])
+
+
 def make_design(
-    series: Series,
-    order: int,
-    n_states: int = 1,
-    exog: Array | None = None,
-    n_hidden: int | None = None,
+    series: Series, order: int, n_states: int = 1, memory: int = 0
 ) -> Design:
     """Lay out the lags of a series, if there is room for a table of its states.
 
-    `exog` replaces the series' regressors, and `n_hidden` the height of that table.
+    If a row depends on `memory` earlier states, it needs their regressors too.
     """
-    exog, bounds = series.exog if exog is None else exog, series.layout.bounds
-    width = (
-        check_width(order, series.columns) + exog.shape[1] - len(series.columns.exog)
-    )
-    n_cells = len(exog) * (width + (n_hidden or n_states))
+    bounds = series.layout.bounds
+    width = check_width(order, series.columns) + memory * len(series.columns.exog)
+    n_cells = len(series.table) * (width + n_states ** (memory + 1))
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
 
-    lengths, n_rows = bounds[1:] - bounds[:-1], len(exog)
+    lengths = bounds[1:] - bounds[:-1]
+    n_rows = len(series.table)
     if len(lengths) == 1 or not order:  # the modelled rows lie in one stretch
         first = min(order, n_rows - 1)
         rows: Array | slice = slice(first, n_rows)
@@ -265,12 +293,12 @@ def make_design(
     else:
         rows = np.flatnonzero(modelled_rows(bounds, order))
         kept = np.append(0, (lengths - count_leading(bounds, order)).cumsum())
-    columns = stack_lags(series.values, exog, order, rows)
+    columns = stack_lags(series.values, lag_exog(series.exog, memory), order, rows)
     if math.isnan(series.table.min()) or lengths.min() <= order:
         gaps = has_nan(columns.T)
         gaps[kept[:-1][lengths <= order]] = True
         columns[:, gaps] = 0.0
-    design = Design(columns, kept, len(series.columns.channels), order)
+    design = Design(columns, kept, len(series.columns.channels), order, memory=memory)
     return add_features(design, series, order, n_states)
 
 

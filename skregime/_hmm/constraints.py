@@ -1,5 +1,6 @@
 """Which parameters of a model are free, shared or fixed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,10 @@ from skregime._core.typing import Array
 from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED
 
 PARTS = ("intercept", "coef", "exog", "variance")
-BLOCKS = (*PARTS, "transitions")
+_FREEZABLE = (*PARTS, "transitions")
+
+# These arguments say how to read a series, so they take effect without a new fit.
+READING_ARGUMENTS = ("missing", "outliers", "min_duration")
 
 # Published tables are rounded, so their rows need not sum to one exactly.
 _SUM_TOLERANCE = 2e-3
@@ -27,7 +31,7 @@ class Constraints:
     roles: Array  # (K, n_regressors): ABSENT, OWN or SHARED
     pooled: bool  # whether the states share one covariance
     allowed: Array  # (K, K)
-    start: str  # "stationary", "estimated", "fixed", or "mixture" for equal rows
+    start: str  # of the chain: "stationary", "estimated" or "fixed"
     initial: Array  # (K,), used if start is "fixed"
     n_channels: int
     order: int
@@ -41,19 +45,14 @@ class Constraints:
     missing: str = "skip"
     outliers: str = "keep"
     volatility: str = "constant"
-    frozen: tuple[str, ...] = ()  # the blocks that keep the values of the start
+    frozen: tuple[str, ...] = ()  # the parts that keep the values of the start
     min_duration: Array | None = None  # (K,), unless every stay may be one row
+    chain: str = "markov"  # the name of its kind
 
     @property
     def n_states(self) -> int:
         """The number of states."""
         return len(self.roles)
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether there are several channels, and none has a weight in another."""
-        are_apart = self.has_own_lags or not self.order
-        return self.n_channels > 1 and are_apart and self.covariance_type == "diag"
 
     @property
     def has_own_lags(self) -> bool:
@@ -75,6 +74,37 @@ class Constraints:
         """The role of every weight, ``(K, n_channels, n_regressors)``."""
         used = np.array([self.used_by(i) for i in range(self.n_channels)])
         return self.roles[:, None] * used
+
+    def find_roles(self, weights: Array) -> Array:
+        """Return roles that broadcast to `weights`, which may lack the cross lags."""
+        if weights.shape[2] < self.roles.shape[1]:
+            return self.for_one_channel().roles[:, None]
+        return self.weight_roles if self.has_own_lags else self.roles[:, None]
+
+    def with_free_states(self, n_states: int) -> "Constraints":
+        """Return a Markov chain of states that share no weight, on these regressors."""
+        present = np.where((self.roles != ABSENT).any(axis=0), OWN, ABSENT)
+        return replace(
+            self,
+            roles=present.astype(np.int8)[None].repeat(n_states, axis=0),
+            allowed=np.ones((n_states, n_states), dtype=bool),
+            start="fixed",
+            initial=np.full(n_states, 1 / n_states),
+            n_features=0,
+            min_duration=None,
+            chain="markov",
+        )
+
+    def with_reading(self, arguments: Mapping[str, Any]) -> "Constraints":
+        """Return the constraints under the present values of `READING_ARGUMENTS`."""
+        changes = {
+            name: arguments[name] for name in arguments.keys() & READING_ARGUMENTS
+        }
+        if "min_duration" in changes:
+            changes["min_duration"] = _check_min_duration(
+                changes["min_duration"], self.n_states, self.form
+            )
+        return replace(self, **changes)
 
     def for_one_channel(self) -> "Constraints":
         """Return the constraints on the regression of a channel on its own lags."""
@@ -100,9 +130,9 @@ class Constraints:
 
     def is_symmetric(self, states: Array) -> bool:
         """Tell whether reordering the states leaves the user's settings intact."""
-        least = self.min_duration
+        minimum = self.min_duration
         return (
-            (least is None or np.array_equal(least[states], least))
+            (minimum is None or np.array_equal(minimum[states], minimum))
             and np.array_equal(self.roles[states], self.roles)
             and np.array_equal(self.allowed[np.ix_(states, states)], self.allowed)
             and np.array_equal(self.initial[states], self.initial)
@@ -162,36 +192,36 @@ def _check_orders(order: Any, n_states: int, parts: set[str]) -> Array:
     return orders
 
 
-def _check_parts(given: Any, known: tuple[str, ...], name: str) -> set[str]:
-    parts = [given] if isinstance(given, str) else list(given)
+def _check_parts(value: Any, known: tuple[str, ...], name: str) -> set[str]:
+    parts = [value] if isinstance(value, str) else list(value)
     if not all(isinstance(part, str) and part in known for part in parts):
-        raise ValueError(f"{name} may hold only {known}, got {given!r}.")
+        raise ValueError(f"{name} may hold only {known}, got {value!r}.")
     return set(parts)
 
 
-def check_min_duration(given: Any, n_states: int, form: str) -> Array | None:
+def _check_min_duration(value: Any, n_states: int, form: str) -> Array | None:
     """Return each state's minimum duration, or None if that forbids nothing."""
-    if type(given) is int and given == 1:
+    if type(value) is int and value == 1:
         return None
-    least = as_floats(given, "min_duration")
+    minimum = as_floats(value, "min_duration")
     if (
-        least.shape not in ((), (n_states,))
-        or not ((least >= 1) & (least == least.round())).all()
+        minimum.shape not in ((), (n_states,))
+        or not ((minimum >= 1) & (minimum == minimum.round())).all()
     ):
         raise ValueError(
             f"min_duration must be one whole number of rows, or one for each of the "
-            f"{n_states} states, and at least 1; got {given!r}."
+            f"{n_states} states, and at least 1; got {value!r}."
         )
     cure = "Average or thin the rows first."
-    check_limit("min_duration", int(min(least.max(), 1e19)), MAX_DURATION, cure)
-    if least.max() > 1 and form == "mean":
+    check_limit("min_duration", int(min(minimum.max(), 1e19)), MAX_DURATION, cure)
+    if minimum.max() > 1 and form == "mean":
         raise ValueError(
             "With form='mean' the chain tracks the states of the lags, and cannot also "
             "track the age of a stay. Use form='intercept', or leave out min_duration."
         )
-    if least.max() == 1:
+    if minimum.max() == 1:
         return None
-    return np.full(n_states, least).astype(np.intp)
+    return np.full(n_states, minimum).astype(np.intp)
 
 
 def make_constraints(
@@ -199,7 +229,6 @@ def make_constraints(
     n_states: int,
     order: Any,
     *,
-    family: str = "gaussian",
     form: str = "intercept",
     fit_intercept: bool = True,
     switching: Any = PARTS,
@@ -215,8 +244,9 @@ def make_constraints(
     check_limit("n_states", n_states, MAX_STATES, "Ask for fewer states.")
     parts = _check_parts(switching, PARTS, "switching")
     orders = _check_orders(order, n_states, parts)
-    order, n_channels = int(orders.max()), len(columns.channels)
-    if options.get("covariance_type") == "diag":  # each family knows its own limit
+    order = int(orders.max())
+    n_channels = len(columns.channels)
+    if options.get("covariance_type") == "diag":  # the structure checks its width
         check_limit("The count of channels", n_channels, MAX_CHANNELS, "Use fewer.")
         check_width(order, columns.for_channel(0))
     else:
@@ -225,8 +255,8 @@ def make_constraints(
     sizes = [1, order * n_channels, len(columns.exog)]
     row = np.repeat([OWN if part in parts else SHARED for part in PARTS[:3]], sizes)
     roles = np.tile(row.astype(np.int8), (n_states, 1))
-    for state, own_order in enumerate(orders):
-        roles[state, 1 + own_order * n_channels : 1 + order * n_channels] = ABSENT
+    for state, state_order in enumerate(orders):
+        roles[state, 1 + state_order * n_channels : 1 + order * n_channels] = ABSENT
     if not fit_intercept:
         roles[:, 0] = ABSENT
     pooled = "variance" not in parts
@@ -242,14 +272,15 @@ def make_constraints(
             "transition_mask leaves each state one move, so transition_features have "
             "nothing to drive. Drop one of the two."
         )
-    start, first = initial, np.full(n_states, 1 / n_states)
+    start = initial
+    first = np.full(n_states, 1 / n_states)
     if not isinstance(initial, str):
-        start, first = "fixed", check_probabilities(initial, (n_states,), "initial")
+        start = "fixed"
+        first = check_probabilities(initial, (n_states,), "initial")
     elif initial == "even" or (
         initial == "stationary" and not all_communicate(allowed)
     ):
         start = "fixed"
-    penalties = float(alpha), float(stickiness)
     return Constraints(
         roles,
         pooled,
@@ -258,21 +289,22 @@ def make_constraints(
         first,
         n_channels,
         order,
-        *penalties,
-        family,
-        form,
-        len(columns.transition),
-        frozen=tuple(sorted(_check_parts(frozen, BLOCKS, "frozen"))),
-        min_duration=check_min_duration(min_duration, n_states, form),
+        alpha=float(alpha),
+        stickiness=float(stickiness),
+        form=form,
+        n_features=len(columns.transition),
+        frozen=tuple(sorted(_check_parts(frozen, _FREEZABLE, "frozen"))),
+        min_duration=_check_min_duration(min_duration, n_states, form),
         **options,
     )
 
 
 def find_uncentred(constraints: Constraints, columns: Columns) -> list[int]:
-    """Return the columns whose origin is part of the model.
+    """Return the columns that cannot be centred without changing the model.
 
-    An intercept absorbs a shift only if it is free, and switches wherever the slope
-    does. Frozen slopes shift it by a constant, which does no harm.
+    Centring a column moves each intercept by that state's slope times the mean. So the
+    intercept must be free, and must switch if the slope does. A frozen slope moves it
+    by a known constant, which does no harm.
     """
     roles = constraints.roles
     if "intercept" in constraints.frozen:

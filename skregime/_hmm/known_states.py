@@ -10,9 +10,10 @@ from skregime._core.design import Design, modelled_rows
 from skregime._core.input.layout import index_of, is_misaligned
 from skregime._core.input.series import Series
 from skregime._core.typing import Array, Data
+from skregime._hmm.chain.base import Chain
+from skregime._hmm.chain.durations import Durations
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Transitions
 
 # A state keeps its number unless another agrees better by this share of a row.
 _KEEP = 0.01
@@ -20,11 +21,9 @@ _KEEP = 0.01
 
 def _as_numbers(states: Data, n_rows: int) -> tuple[Array, Array]:
     """Return the entries, and them as floats: -1 if missing, NaN if not numbers."""
-    entries = (
-        np.ma.filled(states.astype(object), -1)
-        if np.ma.isMaskedArray(states)
-        else states
-    )
+    entries = states
+    if np.ma.isMaskedArray(states):
+        entries = np.ma.filled(states.astype(object), -1)
     entries = np.asarray(entries, dtype=object if isinstance(entries, list) else None)
     entries = entries[:, 0] if entries.shape[1:] == (1,) else entries
     if entries.ndim != 1:
@@ -42,18 +41,18 @@ def _as_numbers(states: Data, n_rows: int) -> tuple[Array, Array]:
     is_number = np.full(n_rows, entries.dtype.kind in "fiub")
     if entries.dtype == object:
         is_number[:] = [
-            isinstance(own, int | float | np.number | np.bool) for own in entries
+            isinstance(entry, int | float | np.number | np.bool) for entry in entries
         ]
     numbers = np.full(n_rows, np.nan)
     numbers[is_number] = entries[is_number].real
     return entries, np.where(pd.isna(entries), -1, numbers)
 
 
-def _is_for_other_rows(own: pd.Index, index: pd.Index) -> bool:
-    is_dated = isinstance(own, pd.DatetimeIndex | pd.PeriodIndex)
-    if is_dated and own.dtype == index.dtype:
-        return not own.equals(index)
-    return is_misaligned(own, index)
+def _is_for_other_rows(labels: pd.Index, index: pd.Index) -> bool:
+    is_dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated and labels.dtype == index.dtype:
+        return not labels.equals(index)
+    return is_misaligned(labels, index)
 
 
 def add_states(series: Series, states: Data, X: Data, n_states: int) -> Series:
@@ -61,8 +60,9 @@ def add_states(series: Series, states: Data, X: Data, n_states: int) -> Series:
     if states is None:
         return series
     entries, numbers = _as_numbers(states, len(series.table))
-    own, index = index_of(states), index_of(X)
-    if own is not None and index is not None and _is_for_other_rows(own, index):
+    labels = index_of(states)
+    index = index_of(X)
+    if labels is not None and index is not None and _is_for_other_rows(labels, index):
         raise ValueError(
             "states has another index than X, or another order. Align it, as with "
             "states.reindex(X.index), or pass its values."
@@ -78,16 +78,6 @@ def add_states(series: Series, states: Data, X: Data, n_states: int) -> Series:
     return replace(series, states=series.layout.gather(numbers.astype(np.intp)))
 
 
-def loosest_chain(constraints: Constraints) -> Transitions:
-    """Return a chain that makes every move that is allowed, from any first state."""
-    allowed, even = (
-        constraints.allowed,
-        np.full(constraints.n_states, 1 / constraints.n_states),
-    )
-    matrix = allowed / allowed.sum(axis=1, keepdims=True)
-    return Transitions(matrix, even, None, constraints.min_duration)
-
-
 def _check_reached(series: Series, rows: Array, proba: Array, cause: str) -> None:
     """Refuse the first of some rows whose filtered probabilities are NaN."""
     if len(wrong := rows[np.isnan(proba[0])]):
@@ -101,40 +91,35 @@ def _check_reached(series: Series, rows: Array, proba: Array, cause: str) -> Non
 
 
 def check_possible(
-    series: Series, chain: Transitions, cause: str = "transition_mask"
+    series: Series,
+    chain: Chain,
+    cause: str = "transition_mask",
+    initial: Array | None = None,
 ) -> None:
-    """Refuse known states that no path has; `cause` is what forbids moves."""
+    """Refuse known states that no path has; `cause` is the argument that forbids it."""
     assert series.states is not None
-    states, rows = np.arange(len(chain.matrix))[:, None], np.arange(len(series.table))
-    known = (series.states >= 0) & (series.states != states), series.layout.bounds
-    if not (chain.matrix.all() and chain.initial.all()):
-        _check_reached(
-            series, rows, replace(chain, min_duration=None).follow(*known), cause
-        )
-    if chain.min_duration is not None:
-        _check_reached(series, rows, chain.follow(*known), "min_duration")
+    states = np.arange(len(chain.matrix))[:, None]
+    excluded = (series.states >= 0) & (series.states != states)
+    rows = np.arange(len(series.table))
+    bounds = series.layout.bounds
+    if initial is not None or not chain.matrix.all():
+        geometric = chain.replace(durations=Durations())
+        _check_reached(series, rows, geometric.follow(excluded, bounds, initial), cause)
+    if argument := chain.durations.argument:
+        _check_reached(series, rows, chain.follow(excluded, bounds, initial), argument)
 
 
-def check_opening(
-    series: Series, design: Design, chain: Transitions, initial: Array
-) -> None:
+def check_opening(series: Series, design: Design, chain: Chain, initial: Array) -> None:
     """Refuse known states that no path from the `initial` probabilities has."""
     assert design.excluded is not None
-    if initial.all() and chain.min_duration is None:
+    cause = chain.durations.argument if initial.all() else "initial"
+    if not cause:
         return
-    chain, cause = (
-        replace(chain, initial=initial),
-        "min_duration" if initial.all() else "initial",
-    )
-    if len(design.excluded) > len(initial):  # histories begin at the first row
-        return check_possible(series, chain, cause)
+    if design.memory:  # the first history begins at the first row
+        return check_possible(series, chain, cause, initial)
     rows = np.flatnonzero(modelled_rows(series.layout.bounds, design.n_leading))
-    _check_reached(
-        series,
-        rows,
-        chain.follow(design.excluded, design.bounds, design.n_leading),
-        cause,
-    )
+    proba = chain.follow(design.excluded, design.bounds, initial, design.n_leading)
+    _check_reached(series, rows, proba, cause)
 
 
 def list_known(design: Design, n_states: int) -> Array:
@@ -146,7 +131,8 @@ def list_known(design: Design, n_states: int) -> Array:
 
 def agree_with_known(labels: Array, known: Array, n_states: int) -> Array:
     """Renumber a start's labels to agree best with the known ones, which then win."""
-    agreement, both = np.zeros((n_states, n_states)), (labels >= 0) & (known >= 0)
+    both = (labels >= 0) & (known >= 0)
+    agreement = np.zeros((n_states, n_states))
     np.add.at(agreement, (labels[both], known[both]), 1)
     numbers = np.append(linear_sum_assignment(agreement, maximize=True)[1], -1)
     return np.where(known >= 0, known, numbers[labels])
@@ -156,7 +142,7 @@ def renumber_by_known(model: HMM, design: Design, constraints: Constraints) -> H
     """Return a start whose states are numbered as the known ones, if they may move."""
     if design.excluded is None or constraints.frozen:
         return model
-    proba = model.by_state(model.smoothed(design.without_known_states())[0])
+    proba = model.by_state(model.smooth(design.without_known_states()).proba)
     is_known = list_known(design, model.n_states) == np.arange(model.n_states)[:, None]
     agreement = np.nan_to_num(is_known @ proba.T) + _KEEP * np.eye(model.n_states)
     states = linear_sum_assignment(agreement, maximize=True)[1]

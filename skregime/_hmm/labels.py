@@ -12,23 +12,31 @@ from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
 
-def extend_labels(path: Array, bounds: Array, model: HMM) -> Array:
-    """Label the leading rows as the first modelled one, if its state can stay."""
+def label_all_rows(path: Array, series: Series, model: HMM) -> Array:
+    """Return labels in the order of X, given those of the modelled rows.
+
+    A row that is only a lag gets its known state, or else the state of the next row. If
+    that state cannot stay, it gets the one that most often leads there.
+    """
+    bounds = series.layout.bounds
     labels = spread(path, bounds, model.n_leading)
-    can_stay = model.transitions.average_matrix.diagonal() > 0
+    can_stay = model.chain.average_matrix.diagonal() > 0
     if model.n_leading and not all(can_stay.tolist()):
         states = np.arange(model.n_states)
-        before = np.where(can_stay, states, model.transitions.matrix.argmax(axis=0))
+        before = np.where(can_stay, states, model.chain.matrix.argmax(axis=0))
         leading = count_leading(bounds, model.n_leading)
         for offset in reversed(range(model.n_leading)):
             rows = bounds[:-1][leading > offset] + offset
             labels[rows] = before[labels[rows + 1]]
-    return labels
+    if series.states is not None:
+        labels = np.where(series.states < 0, labels, series.states)
+    return series.layout.restore(labels)
 
 
 def read_labels(init: Any, series: Series, n_states: int, n_leading: int) -> Array:
     """Return a user's starting labels for the modelled rows."""
-    labels, n_rows = np.asarray(init), len(series.table)
+    labels = np.asarray(init)
+    n_rows = len(series.table)
     if labels.shape != (n_rows,) or not np.isin(labels, np.arange(-1, n_states)).all():
         raise ValueError(
             f"As an array, init must hold one label for each of the {n_rows} rows: a "

@@ -1,4 +1,4 @@
-"""The design in which every observed value is evidence."""
+"""Missing values: skipped with their rows, or marginalised out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from skregime._core.design import (
     add_features,
     check_width,
     has_nan,
+    make_design,
     partly_seen_rows,
     stack_lags,
 )
@@ -23,12 +24,20 @@ from skregime._hmm.constraints import Constraints
 
 @dataclass(frozen=True)
 class Gaps:
-    """How a model treats missing and wild values."""
+    """How a model treats missing values and outliers."""
 
     marginalize: bool = False
     ignore_outliers: bool = False
     # For either: the mean and variance of each channel before a sequence begins.
     prior: Array | None = None
+
+    def make_design(
+        self, series: Series, order: int, n_states: int, memory: int = 0
+    ) -> Design:
+        """Lay out a series, with its incomplete rows if they are to count."""
+        if self.marginalize and self.prior is not None:
+            return _make_marginal_design(series, order, n_states, self.prior)
+        return make_design(series, order, n_states, memory)
 
     def rescale(self, scaling: Scaling, columns: Columns) -> "Gaps":
         """Return the treatment of ``centre + scale * x``, given that of ``x``."""
@@ -48,10 +57,10 @@ SKIP_GAPS = Gaps()
 LOOKBACK = 1024
 
 
-def make_gaps(constraints: Constraints, find: Callable[[], Array]) -> Gaps:
-    """Return the treatment that the constraints ask for; `find` gives its prior."""
+def make_gaps(constraints: Constraints, get_prior: Callable[[], Array]) -> Gaps:
+    """Return the treatment that the constraints ask for."""
     options = constraints.missing == "marginalize", constraints.outliers == "ignore"
-    return Gaps(*options, find()) if any(options) else SKIP_GAPS
+    return Gaps(*options, get_prior()) if any(options) else SKIP_GAPS
 
 
 def find_prior(series: Series) -> Array:
@@ -66,14 +75,16 @@ def carry_forward(values: Array) -> Array:
     return np.take_along_axis(values, np.maximum.accumulate(seen), axis=0)
 
 
-def make_marginal_design(
+def _make_marginal_design(
     series: Series, order: int, n_states: int, prior: Array
 ) -> Design:
     """Lay out all rows, with each missing value filled in by the one before it.
 
-    That serves the starts. A family does better from the design's `incomplete` rows.
+    Only the starts use the filled values. The likelihood uses the design's `incomplete`
+    rows, which keep their NaN.
     """
-    bounds, d = series.layout.bounds, len(series.columns.channels)
+    bounds = series.layout.bounds
+    d = len(series.columns.channels)
     n_cells = bounds[-1] * (2 * check_width(order, series.columns) + n_states)
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
     before = np.repeat(bounds[:-1], max(order, 1))

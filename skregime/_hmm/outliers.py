@@ -1,4 +1,4 @@
-"""Additive outliers: wild values after which the series carries on as before."""
+"""Additive outliers: extreme values after which the series carries on as before."""
 
 from dataclasses import replace
 
@@ -10,21 +10,22 @@ from skregime._core.design import modelled_rows, partly_seen_rows
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
+from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
 
-# A row is wild if every state gives so large an error less than this probability. For
+# A row is extreme if every state gives so large an error less than this probability. For
 # normal noise that is 4.4 deviations, which one series of 1,000 rows in 100 reaches.
-WILD = 1e-5
+OUTLIER_LEVEL = 1e-5
 
-# More wild rows than this in a run are a regime.
+# More extreme rows than this in a run are a regime.
 _MAX_RUN = 3
 
 # Shorter runs may be one too, if there are this many.
-_LEAST_BURSTS = 5
+_MIN_BURSTS = 5
 
-# Each wild row that has another as a lag takes one more pass. A longer chain of them
-# than this is a season.
+# An outlier that has another as a lag takes one more pass to find. A longer chain of
+# them than this is a season.
 _MAX_PASSES = 32
 
 # Before there is a model, a spike stands out by this many robust deviations. That is
@@ -71,13 +72,14 @@ def _find_in_channel(values: Array, order: int, threshold: float) -> Array:
     windows = np.lib.stride_tricks.sliding_window_view
     cleaned = windows(np.where(spikes, median, values) - median.mean(), order + 1)
     coef = np.linalg.lstsq(cleaned[:, :-1], cleaned[:, -1])[0]
-    rows, weights = windows(values - median.mean(), order + 1), np.append(-coef, 1.0)
-    forward, backward = (
-        own / _find_scale(own) for own in (rows @ weights, rows @ weights[::-1])
-    )
-    forward, backward = forward[:-order], backward[order:]
-    is_far = np.minimum(np.abs(forward), np.abs(backward)) > threshold
-    spikes[order:-order] |= is_far & (forward * backward > 0)
+    rows = windows(values - median.mean(), order + 1)
+    weights = np.append(-coef, 1.0)
+    forward = rows @ weights
+    backward = rows @ weights[::-1]
+    forward = (forward / _find_scale(forward))[:-order]
+    backward = (backward / _find_scale(backward))[order:]
+    is_extreme = np.minimum(np.abs(forward), np.abs(backward)) > threshold
+    spikes[order:-order] |= is_extreme & (forward * backward > 0)
     return spikes
 
 
@@ -101,10 +103,10 @@ def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
             len(rows) > 2 * _MAX_RUN
             and not np.isin(values, (values.min(), values.max())).all()
         ):
-            found = _find_in_channel(values, order, threshold)
-            if series.columns.exog and found.any():
-                found &= ~_find_explained(values, series.exog[rows])
-            spikes[rows] |= found
+            in_channel = _find_in_channel(values, order, threshold)
+            if series.columns.exog and in_channel.any():
+                in_channel &= ~_find_explained(values, series.exog[rows])
+            spikes[rows] |= in_channel
     return spikes
 
 
@@ -113,20 +115,26 @@ def find_bursts(spikes: Array) -> Array:
     runs, _ = label(spikes)
     is_burst = np.bincount(runs) > 1
     is_burst[0] = False
-    return is_burst[runs] & (is_burst.sum() >= _LEAST_BURSTS)
+    return is_burst[runs] & (is_burst.sum() >= _MIN_BURSTS)
 
 
-def _find_lasting(series: Series, wild: Array, variances: Array) -> Array:
-    """Mark the wild rows that lie nearer the next sound row than half the way back."""
-    values, bounds = series.values / np.sqrt(variances), series.layout.bounds
-    rows, sound = np.flatnonzero(wild), np.flatnonzero(partly_seen_rows(series) & ~wild)
-    lasting, places = np.zeros(len(wild), dtype=bool), np.searchsorted(sound, rows)
-    inside = (places > 0) & (places < len(sound))
-    rows, before, after = rows[inside], sound[places[inside] - 1], sound[places[inside]]
-    back, ahead = (
-        np.nansum((values[rows] - values[own]) ** 2, axis=1) for own in (before, after)
-    )
-    sequences = np.searchsorted(bounds, [before, after], side="right")
+def _find_lasting(series: Series, outliers: Array, variances: Array) -> Array:
+    """Mark the outliers that begin a jump.
+
+    Such a row is at least twice as close to the next ordinary row as to the last one.
+    """
+    values = series.values / np.sqrt(variances)
+    ordinary = np.flatnonzero(partly_seen_rows(series) & ~outliers)
+    rows = np.flatnonzero(outliers)
+    places = np.searchsorted(ordinary, rows)
+    inside = (places > 0) & (places < len(ordinary))
+    rows = rows[inside]
+    before = ordinary[places[inside] - 1]
+    after = ordinary[places[inside]]
+    back = np.nansum((values[rows] - values[before]) ** 2, axis=1)
+    ahead = np.nansum((values[rows] - values[after]) ** 2, axis=1)
+    lasting = np.zeros(len(outliers), dtype=bool)
+    sequences = np.searchsorted(series.layout.bounds, [before, after], side="right")
     lasting[rows] = (4 * ahead < back) & (sequences[0] == sequences[1])
     return lasting
 
@@ -139,62 +147,69 @@ def _count_in_run(rows: Array, marked: Array, bounds: Array) -> Array:
     return places - np.maximum(last_unmarked, np.searchsorted(rows, starts))
 
 
-def _judge(model: HMM, series: Series, wild: Array) -> tuple[Array, Array, Array]:
-    """Return the rows that can be judged, which are far out, and their runs so far.
+def _judge(model: HMM, series: Series, outliers: Array) -> tuple[Array, Array, Array]:
+    """Return the rows that can be judged, which are extreme, and their runs so far.
 
-    Those that are `wild` already count as missing, and lengthen a run.
+    The `outliers` found so far count as missing, and lengthen a run.
     """
-    gaps = replace(model.gaps, marginalize=model.emissions.can_marginalize)
-    judge, bounds = replace(model, gaps=gaps), series.layout.bounds
+    assert isinstance(model.emissions, FindsOutliers)
+    gaps = replace(model.gaps, marginalize=isinstance(model.emissions, Marginalises))
+    judge = replace(model, gaps=gaps)
+    bounds = series.layout.bounds
     modelled = np.flatnonzero(modelled_rows(bounds, judge.n_leading))
-    design = judge.design(replace(mask_rows(series, wild), states=None))
-    is_far = model.emissions.find_wild(design, WILD) & design.observed
-    judged = design.observed | wild[modelled]
-    rows, is_far = modelled[judged], is_far[judged]
-    return rows, is_far, _count_in_run(rows, is_far | wild[rows], bounds)
+    design = judge.design(replace(mask_rows(series, outliers), states=None))
+    is_extreme = model.emissions.find_extreme(design, OUTLIER_LEVEL) & design.observed
+    judged = design.observed | outliers[modelled]
+    rows = modelled[judged]
+    is_extreme = is_extreme[judged]
+    return rows, is_extreme, _count_in_run(rows, is_extreme | outliers[rows], bounds)
 
 
 def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
     """Mark the rows that a model ignores.
 
-    A row is judged by the earlier ones alone, with the wild among those taken as
+    A row is judged by the earlier ones alone, with the outliers among those taken as
     missing. If we may `look_ahead`, the start of a lasting jump is then kept.
     """
-    bounds, wild = series.layout.bounds, np.zeros(len(series.table), dtype=bool)
+    bounds = series.layout.bounds
+    outliers = np.zeros(len(series.table), dtype=bool)
     if not model.gaps.ignore_outliers or model.gaps.prior is None:
-        return wild
+        return outliers
     for _ in range(_MAX_PASSES):
-        rows, is_far, runs = _judge(model, series, wild)
-        is_suspect = is_far & (runs <= _MAX_RUN)
+        rows, is_extreme, runs = _judge(model, series, outliers)
+        is_suspect = is_extreme & (runs <= _MAX_RUN)
         if not is_suspect.any():
             break
         # A row may owe its error to one of its lags. So of a chain in which each has
-        # the one before as a lag, the first suspect is wild and the rest wait.
-        places = np.flatnonzero(is_suspect | wild[rows])
+        # the one before as a lag, the first suspect is an outlier and the others wait.
+        places = np.flatnonzero(is_suspect | outliers[rows])
         sequences = np.searchsorted(bounds, rows[places], side="right")
         is_apart = (np.diff(places) > model.order) | (np.diff(sequences) > 0)
-        is_first, is_suspect = np.append(True, is_apart), is_suspect[places]
+        is_first = np.append(True, is_apart)
+        is_suspect = is_suspect[places]
         earlier = is_suspect.cumsum() - is_suspect
-        wild[rows[places]] = earlier == np.maximum.accumulate(earlier * is_first)
-    if look_ahead and wild.any():
-        wild &= ~_find_lasting(series, wild, model.gaps.prior[1])
-    return wild
+        outliers[rows[places]] = earlier == np.maximum.accumulate(earlier * is_first)
+    if look_ahead and outliers.any():
+        outliers &= ~_find_lasting(series, outliers, model.gaps.prior[1])
+    return outliers
 
 
-def count_final_run(model: HMM, series: Series, wild: Array | None) -> int:
-    """Return how many far rows in a run a series ends with."""
-    if wild is None or not model.gaps.ignore_outliers:
+def count_final_run(model: HMM, series: Series, outliers: Array | None) -> int:
+    """Return how many extreme rows in a run a series ends with."""
+    if outliers is None or not model.gaps.ignore_outliers:
         return 0
-    first = max(series.layout.bounds[-2], len(wild) - LOOKBACK)
+    first = max(series.layout.bounds[-2], len(outliers) - LOOKBACK)
     tail = Series(
-        series.table[first:], series.columns, Layout.single(len(wild) - first)
+        series.table[first:], series.columns, Layout.single(len(outliers) - first)
     )
-    return int(_judge(model, tail, wild[first:])[2][-1:].sum())
+    return int(_judge(model, tail, outliers[first:])[2][-1:].sum())
 
 
-def judge_last_row(model: HMM, series: Series, n_far: int) -> tuple[bool, int]:
-    """Tell whether a row that follows `n_far` far ones is wild; count the run anew."""
-    rows, is_far, _ = _judge(model, series, np.zeros(len(series.table), dtype=bool))
+def judge_last_row(model: HMM, series: Series, n_extreme: int) -> tuple[bool, int]:
+    """Tell whether a row that after `n_extreme` extreme ones is an outlier; count anew."""
+    rows, is_extreme, _ = _judge(model, series, np.zeros(len(series.table), dtype=bool))
     if len(series.table) - 1 not in rows[-1:]:
-        return False, n_far
-    return bool(is_far[-1] and n_far < _MAX_RUN), n_far + 1 if is_far[-1] else 0
+        return False, n_extreme
+    return bool(is_extreme[-1] and n_extreme < _MAX_RUN), n_extreme + 1 if is_extreme[
+        -1
+    ] else 0

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,22 @@ from skregime._core.typing import Array
 _ROW_NAMES = re.compile(
     r"intercept|mean|variance|p|weight|initial|duration|share|(ar\d+|covariance)(\..*)?"
 )
+
+
+class Parameters:
+    """A frozen dataclass whose arrays are the parameters of one part of a model."""
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The fields that are arrays."""
+        fields = vars(self).items()
+        return {name: value for name, value in fields if isinstance(value, np.ndarray)}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other fields, more quickly than `dataclasses.replace`."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
 
 
 @dataclass(frozen=True)
@@ -46,7 +62,7 @@ class Entry(NamedTuple):
     name: str
     value: float
     kind: str = "real"  # or "positive", "probability", "duration", "lag", or the form
-    block: str = "variance"  # the name under which it can be frozen
+    part: str = "variance"  # the name under which it can be frozen
 
 
 def name_columns(columns: Columns, positions: list[int], *taken: str) -> list[str]:
@@ -64,11 +80,13 @@ def name_channels(columns: Columns) -> list[str]:
     return [f"{name}: " if names[1:] else "" for name in names]
 
 
-def per_state(name: str, values: Array, kind: str, shared: bool = False) -> list[Entry]:
+def per_state(
+    name: str, values: Array, kind: str, shared: bool = False, part: str = "variance"
+) -> list[Entry]:
     """Return a row for each state, or a single one if they share the value."""
     if shared:
-        return [Entry(name, values[0], kind)]
-    return [Entry(f"{name}[{k}]", value, kind) for k, value in enumerate(values)]
+        return [Entry(name, values[0], kind, part)]
+    return [Entry(f"{name}[{k}]", value, kind, part) for k, value in enumerate(values)]
 
 
 def join_weights(intercept: Array, coef: Array, exog_coef: Array) -> Array:
@@ -81,7 +99,8 @@ def join_weights(intercept: Array, coef: Array, exog_coef: Array) -> Array:
 
 def split_weights(weights: Array, order: int) -> tuple[Array, Array, Array]:
     """Return the intercepts, AR coefficients and regressor coefficients."""
-    (n_states, n_channels, _), end = weights.shape, 1 + order * weights.shape[1]
+    n_states, n_channels, _ = weights.shape
+    end = 1 + order * n_channels
     lags = weights[:, :, 1:end].reshape(n_states, n_channels, order, n_channels)
     return (
         weights[:, :, 0].copy(),

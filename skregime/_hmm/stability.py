@@ -11,6 +11,7 @@ _MAX_LAGS = 200
 # The growth is measured over the second half of this many steps.
 _STEPS = 200
 
+# The largest linear map whose eigenvalues are computed directly.
 _MAX_DIRECT = 100
 
 
@@ -20,11 +21,12 @@ def find_growth(model: HMM) -> float:
     One explosive state need not make a model explosive, if it never lasts. Any result
     under 1 only says that the model is stable.
     """
-    emissions, matrix = model.emissions, model.transitions.average_matrix
+    emissions = model.emissions
+    matrix = model.chain.average_matrix
     n_lags = model.order * emissions.n_channels
-    if emissions.is_discrete or not 0 < n_lags <= _MAX_LAGS:
+    if emissions.noise.is_discrete or not 0 < n_lags <= _MAX_LAGS:
         return 0.0
-    weights = emissions.expand_weights()
+    weights = emissions.full_weights
     if abs(weights[:, :, 1 : 1 + n_lags]).sum(axis=2).max() < 1:
         return 0.0
     dynamics = companion(weights, model.order)
@@ -35,7 +37,8 @@ def find_growth(model: HMM) -> float:
     if (size := len(matrix) * n_lags**2) <= _MAX_DIRECT:
         step = np.einsum("ij,jab,jcd->jacibd", matrix, dynamics, dynamics)
         return float(np.sqrt(abs(np.linalg.eigvals(step.reshape(size, size))).max()))
-    moments, logs = np.tile(np.eye(n_lags), (len(matrix), 1, 1)), []
+    moments = np.tile(np.eye(n_lags), (len(matrix), 1, 1))
+    logs = []
     for _ in range(_STEPS):
         moments = np.tensordot(matrix.T, moments, axes=1)
         moments = dynamics @ moments @ dynamics.swapaxes(1, 2)

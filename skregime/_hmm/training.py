@@ -10,13 +10,15 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._kernels.emissions.regression import SHARED
 
-# The least noise variance, as a share of the channel's. Below it, rounding rules.
+# The smallest noise variance, as a share of the channel's. Below it, rounding errors
+# would decide the likelihood.
 VARIANCE_FLOOR = 1e-13
 
 # The same as a share of the mean square, for a channel that cannot be centred.
 _ROUNDING = 1e-14
 
-# Shared coefficients and own covariances depend on one another, and settle this fast.
+# Shared coefficients and switching covariances depend on one another. Updating them in
+# turn this many times is enough.
 _ALTERNATIONS = 3
 
 
@@ -26,32 +28,33 @@ class TrainingSet:
 
     design: Design
     constraints: Constraints
-    least_variance: Array | float = VARIANCE_FLOOR
+    min_variance: Array | float = VARIANCE_FLOOR
 
     @cached_property
     def floor(self) -> Array:
-        """The least variance of each channel, above the rounding in its sums."""
+        """The smallest variance of each channel, above the rounding in its sums."""
         if self.design.by_channel:
-            return np.concatenate([own.floor for own in self.by_channel])
+            return np.concatenate([part.floor for part in self.by_channel])
         squares = self.design.gram.diagonal()[self.design.n_regressors :]
         rounding = _ROUNDING * squares / self.design.gram[0, 0]
-        return np.maximum(self.least_variance, rounding)
+        return np.maximum(self.min_variance, rounding)
 
     @cached_property
     def by_channel(self) -> list["TrainingSet"]:
-        """The training set of each channel, if each is modelled on its own."""
+        """The training set of each channel, if each is modelled on its design."""
         designs = self.design.by_channel
         constraints = self.constraints.for_one_channel()
-        floors = np.broadcast_to(self.least_variance, len(designs))
+        floors = np.broadcast_to(self.min_variance, len(designs))
         return [
-            TrainingSet(own, constraints, floor)
-            for own, floor in zip(designs, floors, strict=True)
+            TrainingSet(design, constraints, floor)
+            for design, floor in zip(designs, floors, strict=True)
         ]
 
     @cached_property
     def ridge(self) -> Array:
         """What the ridge penalty adds to each state's Gram matrix."""
-        constraints, width = self.constraints, len(self.design.columns)
+        constraints = self.constraints
+        width = len(self.design.columns)
         lags = np.arange(1, 1 + constraints.order * constraints.n_channels)
         is_shared = constraints.roles[:, lags] == SHARED
         ridge = np.zeros((constraints.n_states, width, width))
@@ -59,16 +62,7 @@ class TrainingSet:
         return ridge
 
     @cached_property
-    def is_chain_symmetric(self) -> bool:
-        """Whether neither a mask nor initial probabilities tell the states apart."""
-        constraints = self.constraints
-        return (
-            bool(constraints.allowed.all())
-            and len(set(constraints.initial.tolist())) == 1
-        )
-
-    @cached_property
-    def free(self) -> Constraints:
+    def unfrozen(self) -> Constraints:
         """The constraints on the regression that is left, if some of it is frozen."""
         constraints = self.constraints
         if not constraints.frozen:
@@ -81,18 +75,19 @@ class TrainingSet:
         """Return normal equations whose targets lack what frozen `weights` explain."""
         if not self.constraints.frozen:
             return gram
-        rest, split = gram.copy(), weights.shape[2]
+        reduced = gram.copy()
+        split = weights.shape[2]
         explained = (
             weights * self.constraints.frozen_regressors @ gram[:, :split, :split]
         )
-        rest[:, split:, :split] -= explained
-        rest[:, :split, split:] -= explained.swapaxes(1, 2)
-        return rest
+        reduced[:, split:, :split] -= explained
+        reduced[:, :split, split:] -= explained.swapaxes(1, 2)
+        return reduced
 
     @cached_property
     def shared(self) -> Array:
         """The positions of the free regressors whose coefficients all states share."""
-        return np.flatnonzero(self.free.roles[0] == SHARED)
+        return np.flatnonzero(self.unfrozen.roles[0] == SHARED)
 
     @cached_property
     def n_alternations(self) -> int:

@@ -6,7 +6,7 @@ from skregime._core.checks import as_finite, check_count
 from skregime._core.limits import check_cells
 from skregime._core.parallel import make_generator
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.family import Conditions
+from skregime._hmm.emissions.base import Conditions
 from skregime.categorical._latent import (
     Latent,
     check_noise,

@@ -14,10 +14,7 @@ from skregime._hmm.fit.objective import FEW_INCOMPLETE
 from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime._hmm.outliers import mask_rows
-from skregime._hmm.transitions import EVEN_EXCHANGE
-from skregime._kernels.chain.transitions import LEAST_PROBABILITY
 from skregime.switching._base import RegimeEstimator
-from skregime.switching._bridge import bind_fit, with_params
 
 # A simulated fit stops once a round adds less than this to its log-likelihood.
 _DRAW_PRECISION = 0.01
@@ -35,22 +32,18 @@ class Candidate(NamedTuple):
 
 def _fit(template: RegimeEstimator, series: Series, task: tuple[int, int]) -> Candidate:
     n_states, seed = task
-    estimator = with_params(template, n_states=n_states, random_state=seed)
-    return Candidate(estimator, bind_fit(estimator, series.columns)(series))
+    estimator = template._draft(n_states=n_states, random_state=seed)
+    return Candidate(estimator, estimator._bind_fit(series.columns)(series))
 
 
 def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     """Return `larger`, bettered if it can be by splitting a state of `smaller`."""
-    fit = bind_fit(larger.estimator, series.columns)
+    fit = larger.estimator._bind_fit(series.columns)
     result = fit(series, start=larger.result, smaller=smaller.model)
     has_one_more = result.model.n_states == smaller.model.n_states + 1
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
-        # But a change of twin would begin a minimum duration anew.
-        has_least = smaller.constraints.min_duration is not None
-        twinned = smaller.model.split(
-            0, LEAST_PROBABILITY if has_least else EVEN_EXCHANGE
-        )
+        twinned = smaller.model.split(0)
         result = replace(reassess(result, twinned, series), warnings=())
     return Candidate(larger.estimator, result)
 
@@ -77,11 +70,11 @@ def settle_structure(
         if len(fits) - best.model.n_states >= _PATIENCE:
             break
     fixed = {"family": best.constraints.family, "order": best.constraints.order}
-    rest = mask_rows(series, best.outliers)
+    kept = mask_rows(series, best.outliers)
     # A column that is nearly always zero would be left constant.
-    varies = np.fmax.reduce(rest.table) > np.fmin.reduce(rest.table)
-    settled = with_params(template, **fixed, outliers="keep")
-    return settled, rest if varies.all() else series
+    varies = np.fmax.reduce(kept.table) > np.fmin.reduce(kept.table)
+    settled = template._draft(**fixed, outliers="keep")
+    return settled, kept if varies.all() else series
 
 
 def fit_candidates(
@@ -114,15 +107,15 @@ def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
         return np.nan
     if hasattr(estimator, "tol"):
         tol = max(estimator.tol, _DRAW_PRECISION / len(series.table))
-        estimator = with_params(estimator, tol=tol)
+        estimator = estimator._draft(tol=tol)
     n_complete = complete_rows(series, result.model.order).sum()
     if (
         result.model.gaps.marginalize
         and n_complete >= (1 - FEW_INCOMPLETE) * partly_seen_rows(series).sum()
     ):
-        estimator = with_params(estimator, missing="skip")  # the same gain, sooner
+        estimator = estimator._draft(missing="skip")  # the same gain, sooner
     try:
-        smaller = bind_fit(estimator, series.columns)(drawn, start=result)
+        smaller = estimator._bind_fit(series.columns)(drawn, start=result)
         larger = _fit(estimator, drawn, (result.model.n_states + 1, seed))
         larger = _grow(smaller, larger, drawn)
     except ValueError:

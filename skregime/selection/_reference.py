@@ -31,7 +31,8 @@ def _mean_costs(
     n_repeats: int,
     seed: int,
 ) -> tuple[float, ...]:
-    rng, costs = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    costs = []
     for _ in range(n_repeats):
         checkpoint()
         filters = sample_stable_filters(
@@ -113,7 +114,7 @@ def log_prediction_error(model: HMM, series: Series) -> float:
     """Return the log mean squared residual, weighted by the smoothed probabilities."""
     model = replace(model, gaps=SKIP_GAPS)  # residuals need their lags
     design = model.design(series)
-    proba = model.smoothed(design)[0]
-    weights = model.emissions.by_history().as_regression()[0]
+    proba = model.smooth(design).proba
+    weights = model.emissions.expand().as_regression()[0]
     residuals = design.targets - weights[:, 0] @ design.columns[:-1]
     return float(np.log((proba * residuals**2).sum() / design.n_observed + 1e-300))

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT
+from skregime._core.criteria import information_criteria
 from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input.series import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
@@ -27,10 +28,10 @@ from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.fit.criteria import count_parameters, information_criteria
+from skregime._hmm.emissions.protocols import Linear
+from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import find_prior
-from skregime._hmm.report.diagnostics import find_trouble
 from skregime.selection._candidates import (
     Candidate,
     fit_candidates,
@@ -43,15 +44,7 @@ from skregime.selection._reference import (
     root_radius,
 )
 from skregime.selection._simulated import BATCH, gain_to_beat
-from skregime.switching._base import RegimeEstimator
-from skregime.switching._bridge import (
-    bind_fit,
-    clone_checked,
-    list_unused,
-    set_result,
-    sum_scores,
-    with_params,
-)
+from skregime.switching._base import RegimeEstimator, clone_checked
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
 
@@ -181,8 +174,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
 
     def _make_generator(self, template: RegimeEstimator) -> np.random.Generator:
         """Return a generator from our seed, or else from that of a fresh `template`."""
-        own = self.random_state
-        return make_generator(template.random_state if own is None else own)
+        seed = self.random_state
+        return make_generator(template.random_state if seed is None else seed)
 
     def _make_template(self) -> RegimeEstimator:
         template = clone_checked(
@@ -220,7 +213,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         purpose = f"max_states={self.max_states}"
         check_enough_rows(series, lags, self.max_states, purpose, missing)
         rng = self._make_generator(template)
-        seeds, whole = draw_seeds(rng, self.max_states), series
+        seeds = draw_seeds(rng, self.max_states)
+        whole = series
         settled, series = settle_structure(template, whole, seeds)
         candidates = fit_candidates(
             settled, series, seeds, self.n_jobs, bool(self.verbose)
@@ -229,7 +223,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         results = _tabulate(fits)
         model = fits[-1].model
         has_reference = self._can_use_reference(
-            series, model.order * model.emissions.is_linear
+            series, model.order * isinstance(model.emissions, Linear)
         )
         if self.reference != "simulated" and has_reference:
             results = self._add_random_filters(results, fits, series)
@@ -241,8 +235,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         else:
             self.n_states_ = int(results[self.criterion].idxmin())
         chosen, result = candidates[self.n_states_ - 1]
-        estimator = with_params(
-            template, n_states=self.n_states_, random_state=chosen.random_state
+        estimator = template._draft(
+            n_states=self.n_states_, random_state=chosen.random_state
         )
         if getattr(estimator, "outliers", None) == "ignore":
             # It must list the outliers that it will find when it predicts.
@@ -250,16 +244,12 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
                 result.model.gaps, ignore_outliers=True, prior=find_prior(series)
             )
             start = replace(result, model=replace(result.model, gaps=gaps))
-            result = bind_fit(estimator, whole.columns)(whole, start=start)
-        set_result(estimator, result, whole)
-        self.best_estimator_, self.results_ = estimator, results
-        trouble = find_trouble(result, whole) if hasattr(estimator, "family") else []
-        notes = (
-            *trouble,
-            *list_unused(estimator),
-            *map(UserWarning, self._review(has_reference)),
-        )
-        return [*whole.layout.warnings, *result.warnings, *notes]
+            result = estimator._bind_fit(whole.columns)(whole, start=start)
+        estimator._store_result(result, whole)
+        self.best_estimator_ = estimator
+        self.results_ = results
+        notes = *estimator._list_unused(), *self._review(has_reference)
+        return [*estimator._list_warnings(result, whole), *map(UserWarning, notes)]
 
     def _review(self, has_reference: bool) -> Iterator[str]:
         if self.n_states_ == self.max_states:
@@ -298,7 +288,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             needed[count] = gain_to_beat(gain, penalty, partial(draw, count))
             if self.rule == "first" and gain <= needed[count]:
                 break
-        observed, reference = log_likelihood - log_likelihood[1], needed.cumsum()
+        observed = log_likelihood - log_likelihood[1]
+        reference = needed.cumsum()
         return results.assign(
             observed=observed, reference=reference, gap=observed - reference
         )
@@ -336,15 +327,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return self._best().score_samples(X, groups=groups)
 
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
-        return sum_scores(self._best(), X, groups)
+        return self._best()._sum_scores(X, groups)
 
-    def aic(self, X: Data, *, groups: Data = None) -> float:
-        """Return the AIC of `best_estimator_`."""
-        return self._best().aic(X, groups=groups)
-
-    def bic(self, X: Data, *, groups: Data = None) -> float:
-        """Return the BIC of `best_estimator_`."""
-        return self._best().bic(X, groups=groups)
+    def _count_parameters(self) -> int:
+        return self._best()._count_parameters()
 
     def forecast(
         self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None

@@ -1,12 +1,13 @@
-"""What a fitted regime model can do, written once for all estimators."""
+"""How a regime estimator is fitted and used, written once for all of them."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from functools import partial
+from inspect import signature
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
@@ -25,36 +26,53 @@ from skregime._core.parallel import make_generator
 from skregime._core.scratch import Scratch
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.constraints import Constraints, check_min_duration
-from skregime._hmm.emissions import choose_family
-from skregime._hmm.fit.criteria import count_parameters, information_criteria
+from skregime._hmm.constraints import READING_ARGUMENTS, Constraints
+from skregime._hmm.emissions import check_emissions
+from skregime._hmm.fit.estimation import fit_hmm, match_start
+from skregime._hmm.fit.frozen import agree, list_frozen_attributes
+from skregime._hmm.fit.parametrization import count_parameters
+from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, decode_chain
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate_series
-from skregime._hmm.labels import extend_labels
+from skregime._hmm.known_states import add_states
+from skregime._hmm.labels import label_all_rows
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
+from skregime._hmm.report.diagnostics import find_trouble
 from skregime._hmm.report.summary import tabulate
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
 from skregime.switching._model_cache import remember_model
+from skregime.switching._search import adapt_start, find_implied_mask, list_options
 from skregime.switching._stream import RegimeFilter
 from skregime.switching._user_parameters import read_attributes, relax
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
 FitFunction = Callable[..., FitResult]
 
-
 # Not a seed that users simulate with, or the draws would repeat those behind the data.
 _RESIDUAL_SEED = 271_828
 
 
-def _label(series: Series, path: Array, model: HMM) -> Array:
-    labels = extend_labels(path, series.layout.bounds, model)
-    if series.states is not None:  # those of the rows that are only lags
-        labels = np.where(series.states < 0, labels, series.states)
-    return series.layout.restore(labels)
+def clone_checked(estimator: Any, *also: type) -> Any:
+    """Return an unfitted copy of a regime estimator, or of a class in `also`."""
+    if not isinstance(estimator, (RegimeEstimator, *also)):
+        names = [
+            "MarkovSwitchingAR",
+            "MixtureAR",
+            "ScloveSegmenter",
+            "ThreeStepSegmenter",
+        ]
+        names += [cls.__name__ for cls in also]
+        raise ValueError(
+            f"estimator must be a {', '.join(names[:-1])} or {names[-1]}, got "
+            f"{estimator!r}."
+        )
+    copy = clone(estimator)
+    copy._validate_params()
+    return copy
 
 
 class RegimeEstimator(SeriesEstimator):
@@ -62,47 +80,169 @@ class RegimeEstimator(SeriesEstimator):
 
     The model is rebuilt whenever the fitted attributes have changed. So an edit of them
     takes effect, and stored estimators outlive the private classes.
+
+    By default it is fitted from several starts. The selector and the sktime adapters
+    use `_bind_fit`, `_store_result` and `_get_fitted` too.
     """
 
+    n_states: Any
     order: Any
     random_state: Seed
-    _family_attributes: tuple[str, ...] = ()
 
-    @abstractmethod
-    def _bind_fit(self, columns: Columns) -> FitFunction:
-        """Return the pure function that fits as this estimator does."""
+    # The attributes that describe the model, and whether a warm start implied its mask.
+    _model_attributes: tuple[str, ...] = ()
+    _mask_is_inherited = False
 
-    def _list_unused(self) -> Iterator[str]:
-        """Yield a message for each argument that the others make idle."""
-        yield from ()
+    def _fit(self, X: Data, groups: Data, states: Data = None) -> list[Warning]:
+        series = read_series(X, groups, estimator=self)
+        series = add_states(series, states, X, self.n_states)
+        is_warm = vars(self).get("warm_start") and hasattr(self, "n_states_")
+        if is_warm:
+            result = self._continue_fit(series)
+        else:
+            result = self._bind_fit(series.columns)(series)
+            self._mask_is_inherited = False
+        self._store_result(result, series)
+        unused = [] if is_warm else map(UserWarning, self._list_unused())
+        return [*self._list_warnings(result, series), *unused]
+
+    def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
+        """Return the models among which a fit chooses."""
+        return list_options(vars(self) | changes, columns)
+
+    def _make_settings(self) -> Settings:
+        """Return the arguments that shape the search."""
+        names = "max_iter", "tol", "init", "n_init", "random_state", "n_jobs", "verbose"
+        return Settings(**{name: vars(self).get(name, 0) for name in names})
 
     def _get_decoder(self) -> Decoder:
         return decode_chain
 
+    def _bind_fit(self, columns: Columns) -> FitFunction:
+        """Return the pure function that fits as this estimator does."""
+        return partial(
+            fit_hmm,
+            options=self._list_options(columns),
+            settings=self._make_settings(),
+            decode=self._get_decoder(),
+        )
+
+    def _continue_fit(self, series: Series) -> FitResult:
+        """Fit from the present parameters."""
+        start = self._get_fitted()
+        mask = None
+        can_imply_mask = vars(self).get("transition_mask", False) is None
+        if can_imply_mask and start.model.n_states == self.n_states:
+            mask = find_implied_mask(start, self._mask_is_inherited)
+        self._mask_is_inherited = mask is not None
+        changes = {} if mask is None else {"transition_mask": mask}
+        options = self._list_options(series.columns, **changes)
+        constraints = match_start(options, start.constraints)
+        start = adapt_start(
+            start, constraints, series.columns, hasattr(self, "labels_")
+        )
+        settings = self._make_settings()
+        return fit_hmm(series, [constraints], settings, start.decode, start=start)
+
+    def _list_warnings(self, result: FitResult, series: Series) -> list[Warning]:
+        """Return what the user should know of the input and of the fit."""
+        trouble = find_trouble(result, series) if hasattr(self, "family") else []
+        return [*series.layout.warnings, *result.warnings, *trouble]
+
+    def _list_unused(self) -> Iterator[str]:
+        """Yield a message for each argument that the others make idle."""
+        settings = self._make_settings()
+        has_one_start = (
+            not isinstance(settings.init, str) or settings.init == "three-step"
+        )
+        if has_one_start and settings.n_init not in (
+            1,
+            signature(type(self)).parameters["n_init"].default,
+        ):
+            yield (
+                f"n_init={settings.n_init} is not used, since init gives a single start. "
+                "Leave n_init out, or set init='auto'."
+            )
+
+    # Between the model and the fitted attributes
+
     def _store_model(self, fitted: FittedModel) -> None:
-        transitions = fitted.model.transitions
-        for name in self._family_attributes:  # another family's would mislead
-            self.__dict__.pop(name, None)
-        attributes = fitted.model.emissions.to_attributes()
-        self.__dict__.update(attributes)
-        self._family_attributes = tuple(attributes)
-        self._prior = fitted.model.gaps.prior
-        self.n_states_ = fitted.model.n_states
-        self.transition_matrix_ = transitions.matrix.copy()
-        self._initial = transitions.initial
+        model = fitted.model
+        for name in self._model_attributes:  # those of another family would mislead
+            vars(self).pop(name, None)
+        attributes = model.emissions.to_attributes()
+        attributes |= model.chain.to_attributes(fitted.constraints)
+        vars(self).update(attributes)
+        self._model_attributes = tuple(attributes)
+        self._prior = model.gaps.prior
         self._constraints = dict(vars(fitted.constraints))
         self._columns = dict(vars(fitted.columns))
         self._store_origin(None)
+        self.n_states_ = model.n_states
+        self.order_ = model.order
+        if hasattr(self, "family"):
+            self.family_ = fitted.constraints.family
 
     def _store_result(self, result: FitResult, series: Series) -> None:
+        """Set all the fitted attributes."""
+        names = list_frozen_attributes(result.model, result.constraints).keys()
+        frozen = {
+            name: np.array(vars(self)[name], float) for name in names & vars(self)
+        }
         self._store_model(result)
+        for name, before in frozen.items():  # keep them to the last digit
+            if agree(before, vars(self)[name]):
+                setattr(self, name, before)
         self._store_origin(find_origin(series, result.model, result.outliers))
-        self.labels_ = _label(series, result.path, result.model)
+        self.labels_ = label_all_rows(result.path, series, result.model)
         self.log_likelihood_ = result.log_likelihood
-        self.n_iter_, self.converged_ = result.n_iter, result.converged
+        self.n_iter_ = result.n_iter
+        self.converged_ = result.converged
+        if hasattr(self, "family"):
+            mask = result.outliers
+            self.outliers_ = np.flatnonzero(
+                [] if mask is None else series.layout.restore(mask)
+            )
+        vars(self).update(self._describe_training(result, series))
+
+    def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
+        """Return the attributes that this class adds, once the others are set."""
+        return {}
 
     def _store_origin(self, origin: Origin | None) -> None:
         self._origin = None if origin is None else dict(vars(origin))
+
+    def _adopt(self, model: HMM) -> Self:
+        """Become fitted, with a model that the user gave."""
+        n_exog = model.emissions.weights.shape[2] - model.emissions.lag_columns.stop
+        columns = Columns.plain(model.emissions.n_channels, n_exog)
+        if n_exog:
+            self.set_params(exog_features=columns.exog)
+        [constraints] = self._list_options(columns)
+        check_emissions(constraints, columns)
+        self.n_features_in_ = len(columns.names)
+        self._store_model(FittedModel(model, constraints, columns, self._get_decoder()))
+        return self
+
+    def _build_model(self) -> tuple[HMM, Constraints, Columns]:
+        columns = Columns(**self._columns)
+        stored = Constraints(**self._constraints)
+        constraints = stored.with_reading(vars(self))
+        if (constraints.missing, constraints.outliers) != (
+            stored.missing,
+            stored.outliers,
+        ):
+            self._validate_params()
+            check_emissions(constraints, columns)
+        return read_attributes(vars(self), constraints), constraints, columns
+
+    def _get_fitted(self) -> FittedModel:
+        """Return the model that the fitted attributes describe."""
+        if "_constraints" not in vars(self):
+            check_is_fitted(self, "_constraints")
+        sources = self._model_attributes + READING_ARGUMENTS
+        parts = remember_model(self, sources, self._build_model)
+        return FittedModel(*parts, self._get_decoder())
 
     def _get_origin(self, fitted: FittedModel) -> Origin | None:
         """Return the origin at the end of the training series."""
@@ -114,30 +254,7 @@ class RegimeEstimator(SeriesEstimator):
             )
         return origin
 
-    def _build_model(self) -> tuple[HMM, Constraints, Columns]:
-        columns = Columns(**self._columns)
-        # These two say how to read a series, so they hold from when they are set.
-        reading = {
-            name: vars(self)[name]
-            for name in ("missing", "outliers")
-            if name in vars(self)
-        }
-        constraints = Constraints(**self._constraints)
-        if any(getattr(constraints, name) != own for name, own in reading.items()):
-            self._validate_params()
-            constraints = replace(constraints, **reading)
-            choose_family(constraints).check_constraints(constraints, columns)
-        if "min_duration" in vars(self):  # and so does this
-            given = vars(self)["min_duration"], constraints.n_states, constraints.form
-            constraints = replace(constraints, min_duration=check_min_duration(*given))
-        return read_attributes(vars(self), constraints), constraints, columns
-
-    def _get_fitted(self) -> FittedModel:
-        if "_constraints" not in vars(self):
-            check_is_fitted(self, "_constraints")
-        return FittedModel(
-            *remember_model(self, self._build_model), self._get_decoder()
-        )
+    # Using the model on a series
 
     def _read_series(
         self, X: Data, groups: Data, *, look_ahead: bool = False
@@ -145,7 +262,7 @@ class RegimeEstimator(SeriesEstimator):
         """Return the model, a checked series, and the rows that the model ignores."""
         fitted = self._get_fitted()
         series = read_series(X, groups, estimator=self, columns=fitted.columns)
-        fitted.model.emissions.check_values(series)
+        fitted.model.emissions.noise.check_values(series)
         return (
             fitted,
             series,
@@ -155,8 +272,8 @@ class RegimeEstimator(SeriesEstimator):
     def _read(
         self, X: Data, groups: Data, *, look_ahead: bool = False
     ) -> tuple[HMM, Series, Design]:
-        fitted, series, wild = self._read_series(X, groups, look_ahead=look_ahead)
-        series = mask_rows(series, wild)
+        fitted, series, outliers = self._read_series(X, groups, look_ahead=look_ahead)
+        series = mask_rows(series, outliers)
         return fitted.model, series, fitted.model.design(series)
 
     def predict(self, X: Data, *, groups: Data = None) -> Array:
@@ -179,7 +296,7 @@ class RegimeEstimator(SeriesEstimator):
         with Scratch():
             model, series, design = self._read(X, groups, look_ahead=True)
             path = self._get_decoder()(model, series, design)
-        return _label(series, path, model)
+        return label_all_rows(path, series, model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return smoothed state probabilities. These look at later rows.
@@ -198,7 +315,7 @@ class RegimeEstimator(SeriesEstimator):
         """
         with Scratch():
             model, series, design = self._read(X, groups, look_ahead=True)
-            smoothed = model.by_state(model.smoothed(design)[0]).T
+            smoothed = model.by_state(model.smooth(design).proba).T
             proba = spread(smoothed, series.layout.bounds, model.n_leading)
             # Rounding builds up along a sequence. This also leaves the scratch memory.
             totals = proba.sum(axis=1, keepdims=True)
@@ -221,11 +338,10 @@ class RegimeEstimator(SeriesEstimator):
             The probability of each state, given the row and the earlier ones.
         """
         model, series, design = self._read(X, groups)
-        filtered, bounds = (
-            model.by_state(model.filter(design).proba),
-            series.layout.bounds,
+        filtered = model.by_state(model.filter(design).proba).T
+        proba = spread(
+            filtered, series.layout.bounds, model.n_leading, model.chain.initial
         )
-        proba = spread(filtered.T, bounds, model.n_leading, model.transitions.initial)
         return series.layout.restore(proba)
 
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
@@ -256,48 +372,9 @@ class RegimeEstimator(SeriesEstimator):
             model, _, design = self._read(X, groups)
             return model.log_likelihood(design), design.n_observed
 
-    def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
-        fitted, (total, n_rows) = self._get_fitted(), self._sum_scores(X, groups)
-        if not n_rows:
-            raise ValueError("X has no complete row after its lags. Pass more rows.")
-        n_parameters = count_parameters(
-            fitted.model, relax(fitted.constraints, fitted.model)
-        )
-        return information_criteria(total, n_parameters, n_rows)
-
-    def aic(self, X: Data, *, groups: Data = None) -> float:
-        """Return Akaike's information criterion; lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples,) or (n_samples, n_features)
-            One row per time point.
-        groups : array-like of shape (n_samples,), default=None
-            The sequence of each row.
-
-        Returns
-        -------
-        aic : float
-            Twice the count of free parameters, less twice the log-likelihood.
-        """
-        return self._get_criteria(X, groups)["aic"]
-
-    def bic(self, X: Data, *, groups: Data = None) -> float:
-        """Return the Bayesian information criterion; lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples,) or (n_samples, n_features)
-            One row per time point.
-        groups : array-like of shape (n_samples,), default=None
-            The sequence of each row.
-
-        Returns
-        -------
-        bic : float
-            As `aic`, with the log of the count of scored rows per parameter.
-        """
-        return self._get_criteria(X, groups)["bic"]
+    def _count_parameters(self) -> int:
+        fitted = self._get_fitted()
+        return count_parameters(fitted.model, relax(fitted.constraints, fitted.model))
 
     def forecast(
         self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None
@@ -326,8 +403,8 @@ class RegimeEstimator(SeriesEstimator):
             check_no_groups(groups)
             origin = self._get_origin(fitted := self._get_fitted())
         else:
-            fitted, series, wild = self._read_series(X, groups, look_ahead=True)
-            origin = find_origin(series, fitted.model, wild)
+            fitted, series, outliers = self._read_series(X, groups, look_ahead=True)
+            origin = find_origin(series, fitted.model, outliers)
         return Forecast(*plan_forecast(fitted, origin, steps, exog), fitted.columns)
 
     def stream(self, X: Data = None, *, groups: Data = None) -> RegimeStream:
@@ -359,19 +436,19 @@ class RegimeEstimator(SeriesEstimator):
                 )
             online = RegimeFilter(fitted, origin)
             return RegimeStream(online, self.log_likelihood_, origin.end)
-        _, series, wild = self._read_series(X, groups)
+        _, series, outliers = self._read_series(X, groups)
         model = fitted.model
-        online = RegimeFilter(fitted, origin := find_origin(series, model, wild))
+        online = RegimeFilter(fitted, origin := find_origin(series, model, outliers))
         if origin is None:  # so no row of the last sequence is evidence
             for row in series.last_sequence().table:
                 online.update(row)
-        total = model.log_likelihood(model.design(mask_rows(series, wild)))
+        total = model.log_likelihood(model.design(mask_rows(series, outliers)))
         return RegimeStream(online, total, series.layout.end)
 
     def _predict_each_row(self, X: Data, groups: Data) -> tuple[Mixture, Series]:
         """Return one-step distributions in the order of X, and the series as given."""
-        fitted, series, wild = self._read_series(X, groups)
-        mixture = predict_each_row(fitted.model, mask_rows(series, wild))
+        fitted, series, outliers = self._read_series(X, groups)
+        mixture = predict_each_row(fitted.model, mask_rows(series, outliers))
         return mixture.take(series.layout.restore(np.arange(len(series.table)))), series
 
     def rolling_forecast(self, X: Data, *, groups: Data = None) -> Forecast:
@@ -437,7 +514,8 @@ class RegimeEstimator(SeriesEstimator):
             The state of each row.
         """
         fitted = self._get_fitted()
-        model, columns = fitted.model, fitted.columns
+        model = fitted.model
+        columns = fitted.columns
         n_samples = check_count(n_samples, "n_samples")
         check_cells(
             "the sample", 4 * n_samples * len(columns.names), "Draw fewer rows."

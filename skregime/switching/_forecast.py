@@ -15,10 +15,11 @@ from skregime._core.parallel import make_generator
 from skregime._core.storage.stored import Stored, public
 from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.emissions import find_family
+from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.forecast.horizon import Horizon, make_horizon
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.origin import Horizon, Origin, make_horizon
+from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.predict import predict, predict_sums
 from skregime._hmm.forecast.simulate import simulate
 
@@ -91,7 +92,8 @@ class Forecast(Stored):
 
     def __init__(self, horizon: Horizon, end: dict, columns: Columns) -> None:
         self._describe(predict_mixture(horizon), horizon.transitions.shape[1], columns)
-        self._horizon, self._end = horizon.to_dict(), end
+        self._horizon = horizon.to_dict()
+        self._end = end
 
     @classmethod
     def _of_seen_rows(
@@ -103,12 +105,17 @@ class Forecast(Stored):
         forecast._index = index
         return forecast
 
+    def _set_mixture(self, mixture: Mixture) -> None:
+        self.mean = mixture.mean()
+        self.variance = mixture.variance()
+        # Plain values, so that a pickled forecast names no private class.
+        self._mixture = dict(vars(mixture))
+
     def _describe(self, mixture: Mixture, n_states: int, columns: Columns) -> None:
-        self.mean, self.variance = mixture.mean(), mixture.variance()
+        self._set_mixture(mixture)
         by_state = mixture.weights.reshape(len(self.mean), -1, n_states)
         self.state_proba = by_state.sum(axis=1)
-        # Plain values, so that a pickled forecast names no private class.
-        self._mixture, self._columns = dict(vars(mixture)), dict(vars(columns))
+        self._columns = dict(vars(columns))
 
     def _get_horizon(self, method: str) -> Horizon:
         if self._index is not None:
@@ -126,8 +133,8 @@ class Forecast(Stored):
     @property
     def _is_discrete(self) -> bool:
         # Sums of counts are kept as a mixture of normals.
-        described = self._horizon if self._n_sums else self._mixture
-        return find_family(described["family"]).is_discrete
+        described = self._horizon["emissions"] if self._n_sums else self._mixture
+        return NOISES[described["family"]].is_discrete
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -150,11 +157,9 @@ class Forecast(Stored):
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
-        quantiles = [
-            Mixture(**self._mixture).quantile(level) for level in levels.ravel()
-        ]
-        found = np.reshape(quantiles, levels.shape + self.mean.shape)
-        return found.round() if self._is_discrete else found
+        quantiles = list(map(Mixture(**self._mixture).quantile, levels.ravel()))
+        shaped = np.reshape(quantiles, levels.shape + self.mean.shape)
+        return shaped.round() if self._is_discrete else shaped
 
     def cdf(self, values: Data) -> Array:
         """Return the probability of a value up to the given one, in each step.
@@ -177,19 +182,19 @@ class Forecast(Stored):
         >>> model.forecast(2, [0.0]).cdf([0, 1.96]).round(3).ravel()
         array([0.5  , 0.975])
         """
-        given, shape = as_floats(values, "values"), self.mean.shape
+        points = as_floats(values, "values")
+        shape = self.mean.shape
         check_aligned(values, self._get_index(), "values")
-        if given.ndim == 1 and shape[1] == 1:
-            given = given[:, None]
-        if given.ndim and given.shape != shape:
+        if points.ndim == 1 and shape[1] == 1:
+            points = points[:, None]
+        if points.ndim and points.shape != shape:
             raise ValueError(
                 f"values must be one number or have the shape {shape}, with a row for "
                 f"each step; got {np.shape(values)}."
             )
-        given = (
-            np.floor(given) + 0.5 * bool(self._n_sums) if self._is_discrete else given
-        )
-        return Mixture(**self._mixture).cdf(np.broadcast_to(given, shape))
+        if self._is_discrete:  # with a continuity correction for sums
+            points = np.floor(points) + 0.5 * bool(self._n_sums)
+        return Mixture(**self._mixture).cdf(np.broadcast_to(points, shape))
 
     def expected_shortfall(self, q: float | Sequence[float]) -> Array:
         """Return the mean below the `q` quantile, in each step.
@@ -214,14 +219,11 @@ class Forecast(Stored):
         >>> model.forecast(1, [0.0]).expected_shortfall(0.025).round(3)
         array([[-2.338]])
         """
-        quantiles, mixture = self.quantile(q), Mixture(**self._mixture)
-        pairs = zip(
-            np.asarray(q, float).ravel(),
-            quantiles.reshape(-1, *self.mean.shape),
-            strict=True,
-        )
-        found = [own - mixture.mean_deficit(own) / level for level, own in pairs]
-        return np.reshape(found, quantiles.shape)
+        quantiles = self.quantile(q)
+        by_level = quantiles.reshape(-1, *self.mean.shape)
+        deficits = list(map(Mixture(**self._mixture).mean_deficit, by_level))
+        levels = np.asarray(q, float)[..., None, None]
+        return quantiles - np.reshape(deficits, quantiles.shape) / levels
 
     def interval(self, coverage: float = 0.9) -> tuple[Array, Array]:
         """Return a prediction interval with equal tails.
@@ -287,9 +289,10 @@ class Forecast(Stored):
         """
         sums = copy(self)
         sums._n_sums = self._n_sums + 1
-        mixture = predict_mixture(self._get_horizon("cumulative"), sums._n_sums)
-        sums.mean, sums.variance = mixture.mean(), mixture.variance()
-        sums._mixture, sums.state_proba = dict(vars(mixture)), self.state_proba.copy()
+        sums._set_mixture(
+            predict_mixture(self._get_horizon("cumulative"), sums._n_sums)
+        )
+        sums.state_proba = self.state_proba.copy()
         return sums
 
     def to_frame(self, coverage: float | None = None) -> pd.DataFrame:

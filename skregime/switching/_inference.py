@@ -1,8 +1,7 @@
 """What the estimators that maximise a likelihood add: known states and errors."""
 
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from skregime._core.input.layout import Layout
@@ -10,27 +9,30 @@ from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_ERRORS
 from skregime._core.typing import Array, Data
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.fit.criteria import count_parameters
-from skregime._hmm.fit.result import FitResult, FittedModel
+from skregime._hmm.fit.parametrization import count_parameters
+from skregime._hmm.fit.result import FitResult
 from skregime._hmm.outliers import mask_rows
 from skregime._hmm.report.standard_errors import standard_errors
 from skregime._hmm.report.summary import Errors, tabulate
-from skregime.switching._fitting import RestartedEstimator
+from skregime.switching._base import RegimeEstimator
 from skregime.switching._user_parameters import read_attributes, relax
 
+if TYPE_CHECKING:
+    _Host = RegimeEstimator
+else:
+    _Host = object
 
-class LikelihoodEstimator(RestartedEstimator):
-    """An estimator whose standard errors are computed when first needed.
 
-    Until then `_errors` is a tuple: the training series and the estimates. Storing the
-    estimator computes the errors, which replace that tuple.
+class InferenceMixin(_Host):
+    """Known states in `fit`, and standard errors, for a `RegimeEstimator`.
+
+    The errors are computed when they are first needed. Until then `_errors` is a tuple
+    of the training series and the estimates. Storing the estimator computes them.
     """
 
-    _parameter_constraints: ClassVar[dict] = {
-        **RestartedEstimator._parameter_constraints,
-        "frozen": ["array-like", str, set, frozenset],
-    }
     __metadata_request__fit: ClassVar = {"groups": True, "states": True}
+
+    _errors: Any = "given, not estimated"
 
     def fit(
         self, X: Data, y: None = None, *, groups: Data = None, states: Data = None
@@ -91,34 +93,23 @@ class LikelihoodEstimator(RestartedEstimator):
         """
         return self.fit(X, y, groups=groups, states=states).transform(X, groups=groups)
 
-    def _store_model(self, fitted: FittedModel) -> None:
-        super()._store_model(fitted)
-        self._errors: Any = "given, not estimated"
-
-    def _store_result(self, result: FitResult, series: Series) -> None:
-        super()._store_result(result, series)
+    def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
         if result.constraints.alpha or result.constraints.stickiness:
-            self._errors = "penalised fit"
-        elif result.collapsed:
-            self._errors = "a state collapsed"
-        elif not result.converged:
-            self._errors = "not converged"
-        else:
-            estimates = {
-                name: value.copy()
-                for name, value in vars(self).items()
-                if isinstance(value, np.ndarray)
-                and name not in ("labels_", "outliers_")
-            }
-            table = mask_rows(series, result.outliers).table
-            self._errors = table, series.layout.bounds, series.states, estimates
+            return {"_errors": "penalised fit"}
+        if result.collapsed:
+            return {"_errors": "a state collapsed"}
+        if not result.converged:
+            return {"_errors": "not converged"}
+        estimates = {name: vars(self)[name].copy() for name in self._model_attributes}
+        estimates["_prior"] = self._prior
+        table = mask_rows(series, result.outliers).table
+        return {"_errors": (table, series.layout.bounds, series.states, estimates)}
 
     def _get_errors(self) -> Errors:
         if isinstance(pending := self._errors, tuple):
             table, bounds, states, estimates = pending
-            series = Series(
-                table, Columns(**self._columns), Layout(bounds, None, {}), states
-            )
+            layout = Layout(bounds, None, {})
+            series = Series(table, Columns(**self._columns), layout, states)
             constraints = Constraints(**self._constraints)
             model = read_attributes(estimates, constraints)
             if count_parameters(model, constraints) > MAX_ERRORS:

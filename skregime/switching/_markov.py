@@ -1,26 +1,27 @@
 """The Markov-switching autoregression."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from skregime._core.checks import COUNT, NON_NEGATIVE
+from skregime._core.input.series import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
-from skregime._hmm.constraints import (
-    PARTS,
-    check_probabilities,
-)
+from skregime._hmm.chain.base import stationary_or_even
+from skregime._hmm.constraints import PARTS, Constraints, check_probabilities
 from skregime._hmm.fit.result import FittedModel
-from skregime._hmm.transitions import Transitions, against_reference, stationary_or_even
-from skregime.switching._fitting import FEATURES_CONSTRAINT
-from skregime.switching._inference import LikelihoodEstimator
+from skregime._hmm.model import HMM
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._inference import InferenceMixin
+from skregime.switching._search import FEATURES_CONSTRAINT, SEARCH_CONSTRAINTS
 from skregime.switching._user_parameters import read_markov_model
 
 
 @public("skregime")
-class MarkovSwitchingAR(LikelihoodEstimator):
+class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     """An autoregression whose parameters follow a hidden Markov chain.
 
     In state ``s``, ``x[t] = intercept[s] + sum_l coef[s, l] x[t - l] + exog_coef[s]
@@ -166,7 +167,8 @@ class MarkovSwitchingAR(LikelihoodEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        **LikelihoodEstimator._parameter_constraints,
+        **SEARCH_CONSTRAINTS,
+        "frozen": SEARCH_CONSTRAINTS["switching"],
         "volatility": [StrOptions({"constant", "garch", "gjr"})],
         "fit_intercept": ["boolean"],
         "form": [StrOptions({"intercept", "mean"})],
@@ -239,23 +241,14 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _get_own_structure(self) -> dict[str, Any]:
-        return {
-            "form": self.form,
-            "volatility": self.volatility,
-            "fit_intercept": self.fit_intercept,
-            "initial": self.initial,
-            "alpha": self.alpha,
-            "frozen": self.frozen,
-            "stickiness": self.stickiness,
-            "min_duration": self.min_duration,
-        }
+    def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
+        chain = "features" if columns.transition else "markov"
+        return super()._list_options(columns, chain=chain, **changes)
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)
-        transitions, allowed = fitted.model.transitions, fitted.constraints.allowed
-        self.transition_coef_ = against_reference(transitions.slopes, allowed)
-        self._feature_means = transitions.logit.means if transitions.logit else None
+        if not fitted.columns.transition:
+            self.transition_coef_ = np.zeros((self.n_states_, self.n_states_, 0))
 
     @classmethod
     def from_parameters(
@@ -312,7 +305,7 @@ class MarkovSwitchingAR(LikelihoodEstimator):
         model = read_markov_model(
             intercept, coef, covariance, exog_coef, transition_matrix
         )
-        matrix = model.transitions.matrix
+        matrix = model.chain.matrix
         if not isinstance(initial, str):
             first = check_probabilities(initial, (model.n_states,), "initial")
         elif initial == "stationary":
@@ -323,4 +316,6 @@ class MarkovSwitchingAR(LikelihoodEstimator):
             )
         estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
         estimator.set_params(min_duration=min_duration)._validate_params()
-        return estimator._adopt(replace(model, transitions=Transitions(matrix, first)))
+        return estimator._adopt(
+            HMM(model.chain.replace(initial=first), model.emissions)
+        )

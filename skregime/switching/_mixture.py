@@ -6,24 +6,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skregime._core.checks import NATURAL, NON_NEGATIVE
+from skregime._core.input.series import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
-from skregime._hmm.constraints import (
-    PARTS,
-    check_probabilities,
-)
-from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.chain.independent import IndependentChain
+from skregime._hmm.constraints import PARTS, Constraints, check_probabilities
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import split_weights
-from skregime._hmm.transitions import Transitions
-from skregime.switching._fitting import FEATURES_CONSTRAINT
-from skregime.switching._inference import LikelihoodEstimator
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._inference import InferenceMixin
+from skregime.switching._search import FEATURES_CONSTRAINT, SEARCH_CONSTRAINTS
 from skregime.switching._user_parameters import read_emissions
 
 
 @public("skregime")
-class MixtureAR(LikelihoodEstimator):
+class MixtureAR(InferenceMixin, RegimeEstimator):
     """A mixture of autoregressions: every row draws its state afresh.
 
     The default is the model of Wong and Li [1]_. That of Ding, Noshad and Tarokh is
@@ -100,7 +98,8 @@ class MixtureAR(LikelihoodEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        **LikelihoodEstimator._parameter_constraints,
+        **SEARCH_CONSTRAINTS,
+        "frozen": SEARCH_CONSTRAINTS["switching"],
         "order": [NATURAL, StrOptions({"auto"}), "array-like"],
         "fit_intercept": ["boolean"],
         "alpha": [NON_NEGATIVE],
@@ -153,17 +152,8 @@ class MixtureAR(LikelihoodEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _get_own_structure(self) -> dict[str, Any]:
-        return {
-            "fit_intercept": self.fit_intercept,
-            "initial": "mixture",
-            "alpha": self.alpha,
-            "frozen": self.frozen,
-        }
-
-    def _store_model(self, fitted: FittedModel) -> None:
-        super()._store_model(fitted)
-        self.weights_ = fitted.model.transitions.initial.copy()
+    def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
+        return super()._list_options(columns, chain=IndependentChain.name, **changes)
 
     @classmethod
     def from_parameters(
@@ -206,7 +196,8 @@ class MixtureAR(LikelihoodEstimator):
         """
         emissions = read_emissions(intercept, coef, covariance, exog_coef)
         shares = check_probabilities(weights, (emissions.n_states,), "weights")
-        model = HMM(Transitions(np.tile(shares, (len(shares), 1)), shares), emissions)
+        chain = IndependentChain(np.tile(shares, (len(shares), 1)), shares)
+        model = HMM(chain, emissions)
         order = emissions.order
         in_use = split_weights(emissions.weights, order)[1].any(axis=(2, 3))
         orders = (in_use * np.arange(1, order + 1)).max(axis=1, initial=0).tolist()

@@ -11,28 +11,11 @@ import numpy as np
 
 Model = TypeVar("Model")
 
-# What a user may change, perhaps in place.
-_SOURCES = (
-    "intercept_",
-    "coef_",
-    "exog_coef_",
-    "covariance_",
-    "df_",
-    "dispersion_",
-    "volatility_coef_",
-    "transition_matrix_",
-    "transition_coef_",
-    "weights_",
-    "missing",
-    "outliers",
-    "min_duration",
-)
-
 _models: WeakKeyDictionary[Any, tuple[dict, list, Any]] = WeakKeyDictionary()
 
 
 def _describe(value: Any) -> Any:
-    """Return what is equal only for an equal value, and cannot change with it."""
+    """Return a snapshot that equals only the snapshot of an equal value."""
     if type(value) is np.ndarray and value.dtype.kind in "fi":
         return value.shape, value.dtype, value.tobytes()
     if type(value) in (list, tuple):
@@ -40,11 +23,18 @@ def _describe(value: Any) -> Any:
     return (type(value), value) if type(value) in (str, int, float) else object()
 
 
-def remember_model(estimator: Any, build: Callable[[], Model]) -> Model:
-    """Return `build()`, or its last result if the estimator is as it was then."""
+def remember_model(
+    estimator: Any, names: tuple[str, ...], build: Callable[[], Model]
+) -> Model:
+    """Return `build()`, or its last result if nothing has changed since.
+
+    `names` are the attributes that a user may have changed, perhaps in place.
+    """
     state = vars(estimator)
     fit = state["_constraints"]  # each fit stores a new dict
-    sources = [name in state and _describe(state[name]) for name in _SOURCES]
+    sources = [
+        name in state and _describe(state[name]) for name in names if name[0] != "_"
+    ]
     last = _models.get(estimator)
     if last is None or last[0] is not fit or last[1] != sources:
         last = _models[estimator] = fit, sources, build()

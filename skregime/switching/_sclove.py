@@ -6,15 +6,17 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 from skregime._core.checks import NON_NEGATIVE
-from skregime._core.input.series import Series
+from skregime._core.input.series import Columns, Series
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
-from skregime._hmm.fit.hard_em import run_hard_em
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.fit.hard_em import decode_classes, run_hard_em
 from skregime._hmm.fit.restarts import Settings
-from skregime._hmm.fit.result import Decoder, FitResult, decode_chain
+from skregime._hmm.fit.result import Decoder, FitResult
 from skregime._hmm.labels import find_change_points
-from skregime.switching._fitting import RestartedEstimator
+from skregime.switching._base import RegimeEstimator
+from skregime.switching._search import SEARCH_CONSTRAINTS
 from skregime.switching._user_parameters import read_markov_model
 
 # Greedy labels have many fixed points close together, among which these starts search.
@@ -22,7 +24,7 @@ _NEIGHBOURS = 16
 
 
 @public("skregime")
-class ScloveSegmenter(RestartedEstimator):
+class ScloveSegmenter(RegimeEstimator):
     """Segment a series by labelling it and re-estimating its classes in turn.
 
     The model is a hidden Markov chain, but each row belongs to one class outright
@@ -96,7 +98,7 @@ class ScloveSegmenter(RestartedEstimator):
     """
 
     _parameter_constraints: ClassVar[dict] = {
-        **RestartedEstimator._parameter_constraints,
+        **SEARCH_CONSTRAINTS,
         "decoder": [StrOptions({"viterbi", "greedy"})],
         "backcast": ["boolean"],
         "stickiness": [NON_NEGATIVE],
@@ -146,22 +148,21 @@ class ScloveSegmenter(RestartedEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _get_own_structure(self) -> dict[str, Any]:
-        return {"initial": "even", "stickiness": self.stickiness}
+    def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
+        return super()._list_options(columns, initial="even", **changes)
 
     def _make_settings(self) -> Settings:
-        optimise = partial(run_hard_em, decoder=self.decoder, backcast=self.backcast)
+        optimiser = partial(run_hard_em, decoder=self.decoder, backcast=self.backcast)
         n_neighbours = _NEIGHBOURS if self.decoder == "greedy" else 0
         return replace(
-            super()._make_settings(), optimise=optimise, n_neighbours=n_neighbours
+            super()._make_settings(), optimiser=optimiser, n_neighbours=n_neighbours
         )
 
     def _get_decoder(self) -> Decoder:
-        return partial(decode_chain, decoder=self.decoder)
+        return partial(decode_classes, decoder=self.decoder)
 
-    def _store_result(self, result: FitResult, series: Series) -> None:
-        super()._store_result(result, series)
-        self.change_points_ = find_change_points(self.labels_, series.layout)
+    def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
+        return {"change_points_": find_change_points(self.labels_, series.layout)}
 
     @classmethod
     def from_parameters(

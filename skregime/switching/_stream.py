@@ -10,24 +10,23 @@ from skregime._core.input.series import Columns, as_numbers
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.stream import OnlineFilter
 from skregime._core.typing import Array, Data
+from skregime._hmm.chain import make_chain
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions import choose_family
+from skregime._hmm.emissions import make_emissions
 from skregime._hmm.fit.result import FittedModel, decode_chain
 from skregime._hmm.forecast.online import Belief, ChainFilter, Memory
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Logit, Transitions
 from skregime.switching._forecast import Forecast, plan_forecast
+
+_PLAIN_NUMBERS = {float, int, np.float64}
+_BELIEFS = "belief", "at_origin"  # the fields of a `Memory` that hold one
 
 
 def _as_floats(entries: Array) -> Array | None:
     """Return plain numbers as floats, or None if there is anything else."""
-    if entries.dtype.kind in "fiub" or set(map(type, entries)) <= {
-        float,
-        int,
-        np.float64,
-    }:
+    if entries.dtype.kind in "fiub" or set(map(type, entries)) <= _PLAIN_NUMBERS:
         return entries.astype(float, copy=False)
     return None
 
@@ -38,10 +37,8 @@ class RegimeFilter(OnlineFilter):
     kind = "regimes"
 
     def __init__(self, fitted: FittedModel, origin: Origin | None = None) -> None:
-        self._fitted, self.columns = (
-            replace(fitted, decode=decode_chain),
-            fitted.columns,
-        )
+        self._fitted = replace(fitted, decode=decode_chain)
+        self.columns = fitted.columns
         self.chain = ChainFilter(fitted.model, fitted.columns)
         if origin is not None:
             self.chain.resume(origin)
@@ -69,38 +66,29 @@ class RegimeFilter(OnlineFilter):
         return Forecast(*plan_forecast(self._fitted, origin, steps, exog), self.columns)
 
     def to_dict(self) -> dict[str, Any]:
-        model, memory = self._fitted.model, self.chain.memory
-        logit, at_origin = model.transitions.logit, memory.at_origin
-        beliefs = {
-            "belief": memory.belief._asdict(),
-            "at_origin": at_origin and at_origin._asdict(),
-        }
+        model = self._fitted.model
+        memory = self.chain.memory._asdict()
+        beliefs = {name: memory[name] and memory[name]._asdict() for name in _BELIEFS}
         return {
             "constraints": dict(vars(self._fitted.constraints)),
             "columns": dict(vars(self.columns)),
             "emissions": model.emissions.arrays,
-            "transitions": vars(model.transitions)
-            | {"logit": logit and logit._asdict()},
+            "chain": model.chain.arrays,
             "prior": model.gaps.prior,
-            "memory": memory._asdict() | beliefs,
+            "memory": memory | beliefs,
         }
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
-        constraints, chain = Constraints(**state["constraints"]), state["transitions"]
-        logit = chain["logit"] and Logit(**chain["logit"])
+        constraints = Constraints(**state["constraints"])
         model = HMM(
-            Transitions(**chain | {"logit": logit}),
-            choose_family(constraints)(order=constraints.order, **state["emissions"]),
+            make_chain(constraints).replace(**state["chain"]),
+            make_emissions(constraints).with_arrays(state["emissions"]),
             make_gaps(constraints, lambda: state["prior"]),
         )
-        own = cls(
-            FittedModel(model, constraints, Columns(**state["columns"]), decode_chain)
-        )
+        columns = Columns(**state["columns"])
+        online = cls(FittedModel(model, constraints, columns, decode_chain))
         memory = state["memory"]
-        beliefs = {
-            name: memory[name] and Belief(**memory[name])
-            for name in ("belief", "at_origin")
-        }
-        own.chain.memory = Memory(**memory | beliefs)
-        return own
+        beliefs = {name: memory[name] and Belief(**memory[name]) for name in _BELIEFS}
+        online.chain.memory = Memory(**memory | beliefs)
+        return online

@@ -8,19 +8,18 @@ import numpy as np
 
 from skregime._core.checks import as_finite
 from skregime._core.typing import Array
+from skregime._hmm.chain import make_chain
+from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import Constraints, check_probabilities
-from skregime._hmm.emissions import choose_family
-from skregime._hmm.emissions.gaussian import Gaussian, factorise_covariance
-from skregime._hmm.family import Emissions
-from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.emissions import make_emissions
+from skregime._hmm.emissions.base import Emissions
+from skregime._hmm.emissions.constant_scale import factorise_covariance
+from skregime._hmm.emissions.protocols import Linear
+from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import join_weights, split_weights
-from skregime._hmm.transitions import Transitions, stationary_or_even
 from skregime._kernels.emissions.regression import ABSENT, OWN
-
-# Fitted probabilities are this exact, so a larger discrepancy comes from an edit.
-_ROUNDING = 1e-9
 
 _PERSISTENT = 0.99  # short of a unit root, which has no level
 
@@ -35,7 +34,7 @@ def _check_shape(array: Array, shape: tuple[int, ...], name: str, axes: str) -> 
 
 def read_emissions(
     intercept: Any, coef: Any, covariance: Any, exog_coef: Any
-) -> Gaussian:
+) -> Regression:
     """Return the emissions; with one channel, its axes may have been left out."""
     intercept = as_finite(intercept, "intercept")
     if intercept.ndim not in (1, 2) or not intercept.size:
@@ -63,7 +62,7 @@ def read_emissions(
         covariance = covariance[:, None, None]
     _check_shape(covariance, (n_states, d, d), "covariance", "(K, d, d)")
     cholesky = factorise_covariance(covariance, "covariance")
-    return Gaussian(join_weights(intercept, coef, exog_coef), order, cholesky)
+    return Regression.normal(join_weights(intercept, coef, exog_coef), order, cholesky)
 
 
 def read_markov_model(
@@ -75,53 +74,27 @@ def read_markov_model(
     matrix = check_probabilities(
         transition_matrix, (n_states,) * 2, "transition_matrix"
     )
-    return HMM(Transitions(matrix, np.full(n_states, 1 / n_states)), emissions)
-
-
-def _read_transitions(
-    fitted: Mapping[str, Any], constraints: Constraints
-) -> Transitions:
-    shape, initial = constraints.allowed.shape, np.array(fitted["_initial"])
-    matrix = as_finite(fitted["transition_matrix_"], "transition_matrix_", shape)
-    if matrix.min() < 0 or np.abs(matrix.sum(axis=1) - 1).max() > _ROUNDING:
-        matrix = check_probabilities(matrix, shape, "transition_matrix_")
-    if constraints.start == "stationary":
-        if np.abs(initial @ matrix - initial).max() > _ROUNDING:
-            initial = stationary_or_even(matrix)
-    elif constraints.start == "mixture":
-        if np.ptp(matrix, axis=0).max() > _ROUNDING:
-            raise ValueError(
-                "The rows of a mixture's transition_matrix_ must be equal. Edit "
-                "weights_, or use MarkovSwitchingAR."
-            )
-        if np.array_equal(fitted["weights_"], initial):
-            initial = matrix[0]
-        else:
-            initial = check_probabilities(fitted["weights_"], shape[:1], "weights_")
-            matrix = np.tile(initial, (len(initial), 1))
-    transitions = Transitions(matrix, initial, None, constraints.min_duration)
-    if not constraints.n_features:
-        return transitions
-    shape = *shape, constraints.n_features
-    slopes = as_finite(fitted["transition_coef_"], "transition_coef_", shape)
-    return transitions.with_slopes(constraints, slopes, fitted["_feature_means"])
+    return HMM(MarkovChain(matrix, np.full(n_states, 1 / n_states)), emissions)
 
 
 def _guess_prior(emissions: Emissions) -> Array:
     """Return each channel's rough mean and variance, for a model that saw no data."""
-    weights = emissions.expand_weights()
-    means, variances = emissions.predict_moments(np.eye(weights.shape[2], 1))
-    means, variances = means[:, :, 0], variances[:, :, 0]
-    if emissions.is_linear:  # as for an autoregression of order 1 per state and channel
+    weights = emissions.full_weights
+    means, variances = np.array(emissions.predict_moments(np.eye(weights.shape[2], 1)))[
+        ..., 0
+    ]
+    if isinstance(emissions, Linear):  # treat each state and channel as an AR(1)
         coef = split_weights(weights, emissions.order)[1].sum(axis=1)
         persistence = coef.diagonal(axis1=1, axis2=2).clip(-_PERSISTENT, _PERSISTENT)
-        means, variances = means / (1 - persistence), variances / (1 - persistence**2)
+        means = means / (1 - persistence)
+        variances = variances / (1 - persistence**2)
     return np.array([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])
 
 
 def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
     """Return the model that fitted attributes describe; refuse a bad edit of them."""
-    (n_states, width), d = constraints.roles.shape, constraints.n_channels
+    n_states, width = constraints.roles.shape
+    d = constraints.n_channels
     order = constraints.order
     weights = join_weights(
         as_finite(fitted["intercept_"], "intercept_", (n_states, d)),
@@ -130,46 +103,31 @@ def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
             fitted["exog_coef_"], "exog_coef_", (n_states, d, width - 1 - order * d)
         ),
     )
-    family = choose_family(constraints)
-    emissions = family.from_attributes(weights, order, fitted)
-    transitions, prior = _read_transitions(fitted, constraints), fitted.get("_prior")
+    emissions = make_emissions(constraints).from_attributes(weights, fitted)
+    chain = make_chain(constraints).from_attributes(constraints, fitted)
+    prior = fitted["_prior"]
     gaps = make_gaps(
         constraints,
         lambda: _guess_prior(emissions) if prior is None else np.array(prior),
     )
-    return HMM(transitions, emissions, gaps)
-
-
-def convert_given(start: FittedModel, constraints: Constraints) -> FittedModel:
-    """Return given Gaussian parameters as those of the family that a fit will use.
-
-    What that family adds, such as the degrees of freedom, gets its usual start.
-    """
-    family, given = choose_family(constraints), start.model.emissions
-    family.check_constraints(constraints, start.columns)
-    weights, cholesky = given.as_regression()
-    added = family.from_regression(weights, cholesky, given.order).to_attributes()
-    if family.is_linear:
-        added["covariance_"] = given.covariance
-    emissions = family.from_attributes(weights, given.order, added)
-    model = replace(start.model, emissions=emissions)
-    return replace(start, model=model, constraints=constraints)
+    return HMM(chain, emissions, gaps)
 
 
 def relax(constraints: Constraints, model: HMM) -> Constraints:
     """Return constraints that also admit what a user may have edited."""
-    weights, variances = model.emissions.expand_weights(), model.emissions.covariance
+    weights = model.emissions.full_weights
+    variances = model.emissions.covariance
     is_edited = np.where(
         constraints.roles == ABSENT,
         weights.any(axis=1),
         np.ptp(weights, axis=0).any(axis=0),
     )
-    is_pooled = model.emissions.is_discrete or np.allclose(
+    is_pooled = model.emissions.noise.is_discrete or np.allclose(
         variances, variances[0], atol=0
     )
     return replace(
         constraints,
         roles=np.where(is_edited, OWN, constraints.roles).astype(np.int8),
         pooled=bool(constraints.pooled and is_pooled),
-        allowed=constraints.allowed | (model.transitions.matrix > 0),
+        allowed=constraints.allowed | (model.chain.matrix > 0),
     )

@@ -21,6 +21,19 @@ _RENAMED_IN_FORMAT_2 = {
     "_law": "_mixture",
 }
 
+# Every attribute that described a model in formats 1 and 2.
+_MODEL_ATTRIBUTES = (
+    *("intercept_", "coef_", "exog_coef_", "covariance_", "_cholesky"),
+    *("df_", "dispersion_", "volatility_coef_", "_presample"),
+    *(
+        "transition_matrix_",
+        "_initial",
+        "weights_",
+        "transition_coef_",
+        "_feature_means",
+    ),
+)
+
 
 def migrate(state: State, version: int, kinds: set[str]) -> State:
     """Return the present form of what an object stored in format `version`.
@@ -29,8 +42,12 @@ def migrate(state: State, version: int, kinds: set[str]) -> State:
     """
     if version > 1:  # format 1 stored pandas objects as they were
         state = from_plain(state)
-    # Version 0.2.0 kept parts of format 1 when it opened a file and stored it again.
-    return _upgrade_to_format_2(state, kinds)
+    if version < 3:
+        # A file of format 1 that was opened and stored in format 2 may still hold parts
+        # of format 1. So this step goes by what it finds, and runs for both.
+        state = _upgrade_to_format_2(state, kinds)
+        state = _upgrade_to_format_3(state)
+    return state
 
 
 def _upgrade_to_format_2(state: State, kinds: set[str]) -> State:
@@ -49,9 +66,11 @@ def _upgrade_to_format_2(state: State, kinds: set[str]) -> State:
             state.pop("_labeller"), state.pop("_trained_on")
         )
         state["cost_"] = "autoregressive"
-    elif "_constraints" in state and "order_" not in state:
+    if "_constraints" in state:
+        state.setdefault("_prior", None)
+        state.setdefault("order_", state["_constraints"]["order"])
+    if "_constraints" in state and "family" in state and "family_" not in state:
         state["family_"] = state["_constraints"]["family"]
-        state["order_"] = state["_constraints"]["order"]
         if "labels_" in state:
             state["outliers_"] = np.zeros(0, np.intp)
     if "LavaCat" in kinds and "_names" in state:
@@ -115,3 +134,69 @@ def _add_empty_effects(names: list[str], state: State) -> State:
         "_errors": "needs method='laplace'",
         "_estimates": None,
     }
+
+
+def _upgrade_to_format_3(state: State) -> State:
+    """Name the kind of each part of a model, and keep the parts apart."""
+    if "_constraints" in state:
+        state["_constraints"] = _name_chain(state["_constraints"])
+        state.pop("_family_attributes", None)
+        if state.get("_feature_means") is None:
+            state.pop("_feature_means", None)
+        state["_model_attributes"] = tuple(
+            filter(state.__contains__, _MODEL_ATTRIBUTES)
+        )
+        state["_origin"] = _count_ages(state["_origin"])
+    if "origin" in state.get("_history", {}):
+        state["_history"]["origin"] = _count_ages(state["_history"]["origin"])
+    if "_horizon" in state:
+        state["_horizon"] = _compose_horizon(state["_horizon"])
+    if state.get("_online", {}).get("kind") == "regimes":
+        stream = state["_online"]["state"]
+        stream["constraints"] = _name_chain(stream["constraints"])
+        stream["memory"]["n_extreme"] = stream["memory"].pop("n_far")
+        chain = stream.pop("transitions")
+        stream["chain"] = {"matrix": chain["matrix"], "initial": chain["initial"]}
+        stream["chain"] |= chain["logit"] or {}
+    return state
+
+
+def _name_chain(constraints: State) -> State:
+    if constraints["start"] == "mixture":
+        return constraints | {"chain": "independent", "start": "stationary"}
+    return constraints | {
+        "chain": "features" if constraints["n_features"] else "markov"
+    }
+
+
+def _count_ages(origin: State | None) -> State | None:
+    if origin is None:
+        return None
+    minimum = origin.pop("min_duration", None)
+    n_extreme = origin.pop("n_far", 0)
+    return origin | {
+        "n_ages": 1 if minimum is None else minimum,
+        "n_extreme": n_extreme,
+    }
+
+
+def _compose_horizon(horizon: State) -> State:
+    """Split the emissions of a forecast into a structure and a noise."""
+    family = horizon.pop("family")
+    structure = horizon.pop("volatility")
+    arrays = horizon["emissions"]
+    if structure == "constant":
+        structure = "regression" if "cholesky" in arrays else "glm"
+    names = arrays.keys() & {"inverse_df", "log_dispersion"}
+    emissions = {
+        "structure": structure,
+        "family": family,
+        "order": len(horizon["lags"]),
+        "noise": {name: arrays.pop(name) for name in names},
+        "arrays": arrays,
+    }
+    durations = {"name": "geometric", "arrays": {}}
+    if (minimum := horizon.pop("min_duration")) is not None:
+        edges = np.append(0, minimum.cumsum())
+        durations = {"name": "minimum", "arrays": {"minimum": minimum, "edges": edges}}
+    return horizon | {"emissions": emissions, "durations": durations}

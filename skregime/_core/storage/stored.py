@@ -15,7 +15,7 @@ from skregime._core.storage.plain import to_plain
 
 Class = TypeVar("Class", bound=type)
 
-FORMAT = 2
+FORMAT = 3
 
 
 class _ModuleName(str):

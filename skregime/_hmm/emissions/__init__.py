@@ -1,82 +1,46 @@
-"""The emission families, one to a file, and their registry."""
+"""The distribution of a row in each state: a structure that holds a noise.
 
-from pkgutil import resolve_name
+The structure says where the row's mean and scale come from, and the noise how it is
+spread around them. Each structure is a file here, and each noise one in `noise`.
+"""
 
+from typing import Any
+
+from skregime._core.input.series import Columns
+from skregime._core.registry import find_kinds
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.family import Emissions
+from skregime._hmm.emissions.base import Emissions
+from skregime._hmm.emissions.noise import NOISES
 
-_REGISTRY = [
-    "gaussian.Gaussian",
-    "hamilton.Hamilton",
-    "diagonal.Diagonal",
-    "student.Student",
-    "student.HamiltonStudent",
-    "student.DiagonalStudent",
-    "garch.Garch",
-    "garch.StudentGarch",
-    "garch.Gjr",
-    "garch.StudentGjr",
-    "counts.Poisson",
-    "counts.NegativeBinomial",
-    "counts.Bernoulli",
-]
-
-FAMILIES: list[type[Emissions]] = [
-    resolve_name(f"{__name__}.{entry}") for entry in _REGISTRY
-]
-FAMILY_NAMES = {family.name for family in FAMILIES}
-
-_BY_KEY = {
-    (own.name, own.form, own.is_diagonal): own
-    for own in FAMILIES
-    if own.volatility == Emissions.volatility
-}
-_BY_VOLATILITY = {(own.name, own.volatility): own for own in FAMILIES}
+STRUCTURES: dict[str, type[Emissions]] = find_kinds(__name__, Emissions)
 
 
-def find_family(name: str, volatility: str = Emissions.volatility) -> type[Emissions]:
-    """Return the general class of the family with a name."""
-    if volatility != Emissions.volatility:
-        return _BY_VOLATILITY[name, volatility]
-    return _BY_KEY[name, Emissions.form, False]
+def choose_structure(constraints: Constraints) -> type[Emissions]:
+    """Return the most specific structure that the constraints ask for."""
+    noise = NOISES[constraints.family]
+    asked = [kind for kind in STRUCTURES.values() if kind.applies(constraints, noise)]
+    return max(asked, key=lambda kind: kind.priority)
 
 
-def _choose_recursive(constraints: Constraints) -> type[Emissions]:
-    name, given = constraints.family, f"volatility={constraints.volatility!r}"
-    if (name, constraints.volatility) not in _BY_VOLATILITY:
-        raise ValueError(
-            f"{given} models a variance, which in family={name!r} follows from the "
-            "mean. Use family='gaussian' or 'student'."
-        )
-    if constraints.form != Emissions.form:
-        raise ValueError(
-            f"With form={constraints.form!r} a residual depends on earlier states, so "
-            f"under {given} a variance would depend on them all. Use form='intercept'."
-        )
-    if constraints.missing == "marginalize":
-        raise ValueError(
-            f"Under {given} the variance crosses a gap by its expectation, and lags "
-            "are not filled in. Use missing='skip'."
-        )
-    return find_family(name, constraints.volatility)
+def check_emissions(constraints: Constraints, columns: Columns) -> None:
+    """Refuse arguments that the structure or the noise cannot honour."""
+    noise = NOISES[constraints.family]
+    choose_structure(constraints).check_constraints(constraints, noise, columns)
+    noise.check_constraints(constraints)
 
 
-def choose_family(constraints: Constraints) -> type[Emissions]:
-    """Return the class that suits some constraints, or refuse if there is none."""
-    if constraints.volatility != Emissions.volatility:
-        return _choose_recursive(constraints)
-    name, form = constraints.family, constraints.form
-    if (name, form, False) not in _BY_KEY:
-        raise ValueError(
-            f"form={form!r} adds noise to a switching mean, which family={name!r} does "
-            "not do. Use form='intercept'."
-        )
-    family = _BY_KEY.get(
-        (name, form, constraints.is_diagonal), _BY_KEY[name, form, False]
+def make_emissions(
+    constraints: Constraints, structure: type[Emissions] | None = None
+) -> Emissions:
+    """Return emissions of the right kind and shape, whose parameters say nothing."""
+    noise = NOISES[constraints.family].start(
+        constraints.n_states, constraints.n_channels
     )
-    if constraints.missing == "marginalize" and not family.can_marginalize:
-        raise ValueError(
-            f"With form={form!r} a row depends on the states of its lags, which "
-            "missing='marginalize' does not track. Use missing='skip' or another form."
-        )
-    return family
+    return (structure or choose_structure(constraints)).blank(constraints, noise)
+
+
+def load_emissions(state: dict[str, Any]) -> Emissions:
+    """Undo `Emissions.to_dict`."""
+    noise = NOISES[state["family"]](**state["noise"])
+    structure = STRUCTURES[state["structure"]]
+    return structure(order=state["order"], noise=noise, **state["arrays"])

@@ -1,12 +1,12 @@
-"""Gaussian channels that are independent within a state, each on its own lags.
+"""Channels that are uncorrelated within a state, each regressed on its own lags.
 
-A pass costs as much as one per channel. Only the fitted attributes and forecasts go
-through the full matrices.
+A pass costs as much as one for each channel. Only the fitted attributes and forecasts
+go through the full matrices.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -19,119 +19,145 @@ from skregime._core.limits import check_cells
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions.gaussian import Gaussian
-from skregime._hmm.family import Statistics
+from skregime._hmm.emissions.base import Statistics
+from skregime._hmm.emissions.constant_scale import ConstantScale
+from skregime._hmm.emissions.least_squares import fit_regression
+from skregime._hmm.emissions.noise.base import Noise
+from skregime._hmm.emissions.noise.normal import Normal
+from skregime._hmm.emissions.protocols import HasMStep, Marginalises
+from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.missing import Gaps
-from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
 
-# The starts see this many principal components of a moving average of this many rows,
-# in which lasting regimes stand out from the noise.
-_COMPONENTS, _SMOOTHING = 4, 5
+# The starts see a few principal components. Those come from a short moving average, in
+# which lasting regimes stand out from the noise.
+_N_COMPONENTS = 4
+_AVERAGED_ROWS = 5
 
 
-def _find_own_columns(n_channels: int, order: int, n_exog: int) -> Array:
-    """Return where a design of all channels has each one's regressors."""
-    lags = 1 + np.arange(n_channels)[:, None] + n_channels * np.arange(order)
-    exog = np.tile(1 + n_channels * order + np.arange(n_exog), (n_channels, 1))
-    return np.hstack([np.zeros((n_channels, 1), int), lags, exog])
+class Diagonal(ConstantScale, HasMStep, Marginalises):
+    """`weights` has only each channel's own regressors; `cholesky` is ``(K, d, 1)``."""
 
+    name = "diagonal"
+    priority = 1
 
-@dataclass(frozen=True)
-class Diagonal(Gaussian):
-    """`weights` has each channel's own regressors; `cholesky` is ``(K, d, 1)``."""
+    @classmethod
+    def applies(cls, constraints: Constraints, noise: type[Noise]) -> bool:
+        has_cross_lags = constraints.order and not constraints.has_own_lags
+        is_uncorrelated = constraints.covariance_type == "diag"
+        return constraints.n_channels > 1 and is_uncorrelated and not has_cross_lags
 
-    is_diagonal = True
+    @classmethod
+    def check_constraints(
+        cls, constraints: Constraints, noise: type[Noise], columns: Columns
+    ) -> None:
+        d = constraints.n_channels
+        n_cells = 2 * d * (constraints.roles.size + constraints.n_states * d)
+        cure = "Use fewer states, lags or channels."
+        check_cells("coef_ and covariance_", n_cells, cure)
+
+    @classmethod
+    def blank(cls, constraints: Constraints, noise: Noise) -> Self:
+        single = super().blank(constraints.for_one_channel(), noise)
+        return single.replace(
+            weights=single.weights.repeat(constraints.n_channels, axis=1),
+            cholesky=single.cholesky.repeat(constraints.n_channels, axis=1),
+        )
 
     @property
     def _deviations(self) -> Array:
         return self.cholesky[:, :, 0]
 
-    def _split(self) -> Iterator[Gaussian]:
+    @property
+    def _diagonal(self) -> Array:
+        return np.ones((self.n_channels, 1), dtype=bool)
+
+    @property
+    def _used_columns(self) -> Array:
+        """Where a design of all channels has each channel's regressors."""
+        _, d, width = self.weights.shape
+        lags = 1 + np.arange(d)[:, None] + d * np.arange(self.order)
+        exog = 1 + d * self.order + np.arange(width - 1 - self.order)
+        return np.hstack([np.zeros((d, 1), int), lags, np.tile(exog, (d, 1))])
+
+    def _split(self) -> Iterator[Regression]:
+        """Yield each channel's regression. The noise joins the channels, so it stays."""
         for i in range(self.n_channels):
-            own = slice(i, i + 1)
-            yield Gaussian(
-                self.weights[:, own].copy(), self.order, self.cholesky[:, own].copy()
-            )
+            weights = self.weights[:, i : i + 1].copy()
+            cholesky = self.cholesky[:, i : i + 1].copy()
+            yield Regression.normal(weights, self.order, cholesky)
 
-    def _join(self, channels: list[Gaussian]) -> Self:
-        weights = np.hstack([own.weights for own in channels])
+    def _join(self, channels: list[Regression]) -> Self:
         return self.replace(
-            weights=weights, cholesky=np.hstack([own.cholesky for own in channels])
+            weights=np.hstack([channel.weights for channel in channels]),
+            cholesky=np.hstack([channel.cholesky for channel in channels]),
         )
 
-    @classmethod
-    def check_constraints(cls, constraints: Constraints, columns: Columns) -> None:
-        n_cells = (
-            2
-            * constraints.n_channels
-            * (constraints.roles.size + constraints.n_states * constraints.n_channels)
-        )
-        check_cells(
-            "coef_ and covariance_", n_cells, "Use fewer states, lags or channels."
-        )
-
-    @classmethod
-    def make_design(
-        cls, series: Series, order: int, n_states: int, gaps: Gaps
-    ) -> Design:
-        columns, exog, parts = series.columns, series.exog, []
-        n_cells = len(exog) * len(columns.channels) * (order + exog.shape[1] + 4)
+    def make_design(self, series: Series, gaps: Gaps) -> Design:
+        values = series.values
+        exog = series.exog
+        n_cells = values.size * (self.order + exog.shape[1] + 4)
         check_cells("the working tables", n_cells, "Use fewer rows, channels or lags.")
-        values, plain = series.values, Columns.plain(1, exog.shape[1])
         if not gaps.marginalize:
             values = np.where(has_nan(values)[:, None], np.nan, values)
+        columns = Columns.plain(1, exog.shape[1])
+        parts = []
         for i, column in enumerate(values.T):
-            own = Series(np.column_stack([column, exog]), plain, series.layout)
+            channel = Series(np.column_stack([column, exog]), columns, series.layout)
             prior = None if gaps.prior is None else gaps.prior[:, [i]].copy()
-            parts.append(super().make_design(own, order, 1, replace(gaps, prior=prior)))
-        observed = np.any([own.observed for own in parts], axis=0)
-        stacked = np.vstack([observed, *(own.targets for own in parts)])
+            parts.append(replace(gaps, prior=prior).make_design(channel, self.order, 1))
+        observed = np.any([part.observed for part in parts], axis=0)
         design = Design(
-            stacked,
+            np.vstack([observed, *(part.targets for part in parts)]),
             parts[0].bounds,
             len(parts),
-            order,
+            self.order,
             by_channel=(*parts,),
             keeps_all_rows=gaps.marginalize,
         )
-        return add_features(design, series, design.n_leading, n_states)
-
-    def log_density(self, design: Design, out: Array) -> None:
-        out[:], table = 0.0, np.empty(out.shape)
-        for own, part in zip(self._split(), design.by_channel, strict=True):
-            own.log_density(part, table)
-            out += table
+        return add_features(design, series, design.n_leading, self.n_states)
 
     def measure(self, design: Design, out: Array) -> Array:
-        out[:], table, total = 0.0, np.empty(out.shape), np.zeros(out.shape)
-        for own, part in zip(self._split(), design.by_channel, strict=True):
-            total += own.measure(part, table).reshape(len(out), -1) * part.columns[0]
-            out += table
+        out[:] = 0.0
+        distances = np.empty(out.shape)
+        total = np.zeros(out.shape)
+        for channel, part in zip(self._split(), design.by_channel, strict=True):
+            constants = channel.measure(part, distances).reshape(len(out), -1)
+            total += constants * part.columns[0]
+            out += distances
         return total
 
-    def _bind_distances(self) -> tuple[Callable[[Array], Array], Array]:
-        (_, d, width), deviations = self.weights.shape, self._deviations
-        own = _find_own_columns(d, self.order, width - 1 - self.order)
+    def log_density(self, design: Design, out: Array) -> None:
+        if not self.noise.is_normal:
+            return super().log_density(design, out)
+        # Normal channels that are uncorrelated are independent.
+        out[:] = 0.0
+        table = np.empty(out.shape)
+        for channel, part in zip(self._split(), design.by_channel, strict=True):
+            channel.log_density(part, table)
+            out += table
 
-        def measure(row: Array) -> Array:
-            residuals = (row[-d:] - np.vecdot(self.weights, row[own])) / deviations
-            return np.vecdot(residuals, residuals)
+    def _bind_residuals(self) -> tuple[Callable[[Array], Array], Array]:
+        d = self.n_channels
+        deviations = self._deviations
+        used = self._used_columns
 
-        return measure, -np.log(np.sqrt(2 * np.pi) * deviations).sum(axis=1)
+        def whiten(row: Array) -> Array:
+            return (row[-d:] - np.vecdot(self.weights, row[used])) / deviations
 
-    @classmethod
-    def from_regression(cls, weights: Array, cholesky: Array, order: int) -> Self:
-        d, width = weights.shape[1:]
-        own = _find_own_columns(d, order, width - 1 - order * d)
-        deviations = np.linalg.norm(cholesky, axis=2, keepdims=True)
-        return cls._make(np.take_along_axis(weights, own[None], 2), order, deviations)
+        return whiten, -np.log(np.sqrt(2 * np.pi) * deviations).sum(axis=1)
 
-    @classmethod
-    def simplify(cls, training: TrainingSet) -> TrainingSet:
-        design, order = training.design, training.design.order
-        count = min(_COMPONENTS, design.n_channels, design.n_rows)
-        smooth = uniform_filter1d(design.targets, _SMOOTHING)
+    def from_regression(self, weights: Array, cholesky: Array) -> Self:
+        return self.replace(
+            weights=np.take_along_axis(weights, self._used_columns[None], axis=2),
+            cholesky=np.linalg.norm(cholesky, axis=2, keepdims=True),
+        )
+
+    def simplify(self, training: TrainingSet) -> TrainingSet:
+        design = training.design
+        order = design.order
+        count = min(_N_COMPONENTS, design.n_channels, design.n_rows)
+        smooth = uniform_filter1d(design.targets, _AVERAGED_ROWS)
         loadings = randomized_svd(smooth, count, random_state=0)[0]
         projected = np.zeros((count, *design.by_channel[0].columns.shape))
         exog = np.zeros(design.by_channel[0].columns[1 + order : -1].shape)
@@ -139,137 +165,104 @@ class Diagonal(Gaussian):
             projected += loading[:, None, None] * part.columns
             exog = np.where(part.observed, part.columns[1 + order : -1], exog)
         lags = projected[:, 1 : 1 + order].swapaxes(0, 1).reshape(-1, design.n_rows)
-        columns = (
-            np.vstack([design.columns[:1], lags, exog, projected[:, -1]])
-            * design.columns[0]
-        )
-        own = training.constraints.for_one_channel()
-        repeats = [1, *[count] * order, *[1] * len(exog)]
+        columns = np.vstack([design.columns[:1], lags, exog, projected[:, -1]])
+        columns *= design.columns[0]
+        single = training.constraints.for_one_channel()
         constraints = replace(
-            own,
-            roles=own.roles.repeat(repeats, axis=1),
+            single,
+            roles=single.roles.repeat([1, *[count] * order, *[1] * len(exog)], axis=1),
             n_channels=count,
-            family=Gaussian.name,
+            family=Normal.name,
             covariance_type="full",
             coef_structure="full",
         )
         return TrainingSet(Design(columns, design.bounds, count, order), constraints)
 
-    @classmethod
-    def initialise(cls, training: TrainingSet, proba: Array) -> Self:
-        channels = [Gaussian.initialise(own, proba) for own in training.by_channel]
-        first = channels[0]
-        return cls._make(first.weights, first.order, first.cholesky)._join(channels)
+    def initialise(self, training: TrainingSet, proba: Array) -> Self:
+        fits = [fit_regression(part, proba) for part in training.by_channel]
+        weights, cholesky = map(np.hstack, zip(*fits, strict=True))
+        return self.replace(weights=weights, cholesky=cholesky)
 
-    def _collect(self, design: Design, proba: Array, weighted: Array) -> Statistics:
-        pairs = zip(self._split(), design.by_channel, strict=True)
-        parts = [own._collect(part, proba, weighted) for own, part in pairs]
-        sizes = np.einsum("kt,t", proba, design.columns[0])
-        return Statistics(sizes, np.empty(0), proba, parts)
-
-    def _by_channel(
-        self, method: str, training: TrainingSet, found: Statistics
-    ) -> list:
-        return [
-            getattr(own, method)(part, statistics)
-            for own, part, statistics in zip(
-                self._split(), training.by_channel, found.extra, strict=True
-            )
+    def sum_rows(
+        self, design: Design, proba: Array, weighted: Array
+    ) -> tuple[Array, Any]:
+        """Return the sizes, and the statistics of each channel's regression."""
+        by_channel = [
+            Statistics(proba, *channel.sum_rows(part, proba, weighted))
+            for channel, part in zip(self._split(), design.by_channel, strict=True)
         ]
+        return np.einsum("kt,t", proba, design.columns[0]), by_channel
+
+    def is_m_step_exact(self, training: TrainingSet) -> bool:
+        return self.noise.is_normal and not training.design.incomplete_share
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
-        return self._join(self._by_channel("maximise", training, statistics))
+        parts = self._split(), training.by_channel, statistics.sums
+        update = self._join(list(map(Regression.maximise, *parts)))
+        return update.replace(noise=self._update_noise(training, statistics))
 
     def gradient(self, training: TrainingSet, statistics: Statistics) -> list[Array]:
-        by_channel = self._by_channel("gradient", training, statistics)
-        return list(map(np.hstack, zip(*by_channel, strict=True)))
+        parts = self._split(), training.by_channel, statistics.sums
+        by_block = zip(*map(Regression.gradient, *parts), strict=True)
+        return [*map(np.hstack, by_block), *statistics.noise_gradient]
 
     def penalty(self, training: TrainingSet) -> float:
-        return sum(map(Gaussian.penalty, self._split(), training.by_channel))
+        return sum(map(Regression.penalty, self._split(), training.by_channel))
 
     def pull_apart(self, state: int, rng: np.random.Generator) -> Self:
-        return self._join([own.pull_apart(state, rng) for own in self._split()])
+        return self._join([channel.pull_apart(state, rng) for channel in self._split()])
 
     def clip(self, training: TrainingSet) -> Self:
-        least = np.sqrt(training.floor)[:, None]
-        return self.replace(cholesky=np.maximum(np.abs(self.cholesky), least))
-
-    def find_roles(self, constraints: Constraints) -> Array:
-        return constraints.for_one_channel().roles[:, None]
-
-    def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
-        own = constraints.for_one_channel()
-        packed = [
-            channel.pack(own, floor[[i]]) for i, channel in enumerate(self._split())
-        ]
-        return [
-            Block(
-                *(
-                    np.hstack([block.spread(getattr(block, name)) for block in blocks])
-                    for name in vars(blocks[0])
-                )
-            )
-            for blocks in zip(*packed, strict=True)
-        ]
-
-    def unpack(self, values: list[Array]) -> Self:
-        return self.replace(weights=values[0], cholesky=np.exp(values[1]))
+        cholesky = np.maximum(np.abs(self.cholesky), np.sqrt(training.floor)[:, None])
+        return self.replace(cholesky=cholesky, noise=self.noise.clip())
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:
-        pairs = enumerate(self._split())
-        return self._join(
-            [own.rescale(scaling, columns.for_channel(i)) for i, own in pairs]
-        )
+        channels = [
+            channel.rescale(scaling, columns.for_channel(i))
+            for i, channel in enumerate(self._split())
+        ]
+        return self._join(channels)
 
-    def expand_weights(self) -> Array:
-        (n_states, d, width), order = self.weights.shape, self.order
-        full = np.zeros((n_states, d, width + order * (d - 1)))
-        own = _find_own_columns(d, order, width - 1 - order)
-        np.put_along_axis(full, own[None], self.weights, axis=2)
+    @property
+    def full_weights(self) -> Array:
+        n_states, d, width = self.weights.shape
+        full = np.zeros((n_states, d, width + self.order * (d - 1)))
+        np.put_along_axis(full, self._used_columns[None], self.weights, axis=2)
         return full
 
+    def expand(self) -> Regression:
+        cholesky = self.cholesky * np.eye(self.n_channels)
+        return Regression(self.full_weights, self.order, self.noise, cholesky)
+
     def as_regression(self) -> tuple[Array, Array]:
-        return self.expand_weights(), self.cholesky * np.eye(self.n_channels)
+        return self.expand().as_regression()
 
     @property
     def covariance(self) -> Array:
-        return self._deviations[:, None] ** 2 * np.eye(self.n_channels)
-
-    def by_history(self) -> Gaussian:
-        return Gaussian(
-            self.expand_weights(), self.order, self.cholesky * np.eye(self.n_channels)
-        )
+        variances = self._deviations**2 * self.noise.variance_ratio[:, None]
+        return variances[:, None] * np.eye(self.n_channels)
 
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         d = self.n_channels
         means = np.empty((self.n_states, self.order, d))
         covariances = np.zeros((self.n_states, self.order, d, self.order, d))
-        for i, (own, part) in enumerate(
-            zip(self._split(), design.by_channel, strict=True)
-        ):
-            known = (
-                np.roll(part.columns[[*range(1, 1 + self.order), -1], last], 1)[:-1],
-                0.0,
-            )
-            means[:, :, i], covariances[:, :, i, :, i] = (
-                own.filter_lags(part, last) or known
-            )
+        for i, channel in enumerate(self._split()):
+            part = design.by_channel[i]
+            observed = part.columns[[-1, *range(1, self.order)], last][: self.order]
+            moments = channel.filter_lags(part, last) or (observed, 0.0)
+            means[:, :, i], covariances[:, :, i, :, i] = moments
         size = self.order * d
         return means.reshape(-1, size), covariances.reshape(-1, size, size)
 
-    @classmethod
-    def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
-        n_states, d, _ = weights.shape
-        covariance = as_finite(fitted["covariance_"], "covariance_", (n_states, d, d))
+    def _read_covariance(self, weights: Array, fitted: Mapping) -> tuple[Array, Array]:
+        shape = self.n_states, self.n_channels, self.n_channels
+        covariance = as_finite(fitted["covariance_"], "covariance_", shape)
         variances = covariance.diagonal(axis1=1, axis2=2)[:, :, None]
-        own = Diagonal.from_regression(weights, np.sqrt(variances.clip(0)), order)
+        used = np.take_along_axis(weights, self._used_columns[None], axis=2)
         n_entries = np.count_nonzero(weights) + np.count_nonzero(covariance)
-        if (
-            variances.min() <= 0
-            or n_entries != np.count_nonzero(own.weights) + variances.size
-        ):
+        if variances.min() <= 0 or n_entries != np.count_nonzero(used) + variances.size:
             raise ValueError(
                 "In this model coef_ and covariance_ must be diagonal, with positive "
                 "variances. For other values, use from_parameters."
             )
-        return cls._make(own.weights, order, own.cholesky)
+        return used, np.sqrt(variances)

@@ -1,15 +1,13 @@
-"""Generalised linear models of counts and yes-or-no data on their lags and regressors.
+"""A generalised linear model of each channel on the lags and regressors.
 
-Earlier counts enter the log of the rate as log(1 + count), as in Fokianos and Tjøstheim
-(2011), and earlier yes-or-no values enter the log odds as they are. With no lags or
-regressors, the weights are the means themselves.
+With no lags or regressors, the weights are the means themselves. Otherwise they are on
+the scale of the link function.
 """
 
-from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -18,236 +16,293 @@ from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, find_uncentred
-from skregime._hmm.emissions.one_parameter import OneParameter
-from skregime._hmm.family import Conditions, RowDensity, Statistics, find_seen
+from skregime._hmm.emissions.base import Conditions, RowDensity, Statistics
+from skregime._hmm.emissions.noise.base import Noise
+from skregime._hmm.emissions.noise.exponential_family import (
+    MAX_DISPERSION_STEP,
+    NEGLIGIBLE_VARIANCE,
+    ExponentialFamily,
+)
+from skregime._hmm.emissions.noise.normal import Normal
+from skregime._hmm.emissions.protocols import (
+    Diagnoses,
+    FindsOutliers,
+    HasMStep,
+    Marginalises,
+)
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
-from skregime._kernels.emissions import counts
 from skregime._kernels.emissions.gaussian import weighted_gram
 from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED, update_weights
 
-# Beyond this, a float holds too few digits for the log of a count's probability.
-MAX_COUNT = 1e12
-
-# A start keeps its means this far from their bounds, where the link is infinite.
+# A mean keeps this far from the edges of the support, so that no value is impossible.
+# A start keeps further away, because the link is infinite there.
+_MARGIN = 1e-10
 _START_MARGIN = 1e-3
 
-# The scale of a random push to the weights of a twin state, on the link's scale.
-_LINK_SCALE = 0.3
+# A state with less weight than this, in rows, keeps its means.
+_EMPTY = 1e-8
+
+# The scale of a random push to the intercept of a twin state, on the link's scale.
+_SPLIT_SCALE = 0.3
+
+# The step of the central differences by the logarithm of a dispersion.
+_STEP = 3e-4
 
 
 @dataclass(frozen=True)
-class CountDesign(Design):
-    """A design that knows its distinct values, for each of which work is done once."""
-
-    @cached_property
-    def distinct(self) -> list[tuple[Array, Array]]:
-        """Each channel's values, and each row's place among them or past them."""
-        found = []
-        for targets, seen in zip(self.targets, find_seen(self), strict=True):
-            values = np.unique(targets[seen])
-            found.append(
-                (values, np.where(seen, np.searchsorted(values, targets), len(values)))
-            )
-        return found
-
-
-@dataclass(frozen=True)
-class GeneralisedLinear(OneParameter):
+class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
     """Independent channels, each a regression through a link function."""
 
-    is_discrete = True
-    has_dispersion: ClassVar[bool] = False
+    noise: ExponentialFamily
+
+    name = "glm"
+    priority = 2
+
+    @classmethod
+    def applies(cls, constraints: Constraints, noise: type[Noise]) -> bool:
+        return issubclass(noise, ExponentialFamily)
+
+    @classmethod
+    def check_constraints(
+        cls, constraints: Constraints, noise: type[Noise], columns: Columns
+    ) -> None:
+        check_width(constraints.order, columns)
+        if constraints.roles.shape[1] == 1 and constraints.roles[0, 0] == ABSENT:
+            raise ValueError(
+                f"With no lags or regressors, family={noise.name!r} has only its "
+                "intercept. Set fit_intercept=True."
+            )
+        dispersion_switches = bool(noise.start(1, 1).arrays) and not constraints.pooled
+        mean_switches = (constraints.roles == OWN).any()
+        if constraints.n_states > 1 and not (dispersion_switches or mean_switches):
+            raise ValueError(
+                f"family={noise.name!r} has no variance of its own, so nothing in this "
+                "model differs between states. Add 'intercept' to switching."
+            )
+
+    @classmethod
+    def blank(cls, constraints: Constraints, noise: Noise) -> Self:
+        assert isinstance(noise, ExponentialFamily)
+        n_states, width = constraints.roles.shape
+        weights = np.zeros((n_states, constraints.n_channels, width))
+        return cls(weights, constraints.order, noise)
 
     @property
     def _is_constant(self) -> bool:
         return self.weights.shape[2] == 1
 
     @property
-    @abstractmethod
-    def _sizes(self) -> Array:
-        """What tells the kernels the distribution of each state and channel."""
+    def _has_dispersion(self) -> bool:
+        return bool(vars(self.noise))
 
-    @staticmethod
-    def link(means: Array) -> Array:
-        """Return the linear predictor of a mean."""
-        with np.errstate(divide="ignore", invalid="ignore"):  # checked elsewhere
-            return np.log(means)
+    @property
+    def _link_weights(self) -> Array:
+        return self.noise.link(self.weights) if self._is_constant else self.weights
 
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
-        """Return the mean, within the bounds of a count."""
-        return np.exp(eta.clip(np.log(1e-300), np.log(MAX_COUNT)))
+    def _inside_support(self, means: Array, margin: float = _MARGIN) -> Array:
+        low, high = self.noise.support
+        return means.clip(low + margin, high - margin)
 
-    @classmethod
-    def variance(cls, means: Array) -> Array:
-        """Return the variance without any dispersion."""
-        return means
-
-    @classmethod
-    def transform_lags(cls, values: Array) -> Array:
-        return np.log1p(values)
-
-    @abstractmethod
-    def _log_base_measure(self, values: Array, channel: int) -> Array:
-        """Return the terms of the log probability that the mean does not enter."""
-
-    @classmethod
-    def check_constraints(cls, constraints: Constraints, columns: Columns) -> None:
-        check_width(constraints.order, columns)
-        cls._check_intercept(constraints)
-        has_spread = cls.has_dispersion and not constraints.pooled
-        if constraints.n_states > 1 and not (
-            has_spread or (constraints.roles == OWN).any()
-        ):
-            raise ValueError(
-                f"family={cls.name!r} has no variance of its own, so nothing in this "
-                "model differs between states. Add 'intercept' to switching."
-            )
-
-    @classmethod
-    def find_scaling(cls, series: Series, constraints: Constraints) -> Scaling:
+    def find_scaling(self, series: Series, constraints: Constraints) -> Scaling:
         channels = series.columns.channels
         uncentred = set(find_uncentred(constraints, series.columns)) - set(channels)
         scaling = find_scaling(series, list(uncentred))
-        scaling.centre[channels], scaling.scale[channels] = 0.0, 1.0
+        scaling.centre[channels] = 0.0
+        scaling.scale[channels] = 1.0
         return scaling
 
-    @classmethod
-    def make_design(
-        cls, series: Series, order: int, n_states: int, gaps: Gaps
-    ) -> Design:
-        design = super().make_design(series, order, n_states, gaps)
-        lags = design.columns[1 : 1 + order * design.n_channels]
-        lags[:] = cls.transform_lags(lags)
-        return CountDesign(
-            **{field.name: getattr(design, field.name) for field in fields(design)}
-        )
+    def rescale(self, scaling: Scaling, columns: Columns) -> Self:
+        weights = self.weights.copy()
+        exog = slice(self.lag_columns.stop, None)
+        weights[:, :, exog] /= scaling.scale[columns.exog]
+        weights[:, :, 0] -= weights[:, :, exog] @ scaling.centre[columns.exog]
+        return self.replace(weights=weights)
+
+    def make_design(self, series: Series, gaps: Gaps) -> Design:
+        design = super().make_design(series, gaps)
+        lags = design.columns[self.lag_columns]
+        lags[:] = self.noise.transform_lags(lags)
+        return design
 
     def _predict(self, design: Design, channel: int) -> Array:
         return np.einsum("ka,at->kt", self._link_weights[:, channel], design.regressors)
 
-    @property
-    def _link_weights(self) -> Array:
-        return self.link(self.weights) if self._is_constant else self.weights
-
-    def _log_mass(self, design: Design, channel: int) -> Array:
-        assert isinstance(design, CountDesign)
-        values, places = design.distinct[channel]
-        sizes = self._sizes[:, channel].copy()
+    def _log_channel_density(self, design: Design, channel: int) -> Array:
+        """Return one channel's terms, with the costly ones once per distinct value."""
+        values, indices = design.distinct[channel]
         by_value = np.zeros((self.n_states, len(values) + 1))
-        by_value[:, :-1] = self._log_base_measure(values, channel)
+        by_value[:, :-1] = self.noise.log_base_measure(values, channel)
         if self._is_constant:
             table = self._link_weights[:, channel].repeat(len(values), axis=1)
-            counts.to_log_mass(table, values, sizes)
+            self.noise.fill_log_density(table, values, channel)
             by_value[:, :-1] += table
-            return by_value.take(places, axis=1)
+            return by_value.take(indices, axis=1)
         table = self._predict(design, channel)
-        counts.to_log_mass(table, design.targets[channel], sizes)
-        table *= places < len(values)
-        table += by_value.take(places, axis=1)
+        self.noise.fill_log_density(table, design.targets[channel], channel)
+        table *= design.seen[channel]
+        table += by_value.take(indices, axis=1)
         return table
 
     def log_density(self, design: Design, out: Array) -> None:
-        out[:] = self._log_mass(design, 0)
+        out[:] = self._log_channel_density(design, 0)
         for channel in range(1, self.n_channels):
-            out += self._log_mass(design, channel)
+            out += self._log_channel_density(design, channel)
 
-    def bind_row(self, level: float) -> RowDensity:
-        weights, sizes = self._link_weights.swapaxes(0, 1), self._sizes.T.copy()
-        (d, _, split), lags, most = weights.shape, self.lag_columns, self.support[1]
-        least = (
-            np.log(level) if level else -np.inf
-        )  # a tail holds at least its own mass
+    def find_extreme(self, design: Design, level: float) -> Array:
+        means, variances = self.predict_moments(design.regressors)
+        shapes = np.reshape(self.noise.shapes, (-1, 1, 1))
+        distribution = self.noise.distribution(means, variances, shapes)
+        above = distribution.sf(design.targets - self.noise.is_discrete)
+        tails = np.minimum(distribution.cdf(design.targets), above)
+        is_extreme = (tails < level / (2 * self.n_channels)) & design.seen
+        return np.asarray(is_extreme.any(axis=1).all(axis=0))
+
+    def bind_row(self, outlier_level: float) -> RowDensity:
+        noise = self.noise
+        if not noise.is_discrete:  # the test for outliers below needs probabilities
+            return super().bind_row(outlier_level)
+        weights = self._link_weights.swapaxes(0, 1)
+        split = weights.shape[2]
+        lags = self.lag_columns
+        low, high = noise.support
 
         def score(row: Array, variances: Array | None) -> tuple[Array, None] | None:
             if not all(
-                0 <= own <= most and own.is_integer() for own in row[split:].tolist()
+                low <= x <= high and x.is_integer() for x in row[split:].tolist()
             ):
                 return None
             if self.order:
-                row[lags] = self.transform_lags(row[lags])
-            total = np.zeros((sizes.shape[1], 1))
-            for i in range(d):
-                table, value = (
-                    weights[i] @ row[:split, None],
-                    row[split + i : split + i + 1],
-                )
-                counts.to_log_mass(table, value, sizes[i])
-                total += table + self._log_base_measure(value, i)
-            return (total[:, 0], None) if not level or total.max() > least else None
+                row[lags] = noise.transform_lags(row[lags])
+            total = np.zeros((weights.shape[1], 1))
+            for channel in range(len(weights)):
+                table = weights[channel] @ row[:split, None]
+                value = row[split + channel : split + channel + 1]
+                noise.fill_log_density(table, value, channel)
+                total += table + noise.log_base_measure(value, channel)
+            # A tail has at least the probability of its first value.
+            if outlier_level and total.max() <= np.log(outlier_level):
+                return None
+            return total[:, 0], None
 
         return score
 
-    @classmethod
-    def simplify(cls, training: TrainingSet) -> TrainingSet:
-        design = training.design
-        if design.n_regressors == 1 and not cls.has_dispersion:
+    def simplify(self, training: TrainingSet) -> TrainingSet:
+        if self.is_m_step_exact(training):
             return training
-        columns = np.vstack([design.regressors, cls.transform_lags(design.targets)])
-        plain = Design(columns, design.bounds, design.n_channels, design.order)
-        changes: Any = {"family": "gaussian", "covariance_type": "full", "pooled": True}
-        return TrainingSet(plain, replace(training.constraints, **changes))
-
-    @classmethod
-    def initialise(cls, training: TrainingSet, proba: Array) -> Self:
-        """Return each state's average, with no weight on the lags and regressors."""
-        constraints, design = training.constraints, training.design
-        weights = np.zeros(
-            (constraints.n_states, design.n_channels, design.n_regressors)
+        design = training.design
+        targets = self.noise.transform_lags(design.targets)
+        columns = np.vstack([design.regressors, targets])
+        return TrainingSet(
+            Design(columns, design.bounds, design.n_channels, design.order),
+            replace(
+                training.constraints,
+                family=Normal.name,
+                covariance_type="full",
+                pooled=True,
+            ),
         )
-        blank = cls.from_regression(weights[:, :, :1], np.empty(0), design.order)
-        average = OneParameter.maximise(blank, training, blank.collect(design, proba))
-        if design.n_regressors == 1:
-            return average
-        means = average.weights.clip(_START_MARGIN, cls.support[1] - _START_MARGIN)
-        weights[:, :, :1] = cls.link(means) * (constraints.roles[0, 0] != ABSENT)
-        return average.replace(weights=weights)
+
+    def _average(self, training: TrainingSet, proba: Array) -> Array:
+        """Return each state's weighted mean of each channel, ``(K, d, 1)``."""
+        design = training.design
+        if design.incomplete is None:
+            sizes = np.einsum("kt,t", proba, design.columns[0])[:, None]
+            totals = np.einsum("kt,it->ki", proba, design.targets)
+        else:
+            sizes = np.einsum("kt,it->ki", proba, design.seen)
+            totals = np.einsum("kt,it->ki", proba, design.targets * design.seen)
+        if training.constraints.roles[0, 0] == SHARED:
+            sizes = sizes.sum(axis=0)
+            totals = totals.sum(axis=0)
+        means = np.where(
+            sizes > _EMPTY, totals / sizes.clip(_EMPTY), self.weights[..., 0]
+        )
+        return self._inside_support(means[:, :, None])
+
+    def initialise(self, training: TrainingSet, proba: Array) -> Self:
+        """Return each state's average, with no weight on the lags and regressors."""
+        means = self._average(training, proba)
+        if self._is_constant:
+            return self.replace(weights=means)
+        weights = np.zeros(self.weights.shape)
+        if training.constraints.roles[0, 0] != ABSENT:
+            weights[:, :, :1] = self.noise.link(
+                self._inside_support(means, _START_MARGIN)
+            )
+        return self.replace(weights=weights)
 
     def _differentiate(
         self, design: Design, proba: Array, channel: int
     ) -> tuple[Array, Array]:
         """Return the gradient by a channel's weights, and each row's curvature."""
-        assert isinstance(design, CountDesign)
-        values, places = design.distinct[channel]
-        slopes = self._predict(design, channel)
-        curvature, sizes = np.empty(slopes.shape), self._sizes[:, channel].copy()
-        proba = proba * (places < len(values))
-        counts.to_derivatives(slopes, design.targets[channel], sizes, proba, curvature)
+        slopes, curvature = self.noise.differentiate(
+            self._predict(design, channel),
+            design.targets[channel],
+            channel,
+            proba * design.seen[channel],
+        )
         return np.einsum("kt,at->ka", slopes, design.regressors), curvature
 
-    @classmethod
-    def is_m_step_exact(cls, training: TrainingSet) -> bool:
-        return training.design.n_regressors == 1 and not cls.has_dispersion
+    def _expect_around(self, design: Design, proba: Array) -> Array:
+        """Return the expected log density ``(3, K, d)`` around the log dispersions."""
+        expected = np.empty((3, self.n_states, self.n_channels))
+        for i, step in enumerate((-_STEP, 0.0, _STEP)):
+            moved = self.replace(noise=self.noise.apply(partial(np.add, step)))
+            for channel in range(self.n_channels):
+                table = moved._log_channel_density(design, channel)
+                expected[i, :, channel] = np.einsum("kt,kt->k", table, proba)
+        return expected
+
+    def _update_dispersion(self, training: TrainingSet, proba: Array) -> Noise:
+        """Take a bounded Newton step, by central differences."""
+        expected = self._expect_around(training.design, proba)
+        is_shared = training.constraints.pooled
+        low, middle, high = expected.sum(axis=1) if is_shared else expected
+        slope = (high - low) / (2 * _STEP)
+        curvature = (2 * middle - low - high) / _STEP**2
+        step = slope / np.maximum(
+            curvature, np.abs(slope) / MAX_DISPERSION_STEP + 1e-300
+        )
+        return self.noise.apply(partial(np.add, step))
+
+    def _update_weights(self, training: TrainingSet, proba: Array) -> Array:
+        """Take a step of iteratively reweighted least squares."""
+        design = training.design
+        weights = self._link_weights.copy()
+        width = design.n_regressors
+        unit_scale = np.ones((self.n_states, 1, 1))
+        for i in range(self.n_channels):
+            gradient, curvature = self._differentiate(design, proba, i)
+            hessian = weighted_gram(design.regressors, curvature)
+            fitted = np.einsum("kab,kb->ka", hessian, weights[:, i])
+            system = np.zeros((self.n_states, width + 1, width + 1))
+            system[:, :width, :width] = hessian + training.ridge[:, :width, :width]
+            system[:, :width, width] = gradient + fitted
+            roles = training.unfrozen.roles * training.constraints.used_by(i)
+            shared = np.flatnonzero(roles[0] == SHARED)
+            before = weights[:, [i]].copy()
+            system = training.without_frozen(system, before)
+            weights[:, i] = update_weights(
+                system, hessian[:, 0, 0], roles, shared, before, unit_scale
+            )[:, 0]
+        return self.noise.inverse_link(weights) if self._is_constant else weights
+
+    def is_m_step_exact(self, training: TrainingSet) -> bool:
+        return self._is_constant and not self._has_dispersion
 
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
-        """Take a Newton step, unless the means are simply averages."""
-        design, constraints = training.design, training.constraints
-        if self._is_constant and (
-            constraints.roles[0, 0] == OWN or not self.has_dispersion
-        ):
-            return super().maximise(training, statistics)
-        weights, width = self._link_weights.copy(), design.n_regressors
-        ridge, unit = training.ridge[:, :width, :width], np.ones((self.n_states, 1, 1))
-        for i in range(self.n_channels):
-            gradient, curvature = self._differentiate(design, statistics.proba, i)
-            # The normal equations of reweighted least squares.
-            system = np.zeros((self.n_states, width + 1, width + 1))
-            hessian = weighted_gram(design.regressors, curvature)
-            system[:, :width, :width] = hessian + ridge
-            system[:, :width, width] = gradient + np.einsum(
-                "kab,kb->ka", hessian, weights[:, i]
-            )
-            roles = training.free.roles * constraints.used_by(i)
-            shared, own = np.flatnonzero(roles[0] == SHARED), weights[:, [i]].copy()
-            system = training.without_frozen(system, own)
-            weights[:, i] = update_weights(
-                system, hessian[:, 0, 0], roles, shared, own, unit
-            )[:, 0]
-        return self.replace(
-            weights=self.inverse_link(weights) if self._is_constant else weights
-        ).clip(training)
+        # A mean that states with different dispersions share is not a plain average.
+        is_average = self._is_constant and (
+            training.constraints.roles[0, 0] == OWN or not self._has_dispersion
+        )
+        fit_weights = self._average if is_average else self._update_weights
+        update = self.replace(weights=fit_weights(training, statistics.proba))
+        if self._has_dispersion:
+            noise = self._update_dispersion(training, statistics.proba)
+            update = update.replace(noise=noise)
+        return update.clip(training)
 
     def penalty(self, training: TrainingSet) -> float:
         lags = self.lag_columns
@@ -255,63 +310,87 @@ class GeneralisedLinear(OneParameter):
         return 0.5 * np.einsum("kaa,kia->", training.ridge[:, lags, lags], squares)
 
     def clip(self, training: TrainingSet) -> Self:
-        return super().clip(training) if self._is_constant else self
+        weights = (
+            self._inside_support(self.weights) if self._is_constant else self.weights
+        )
+        return self.replace(weights=weights, noise=self.noise.clip())
+
+    def conform(self, training: TrainingSet) -> Self:
+        return self._share_parameters(training.constraints).clip(training)
 
     def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
+        roles = constraints.find_roles(self.weights)
+        weights = Block(self.weights, roles != ABSENT, roles == SHARED)
         if self._is_constant:
-            return super().pack(constraints, floor)
-        roles = self.find_roles(constraints)
-        return [Block(self.weights, roles != ABSENT, roles == SHARED)]
+            variances = self.noise.variance_function(self.weights)
+            weights = replace(
+                weights,
+                unit=np.sqrt(variances),
+                low=self.noise.support[0] + _MARGIN,
+                high=self.noise.support[1] - _MARGIN,
+                on_boundary=variances < NEGLIGIBLE_VARIANCE,
+            )
+        return [weights, *self.noise.pack(constraints.pooled)]
 
     def gradient(self, training: TrainingSet, statistics: Statistics) -> list[Array]:
-        design, width = training.design, self.weights.shape[2]
-        by_channel = [
-            self._differentiate(design, statistics.proba, i)[0]
-            for i in range(self.n_channels)
-        ]
-        gradient = (
-            np.stack(by_channel, axis=1)
-            - self.weights @ training.ridge[:, :width, :width]
-        )
-        # The slope of a canonical link's inverse is the variance function.
-        return [
-            gradient / self.variance(self.weights) if self._is_constant else gradient
-        ]
-
-    def rescale(self, scaling: Scaling, columns: Columns) -> Self:
-        weights, exog = self.weights.copy(), slice(self.lag_columns.stop, None)
-        weights[:, :, exog] /= scaling.scale[columns.exog]
-        weights[:, :, 0] -= weights[:, :, exog] @ scaling.centre[columns.exog]
-        return self.replace(weights=weights)
-
-    def predict_moments(self, regressors: Array) -> tuple[Array, Array]:
-        means = self.inverse_link(
-            np.einsum("kia,at->kit", self._link_weights, regressors)
-        )
-        return means, self.variance(means)
-
-    def as_regression(self) -> tuple[Array, Array]:
-        """Return the weights, and the deviations where lags and regressors are zero."""
-        variances = self.predict_moments(np.eye(self.weights.shape[2], 1))[1]
-        return self.weights, np.sqrt(variances) * np.eye(self.n_channels)
+        width = self.weights.shape[2]
+        by_weights = -self.weights @ training.ridge[:, :width, :width]
+        for i in range(self.n_channels):
+            by_weights[:, i] += self._differentiate(
+                training.design, statistics.proba, i
+            )[0]
+        if self._is_constant:
+            by_weights /= self.noise.variance_function(self.weights)
+        if not self._has_dispersion:
+            return [by_weights]
+        low, _, high = self._expect_around(training.design, statistics.proba)
+        return [by_weights, (high - low) / (2 * _STEP)]
 
     def pull_apart(self, state: int, rng: np.random.Generator) -> Self:
         if self._is_constant:
             return super().pull_apart(state, rng)
         weights = self.weights.copy()
-        weights[[state, -1], :, 0] += _LINK_SCALE * rng.standard_normal(
-            (2, self.n_channels)
-        )
+        push = _SPLIT_SCALE * rng.standard_normal((2, self.n_channels))
+        weights[[state, -1], :, 0] += push
         return self.replace(weights=weights)
 
-    def draw(self, states: Array, given: Conditions, rng: np.random.Generator) -> Array:
-        if self._is_constant and not self.has_dispersion:
-            return super().draw(states, given, rng)
-        model = self._link_weights, self._sizes
-        return counts.draw_counts(states, *model, (*given,), MAX_COUNT, rng)
+    def predict_moments(self, regressors: Array) -> tuple[Array, Array]:
+        predictors = np.einsum("kia,at->kit", self._link_weights, regressors)
+        means = self.noise.inverse_link(predictors)
+        return means, self.noise.variance(means)
 
-    @classmethod
-    def from_attributes(cls, weights: Array, order: int, fitted: Mapping) -> Self:
-        if weights.shape[2] == 1:
-            return super().from_attributes(weights, order, fitted)
-        return cls.from_regression(weights, np.empty(0), order)
+    def draw(self, states: Array, given: Conditions, rng: np.random.Generator) -> Array:
+        if not self._is_constant or self._has_dispersion:
+            return self.noise.draw(states, self._link_weights, (*given,), rng)
+        means = self.weights[states, :, 0]
+        variances = self.noise.variance_function(means)
+        distribution = self.noise.distribution(means, variances, np.zeros(1))
+        return distribution.rvs(size=means.shape, random_state=rng) * 1.0
+
+    @property
+    def collapse_advice(self) -> str:
+        return self.noise.collapse_advice
+
+    def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
+        return (
+            self.noise.find_degenerate(self.weights) & (sizes > 0) & self._is_constant
+        )
+
+    def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
+        design = self.make_design(series, gaps)
+        means = self.predict_moments(design.regressors)[0]
+        means = np.take_along_axis(means, path[None, None], axis=0)[0]
+        names = series.columns.channel_names
+        return self.noise.find_misfit(design.targets, means, design.seen, names)
+
+    def from_attributes(self, weights: Array, fitted: Mapping) -> Self:
+        emissions = super().from_attributes(weights, fitted)
+        if not self._is_constant:
+            return emissions
+        low, high = self.noise.support
+        if not ((weights >= low) & (weights <= high)).all():
+            raise ValueError(
+                f"With family={self.noise.name!r}, intercept_ must lie between "
+                f"{low:g} and {high:g}."
+            )
+        return emissions.replace(weights=self._inside_support(weights))

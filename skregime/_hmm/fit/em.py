@@ -9,9 +9,9 @@ import numpy as np
 
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
+from skregime._hmm.emissions.protocols import HasMStep
 from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
 from skregime._kernels.extrapolation import (
     FIRST_MAX_LENGTH,
@@ -41,17 +41,20 @@ def _extrapolate(
     """Return a model further along the curve through three, and the step's length."""
     parts: list[Array] = []
     for model in models:
-        arrays, chain = model.emissions.arrays, model.transitions
+        arrays = model.emissions.arrays
+        chain = model.chain
         parts += [*arrays.values(), chain.matrix, chain.initial]
     points = np.concatenate(parts, axis=None).reshape(3, -1)
     split = points.shape[1] - chain.matrix.size - chain.initial.size
-    length, start = extrapolate(points, split, max_length), 0
+    length = extrapolate(points, split, max_length)
+    start = 0
     for name, array in arrays.items():
         arrays[name] = points[0, start : start + array.size].reshape(array.shape)
         start += array.size
     proba = points[0, split:].reshape(-1, len(chain.initial))
-    transitions = Transitions.from_counts(objective.constraints, proba[:-1], proba[-1])
-    return HMM(transitions, model.emissions.replace(**arrays).clip(objective)), length
+    chain = chain.from_counts(objective.constraints, proba[:-1], proba[-1])
+    assert isinstance(model.emissions, HasMStep)
+    return HMM(chain, model.emissions.with_arrays(arrays).clip(objective)), length
 
 
 def _iterate(objective: Objective, model: HMM) -> Iterator[_Step]:
@@ -79,18 +82,18 @@ def _run_compiled(
     objective: Objective, model: HMM, max_iter: int, tol: float
 ) -> Run | None:
     """Do the same iterations without Python, if the model is simple enough."""
-    if (problem := objective.as_regressions) is None:
+    if (problem := objective.compiled_problem) is None:
         return None
-    chain, n_rows = model.transitions, objective.design.n_observed
-    start = *model.emissions.as_regression(), chain.matrix, chain.initial
-    if (found := em.run(problem, start, max_iter, tol * n_rows, checkpoint)) is None:
+    n_rows = objective.design.n_observed
+    start = *model.emissions.as_regression(), model.chain.matrix, model.chain.initial
+    if (end := em.run(problem, start, max_iter, tol * n_rows, checkpoint)) is None:
         return None
-    emissions = model.emissions.from_regression(
-        found.weights, found.cholesky, model.order
+    model = HMM(
+        model.chain.replace(matrix=end.chain[:-1], initial=end.chain[-1]),
+        model.emissions.from_regression(end.weights, end.cholesky),
     )
-    model = HMM(Transitions(found.chain[:-1], found.chain[-1]), emissions)
-    collapsed = objective.find_collapsed(model, found.sizes)
-    return Run(model, found.value, found.n_iter, found.gain / n_rows, collapsed)
+    collapsed = objective.find_collapsed(model, end.sizes)
+    return Run(model, end.value, end.n_iter, end.gain / n_rows, collapsed)
 
 
 def run_em(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:

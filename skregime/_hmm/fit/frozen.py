@@ -6,16 +6,14 @@ import numpy as np
 
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.base import Emissions
 from skregime._hmm.model import HMM
+from skregime._kernels.emissions.regression import ABSENT
 
-# The fitted attributes of each block, and the arguments that could contradict them.
-ATTRIBUTES = {
-    "intercept": ("intercept_",),
-    "coef": ("coef_",),
-    "exog": ("exog_coef_",),
-    "variance": ("covariance_", "df_", "dispersion_", "volatility_coef_"),
-    "transitions": ("transition_matrix_", "weights_", "transition_coef_"),
-}
+# The emissions' other attributes describe the noise, and count as "variance".
+_PARTS_OF_WEIGHTS = {"intercept_": "intercept", "coef_": "coef", "exog_coef_": "exog"}
+
+# The arguments that could contradict the frozen values of each part.
 _ARGUMENTS = {
     "intercept": "switching and fit_intercept",
     "coef": "switching, order and coef_structure",
@@ -28,46 +26,69 @@ _ARGUMENTS = {
 _ROUNDING = 1e-7
 
 
-def agree(given: Array, other: Array) -> bool:
+def agree(before: Array, after: Array) -> bool:
     """Tell whether two arrays of parameters are equal but for rounding."""
-    if np.shape(given) != other.shape:
+    if np.shape(before) != after.shape:
         return False
-    tolerance = _ROUNDING * np.abs(given).max(initial=1e-3)
-    return bool((np.abs(given - other) <= tolerance).all())
+    tolerance = _ROUNDING * np.abs(before).max(initial=1e-3)
+    return bool((np.abs(before - after) <= tolerance).all())
 
 
-def _describe(model: HMM, constraints: Constraints) -> dict[str, Array]:
-    attributes = model.emissions.to_attributes()
-    if model.emissions.is_discrete:  # whose covariance follows from the mean
-        del attributes["covariance_"]
-    matrix = model.transitions.at(np.zeros((1, constraints.n_features)))[0]
-    return attributes | {"transition_matrix_": matrix}
+def list_frozen_attributes(model: HMM, constraints: Constraints) -> dict[str, str]:
+    """Return the name of each fitted attribute that is frozen, with its part."""
+    if not constraints.frozen:
+        return {}
+    parts = (
+        dict.fromkeys(model.emissions.to_attributes(), "variance") | _PARTS_OF_WEIGHTS
+    )
+    parts |= dict.fromkeys(model.chain.to_attributes(constraints), "transitions")
+    if model.emissions.noise.is_discrete:  # its covariance follows from its mean
+        del parts["covariance_"]
+    return {
+        name: part
+        for part in constraints.frozen
+        for name in parts
+        if parts[name] == part and not name.startswith("_")
+    }
 
 
 def check_frozen(start: HMM, conformed: HMM, constraints: Constraints) -> None:
     """Refuse frozen values that had to change to obey the constraints."""
-    if not constraints.frozen:
-        return
-    given, found = _describe(start, constraints), _describe(conformed, constraints)
-    for block in constraints.frozen:
-        for name in given.keys() & ATTRIBUTES[block]:
-            if not agree(given[name], found[name]):
-                raise ValueError(
-                    f"frozen holds {block!r}, but the present {name} is not among the "
-                    f"models that the arguments allow. Check {_ARGUMENTS[block]}, or "
-                    f"leave {block!r} out of frozen."
-                )
+
+    def describe(model: HMM) -> dict[str, Array]:
+        matrix = model.chain.matrices(np.zeros((1, constraints.n_features)))[0]
+        return model.emissions.to_attributes() | {"transition_matrix_": matrix}
+
+    for name, part in list_frozen_attributes(start, constraints).items():
+        before = describe(start)
+        if name in before and not agree(before[name], describe(conformed)[name]):
+            raise ValueError(
+                f"frozen holds {part!r}, but the present {name} is not among the "
+                f"models that the arguments allow. Check {_ARGUMENTS[part]}, or "
+                f"leave {part!r} out of frozen."
+            )
+
+
+def find_frozen_weights(emissions: Emissions, constraints: Constraints) -> Array:
+    """Mark the weights that are frozen."""
+    roles = constraints.roles * constraints.frozen_regressors
+    return replace(constraints, roles=roles).find_roles(emissions.weights) != ABSENT
+
+
+def keep_frozen(
+    emissions: Emissions, start: Emissions, constraints: Constraints
+) -> Emissions:
+    """Return the emissions with the frozen parameters of `start`."""
+    is_frozen = find_frozen_weights(emissions, constraints)
+    weights = np.where(is_frozen, start.weights, emissions.weights)
+    source = start if "variance" in constraints.frozen else emissions
+    return source.replace(weights=weights)
 
 
 def restore_frozen(model: HMM, start: HMM, constraints: Constraints) -> HMM:
     """Undo what changes of units did to the frozen parameters."""
-    emissions = model.emissions.with_frozen(start.emissions, constraints)
-    transitions, given = model.transitions, start.transitions
+    chain = model.chain
     if "transitions" in constraints.frozen:
-        transitions = replace(transitions, matrix=given.matrix)
-        if constraints.start == "mixture":
-            transitions = replace(transitions, initial=given.initial)
-        if given.logit is not None:
-            means = given.logit.means
-            transitions = transitions.with_slopes(constraints, given.slopes, means)
-    return replace(model, transitions=transitions, emissions=emissions)
+        chain = chain.with_frozen(start.chain)
+    emissions = keep_frozen(model.emissions, start.emissions, constraints)
+    return HMM(chain, emissions, model.gaps)

@@ -6,24 +6,43 @@ import numpy as np
 from scipy.special import gammaln
 
 from skregime._core.design import Design
+from skregime._core.input.series import Series
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
+from skregime._hmm.chain.durations import Durations, Trellis
 from skregime._hmm.fit.objective import Objective, Run
-from skregime._hmm.model import HMM, decode_table
-from skregime._kernels.chain.logarithmic import count_moves
+from skregime._hmm.model import HMM
+from skregime._kernels.chain.logarithmic import count_moves, greedy
 
 _JEFFREYS_COUNT = 0.5
 
 
+def _decode(trellis: Trellis, decoder: str) -> Array:
+    """Return the most probable path, or each row's best state given the one before."""
+    if decoder == "viterbi":
+        return Durations().decode(trellis)
+    with np.errstate(divide="ignore"):
+        logarithms = np.log(trellis.first), np.log(trellis.matrices)
+    return greedy(trellis.log_density(), trellis.bounds, *logarithms)
+
+
+def decode_classes(model: HMM, series: Series, design: Design, decoder: str) -> Array:
+    """Label a series as the passes of `run_hard_em` do."""
+    return _decode(model.unroll(design), decoder)
+
+
 def _decode_backwards(model: HMM, design: Design, sizes: Array, decoder: str) -> Array:
     """Label from the last row to the first, by the time-reversed chain."""
-    flow = (sizes[:, None] + 1) * model.transitions.matrix
+    flow = (sizes[:, None] + 1) * model.chain.matrix
     flow += np.diag(~flow.any(axis=0))  # a state that nothing leads to
     matrix = np.ascontiguousarray((flow / flow.sum(axis=0)).T)
-    table = model.log_density(design)[:, ::-1].copy()
-    bounds = design.n_rows - design.bounds[::-1]
-    chain = model.transitions.initial[None], matrix[None]
-    return decode_table(table, bounds, *chain, decoder)[::-1].copy()
+    trellis = Trellis(
+        model.log_density(design)[:, ::-1].copy,
+        design.n_rows - design.bounds[::-1],
+        model.chain.initial[None],
+        matrix[None],
+    )
+    return _decode(trellis, decoder)[::-1].copy()
 
 
 def _joint_log_proba(objective: Objective, model: HMM, labels: Array) -> float:
@@ -32,7 +51,8 @@ def _joint_log_proba(objective: Objective, model: HMM, labels: Array) -> float:
     The transitions are integrated out under Jeffreys' prior. At their estimates, two
     classes that strictly alternate would cost nothing, and win with a spare mean.
     """
-    design, allowed = objective.design, objective.constraints.allowed
+    design = objective.design
+    allowed = objective.constraints.allowed
     emissions = np.take_along_axis(model.log_density(design), labels[None], axis=0)
     prior = _JEFFREYS_COUNT * allowed + objective.constraints.pseudo_moves
     posterior = prior + count_moves(labels, design.bounds, model.n_states)
@@ -55,7 +75,8 @@ def run_hard_em(
     That is a fixed point, or a cycle that greedy or backward passes have entered.
     `tol` has no part in it, and is there to match `run_em`.
     """
-    design, n_states = objective.design, model.n_states
+    design = objective.design
+    n_states = model.n_states
     seen: list[bytes] = []
     sizes: Array = np.zeros(n_states)
     for n_iter in range(1, max_iter + 1):
@@ -63,14 +84,14 @@ def run_hard_em(
         if backcast and n_iter % 2 == 0:
             labels = _decode_backwards(model, design, sizes, decoder)
         else:
-            labels = model.decode(design, decoder)
+            labels = _decode(model.unroll(design), decoder)
         model = objective.from_labels(labels, smoothing=0.0)
         sizes = np.bincount(labels, design.columns[0], n_states)
         digest = hashlib.sha1(labels.data, usedforsecurity=False).digest()
         if settled := digest in seen:
             break
         seen.append(digest)
-    value = _joint_log_proba(objective, model, model.decode(design, decoder))
+    value = _joint_log_proba(objective, model, _decode(model.unroll(design), decoder))
     gain = -np.inf if settled else np.inf
     collapsed = objective.find_collapsed(model, sizes)
     return Run(model, value, n_iter, gain, collapsed, is_empty=not sizes.all())

@@ -20,12 +20,14 @@ _CORRECTIONS = 30
 # A mean log-likelihood cannot show a smaller gain than this through its rounding.
 _RESOLUTION = 1e-12
 
-_CONVERGED, _OUT_OF_ITERATIONS = 0, 1  # SciPy's status; any other is a failed search
+# SciPy's codes for the status. Any other means that a line search failed.
+_CONVERGED, _OUT_OF_ITERATIONS = range(2)
 
 
 def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
     """Improve a model until a step gains well under `tol` per row."""
-    coordinates, n_rows = Parametrization(objective, model), objective.design.n_observed
+    coordinates = Parametrization(objective, model)
+    n_rows = objective.design.n_observed
 
     @lru_cache(maxsize=1)  # the result is nearly always the last point
     def evaluate_at(point: bytes) -> tuple[HMM, Evaluation]:
@@ -33,37 +35,34 @@ def run_lbfgs(objective: Objective, model: HMM, max_iter: int, tol: float) -> Ru
         return model, evaluate(objective, model)
 
     def loss(point: Array) -> tuple[float, Array]:
-        found = evaluate_at(point.tobytes())[1]
-        return -found.value / n_rows, -coordinates.gradient(found.gradient) / n_rows
+        reached = evaluate_at(point.tobytes())[1]
+        return -reached.value / n_rows, -coordinates.gradient(reached.gradient) / n_rows
 
     if not coordinates.size:  # all is frozen
-        value, is_sound = (
-            evaluate(objective, model).value,
-            np.zeros(model.n_states, bool),
-        )
-        return Run(model, value, 1, -np.inf, is_sound)
+        value = evaluate(objective, model).value
+        return Run(model, value, 1, -np.inf, np.zeros(model.n_states, bool))
     options = {"maxiter": max_iter, "maxfun": np.inf, "maxcor": _CORRECTIONS}
     options |= {"ftol": _STEP_TOLERANCE * tol, "gtol": 0.0}
-    start, bounds = np.zeros(coordinates.size), coordinates.bounds()
+    bounds = coordinates.bounds()
     result = minimize(
         loss,
-        start,
+        np.zeros(coordinates.size),
         jac=True,
         method="L-BFGS-B",
         bounds=Bounds(*bounds),
         options=options,
     )
-    model, found = evaluate_at(result.x.tobytes())
+    model, reached = evaluate_at(result.x.tobytes())
     converged = result.status == _CONVERGED
     stalled = result.status not in (_CONVERGED, _OUT_OF_ITERATIONS)
     if stalled:
         # A line search also fails at the maximum, where there is nothing left to gain.
-        ascent = coordinates.gradient(found.gradient) / n_rows
+        ascent = coordinates.gradient(reached.gradient) / n_rows
         step = np.clip(result.x + ascent, *bounds) - result.x
         converged = bool(step @ step / 2 < max(tol, _RESOLUTION))
     gain = (tol / 2 or -np.inf) if converged else np.inf
-    collapsed = objective.find_collapsed(model, found.sizes)
+    collapsed = objective.find_collapsed(model, reached.counts.sizes)
     n_iter = max(result.nit, 1)
     return Run(
-        model, found.value, n_iter, gain, collapsed, stalled=stalled and not converged
+        model, reached.value, n_iter, gain, collapsed, stalled=stalled and not converged
     )

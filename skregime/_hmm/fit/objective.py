@@ -1,4 +1,4 @@
-"""The penalised likelihood to maximise, and its M-step."""
+"""The penalised likelihood to maximise, with its E-step and its M-step."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,24 +10,23 @@ from skregime._core.design import check_enough_rows
 from skregime._core.input.series import Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
+from skregime._hmm.chain import make_chain
+from skregime._hmm.chain.base import Chain, Counts
+from skregime._hmm.chain.durations import Durations, Posterior
 from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions import choose_family, find_family
-from skregime._hmm.family import Emissions, Statistics
-from skregime._hmm.known_states import (
-    check_opening,
-    check_possible,
-    list_known,
-    loosest_chain,
-)
+from skregime._hmm.emissions import check_emissions, make_emissions
+from skregime._hmm.emissions.base import Emissions, Statistics
+from skregime._hmm.emissions.protocols import Diagnoses, HasMStep, Marginalises
+from skregime._hmm.emissions.regression import Regression
+from skregime._hmm.fit.frozen import keep_frozen
+from skregime._hmm.known_states import check_opening, check_possible, list_known
 from skregime._hmm.missing import find_prior, make_gaps
-from skregime._hmm.model import HMM, Posterior, exclude_states
+from skregime._hmm.model import HMM, exclude_states
 from skregime._hmm.training import TrainingSet
-from skregime._hmm.transitions import Transitions
 from skregime._kernels import em
 from skregime._kernels.chain.logarithmic import count_moves
-from skregime._kernels.emissions.regression import ABSENT, OWN
 
-# A constant run this long is a regime, such as a stuck sensor, and no collapse.
+# A constant run this long is a regime, such as a stuck sensor, and not a collapse.
 _LASTING = 10
 
 # A state with no rows still needs parameters, so it gets this much of an average row.
@@ -36,9 +35,15 @@ _TRACE_OF_A_ROW = 1e-6
 # If at most this share of the evidence is incomplete, a search can do without it.
 FEW_INCOMPLETE = 0.05
 
-# Where the M-step only heads uphill, labels get this many: a few for a start, and else
-# until one gains less than this per row.
-_ROUGH_STEPS, _EXACT_STEPS, _EXACT_GAIN = 2, 50, 1e-10
+# An M-step that loses more than rounding can explain is halved, at most this often.
+_ROUNDING = 1e-14
+_MAX_HALVINGS = 20
+
+# If the M-step is not exact, it is repeated to fit given labels: twice for a start, and
+# otherwise until a step gains less than this for each row.
+_ROUGH_STEPS = 2
+_EXACT_STEPS = 50
+_EXACT_GAIN = 1e-10
 
 
 class Run(NamedTuple):
@@ -48,7 +53,7 @@ class Run(NamedTuple):
     value: float  # of the objective
     n_iter: int
     gain: float  # per row, over the last round; under the tolerance if it converged
-    collapsed: Array  # which states have
+    collapsed: Array  # which states have collapsed
     is_empty: bool = False  # whether hard labels leave a state without rows
     stalled: bool = False  # whether it stopped early without converging
 
@@ -58,47 +63,66 @@ class Run(NamedTuple):
         return any(self.collapsed.tolist())
 
 
+def _count_needed_rows(emissions: Emissions, constraints: Constraints) -> int:
+    """Return the fewest complete rows to which one state can be fitted."""
+    needed = int(constraints.n_regressors.max())
+    if not emissions.noise.is_discrete:
+        is_full = constraints.covariance_type == "full"
+        needed = max(needed, constraints.n_channels if is_full else 1)
+    return needed + 1
+
+
 @dataclass(frozen=True)
 class Objective(TrainingSet):
     """The penalised log-likelihood of a training set, as a function of the model."""
 
-    @cached_property
-    def family(self) -> type[Emissions]:
-        """The class of the emissions."""
-        family = choose_family(self.constraints)
-        # A simplified objective inherits a design that keeps the channels together.
-        is_unsuited = family.is_diagonal and not self.design.by_channel
-        return find_family(family.name) if is_unsuited else family
+    structure: type[Emissions] | None = None  # by default, the constraints choose it
 
-    @property
+    @cached_property
+    def chain(self) -> Chain:
+        """A chain of the kind to fit, whose parameters say nothing."""
+        return make_chain(self.constraints)
+
+    @cached_property
+    def emissions(self) -> Emissions:
+        """Emissions of the kind to fit, whose parameters say nothing."""
+        return make_emissions(self.constraints, self.structure)
+
+    @cached_property
     def has_m_step(self) -> bool:
-        """Whether EM can maximise it."""
-        return self.family.has_m_step and not self.constraints.n_features
+        """Whether EM can maximise the objective."""
+        is_simple = self.with_simple_chain is self
+        return is_simple and isinstance(self.emissions, HasMStep)
 
     @cached_property
-    def as_regressions(self) -> em.Problem | None:
+    def compiled_problem(self) -> em.Problem | None:
         """The objective for the compiled loop, if each state is plain least squares."""
-        design, constraints = self.design, self.constraints
-        is_simple = (
-            self.family.is_least_squares(self)
+        design = self.design
+        constraints = self.constraints
+        update = self.chain.name_compiled_update(constraints)
+        if not (
+            update
+            and type(self.chain.durations) is Durations
+            and type(self.emissions) is Regression
+            and self.emissions.noise.is_normal
+            and design.incomplete is None
             and design.excluded is None
-            and constraints.min_duration is None
-            and not (constraints.frozen or constraints.n_features or len(self.shared))
-        )
-        if not is_simple:
+            and not (constraints.frozen or constraints.has_own_lags or len(self.shared))
+        ):
             return None
         allowed = np.ones((constraints.n_states + 1, constraints.n_states), bool)
         allowed[:-1] = constraints.allowed
+        ridge = np.zeros((constraints.n_states, len(design.columns)))
+        if constraints.alpha:
+            ridge[:] = self.ridge.diagonal(axis1=1, axis2=2)
         return em.Problem(
             *em.lay_out(design.columns, design.bounds, constraints.allowed),
             np.array(constraints.roles, np.int8, order="C"),
             self.floor,
-            self.ridge.diagonal(axis1=1, axis2=2).copy()
-            if constraints.alpha
-            else np.zeros((constraints.n_states, len(design.columns))),
+            ridge,
             allowed,
             float(constraints.stickiness),
-            em.STARTS.index(constraints.start),
+            em.STARTS.index(update),
             bool(constraints.pooled),
             constraints.covariance_type == "diag",
         )
@@ -107,6 +131,8 @@ class Objective(TrainingSet):
     def known(self) -> Array:
         """The state of each row, or -1, if the design has some that are known."""
         return list_known(self.design, self.constraints.n_states)
+
+    # Easier objectives, for the starts and for screening them
 
     @cached_property
     def complete(self) -> "Objective":
@@ -121,84 +147,105 @@ class Objective(TrainingSet):
         """`complete` if that has nearly the same maxima, and else this objective."""
         return self if self.design.incomplete_share > FEW_INCOMPLETE else self.complete
 
-    @cached_property
-    def without_features(self) -> "Objective":
-        """The objective with constant transitions."""
-        if not self.constraints.n_features:
+    @property
+    def with_simple_chain(self) -> "Objective":
+        """The objective with a kind of chain that has an M-step."""
+        constraints = self.chain.simplify(self.constraints)
+        if constraints is self.constraints:
             return self
-        design = replace(self.design, features=np.empty((0, 0)))
-        return Objective(design, replace(self.constraints, n_features=0))
+        return Objective(self.design, constraints, structure=self.structure)
 
     @cached_property
     def simplified(self) -> "Objective":
-        """A kindred objective that plain EM can maximise, for the starts to work on."""
-        plain = self.complete.without_features
-        simple = self.family.simplify(plain)
+        """A related objective that plain EM can maximise, for the starts to work on."""
+        plain = self.complete.with_simple_chain
+        simple = self.emissions.simplify(plain)
         if simple is plain:
             return plain
-        return Objective(simple.design.without_known_states(), simple.constraints)
+        design = simple.design.without_known_states()
+        return Objective(design, simple.constraints, structure=Regression)
 
     def with_free_states(self, n_states: int) -> "Objective":
-        """Return the objective of `n_states` free states on the same regressors."""
-        present = np.where((self.constraints.roles != ABSENT).any(axis=0), OWN, ABSENT)
-        constraints = replace(
-            self.constraints,
-            roles=present.astype(np.int8)[None].repeat(n_states, axis=0),
-            allowed=np.ones((n_states, n_states), dtype=bool),
-            start="fixed",
-            initial=np.full(n_states, 1 / n_states),
-            min_duration=None,
+        """Return the objective of states that share no weight, on these regressors."""
+        return Objective(
+            self.design.without_known_states(),
+            self.constraints.with_free_states(n_states),
+            structure=type(self.emissions),
         )
-        return Objective(self.design.without_known_states(), constraints)
 
     @cached_property
     def one_state(self) -> HMM:
         """The fit of a single state."""
-        return self.with_free_states(1).from_labels(
-            np.zeros(self.design.n_rows, np.intp)
-        )
+        labels = np.zeros(self.design.n_rows, np.intp)
+        return self.with_free_states(1).from_labels(labels)
 
     def subsample(self, max_rows: int, n_stretches: int) -> "Objective":
         """Return the objective on evenly spread stretches, if the series is long."""
-        if self.constraints.n_features or not self.family.can_skip_rows:
-            return self
-        # Spliced stretches could join known states by a forbidden move.
-        if self.design.n_observed <= max_rows or self.design.excluded is not None:
+        # In the models with no M-step a row depends on more than its own columns, and
+        # spliced stretches could join known states by a forbidden move.
+        can_splice = self.has_m_step and self.design.excluded is None
+        if self.design.n_observed <= max_rows or not can_splice:
             return self
         return replace(
             self, design=self.complete.design.stretches(max_rows, n_stretches)
         )
 
+    # The steps of EM
+
     def e_step(self, model: HMM, table: Array) -> tuple[float, Posterior, Statistics]:
-        """Return the value at a model, and what its posterior expects.
+        """Return the value at a model, its posterior, and the emissions' statistics.
 
         `table` has a row for each hidden state, and is overwritten.
         """
-        posterior, constraints = model.smooth(self.design, table), self.constraints
+        constraints = self.constraints
+        posterior = model.smooth(self.design, table)
         value = posterior.log_likelihood
         if constraints.alpha:
             value -= model.emissions.penalty(self)
         if constraints.stickiness:
-            stay = model.transitions.matrix.diagonal()[constraints.allowed.diagonal()]
+            stay = model.chain.matrix.diagonal()[constraints.allowed.diagonal()]
             value += constraints.stickiness * np.log(stay).sum()
         return value, posterior, model.emissions.collect(self.design, table)
 
     def m_step(self, model: HMM, posterior: Posterior, statistics: Statistics) -> HMM:
         """Return a better model."""
-        counts = posterior.moves, posterior.first, statistics.sizes
-        transitions = model.transitions.maximise(self.constraints, *counts)
-        return HMM(transitions, model.emissions.ascend(self, statistics))
+        counts = Counts(posterior.moves, posterior.first[None], statistics.sizes)
+        chain = model.chain.maximise(self.constraints, counts)
+        return HMM(chain, self._ascend(model.emissions, statistics))
+
+    def _expect(self, emissions: Emissions, proba: Array) -> float:
+        """Return the expected log density, less the penalty."""
+        table = np.empty(proba.shape)
+        emissions.log_density(self.design, table)
+        penalty = emissions.penalty(self) if self.constraints.alpha else 0.0
+        return float(np.einsum("kt,kt", table, proba)) - penalty
+
+    def _ascend(self, emissions: Emissions, statistics: Statistics) -> Emissions:
+        """Return the M-step, shortened until it gains, as in generalised EM."""
+        assert isinstance(emissions, HasMStep)
+        update: Emissions = emissions.maximise(self, statistics)
+        if self.constraints.frozen:
+            update = keep_frozen(update, emissions, self.constraints)
+        if emissions.is_m_step_exact(self):
+            return update
+        to_beat = self._expect(emissions, statistics.proba)
+        to_beat -= _ROUNDING * abs(to_beat)
+        for _ in range(_MAX_HALVINGS):
+            if self._expect(update, statistics.proba) >= to_beat:
+                return update
+            before = emissions.arrays
+            halfway = {
+                name: (a + before[name]) / 2 for name, a in update.arrays.items()
+            }
+            update = emissions.with_arrays(halfway)
+        return emissions
+
+    # Models that obey the constraints
 
     def conform(self, model: HMM) -> HMM:
         """Return the nearest model that obeys the constraints."""
-        constraints, old = self.constraints, model.transitions
-        matrix = old.at(np.zeros((1, constraints.n_features)))[0]
-        slopes = old.slopes
-        if not slopes.size:
-            slopes = np.zeros((*matrix.shape, constraints.n_features))
-        transitions = Transitions.from_counts(constraints, matrix, old.initial)
-        transitions = transitions.with_slopes(constraints, slopes)
-        return HMM(transitions, model.emissions.conform(self))
+        chain = self.chain.conform(self.constraints, model.chain)
+        return HMM(chain, model.emissions.conform(self))
 
     def from_labels(self, labels: Array, smoothing: float = 1.0) -> HMM:
         """Return the model that labelled rows imply; negative labels are left out.
@@ -206,82 +253,87 @@ class Objective(TrainingSet):
         Each state also gets `smoothing` average rows and as many of each move, so
         that a poor labelling still gives a proper model.
         """
-        design, n_states = self.design, self.constraints.n_states
-        places = np.maximum(labels + 1, 0)  # those that are left out come first
+        design = self.design
+        n_states = self.constraints.n_states
+        bins = np.maximum(labels + 1, 0)  # the first is for the rows that are left out
         moves = count_moves(labels, design.bounds, n_states) + smoothing
         first = (
-            np.bincount(places[design.bounds[:-1]], None, n_states + 1)[1:] + smoothing
+            np.bincount(bins[design.bounds[:-1]], None, n_states + 1)[1:] + smoothing
         )
-        sizes = np.bincount(places, design.columns[0], n_states + 1)[1:]
+        sizes = np.bincount(bins, design.columns[0], n_states + 1)[1:]
         extra = np.where(sizes > 0, smoothing, _TRACE_OF_A_ROW)
         shares = np.eye(n_states, n_states + 1, 1) + extra[:, None] / design.n_observed
-        proba = shares.take(places, axis=1)
-        transitions = Transitions.from_counts(self.constraints, moves, first)
+        proba = shares.take(bins, axis=1)
+
+        chain = self.chain.from_counts(self.constraints, moves, first)
+        counts = Counts(moves[None], first[None], sizes + extra)
         for _ in range(self.n_alternations):
-            transitions = transitions.maximise(
-                self.constraints, moves, first, sizes + extra
-            )
-        emissions = self.family.initialise(self.complete, proba)
-        if not emissions.is_m_step_exact(self):
-            emissions = self._climb(
-                emissions, proba, _ROUGH_STEPS if smoothing else _EXACT_STEPS
-            )
-        return HMM(transitions, emissions)
+            chain = chain.maximise(self.constraints, counts)
+        emissions = self.emissions.initialise(self.complete, proba)
+        if isinstance(emissions, HasMStep) and not emissions.is_m_step_exact(self):
+            n_steps = _ROUGH_STEPS if smoothing else _EXACT_STEPS
+            emissions = self._climb(emissions, proba, n_steps)
+        return HMM(chain, emissions)
 
     def _climb(self, emissions: Emissions, proba: Array, n_steps: int) -> Emissions:
         """Fit given probabilities of the states by repeated M-steps."""
-        if not emissions.has_m_step:
-            return emissions
         value = -np.inf
         for _ in range(n_steps):
-            emissions = emissions.ascend(self, emissions.collect(self.design, proba))
+            emissions = self._ascend(emissions, emissions.collect(self.design, proba))
             if n_steps > _ROUGH_STEPS:
-                value, before = emissions.expect(self, proba), value
+                before = value
+                value = self._expect(emissions, proba)
                 if value - before < _EXACT_GAIN * self.design.n_observed:
                     break
         return emissions
 
     def find_collapsed(self, model: HMM, sizes: Array) -> Array:
         """Mark the states whose likelihood is degenerate, unless they last."""
+        if not isinstance(model.emissions, Diagnoses):
+            return np.zeros(model.n_states, dtype=bool)
         collapsed = model.emissions.find_collapsed(self, sizes)
         if not any(collapsed.tolist()):
             return collapsed
-        stay = model.transitions.average_matrix.diagonal()
+        stay = model.chain.average_matrix.diagonal()
         is_sound = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
         is_sound |= "variance" in self.constraints.frozen
         if self.design.excluded is not None:  # enough known rows bound the likelihood
             n_known = np.bincount(
                 self.known + 1, self.design.columns[0], len(sizes) + 1
-            )[1:]
-            is_sound |= n_known >= self.family.least_rows(self.constraints)
+            )
+            is_sound |= n_known[1:] >= _count_needed_rows(
+                self.emissions, self.constraints
+            )
         return collapsed & ~is_sound
 
 
 def make_objective(
     series: Series, constraints: Constraints
 ) -> tuple[Objective, Scaling]:
-    """Standardise a series, once it is known to suit the model."""
-    family = choose_family(constraints)
-    order, n_states = constraints.order, constraints.n_states
-    family.check_constraints(constraints, series.columns)
-    needed = max(n_states, family.least_rows(constraints))
-    purpose = f"a model of order {order} with {n_states} state(s)"
-    missing = constraints.missing if family.can_marginalize else None
-    check_enough_rows(series, order, needed, purpose, missing)
-    family.check_values(series)
-    scaling = family.find_scaling(series, constraints)
+    """Check that a series suits the model, standardise it, and lay it out."""
+    check_emissions(constraints, series.columns)
+    emissions = make_emissions(constraints)
+    order = constraints.order
+    check_enough_rows(
+        series,
+        order,
+        max(constraints.n_states, _count_needed_rows(emissions, constraints)),
+        f"a model of order {order} with {constraints.n_states} state(s)",
+        constraints.missing if isinstance(emissions, Marginalises) else None,
+    )
+    emissions.noise.check_values(series)
+    scaling = emissions.find_scaling(series, constraints)
     standard = scaling.apply(series)
     gaps = make_gaps(constraints, partial(find_prior, standard))
-    design = family.make_design(standard, order, n_states, gaps)
+    design = emissions.make_design(standard, gaps)
     if design.n_observed <= constraints.n_regressors.max():
         raise ValueError(
             "Too few rows: in this form a row needs its lags' regressors too, and only "
             f"{design.n_observed} have them. Fill in the regressors' gaps."
         )
     if series.states is not None:
-        memory = order * (constraints.form == "mean")
-        chain = loosest_chain(constraints)
+        chain = make_chain(constraints)
         check_possible(series, chain)
-        design = exclude_states(design, series, chain, memory)
+        design = exclude_states(design, series, chain)
         check_opening(series, design, chain, constraints.initial)
-    return Objective(design, constraints), scaling
+    return Objective(design, constraints, structure=type(emissions)), scaling

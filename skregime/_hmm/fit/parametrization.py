@@ -8,49 +8,38 @@ import numpy as np
 
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.base import Emissions
+from skregime._hmm.fit.frozen import find_frozen_weights
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import Block
-from skregime._hmm.transitions import Transitions
-
-# Log odds stay within this, short of the least probability of a move.
-_MAX_LOGIT = 25.0
-
-# A row says little about a rare move: 1 / sqrt(p (1 - p)) is about 3 at p = 0.1.
-_LOGIT_UNIT = 3.0
 
 
-def _pack_transitions(chain: Transitions, constraints: Constraints) -> list[Block]:
-    """Return the log odds of moves, with their slopes, and those of the first state.
-
-    The likeliest entry of each row stays fixed.
-    """
-    states = np.arange(constraints.n_states)
-    movable = constraints.allowed & (states != chain.matrix.argmax(axis=1)[:, None])
-    is_frozen = "transitions" in constraints.frozen
-    movable &= constraints.start != "mixture" and not is_frozen
-    logits = np.dstack([np.log(chain.matrix + 1e-300), chain.slopes])
-    limit = np.append(_MAX_LOGIT, np.full(constraints.n_features, np.inf))
-    moves = Block(logits, movable[..., None], False, _LOGIT_UNIT, -limit, limit)
-    is_estimated = constraints.start == "estimated" or (
-        constraints.start == "mixture" and not is_frozen
-    )
-    free = (states != chain.initial.argmax()) & is_estimated
-    logits = np.log(chain.initial + 1e-300)
-    return [moves, Block(logits, free, False, _LOGIT_UNIT, -_MAX_LOGIT, _MAX_LOGIT)]
-
-
-def pack(model: HMM, constraints: Constraints, floor: Array) -> list[Block]:
-    """Return the emissions' blocks, then the two of the transitions."""
-    blocks = model.emissions.pack(constraints, floor)
+def _pack_emissions(
+    emissions: Emissions, constraints: Constraints, floor: Array
+) -> list[Block]:
+    """Return the emissions' blocks, in which no frozen entry is free."""
+    weights, *noise = emissions.pack(constraints, floor)
     if constraints.frozen:
-        noise = ["variance" in constraints.frozen] * (len(blocks) - 1)
-        frozen: list = [model.emissions.find_frozen(constraints), *noise]
-        blocks = [
-            replace(block, free=np.logical_and(block.free, np.logical_not(own)))
-            for block, own in zip(blocks, frozen, strict=True)
-        ]
-    return blocks + _pack_transitions(model.transitions, constraints)
+        is_frozen = find_frozen_weights(emissions, constraints)
+        weights = replace(weights, free=weights.free & ~is_frozen)
+    if "variance" in constraints.frozen:
+        noise = [replace(block, free=False) for block in noise]
+    return [weights, *noise]
+
+
+def count_emission_parameters(emissions: Emissions, constraints: Constraints) -> int:
+    """Return the number of free parameters in the emissions."""
+    any_floor = np.ones(constraints.n_channels)
+    return sum(
+        block.size for block in _pack_emissions(emissions, constraints, any_floor)
+    )
+
+
+def count_parameters(model: HMM, constraints: Constraints) -> int:
+    """Return the number of free parameters."""
+    in_chain = sum(block.size for block in model.chain.pack(constraints))
+    return count_emission_parameters(model.emissions, constraints) + in_chain
 
 
 def _join(arrays: Iterable[Array]) -> Array:
@@ -64,15 +53,18 @@ class Parametrization:
     """
 
     def __init__(self, objective: Objective, model: HMM) -> None:
-        self._constraints, self._model = objective.constraints, model
-        self.blocks = blocks = pack(model, objective.constraints, objective.floor)
+        self._constraints = objective.constraints
+        self._model = model
+        blocks = _pack_emissions(model.emissions, self._constraints, objective.floor)
+        self.n_emission_blocks = len(blocks)
+        self.blocks = blocks = blocks + model.chain.pack(self._constraints)
         self._origin = _join(block.values for block in blocks)
         self._edges = np.cumsum([0, *(block.values.size for block in blocks)])
         keys = [np.array([-1])]
-        for block, own in zip(
-            blocks, self._split(np.arange(self._edges[-1])), strict=True
-        ):
-            keys.append(np.where(block.free, np.where(block.shared, own[0], own), -1))
+        by_block = self._split(np.arange(self._edges[-1]))
+        for block, indices in zip(blocks, by_block, strict=True):
+            indices = np.where(block.shared, indices[0], indices)
+            keys.append(np.where(block.free, indices, -1))
         self._owner = np.unique(_join(keys), return_inverse=True)[1][1:] - 1
         self._unit = _join(block.spread(block.unit) for block in blocks)
         self._unit[self._owner < 0] = 0.0
@@ -91,16 +83,12 @@ class Parametrization:
 
     def model(self, point: Array) -> HMM:
         """Return the model at a point."""
-        constraints = self._constraints
-        moved = self._origin + self._unit * np.append(point, 0.0)[self._owner]
-        *own, logits, initial_logits = self._split(moved)
-        moves, first = np.exp(logits[..., 0]), np.exp(initial_logits)
-        if constraints.start == "mixture":
-            moves = np.tile(first, (len(first), 1))
-        transitions = Transitions.from_counts(constraints, moves, first)
-        transitions = transitions.with_slopes(constraints, logits[..., 1:])
-        transitions = transitions.with_frozen(self._model.transitions, constraints)
-        return HMM(transitions, self._model.emissions.unpack(own))
+        values = self._split(
+            self._origin + self._unit * np.append(point, 0)[self._owner]
+        )
+        split = self.n_emission_blocks
+        chain = self._model.chain.unpack(self._constraints, values[split:])
+        return HMM(chain, self._model.emissions.unpack(values[:split]))
 
     def gradient(self, by_block: list[Array]) -> Array:
         """Return a gradient by the coordinates, given that by the blocks."""
@@ -115,7 +103,8 @@ class Parametrization:
         """Return the lowest and the highest value of each coordinate; both allow 0."""
         low = _join(block.spread(block.low) for block in self.blocks) - self._origin
         high = _join(block.spread(block.high) for block in self.blocks) - self._origin
-        free, bounds = self._owner >= 0, np.empty((2, self.size))
+        free = self._owner >= 0
+        bounds = np.empty((2, self.size))
         limits = np.array([low.clip(max=0), high.clip(min=0)])
         bounds[:, self._owner[free]] = limits[:, free] / self._unit[free]
         return bounds

@@ -1,16 +1,17 @@
-"""Many starts, run briefly; the most promising, run to the end."""
+"""The second stage of a fit: run all starts briefly, and the best ones to the end."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
 from skregime._core.parallel import draw_seeds, parallel_map
 from skregime._core.typing import Seed
+from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.fit.em import run_em
 from skregime._hmm.fit.lbfgs import run_lbfgs
 from skregime._hmm.fit.objective import Objective, Run
@@ -30,8 +31,8 @@ _STRETCHES = 200
 _SCREENING_ITER = 12
 _SCREENING_GAIN = 0.1
 
-# Up to this many go on, if within _MARGIN of the best. Starts closer together than
-# _SAME have found one maximum, and count once.
+# Up to this many starts go on, if they are within _MARGIN of the best. Starts that are
+# closer together than _SAME have found the same maximum, and count once.
 _FINALISTS = 3
 _MARGIN = 3.0
 _SAME = 0.01
@@ -41,16 +42,16 @@ _LBFGS_MARGIN = 10.0
 
 _MAX_MOVES = 5  # of a local search
 
-# Threads pay from this many rows times states times columns: with the compiled loop of
-# EM, and without.
-_LEAST_COMPILED_CELLS, _LEAST_CELLS = 50_000, 300_000
+# Threads pay from this many rows times states times columns. They pay sooner in the
+# compiled loop of EM, which holds no GIL.
+_MIN_COMPILED_CELLS = 50_000
+_MIN_CELLS = 300_000
 
 
 def maximise(objective: Objective, model: HMM, max_iter: int, tol: float) -> Run:
     """Maximise the likelihood by the method that suits it."""
-    return (run_em if objective.has_m_step else run_lbfgs)(
-        objective, model, max_iter, tol
-    )
+    optimiser = run_em if objective.has_m_step else run_lbfgs
+    return optimiser(objective, model, max_iter, tol)
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,8 @@ class Settings:
     n_init: int = 1
     random_state: Seed = None
     n_jobs: int | None = None
-    verbose: bool = False
-    optimise: Callable[[Objective, HMM, int, float], Run] = maximise
+    verbose: int = 0
+    optimiser: Callable[[Objective, HMM, int, float], Run] = maximise
     n_neighbours: int = 0  # starts near each good run, after the others
 
     @property
@@ -77,8 +78,10 @@ def _is_small(objective: Objective, settings: Settings) -> bool:
     """Tell whether threads would mostly wait for one another's Python."""
     design = objective.design
     n_cells = design.n_rows * objective.constraints.n_states * len(design.columns)
-    is_compiled = settings.optimise is maximise and objective.as_regressions is not None
-    return n_cells < (_LEAST_COMPILED_CELLS if is_compiled else _LEAST_CELLS)
+    is_compiled = (
+        settings.optimiser is maximise and objective.compiled_problem is not None
+    )
+    return n_cells < (_MIN_COMPILED_CELLS if is_compiled else _MIN_CELLS)
 
 
 def _screen(
@@ -90,15 +93,15 @@ def _screen(
         start = start_from_labels(objective, align_with_constraints(objective, labels))
     max_iter = min(settings.max_iter, _SCREENING_ITER)
     tol = max(settings.tol, _SCREENING_GAIN / objective.design.n_observed)
-    return settings.optimise(objective, start, max_iter, tol)
+    return settings.optimiser(objective, start, max_iter, tol)
 
 
 def _finish(objective: Objective, settings: Settings, run: Run) -> Run:
     if run.n_iter >= settings.max_iter or run.gain < settings.tol:
         return run
     max_iter = settings.max_iter - run.n_iter
-    rest = settings.optimise(objective, run.model, max_iter, settings.tol)
-    return rest._replace(n_iter=run.n_iter + rest.n_iter)
+    finished = settings.optimiser(objective, run.model, max_iter, settings.tol)
+    return finished._replace(n_iter=run.n_iter + finished.n_iter)
 
 
 def _rank(runs: Sequence[Run], resolution: float = 0.0) -> list[Run]:
@@ -106,7 +109,7 @@ def _rank(runs: Sequence[Run], resolution: float = 0.0) -> list[Run]:
     sound = [run for run in runs if math.isfinite(run.value)]
     if not sound:
         raise ValueError(
-            "No start gave a finite likelihood. Look for wild values in X, or try a "
+            "No start gave a finite likelihood. Look for outliers in X, or try a "
             "smaller model."
         )
     sound.sort(key=lambda run: (run.has_collapsed, -run.value))
@@ -118,13 +121,12 @@ def _rank(runs: Sequence[Run], resolution: float = 0.0) -> list[Run]:
 
 def _undo_collapse(objective: Objective, settings: Settings, run: Run) -> Run:
     """Refit with a higher floor on the variances, if a state has collapsed."""
-    if not run.has_collapsed:
+    if not (run.has_collapsed and isinstance(run.model.emissions, Linear)):
         return run
-    if (floor := run.model.emissions.find_safe_floor(run.collapsed)) is None:
-        return run
-    guarded = replace(objective, least_variance=np.maximum(floor, objective.floor))
+    floor = run.model.emissions.find_safe_floor(run.collapsed)
+    guarded = replace(objective, min_variance=np.maximum(floor, objective.floor))
     start = guarded.conform(run.model)
-    refit = settings.optimise(guarded, start, settings.max_iter, settings.tol)
+    refit = settings.optimiser(guarded, start, settings.max_iter, settings.tol)
     return refit._replace(collapsed=run.collapsed)
 
 
@@ -132,7 +134,8 @@ def _search_nearby(
     objective: Objective, settings: Settings, runs: list[Run], seed: int
 ) -> list[Run]:
     """Add the runs of a local search around the best that use all their states."""
-    rng, searched = np.random.default_rng(seed), set[float]()
+    rng = np.random.default_rng(seed)
+    searched = set[float]()
     for _ in range(_MAX_MOVES):
         ranked = _rank(runs, resolution=_SAME)
         rivals = [
@@ -140,14 +143,12 @@ def _search_nearby(
             for run in ranked
             if not run.is_empty and run.value > ranked[0].value - _MARGIN
         ]
-        tasks = []
+        tasks: list[tuple[Start, int]] = []
         for run in rivals[:_FINALISTS]:
             if run.value not in searched:
                 searched.add(run.value)
-                start = partial(by_posterior, run.model.smoothed(objective.design)[0])
-                tasks += [
-                    (start, own) for own in draw_seeds(rng, settings.n_neighbours)
-                ]
+                start = partial(by_posterior, run.model.smooth(objective.design).proba)
+                tasks += product([start], draw_seeds(rng, settings.n_neighbours))
         screen = partial(_screen, objective, settings)
         runs = runs + parallel_map(
             screen,
@@ -163,7 +164,8 @@ def _start_from_levels(
 ) -> list[Run]:
     """Return a clearly better run, if the highest likelihood came from a collapse.
 
-    The usual starts give levels that lie far apart a unit root, and the jump a state.
+    When two levels lie far apart, the usual starts fit both by one state with a unit
+    root, and spend another state on the jump between them.
     """
     if (
         not objective.constraints.order
@@ -199,19 +201,42 @@ def find_best(
         waiting = [run._replace(n_iter=0, gain=np.inf) for run in waiting]
     finished: list[Run] = []
     while waiting and all(run.has_collapsed for run in finished):
-        least = waiting[0].value - (_MARGIN if objective.has_m_step else _LBFGS_MARGIN)
-        count = sum(run.value >= least for run in waiting[:_FINALISTS])
-        batch, waiting = waiting[:count], waiting[count:]
-        finish, n_jobs = partial(_finish, objective, settings), settings.n_jobs
+        margin = _MARGIN if objective.has_m_step else _LBFGS_MARGIN
+        to_beat = waiting[0].value - margin
+        count = sum(run.value >= to_beat for run in waiting[:_FINALISTS])
         finished += parallel_map(
-            finish, batch, n_jobs=n_jobs if count > 1 else 1, needs_gil=needs_gil
+            partial(_finish, objective, settings),
+            waiting[:count],
+            n_jobs=settings.n_jobs if count > 1 else 1,
+            needs_gil=needs_gil,
         )
+        waiting = waiting[count:]
     return _undo_collapse(objective, settings, _rank(finished)[0])
 
 
-def continue_from(objective: Objective, start: HMM, settings: Settings) -> Run:
+def _continue_from(objective: Objective, start: HMM, settings: Settings) -> Run:
     """Run a single start to the end."""
     finish = partial(_finish, objective, settings)
     begun = Run(start, -np.inf, 0, np.inf, np.zeros(start.n_states, dtype=bool))
     [run] = parallel_map(finish, [begun], n_jobs=1, progress=settings.progress)
     return _undo_collapse(objective, settings, _rank([run])[0])
+
+
+def optimise(
+    objective: Objective, starts: Sequence[Start | HMM] | HMM, settings: Settings
+) -> Run:
+    """Continue a single model, or find the best of several starts.
+
+    Those compete on the quickest objective, and the winner ends on the true one.
+    """
+    if isinstance(starts, HMM):
+        return _continue_from(objective, starts, settings)
+    run = find_best(objective.quickest, starts, settings)
+    if objective.quickest is objective:
+        return run
+    max_iter = max(settings.max_iter - run.n_iter, 1)
+    remaining = replace(settings, max_iter=max_iter, verbose=False)
+    finished = _continue_from(objective, run.model, remaining)
+    return finished._replace(
+        n_iter=min(run.n_iter + finished.n_iter, settings.max_iter)
+    )

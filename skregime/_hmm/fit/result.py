@@ -1,4 +1,4 @@
-"""What a fit returns, and what the user should be told about it."""
+"""The last stage of a fit: numbering the states, and what to tell the user."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,26 +10,29 @@ from skregime._core.design import Design
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.protocols import Diagnoses, Linear
 from skregime._hmm.fit.objective import Run
+from skregime._hmm.labels import rank_states
 from skregime._hmm.model import HMM
 from skregime._hmm.stability import find_growth
 
 # A rule that labels the rows of a design, given the series that it was made from.
 Decoder = Callable[[HMM, Series, Design], Array]
 
-# A state is in use if it is expected in this many rows, and its log density differs by
-# this much from each other state's, somewhere in a sample of this many.
-_LEAST_SIZE, _SAME_LOG_DENSITY, _COMPARED_ROWS = 2.0, 0.1, 200
+# A state is in use if it is expected in two rows or more, and its log density differs
+# from each other state's by this much, somewhere in a sample of the rows.
+_MIN_SIZE = 2.0
+_SAME_LOG_DENSITY = 0.1
+_COMPARED_ROWS = 200
 
-# The least and the most growth that passes: it triples a forecast in 1,100 steps or 74.
+# The tolerated growth of a forecast depends on the series' length, within these bounds.
+# The first triples a forecast in 1,100 steps, and the second in 74.
 _TOLERATED_GROWTH = 0.001, 0.015
 
 
-def decode_chain(
-    model: HMM, series: Series, design: Design, decoder: str = "viterbi"
-) -> Array:
-    """Label by the model's own chain, for which the design is enough."""
-    return model.decode(design, decoder)
+def decode_chain(model: HMM, series: Series, design: Design) -> Array:
+    """Label by the model's most probable path."""
+    return model.decode(design)
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,9 @@ class FitResult(FittedModel):
 
 def assess(model: HMM, design: Design) -> dict:
     """Return the fields of a `FitResult` that take a pass over the training rows."""
-    proba, log_likelihood = model.smoothed(design)
+    proba, log_likelihood, _, _ = model.smooth(design)
     return {
-        "log_likelihood": log_likelihood,
+        "log_likelihood": float(log_likelihood),
         "n_observed": design.n_observed,
         "sizes": model.by_state(np.einsum("kt,t", proba, design.columns[0])),
     }
@@ -75,6 +78,13 @@ def reassess(result: FitResult, model: HMM, series: Series) -> FitResult:
     return replace(result, model=model, path=path, **assess(model, design))
 
 
+def find_at_floor(model: HMM, floor: Array) -> Array:
+    """Mark the states in which some channel's variance rests on its floor."""
+    if isinstance(model.emissions, Linear):
+        return np.asarray(model.emissions.at_floor(floor).any(axis=1))
+    return np.zeros(model.n_states, dtype=bool)
+
+
 def _diagnose(
     run: Run, converged: bool, is_empty: Array, at_floor: Array
 ) -> Iterator[str]:
@@ -82,7 +92,7 @@ def _diagnose(
         yield (
             f"The fit stopped after {run.n_iter} iterations, short of a maximum, "
             "because a line search failed. Try other starts or fewer states, and look "
-            "for wild values or a feature that separates the moves."
+            "for outliers or a feature that separates the moves."
         )
     elif not converged:
         yield (
@@ -94,13 +104,13 @@ def _diagnose(
             f"States {np.flatnonzero(is_empty).tolist()} are empty: no row is "
             "labelled with them. The data may hold fewer states than n_states."
         )
-    if len(exact := np.flatnonzero(at_floor.any(axis=1))):
+    if len(exact := np.flatnonzero(at_floor)):
         yield (
             f"The variance of states {exact.tolist()} rests on its floor, so the "
             "likelihood means little. Look for constant runs, a channel that repeats "
-            "another, or a trend or wild value that dwarfs the noise."
+            "another, or a trend or outlier that dwarfs the noise."
         )
-    elif run.has_collapsed:
+    elif run.has_collapsed and isinstance(run.model.emissions, Diagnoses):
         yield run.model.emissions.collapse_advice
 
 
@@ -120,15 +130,12 @@ def _is_in_use(model: HMM, design: Design, sizes: Array) -> Array:
 
     The most probable path may avoid such a state, if it never lasts.
     """
-    rows = design.take(
-        np.flatnonzero(design.observed)[:: 1 + design.n_observed // _COMPARED_ROWS]
-    )
-    table = model.log_density(rows)
+    stride = 1 + design.n_observed // _COMPARED_ROWS
+    table = model.log_density(design.take(np.flatnonzero(design.observed)[::stride]))
     table = model.by_state(table) * model.n_states / model.n_hidden
-    apart = np.abs(table[:, None] - table).max(axis=2) + np.diag(
-        np.full(len(table), np.inf)
-    )
-    return (sizes >= _LEAST_SIZE) & (apart.min(axis=1) > _SAME_LOG_DENSITY)
+    apart = np.abs(table[:, None] - table).max(axis=2)
+    np.fill_diagonal(apart, np.inf)
+    return (sizes >= _MIN_SIZE) & (apart.min(axis=1) > _SAME_LOG_DENSITY)
 
 
 def conclude(
@@ -141,13 +148,13 @@ def conclude(
 ) -> FitResult:
     """Return the result of a run; `at_floor` is by the states' final numbers."""
     converged = bool(run.gain < tol)
-    found = assess(fitted.model, design)
+    assessment = assess(fitted.model, design)
     is_empty = np.bincount(path, design.columns[0], fitted.model.n_states) == 0
     if fitted.decode is decode_chain and is_empty.any():
-        is_empty &= ~_is_in_use(fitted.model, design, found["sizes"])
+        is_empty &= ~_is_in_use(fitted.model, design, assessment["sizes"])
     return FitResult(
         **vars(fitted),
-        **found,
+        **assessment,
         path=path,
         n_iter=run.n_iter,
         converged=converged,
@@ -157,3 +164,29 @@ def conclude(
             *_warn_if_explosive(fitted.model, design.n_observed),
         ),
     )
+
+
+def finalise(
+    fitted: FittedModel,
+    series: Series,
+    run: Run,
+    tol: float,
+    at_floor: Array,
+    keeps_numbers: bool,
+) -> FitResult:
+    """Label the training rows, number the states by their means, and conclude."""
+    model = fitted.model
+    design = model.design(series)
+    path = fitted.decode(model, series, design)
+    states = rank_states(design, path, model.n_states)
+    if series.states is not None:  # only the states that are never named may move
+        is_named = np.isin(np.arange(model.n_states), series.states)
+        unnamed = states[~is_named[states]]
+        states = np.arange(model.n_states)
+        states[~is_named] = unnamed
+    is_sorted = (states[1:] > states[:-1]).all()
+    if not (keeps_numbers or is_sorted) and fitted.constraints.is_symmetric(states):
+        fitted = replace(fitted, model=model.select(states))
+        at_floor = at_floor[states]
+        path = fitted.decode(fitted.model, series, design)  # ties may break another way
+    return conclude(fitted, design, path, run, tol, at_floor)

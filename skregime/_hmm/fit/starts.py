@@ -16,38 +16,38 @@ from skregime._changepoint.cost import least_size
 from skregime._changepoint.kmeans import find_nearest, kmeans
 from skregime._changepoint.options import Options
 from skregime._core.design import Design
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.limits import MAX_STARTS, check_limit
 from skregime._core.parallel import draw_index
 from skregime._core.typing import Array
-from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.protocols import HasMStep
 from skregime._hmm.fit.em import run_em
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.known_states import agree_with_known
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import EVEN_EXCHANGE, Transitions
 from skregime._kernels.chain.logarithmic import count_moves
 from skregime._kernels.emissions.gaussian import linear_forms, whiten, window_grams
 from skregime._kernels.emissions.regression import ABSENT, least_squares
 
 Start = Callable[[Objective, np.random.Generator], Array]
 
-# A start only has to be near, so these bound its time.
+# A start only has to be near a maximum, so these limits bound its time.
 _MAX_WINDOWS = 200
 _MAX_CLUSTERED = 1000
 _MAX_PERMUTED = 6
-_GROWTH_ITER, _GROWTH_TOL = 9, 1e-3  # of EM, after `by_windows` adds a state
+_GROWTH_ITER = 9  # of EM, after `by_windows` adds a state
+_GROWTH_TOL = 1e-3
 _RELABELLING_ITER = 300
-_HEAD_START_ITER = 12  # of EM with constant transitions, before slopes are sought
+_HEAD_START_ITER = 12  # of EM with a simpler chain, before L-BFGS takes over
 
-# Windows are drawn this many rows per column long: enough for a rough regression, and
-# varied, since the length of a regime is unknown. Likewise for running variances.
-_WINDOW_ROWS, _WINDOW_STRETCH = 3, 3
-_VARIANCE_ROWS = 3, 12
+# A window has at least this many rows for each column, enough for a rough regression.
+# Its length is drawn up to a multiple of that, since a regime's length is unknown.
+_WINDOW_ROWS = 3
+_WINDOW_STRETCH = 3
+_VARIANCE_ROWS = 3, 12  # the range of lengths of a running variance
+
 # This much of an average row keeps the regression on a flat or short window regular.
 _WINDOW_PRIOR = 0.1
-
-# The twins of a lasting state last too, so few of their moves change twin.
-_SPLIT_EXCHANGE = 0.05
 
 
 def _by_rank(design: Design, values: Array, n_states: int) -> Array:
@@ -106,15 +106,15 @@ def by_residuals(objective: Objective, rng: np.random.Generator) -> Array:
 
 def by_time(objective: Objective, _: np.random.Generator) -> Array:
     """Cut each sequence into equal blocks."""
-    bounds, n_states = objective.design.bounds, objective.constraints.n_states
-    lengths = np.diff(bounds)
-    elapsed = np.arange(bounds[-1]) - np.repeat(bounds[:-1], lengths)
-    return elapsed * n_states // np.repeat(lengths, lengths)
+    lengths = np.diff(objective.design.bounds)
+    elapsed = positions_in_sequence(objective.design.bounds)
+    return elapsed * objective.constraints.n_states // np.repeat(lengths, lengths)
 
 
 def by_random_rows(objective: Objective, rng: np.random.Generator) -> Array:
     """Give each state a handful of scattered rows."""
-    design, n_states = objective.design, objective.constraints.n_states
+    design = objective.design
+    n_states = objective.constraints.n_states
     size = min(2 * n_states * len(design.columns), design.n_observed)
     rows = rng.choice(np.flatnonzero(design.observed), size, replace=False)
     labels = np.full(design.n_rows, -1)
@@ -125,17 +125,20 @@ def by_random_rows(objective: Objective, rng: np.random.Generator) -> Array:
 def by_random_stretches(objective: Objective, rng: np.random.Generator) -> Array:
     """Give each state a stretch, likely one that the states so far explain badly."""
     design = objective.design
-    rows, length = np.flatnonzero(design.observed), _window_length(objective, rng)
+    rows = np.flatnonzero(design.observed)
+    length = _window_length(objective, rng)
     stretches = rows[: len(rows) // length * length].reshape(-1, length)
     stretches = stretches[:: 1 + len(stretches) // _MAX_WINDOWS]
     weights, cholesky, gram = _fit_windows(objective, stretches)
-    flat, forms = gram.reshape(len(gram), -1), linear_forms(weights, cholesky)
-    own = np.vecdot(flat, forms)
-    labels, misfit = np.full(design.n_rows, -1), np.ones(len(stretches))
+    flat = gram.reshape(len(gram), -1)
+    forms = linear_forms(weights, cholesky)
+    best_fit = np.vecdot(flat, forms)
+    labels = np.full(design.n_rows, -1)
+    misfit = np.ones(len(stretches))
     for state in range(objective.constraints.n_states):
         chosen = draw_index(misfit, rng)
         labels[stretches[chosen]] = state
-        loss = own - flat @ forms[chosen]
+        loss = best_fit - flat @ forms[chosen]
         loss = np.fmin(np.fmax(loss, 1e-12), 1e300)  # a singular fit gives NaN
         misfit = np.minimum(misfit, loss) if state else loss
     return labels
@@ -147,33 +150,33 @@ def by_windows(objective: Objective, rng: np.random.Generator) -> Array:
     This is Algorithm 4 of Ding, Noshad and Tarokh.
     """
     design = objective.design
-    rows, length = np.flatnonzero(design.observed), _window_length(objective, rng)
+    rows = np.flatnonzero(design.observed)
+    length = _window_length(objective, rng)
     starts = np.arange(0, len(rows) - length + 1, 1 + len(rows) // _MAX_WINDOWS)
     windows = rows[starts[:, None] + np.arange(length)]
     fits, noise, _ = _fit_windows(objective, windows)
-    model, points = objective.one_state, fits.reshape(len(fits), -1)
+    points = fits.reshape(len(fits), -1)
+    model = objective.one_state
     for n_states in range(2, objective.constraints.n_states + 1):
         members = kmeans(points, n_states, rng)[1]
         clusters = np.bincount(members).nonzero()[0][:, None] == members
         shares = clusters / np.add.reduce(clusters, axis=1, keepdims=True)
-        centres, (weights, cholesky) = shares @ points, model.emissions.as_regression()
+        centres = shares @ points
+        weights, cholesky = model.emissions.as_regression()
         offsets = centres[:, None] - weights.reshape(len(weights), -1)
         new = np.add.reduce(np.sqrt(np.vecdot(offsets, offsets)), axis=1).argmax()
         larger = objective.with_free_states(n_states)
         weights = np.concatenate([weights, centres[new].reshape(fits[:1].shape)])
         cholesky = np.concatenate([cholesky, (noise.T @ shares[new]).T[None]])
-        even = larger.constraints.initial
-        model = HMM(
-            Transitions(np.full((n_states, n_states), 1 / n_states), even),
-            larger.family.from_regression(weights, cholesky, design.order),
-        )
+        model = HMM(larger.chain, larger.emissions.from_regression(weights, cholesky))
         model = run_em(larger, larger.conform(model), _GROWTH_ITER, _GROWTH_TOL).model
     return model.decode(design)
 
 
 def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     """Take the labels of the three-step method."""
-    design, n_states = objective.design, objective.constraints.n_states
+    design = objective.design
+    n_states = objective.constraints.n_states
     room = design.n_observed // (2 * n_states)
     min_size = max(room, 1) if room < least_size(design) else None
     options = Options(n_states=n_states, max_iter=_RELABELLING_ITER)
@@ -187,8 +190,9 @@ def by_posterior(proba: Array, objective: Objective, rng: np.random.Generator) -
     return np.asarray(below.sum(axis=0))
 
 
-def plan_starts(init: str, n_init: int, constraints: Constraints) -> list[Start]:
-    """Return the kind of each start."""
+def list_labellers(init: str, n_init: int, objective: Objective) -> list[Start]:
+    """Return the function that labels the rows for each start."""
+    constraints = objective.constraints
     check_limit("n_init", n_init, MAX_STARTS, "Use fewer starts.")
     if constraints.n_states == 1:
         n_init = 1
@@ -203,23 +207,11 @@ def plan_starts(init: str, n_init: int, constraints: Constraints) -> list[Start]
     elif init == "auto":
         opening = [by_windows, by_levels, by_time, by_variance]
         opening += [by_random_stretches, by_residuals]
-        if constraints.start == "mixture":
+        if not objective.chain.is_persistent:
             repeated = [by_random_rows]
         elif not constraints.allowed.all():
             opening.sort(key=lambda start: start is not by_time)
     return (opening + repeated * n_init)[:n_init]
-
-
-def split_starts(
-    objective: Objective, smaller: HMM, rng: np.random.Generator
-) -> list[HMM]:
-    """Return one start per state of `smaller`, with that state pulled into two."""
-    starts, is_mixture = [], objective.constraints.start == "mixture"
-    for state in range(smaller.n_states):
-        twinned = smaller.split(state, EVEN_EXCHANGE if is_mixture else _SPLIT_EXCHANGE)
-        emissions = twinned.emissions.pull_apart(state, rng)
-        starts.append(objective.conform(HMM(twinned.transitions, emissions)))
-    return starts
 
 
 def start_from_labels(
@@ -228,19 +220,20 @@ def start_from_labels(
     """Return a start from labelled rows."""
     if objective.has_m_step:
         return objective.from_labels(labels, smoothing)
-    if not objective.family.has_m_step:
+    if not isinstance(objective.emissions, HasMStep):
         return objective.conform(objective.from_labels(labels, smoothing))
-    simple = objective.without_features
+    simple = objective.with_simple_chain
     run = run_em(simple, simple.from_labels(labels), _HEAD_START_ITER, 0.0)
     return objective.conform(run.model)
 
 
 def align_with_constraints(objective: Objective, labels: Array) -> Array:
     """Renumber labels to suit known states, a mask or given initial probabilities."""
-    constraints, bounds = objective.constraints, objective.design.bounds
+    constraints = objective.constraints
+    bounds = objective.design.bounds
     if objective.design.excluded is not None:
         return agree_with_known(labels, objective.known, constraints.n_states)
-    if objective.is_chain_symmetric:
+    if constraints.allowed.all() and len(set(constraints.initial.tolist())) == 1:
         return labels
     if constraints.n_states > _MAX_PERMUTED:
         seen = labels[labels >= 0]
@@ -248,9 +241,8 @@ def align_with_constraints(objective: Objective, labels: Array) -> Array:
         numbers = np.argsort(np.argsort(np.unique(firsts, return_index=True)[1]))
     else:
         moves = count_moves(labels, bounds, constraints.n_states)
-        first = (labels[bounds[:-1], None] == np.arange(constraints.n_states)).sum(
-            axis=0
-        )
+        is_first = labels[bounds[:-1], None] == np.arange(constraints.n_states)
+        first = is_first.sum(axis=0)
         options = np.array(list(permutations(range(constraints.n_states))))
         kept = constraints.allowed[options[:, :, None], options[:, None, :]] * moves
         agreement = kept.sum(axis=(1, 2)) + constraints.initial[options] @ first

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp, roots_legendre
 
 from skregime._core.typing import Array
-from skregime._hmm.emissions import find_family
-from skregime._hmm.family import Emissions
+from skregime._hmm.emissions.noise import NOISES
+from skregime._hmm.emissions.noise.base import Noise
 
 _BISECTIONS = 60
 
@@ -22,7 +22,8 @@ _EXACT_COUNTS = 1000
 
 # A tail is integrated at distances of sinh(t) hundredths of a deviation, for t up to
 # this: finely near its start, and out to millions of deviations.
-_QUADRATURE_END, _QUADRATURE_NODES = 20.0, 400
+_QUADRATURE_END = 20.0
+_QUADRATURE_NODES = 400
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Mixture:
     moments: Array | None = None  # (n_rows, 2, d), if known more exactly
 
     @property
-    def _family(self) -> type[Emissions]:
-        return find_family(self.family)
+    def _noise(self) -> type[Noise]:
+        return NOISES[self.family]
 
     @property
     def _parameters(self) -> tuple[Array, Array, Array]:
@@ -47,12 +48,12 @@ class Mixture:
 
     @property
     def _components(self) -> Any:
-        return self._family.distribution(*self._parameters)
+        return self._noise.distribution(*self._parameters)
 
     @property
     def is_discrete(self) -> bool:
         """Whether the values are whole numbers."""
-        return self._family.is_discrete
+        return self._noise.is_discrete
 
     def take(
         self, rows: Array | slice, channels: Array | slice = slice(None)
@@ -87,33 +88,32 @@ class Mixture:
     def log_density(self, x: Array) -> Array:
         """Return the log density, or for counts the log probability."""
         components = self._components
-        terms = (components.logpmf if self.is_discrete else components.logpdf)(
-            x[:, None]
-        )
-        return logsumexp(terms, b=self.weights[:, :, None], axis=1)
+        evaluate = components.logpmf if self.is_discrete else components.logpdf
+        return logsumexp(evaluate(x[:, None]), b=self.weights[:, :, None], axis=1)
 
     def quantile(self, level: Array | float) -> Array:
-        """Bisect between the least and the greatest quantile of the components."""
+        """Bisect between the smallest and the largest quantile of the components."""
         levels = np.broadcast_to(level, self.means[:, 0].shape)
-        own = self._components.ppf(levels[:, None])
+        by_component = self._components.ppf(levels[:, None])
         unused = self.weights[:, :, None] == 0
         # SciPy has no quantile for a huge count; ten deviations enclose it.
-        margin = np.where(np.isnan(own), 10 * np.sqrt(self.variances), 0)
-        own = np.where(np.isnan(own), self.means, own)
-        low = np.where(unused, np.inf, own - margin).min(axis=1)
-        high = np.where(unused, -np.inf, own + margin).max(axis=1)
+        margin = np.where(np.isnan(by_component), 10 * np.sqrt(self.variances), 0)
+        by_component = np.where(np.isnan(by_component), self.means, by_component)
+        low = np.where(unused, np.inf, by_component - margin).min(axis=1)
+        high = np.where(unused, -np.inf, by_component + margin).max(axis=1)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             too_low = self.cdf(middle) < levels
-            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+            low = np.where(too_low, middle, low)
+            high = np.where(too_low, high, middle)
         return high.round() if self.is_discrete else high
 
     def mean_deficit(self, x: Array) -> Array:
         """Return E max(x - X, 0)."""
-        own = self._family.mean_deficit(*self._parameters, x[:, None])
-        if own is None:
+        by_component = self._noise.mean_deficit(*self._parameters, x[:, None])
+        if by_component is None:
             return (self.distance_to(x) + x - self.mean()) / 2
-        return self._average(own)
+        return self._average(by_component)
 
     def _tabulate_counts(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield runs of the plausible counts: the first, the length and the cdf."""
@@ -132,16 +132,15 @@ class Mixture:
     ) -> Iterator[tuple[Array, Array]]:
         """Yield quadrature weights from `start` outwards, each with the cdf."""
         nodes, weights = roots_legendre(_QUADRATURE_NODES)
-        scale, half = np.sqrt(self.variance()) / 100, _QUADRATURE_END / 2
+        scale = np.sqrt(self.variance()) / 100
+        half = _QUADRATURE_END / 2
         for t, weight in zip(half * (nodes + 1), half * weights, strict=True):
-            yield (
-                weight * scale * np.cosh(t),
-                self.cdf(start + sign * scale * np.sinh(t)),
-            )
+            points = start + sign * scale * np.sinh(t)
+            yield weight * scale * np.cosh(t), self.cdf(points)
 
     def distance_to(self, x: Array) -> Array:
         """Return E|X - x|."""
-        if (mean_absolute := self._family.mean_absolute) is not None:
+        if (mean_absolute := self._noise.mean_absolute) is not None:
             return self._average(mean_absolute(self.means - x[:, None], self.variances))
         if self.is_discrete:
             below = np.zeros(x.shape)
@@ -156,7 +155,7 @@ class Mixture:
     def self_distance(self) -> Array:
         """Return E|X - X'| for two independent draws."""
         total = np.zeros(self.means[:, 0].shape)
-        if (mean_absolute := self._family.mean_absolute) is not None:
+        if (mean_absolute := self._noise.mean_absolute) is not None:
             for c in np.flatnonzero(self.weights.any(axis=0)):
                 means = self.means - self.means[:, [c]]
                 apart = mean_absolute(means, self.variances + self.variances[:, [c]])
@@ -176,17 +175,14 @@ def stack(mixtures: list[Mixture]) -> Mixture:
     count = max(mixture.weights.shape[1] for mixture in mixtures)
 
     def join(name: str, mode: Any = "edge") -> Array:
-        parts = [getattr(mixture, name) for mixture in mixtures]
-        padding = [
-            [(0, 0), (0, count - own.shape[1]), (0, 0)][: own.ndim] for own in parts
-        ]
-        return np.concatenate(
-            [np.pad(*pair, mode) for pair in zip(parts, padding, strict=True)]
-        )
+        padded = []
+        for mixture in mixtures:
+            part = getattr(mixture, name)
+            widths = [(0, 0), (0, count - part.shape[1]), (0, 0)][: part.ndim]
+            padded.append(np.pad(part, widths, mode))
+        return np.concatenate(padded)
 
-    shapes = None if any(own.shapes is None for own in mixtures) else join("shapes")
-    moments = np.concatenate(
-        [np.stack([own.mean(), own.variance()], 1) for own in mixtures]
-    )
+    shapes = None if any(m.shapes is None for m in mixtures) else join("shapes")
+    moments = np.concatenate([np.stack([m.mean(), m.variance()], 1) for m in mixtures])
     components = join("weights", "constant"), join("means"), join("variances")
     return Mixture(*components, mixtures[0].family, shapes, moments)

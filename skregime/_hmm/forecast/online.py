@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skregime._core.design import partly_seen_rows
+from skregime._core.design import lag_exog, partly_seen_rows
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
-from skregime._hmm.forecast.origin import Origin, list_lagged, make_origin
+from skregime._hmm.forecast.origin import (
+    Origin,
+    find_next_variances,
+    list_lagged,
+    make_origin,
+    start_recursion,
+)
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
-from skregime._hmm.outliers import WILD, judge_last_row
-from skregime._hmm.recursive import RecursiveEmissions
-from skregime._hmm.transitions import find_edges
-from skregime._kernels.chain import durations
-from skregime._kernels.chain import logarithmic as chain
+from skregime._hmm.outliers import OUTLIER_LEVEL, judge_last_row
+from skregime._kernels.chain.durations import weigh
 
 _CONSTANT = np.ones(1)
 
@@ -34,11 +37,11 @@ class Memory(NamedTuple):
     """All that the filter keeps. An update replaces it, and changes nothing in it."""
 
     belief: Belief
-    rows: Array  # from the last complete lags on, with wild values as NaN
+    rows: Array  # from the last complete lags on, with outliers as NaN
     has_lags: bool  # whether those lags are the latest rows
     at_origin: Belief | None  # from which a forecast starts, if one can
     n_later: int = 0  # the rows after that origin
-    n_far: int = 0  # the length of a final run of outliers
+    n_extreme: int = 0  # the length of a final run of extreme rows
     states: Array | None = None  # as in that origin
 
 
@@ -46,37 +49,41 @@ def _place_columns(model: HMM, columns: Columns) -> Array:
     """Return where a design's row lies in a constant followed by ``order + 1`` rows."""
     shape = model.order + 1, len(columns.names)
     places = 1 + np.arange(math.prod(shape)).reshape(shape)
-    exog = model.emissions.lag_exog(places[:, columns.exog])[-1]
+    exog = lag_exog(places[:, columns.exog], model.emissions.memory)[-1]
     values = places[::-1, columns.channels]
     return np.concatenate([[0], values[1:].ravel(), exog, values[0]])
 
 
 class ChainFilter:
-    """Takes a complete row by its family's short cut, and any other by a design."""
+    """A filter that takes a complete row by `bind_row`, and any other by a design."""
 
     def __init__(self, model: HMM, columns: Columns) -> None:
-        self.model, self.columns = model, columns
+        self.model = model
+        self.columns = columns
         self._places = _place_columns(model, columns)
-        self._score = model.emissions.bind_row(WILD * model.gaps.ignore_outliers)
-        least = model.transitions.min_duration
-        self._edges = find_edges(
-            np.ones(model.n_hidden, np.intp) if least is None else least
+        self._score = model.emissions.bind_row(
+            OUTLIER_LEVEL * model.gaps.ignore_outliers
         )
-        self._n_hidden, self._freed = model.n_hidden, np.empty(model.n_states)
-        belief = Belief(None, None, model.transitions.initial)
-        rows, has_lags = np.empty((0, len(columns.names))), not model.order
+        self._features = np.array([columns.transition], np.intp)
+        self._n_hidden = model.n_hidden
+        n_ages = np.resize(model.chain.durations.n_ages, model.n_hidden)
+        self._edges = np.append(0, n_ages.cumsum())
+        belief = Belief(None, None, model.chain.initial)
+        rows = np.empty((0, len(columns.names)))
+        has_lags = not model.order
         self.memory = Memory(belief, rows, has_lags, belief if has_lags else None)
 
     def resume(self, origin: Origin) -> None:
         """Go on from the end of the series that an origin belongs to."""
-        later, order = origin.rows, self.model.order
+        order = self.model.order
+        later = origin.rows
         if origin.log_proba is not None:
             hidden = np.add.reduceat(np.exp(origin.log_proba), self._edges[:-1])
-            log_proba, variances = np.array(origin.log_proba), origin.variances
-            belief = Belief(log_proba, variances, self.model.by_state(hidden))
-            has_lags, later = origin.recent is None, origin.rows[order:]
+            log_proba = np.array(origin.log_proba)
+            belief = Belief(log_proba, origin.variances, self.model.by_state(hidden))
+            later = origin.rows[order:]
             rows = origin.rows[:order] if origin.recent is None else origin.recent
-            self.memory = Memory(belief, rows, has_lags, belief)
+            self.memory = Memory(belief, rows, origin.recent is None, belief)
         states = np.full(len(later), -1)
         if origin.states is not None:
             first = order if origin.log_proba is None else 0
@@ -86,7 +93,7 @@ class ChainFilter:
         known = origin.states
         if known is not None:  # less those of any rows that have been forgotten
             known = states[len(states) - self.memory.n_later :]
-        self.memory = self.memory._replace(n_far=origin.n_far, states=known)
+        self.memory = self.memory._replace(n_extreme=origin.n_extreme, states=known)
 
     def find_origin(self, end: dict[str, Any]) -> Origin | None:
         """Return the origin of a forecast, if there have been complete lags."""
@@ -101,27 +108,21 @@ class ChainFilter:
             log_proba=memory.at_origin.log_proba,
             variances=memory.at_origin.variances,
             end=end,
-            n_far=memory.n_far,
+            n_extreme=memory.n_extreme,
             states=memory.states,
         )
 
     def _advance(self, log_proba: Array, row: Array) -> Array:
         """Move the chain on into a row."""
-        transitions, moved = self.model.transitions, np.empty(len(log_proba))
-        matrix = transitions.matrix
-        if transitions.logit is not None:
-            matrix = transitions.at(row[None, self.columns.transition])[0]
-        if transitions.min_duration is None:
-            chain.log_advance(log_proba, matrix, moved)
-        else:
-            durations.log_advance(log_proba, matrix, self._edges, moved, self._freed)
-        return moved
+        chain = self.model.chain
+        matrix = chain.matrices(row[self._features])[0]
+        return chain.durations.log_advance(log_proba, matrix)
 
     def _weigh(
         self, log_proba: Array, log_density: Array, variances: Array | None
     ) -> tuple[Belief, float]:
         proba = np.empty(self._n_hidden)
-        log_evidence = durations.weigh(log_proba, log_density, self._edges, proba)
+        log_evidence = weigh(log_proba, log_density, self._edges, proba)
         return Belief(log_proba, variances, self.model.by_state(proba)), log_evidence
 
     def _as_series(self, rows: Array) -> Series:
@@ -131,21 +132,18 @@ class ChainFilter:
         self, belief: Belief, rows: Array, state: int = -1
     ) -> tuple[Belief, float]:
         """Filter the last of some rows, given the belief before it and any state."""
-        model, variances = self.model, None
+        model = self.model
         if len(rows) <= model.n_leading:
             return belief, 0.0
         if not model.gaps.marginalize:
             rows = rows[-model.order - 1 :]
-        design, emissions = model.design(self._as_series(rows)), model.emissions
-        if isinstance(emissions, RecursiveEmissions):
-            if belief.variances is not None:
-                emissions = emissions.starting_at(belief.variances)
-            variances = emissions.filter_variances(design)[1]
+        design = model.design(self._as_series(rows))
+        emissions = start_recursion(model.emissions, belief.variances)
+        variances = find_next_variances(emissions, design)
         table = replace(model, emissions=emissions).log_density(design)
         if belief.log_proba is None:
-            first = model.transitions.by_age(
-                model.start(design.opening), model.n_leading
-            )
+            hidden = model.chain.start(design.opening, design.memory)
+            first = model.chain.durations.expand(hidden, model.n_leading)
             with np.errstate(divide="ignore"):
                 log_proba = np.log(first[0])
         else:
@@ -156,12 +154,16 @@ class ChainFilter:
         return belief, log_evidence if design.observed[-1] else 0.0
 
     def _take_any(self, row: Array, state: int = -1, is_judged: bool = False) -> float:
-        model, order = self.model, self.model.order
-        belief, rows, _, at_origin, n_later, n_far, states = self.memory
+        """Take in a row that may be incomplete, an outlier, or among the first."""
+        model = self.model
+        order = model.order
+        belief, rows, _, at_origin, n_later, n_extreme, states = self.memory
         rows = np.vstack([rows, row])
         if model.gaps.ignore_outliers and not is_judged:
-            is_wild, n_far = judge_last_row(model, self._as_series(rows), n_far)
-            if is_wild:
+            is_outlier, n_extreme = judge_last_row(
+                model, self._as_series(rows), n_extreme
+            )
+            if is_outlier:
                 rows[-1, self.columns.channels] = np.nan
         belief, log_evidence = self._filter_last(belief, rows, state)
 
@@ -173,7 +175,9 @@ class ChainFilter:
         )
         n_later += 1
         if is_origin:
-            at_origin, n_later, states = belief, 0, None
+            at_origin = belief
+            n_later = 0
+            states = None
         if has_lags:
             rows = rows[len(rows) - order :]
         elif len(rows) > order + LOOKBACK:  # forget the oldest row after the lags
@@ -183,7 +187,9 @@ class ChainFilter:
                 states = None if states is None or len(states) == 1 else states[1:]
                 n_later -= 1
             rows = np.delete(rows, order, axis=0)
-        self.memory = Memory(belief, rows, has_lags, at_origin, n_later, n_far, states)
+        self.memory = Memory(
+            belief, rows, has_lags, at_origin, n_later, n_extreme, states
+        )
         return log_evidence
 
     def update(self, row: Array, is_complete: bool) -> float:
@@ -191,12 +197,12 @@ class ChainFilter:
         (log_proba, variances, _), lags, has_lags = self.memory[:3]
         if is_complete and has_lags and log_proba is not None:
             flat = np.concatenate((_CONSTANT, lags.ravel(), row))
-            if (found := self._score(flat[self._places], variances)) is not None:
+            if (scored := self._score(flat[self._places], variances)) is not None:
                 belief, log_evidence = self._weigh(
-                    self._advance(log_proba, row), *found
+                    self._advance(log_proba, row), *scored
                 )
                 lags = flat[1 + len(row) :].reshape(lags.shape)
                 self.memory = Memory(belief, lags, True, belief)
                 return log_evidence
-        self.model.emissions.check_values(self._as_series(row[None]))
+        self.model.emissions.noise.check_values(self._as_series(row[None]))
         return self._take_any(row)

@@ -12,20 +12,24 @@ from scipy.special import ndtr
 
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
-from skregime._hmm.family import Conditions
+from skregime._hmm.emissions.base import Conditions
+from skregime._hmm.emissions.protocols import Linear, Recursive
+from skregime._hmm.forecast.horizon import Horizon
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.origin import Horizon
 from skregime._hmm.forecast.propagate import mix_states, propagate
 from skregime._hmm.forecast.simulate import draw_paths, simulate
-from skregime._hmm.recursive import RecursiveEmissions
 
 # This many paths put a central quantile within about a hundredth of a deviation. Long
 # horizons get fewer, so that they draw about this many values.
-_MOST_PATHS, _LEAST_PATHS, _MOST_VALUES = 2**16, 2**8, 2**23
+_MAX_PATHS = 2**16
+_MIN_PATHS = 2**8
+_MAX_VALUES = 2**23
 
 # The paths are merged into about this many components, finest in the tails, whose
 # outermost start this many normal deviations out.
-_COMPONENTS, _LEAST_BINS, _OUTERMOST = 128, 8, 3.5
+_COMPONENTS = 128
+_MIN_BINS = 8
+_OUTERMOST = 3.5
 
 # The factor by which the variances must spread more than the means, to decide the bins.
 _MOSTLY = 3
@@ -33,17 +37,18 @@ _MOSTLY = 3
 
 def _predict_states(horizon: Horizon) -> Array:
     proba = np.empty((len(horizon.exog), horizon.emissions.n_states))
-    hidden, owners = horizon.first[None], horizon.owners
+    hidden = horizon.first[None]
+    states = horizon.states
     for t in range(len(proba)):
         hidden = horizon.advance(hidden, t) if t else hidden
-        proba[t] = np.bincount(owners, hidden[0])
+        proba[t] = np.bincount(states, hidden[0])
     return proba
 
 
 def _stack_regressors(horizon: Horizon, lags: Array, exog: Array) -> Array:
     count = max(len(lags), len(exog))
-    parts = np.ones((1, 1)), horizon.emissions.transform_lags(lags), exog
-    return np.vstack([np.broadcast_to(own, (count, own.shape[1])).T for own in parts])
+    parts = np.ones((1, 1)), horizon.emissions.noise.transform_lags(lags), exog
+    return np.vstack([np.broadcast_to(a, (count, a.shape[1])).T for a in parts])
 
 
 def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
@@ -52,16 +57,17 @@ def _merge(means: Array, variances: Array, edges: Array) -> tuple[Array, Array]:
     If they differ far more in their variances, they go by quantiles of those.
     """
     by_variance = _MOSTLY * means.var() < variances.std()
-    order, centre = np.argsort(variances if by_variance else means), means.mean()
+    order = np.argsort(variances if by_variance else means)
+    centre = means.mean()
     offsets = means[order] - centre
-    places, totals = np.linspace(0, 1, len(means) + 1), []
+    places = np.linspace(0, 1, len(means) + 1)
+    totals = []
     for term in offsets, offsets**2, variances[order]:
         running = np.append(0.0, term.cumsum()) / len(means)
         totals.append(np.diff(np.interp(edges, places, running)) / np.diff(edges))
     merged = (centre + totals[0]).clip(means.min(), means.max())
-    return merged, (totals[1] - totals[0] ** 2).clip(0) + totals[2].clip(
-        variances.min()
-    )
+    between = (totals[1] - totals[0] ** 2).clip(0)
+    return merged, between + totals[2].clip(variances.min())
 
 
 def _make_bins(n_bins: int) -> Array:
@@ -72,21 +78,22 @@ def _make_bins(n_bins: int) -> Array:
 def _count_paths(horizon: Horizon) -> int:
     order, d = horizon.lags.shape
     n_values = (len(horizon.exog) + order) * d
-    return int(np.clip(_MOST_VALUES // n_values, _LEAST_PATHS, _MOST_PATHS))
+    return int(np.clip(_MAX_VALUES // n_values, _MIN_PATHS, _MAX_PATHS))
 
 
 def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     emissions = horizon.emissions
     n_rows, n_hidden = proba.shape
     skipped = len(horizon.known)
-    (order, d), n_bins = horizon.lags.shape, max(_COMPONENTS // n_hidden, _LEAST_BINS)
+    order, d = horizon.lags.shape
+    n_bins = max(_COMPONENTS // n_hidden, _MIN_BINS)
     check_cells(
         "the forecast", 4 * n_rows * n_bins * n_hidden * d, "Forecast fewer steps."
     )
     n_paths = _count_paths(horizon)
     lags, hidden, values = draw_paths(horizon, n_paths, np.random.default_rng(0))
     traced = None
-    if isinstance(emissions, RecursiveEmissions):
+    if isinstance(emissions, Recursive):
         given = Conditions(lags, horizon.exog, horizon.known)
         traced = emissions.trace_variances(hidden, values, given)
     lags = np.broadcast_to(lags, (n_paths, order * d)).reshape(n_paths, order, d)
@@ -94,13 +101,13 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
     edges = _make_bins(n_bins)
     moments = np.empty((2, n_rows - skipped, n_bins, n_hidden, d))
     for k in range(n_hidden):
-        own = emissions.select(np.array([k]))
+        in_state = emissions.select(np.array([k]))
         for t in range(skipped, n_rows):
             chosen = hidden[:, t] == k
             # A state too rare to be drawn is given the lags of all paths.
             past = paths[chosen if chosen.any() else slice(None), t : t + order]
             past = past[:, ::-1].reshape(len(past), -1)
-            means, variances = own.predict_moments(
+            means, variances = in_state.predict_moments(
                 _stack_regressors(horizon, past, horizon.exog[[t]])
             )
             if traced is not None and chosen.any():
@@ -110,26 +117,26 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
                 moments[:, t - skipped, :, k, i] = _merge(
                     means[0, i], variances[0, i], edges
                 )
-    weights = (np.diff(edges)[:, None] * proba[skipped:, None]).reshape(
-        n_rows - skipped, -1
-    )
+    weights = np.diff(edges)[:, None] * proba[skipped:, None]
+    weights = weights.reshape(n_rows - skipped, -1)
     means, variances = moments.reshape(2, *weights.shape, d)
-    return Mixture(
-        weights,
-        means,
-        variances,
-        emissions.name,
-        np.resize(emissions.shapes, weights.shape),
-    )
+    shapes = np.resize(emissions.noise.shapes, weights.shape)
+    return Mixture(weights, means, variances, emissions.noise.name, shapes)
+
+
+def _is_normal(horizon: Horizon) -> bool:
+    """Tell whether the rows are jointly normal along each path of states."""
+    return isinstance(horizon.emissions, Linear) and horizon.emissions.noise.is_normal
 
 
 def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixture:
     """Replace a simulation's means and variances, if the family has exact ones."""
-    emissions, variances = horizon.emissions, None
-    if isinstance(emissions, RecursiveEmissions) and np.isnan(horizon.known).all():
-        chain = horizon.first, horizon.owners, horizon.advance
+    emissions = horizon.emissions
+    variances = None
+    if isinstance(emissions, Recursive) and np.isnan(horizon.known).all():
+        chain = horizon.first, horizon.states, horizon.advance
         variances = emissions.expect_variances(*chain, len(horizon.exog))
-    if not emissions.is_linear and variances is None:
+    if not isinstance(emissions, Linear) and variances is None:
         return mixture
     exact = propagate(horizon, n_sums, variances=variances)
     return replace(mixture, moments=np.stack([exact.mean(), exact.variance()], axis=1))
@@ -138,17 +145,17 @@ def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixt
 def predict(horizon: Horizon) -> Mixture:
     """Return the distribution of each row that follows the gaps of a horizon."""
     emissions = horizon.emissions
-    has_memory = emissions.order or isinstance(emissions, RecursiveEmissions)
-    if emissions.is_closed_under_sums and (has_memory or horizon.min_duration is None):
+    has_memory = emissions.order or isinstance(emissions, Recursive)
+    if has_memory and _is_normal(horizon):
         return propagate(horizon)
+    n_cells = 3 * len(horizon.exog) * emissions.n_states * emissions.n_channels
+    check_cells("the forecast", n_cells, "Forecast fewer steps.")
     proba = _predict_states(horizon)
     if not has_memory or (len(proba) == 1 and horizon.lag_moments is None):
-        regressors = _stack_regressors(
-            horizon, horizon.lags.reshape(1, -1), horizon.exog
-        )
-        return mix_states(emissions, proba, regressors).take(
-            slice(len(horizon.known), None)
-        )
+        lags = horizon.lags.reshape(1, -1)
+        regressors = _stack_regressors(horizon, lags, horizon.exog)
+        mixture = mix_states(emissions, proba, regressors)
+        return mixture.take(slice(len(horizon.known), None))
     return _with_exact_moments(_predict_by_simulation(horizon, proba), horizon, 0)
 
 
@@ -157,17 +164,17 @@ def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
 
     Sums that leave the family are simulated, and each bin of them becomes a normal.
     """
-    emissions = horizon.emissions
-    if emissions.is_closed_under_sums:
+    if _is_normal(horizon):
         return propagate(horizon, n_sums)
     sums = simulate(horizon, _count_paths(horizon), np.random.default_rng(0))[0]
     for _ in range(n_sums):
         sums = sums.cumsum(axis=1)
-    edges, (_, n_rows, d) = _make_bins(2 * _COMPONENTS), sums.shape
+    edges = _make_bins(2 * _COMPONENTS)
+    _, n_rows, d = sums.shape
     moments = np.empty((2, n_rows, len(edges) - 1, d))
     for t, i in np.ndindex(n_rows, d):
-        least = np.full(len(sums), 1e-12 * sums[:, t, i].var() + 1e-300)
-        moments[:, t, :, i] = _merge(sums[:, t, i], least, edges)
+        floor = np.full(len(sums), 1e-12 * sums[:, t, i].var() + 1e-300)
+        moments[:, t, :, i] = _merge(sums[:, t, i], floor, edges)
     mixture = Mixture(
         np.tile(np.diff(edges), (n_rows, 1)), moments[0], moments[1], "gaussian"
     )

@@ -5,11 +5,14 @@ from scipy.linalg import block_diag
 
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
-from skregime._hmm.family import Emissions
+from skregime._hmm.emissions.base import Emissions
+from skregime._hmm.forecast.horizon import Horizon
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.origin import Horizon
-from skregime._hmm.forecast.paths import MAX_COMPONENTS, Paths, Stays
 from skregime._hmm.parameters import companion
+
+# Paths are merged so that their count, and the size of their moments, stay within these.
+_MAX_COMPONENTS = 256
+_MAX_MOMENT_CELLS = 200_000
 
 
 def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
@@ -23,7 +26,7 @@ def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
 def propagate(
     horizon: Horizon,
     n_sums: int = 0,
-    max_components: int = MAX_COMPONENTS,
+    max_components: int = _MAX_COMPONENTS,
     variances: Array | None = None,
 ) -> Mixture:
     """Carry the first two moments of the stacked lags along each path of states.
@@ -31,22 +34,29 @@ def propagate(
     With `n_sums`, the result is for running sums, taken that many times. They are
     stacked after the lags. `variances`, by row and state, replace those of the noise.
     """
-    (order, d), n_rows = horizon.lags.shape, len(horizon.exog)
+    order, d = horizon.lags.shape
+    n_rows = len(horizon.exog)
+    n_states = horizon.transitions.shape[1]
     coefficients, cholesky = horizon.emissions.as_regression()
-    dynamics, noise = companion(coefficients, order), cholesky @ cholesky.swapaxes(1, 2)
+    dynamics = companion(coefficients, order)
+    noise = cholesky @ cholesky.swapaxes(1, 2)
     n_hidden, n_lagged = dynamics.shape[:2]
-    size, shown = n_lagged + n_sums * d, slice(-d, None) if n_sums else slice(d)
+    size = n_lagged + n_sums * d
+    shown = slice(-d, None) if n_sums else slice(d)
     if n_sums:
-        dynamics = np.stack([block_diag(own, np.eye(n_sums * d)) for own in dynamics])
+        dynamics = np.stack([block_diag(a, np.eye(n_sums * d)) for a in dynamics])
         accumulator = _accumulator(n_lagged, d, n_sums)
-    kind = Paths if horizon.min_duration is None else Stays
-    paths = kind(horizon, size, max_components, order + n_sums > 0)
-    count = paths.count
+    # If a row does not depend on earlier ones, its latest state is all that matters.
+    limit = min(max_components, _MAX_MOMENT_CELLS // (size**2 * n_states))
+    limit *= order + n_sums > 0
+    paths = horizon.durations.track_paths(horizon.first, n_states, n_rows, limit)
+    weights = paths.first_weights
+    count = len(weights)
     n_cells = count * (3 * n_rows * d + 4 * size**2)
     check_cells("the forecast", n_cells, "Forecast fewer steps.")
-    intercept, exog_coef = coefficients[:, :, 0], coefficients[:, :, 1 + order * d :]
+    intercept = coefficients[:, :, 0]
+    exog_coef = coefficients[:, :, 1 + order * d :]
 
-    weights = paths.begin()
     means: Array = np.zeros((count // n_hidden, n_hidden, size))
     covariances: Array = np.zeros((*means.shape, size))
     means[:, :, : order * d] = horizon.lags.ravel()
@@ -54,7 +64,7 @@ def propagate(
         means[:, :, :n_lagged] = horizon.lag_moments[0]
         covariances[:, :, :n_lagged, :n_lagged] = horizon.lag_moments[1]
     moments = np.empty((n_rows, count, d)), np.empty((n_rows, count, d))
-    result = Mixture(np.empty((n_rows, count)), *moments, family=horizon.emissions.name)
+    result = Mixture(np.empty((n_rows, count)), *moments, horizon.emissions.noise.name)
     for t in range(n_rows):
         if t > 0:
             moved = weights.ravel(), means, covariances, horizon.matrix_into(t)
@@ -81,13 +91,6 @@ def propagate(
 
 def mix_states(emissions: Emissions, proba: Array, regressors: Array) -> Mixture:
     """Return the distribution of rows whose lags and regressors are known."""
-    means, variances = (
-        own.transpose(2, 0, 1) for own in emissions.predict_moments(regressors)
-    )
-    return Mixture(
-        proba,
-        means,
-        variances,
-        emissions.name,
-        np.tile(emissions.shapes, (len(proba), 1)),
-    )
+    means, variances = np.transpose(emissions.predict_moments(regressors), (0, 3, 1, 2))
+    shapes = np.full(proba.shape, emissions.noise.shapes)
+    return Mixture(proba, means, variances, emissions.noise.name, shapes)

@@ -5,29 +5,33 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from skregime._core.design import spread, stack_lags
+from skregime._core.design import lag_exog, spread, stack_lags
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
+from skregime._hmm.emissions.protocols import Recursive
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.propagate import mix_states
 from skregime._hmm.model import HMM
-from skregime._hmm.recursive import RecursiveEmissions
 
 
 def predict_each_row(model: HMM, series: Series) -> Mixture:
     """Return one-step distributions; NaN where a lag or a regressor is unknown."""
-    bounds, emissions = series.layout.bounds, model.emissions.by_history()
+    bounds = series.layout.bounds
+    emissions = model.emissions.expand()
     n_cells = 4 * len(series.table) * model.n_hidden * emissions.n_channels
     check_cells("the forecast", n_cells, "Pass fewer rows.")
-    design, rows = model.design(series), np.arange(len(series.table))
-    proba = spread(model.predict_hidden(design), bounds, model.n_leading)
-    values = emissions.transform_lags(series.values)
-    exog = model.emissions.lag_exog(series.exog)
-    regressors = stack_lags(values, exog, model.order, rows)[: -emissions.n_channels]
-    regressors[:, rows - np.repeat(bounds[:-1], np.diff(bounds)) < model.order] = np.nan
+    design = model.design(series)
+    proba = model.chain.durations.predict(model.unroll(design))
+    proba = spread(proba, bounds, model.n_leading)
+    values = emissions.noise.transform_lags(series.values)
+    exog = lag_exog(series.exog, design.memory)
+    columns = stack_lags(values, exog, model.order, np.arange(len(values)))
+    regressors = columns[: -emissions.n_channels]
+    regressors[:, positions_in_sequence(bounds) < model.order] = np.nan
     mixture = mix_states(emissions, proba, regressors)
-    if not isinstance(model.emissions, RecursiveEmissions):
+    if not isinstance(model.emissions, Recursive):
         return mixture
     by_row = model.emissions.filter_variances(design)[0].T
     variances = spread(by_row, bounds, model.n_leading)[:, :, None]
@@ -41,9 +45,11 @@ def quantile_residuals(
 
     A count has a range of probabilities, from which one is drawn.
     """
-    below, above = mixture.cdf(values), mixture.survival(values)
+    below = mixture.cdf(values)
+    above = mixture.survival(values)
     if mixture.is_discrete:
-        mass, share = np.exp(mixture.log_density(values)), rng.random(values.shape)
+        mass = np.exp(mixture.log_density(values))
+        share = rng.random(values.shape)
         below = mixture.cdf(values - 1) + share * mass
         above = above + (1 - share) * mass
     # Each tail is taken from its own side, where it has all its digits.

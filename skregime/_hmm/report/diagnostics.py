@@ -7,13 +7,15 @@ import numpy as np
 from skregime._core.design import modelled_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
-from skregime._hmm.fit.parametrization import pack
+from skregime._hmm.emissions.protocols import Diagnoses, Linear, Marginalises
+from skregime._hmm.fit.parametrization import count_emission_parameters
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.outliers import find_spikes, mask_rows
 
 # A state may be made of spikes if it has under this share of the rows. It is, if one of
 # them stands out by this many deviations, which normal noise never does.
-_SMALL_STATE, _CLEAR_SPIKE = 0.05, 6.0
+_SMALL_STATE = 0.05
+_CLEAR_SPIKE = 6.0
 
 # So few outliers need no remark, however short the series.
 _FEW_ROWS = 5
@@ -24,13 +26,17 @@ _ROWS_PER_PARAMETER = 4
 # A price is a positive random walk: the Dickey-Fuller test keeps a unit root at the 1%
 # level, changes over this many rows vary about that many times as much, and a typical
 # change is a small share of the level.
-_DICKEY_FULLER, _SPAN, _VARIANCE_RATIOS, _SMALL_CHANGE = -3.43, 10, (0.5, 2.0), 0.05
-_LEAST_PRICES = 100
+_DICKEY_FULLER = -3.43
+_SPAN = 10
+_VARIANCE_RATIOS = 0.5, 2.0
+_SMALL_CHANGE = 0.05
+_MIN_PRICES = 100
 
 
 def _check_gaps(result: FitResult, series: Series) -> str | None:
     n_seen = int(partly_seen_rows(series).sum())
-    if 2 * result.n_observed >= n_seen or not result.model.emissions.can_marginalize:
+    has_cure = isinstance(result.model.emissions, Marginalises)
+    if 2 * result.n_observed >= n_seen or not has_cure:
         return None
     return (
         f"Only {result.n_observed} of the {n_seen} rows that hold a value have all "
@@ -39,34 +45,36 @@ def _check_gaps(result: FitResult, series: Series) -> str | None:
 
 
 def _check_ignored(result: FitResult, series: Series) -> str | None:
-    n_wild = 0 if result.outliers is None else int(result.outliers.sum())
-    if n_wild <= _FEW_ROWS:
+    n_outliers = 0 if result.outliers is None else int(result.outliers.sum())
+    if n_outliers <= _FEW_ROWS:
         return None
-    n_seen = n_wild + int(partly_seen_rows(series).sum())
-    if n_wild <= _SMALL_STATE * n_seen:
+    n_seen = n_outliers + int(partly_seen_rows(series).sum())
+    if n_outliers <= _SMALL_STATE * n_seen:
         return None
     return (
-        f"{n_wild} of the {n_seen} rows were ignored as outliers. If they are not "
+        f"{n_outliers} of the {n_seen} rows were ignored as outliers. If they are not "
         "errors, use outliers='keep', more states, or a family with heavier tails."
     )
 
 
 def _check_family(result: FitResult, series: Series) -> str | None:
-    misfit = result.model.emissions.find_misfit(series, result.path, result.model.gaps)
+    if not isinstance(emissions := result.model.emissions, Diagnoses):
+        return None
+    misfit = emissions.find_misfit(series, result.path, result.model.gaps)
     # A spike that takes a state makes the others fit badly.
     return misfit and (_describe_spikes(result, series) or misfit)
 
 
 def _check_width(result: FitResult, series: Series) -> str | None:
-    constraints, emissions = result.constraints, result.model.emissions
+    constraints = result.constraints
+    emissions = result.model.emissions
     n_values = result.n_observed * constraints.n_channels
-    at_most = sum(own.size for own in emissions.arrays.values())
+    at_most = sum(array.size for array in emissions.arrays.values())
     if constraints.alpha or n_values > _ROWS_PER_PARAMETER * at_most:
         return None
-    blocks = pack(result.model, constraints, np.ones(constraints.n_channels))[:-2]
-    n_parameters = sum(block.size for block in blocks)
+    n_parameters = count_emission_parameters(emissions, constraints)
     cures = ["order='auto'"] * (constraints.order > 0)
-    if constraints.n_channels > 1 and not emissions.is_discrete:
+    if constraints.n_channels > 1 and not emissions.noise.is_discrete:
         cures += ["covariance_type='diag'"] * (constraints.covariance_type == "full")
     if constraints.n_channels > 1 and constraints.order:
         cures += ["coef_structure='diagonal'"] * (constraints.coef_structure == "full")
@@ -79,7 +87,8 @@ def _check_width(result: FitResult, series: Series) -> str | None:
 
 
 def _describe_spikes(result: FitResult, series: Series) -> str | None:
-    model, path = result.model, result.path
+    model = result.model
+    path = result.path
     if model.gaps.ignore_outliers:
         return None
     if result.sizes.min() > 2 * _SMALL_STATE * len(path):
@@ -93,30 +102,31 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
     if not is_brief[path].any():
         return None
     rows = np.flatnonzero(modelled_rows(series.layout.bounds, model.n_leading))
-    found = find_spikes(series, model.order, _CLEAR_SPIKE)[rows] & is_brief[path]
-    if not found.any():
+    spikes = find_spikes(series, model.order, _CLEAR_SPIKE)[rows] & is_brief[path]
+    if not spikes.any():
         return None
-    row = series.layout.gather(np.arange(len(series.table)))[rows[found.argmax()]]
+    row = series.layout.gather(np.arange(len(series.table)))[rows[spikes.argmax()]]
     message = (
-        f"State {path[found.argmax()]} is spent on isolated spikes, such as row {row}. "
+        f"State {path[spikes.argmax()]} is spent on isolated spikes, such as row {row}. "
         "Use outliers='ignore' if they are errors"
     )
-    if model.emissions.is_closed_under_sums:
+    if isinstance(model.emissions, Linear) and model.emissions.noise.is_normal:
         message += ", or family='student' if the noise has heavy tails"
     return f"{message}."
 
 
 def _check_spikes(result: FitResult, series: Series) -> str | None:
     # Among small counts, any that is not zero stands out.
-    is_discrete = result.model.emissions.is_discrete
+    is_discrete = result.model.emissions.noise.is_discrete
     return None if is_discrete else _describe_spikes(result, series)
 
 
 def _is_price(values: Array) -> bool:
-    if len(values) < _LEAST_PRICES or values.min() <= 0:
+    if len(values) < _MIN_PRICES or values.min() <= 0:
         return False
     levels = np.log(values)
-    changes, before = np.diff(levels), levels[:-1] - levels[:-1].mean()
+    changes = np.diff(levels)
+    before = levels[:-1] - levels[:-1].mean()
     if not 0 < np.median(np.abs(changes)) < _SMALL_CHANGE or not changes.std():
         return False
     statistic = (before * changes).sum() / (np.linalg.norm(before) * changes.std())
@@ -131,7 +141,7 @@ def _is_price(values: Array) -> bool:
 
 
 def _check_prices(result: FitResult, series: Series) -> str | None:
-    if result.model.emissions.is_discrete:
+    if result.model.emissions.noise.is_discrete:
         return None
     longest = np.diff(series.layout.bounds).argmax()
     table = series.table[slice(*series.layout.bounds[longest : longest + 2])]

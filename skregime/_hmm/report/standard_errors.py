@@ -4,22 +4,16 @@ import numpy as np
 
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
+from skregime._hmm.chain.base import MIN_EXPECTED_COUNT
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.fit.gradient import evaluate
-from skregime._hmm.fit.objective import Objective, make_objective
+from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.parametrization import Parametrization
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import Entry
 from skregime._hmm.report.summary import Errors, list_entries
-from skregime._kernels.chain.transitions import LEAST_PROBABILITY
 
 _STEP = 1e-4
-
-# A move or a start that is expected less often than this lies on the boundary.
-_LEAST_COUNT = 0.01
-
-# A probability within this factor of the least one has been clipped to it.
-_NEARLY_LEAST = 100 * LEAST_PROBABILITY
 
 # Information is taken as none below this share of the diagonal, or where it would put a
 # coordinate's deviation above _WIDEST, as when a feature separates the moves perfectly.
@@ -30,22 +24,9 @@ _WIDEST = 10.0
 _FLAT_SHARE = 0.01
 
 
-def _on_boundary(
-    objective: Objective, model: HMM, coordinates: Parametrization
-) -> Array:
-    """Mark the coordinates that cannot move both ways."""
-    found, constraints = evaluate(objective, model), objective.constraints
-    moves = found.moves < _LEAST_COUNT
-    if constraints.n_features:  # odds that rest on their floor bend the row's slopes
-        clipped = constraints.allowed & (model.transitions.matrix < _NEARLY_LEAST)
-        moves[clipped.any(axis=1)] = True
-    emissions = [block.on_boundary for block in coordinates.blocks[:-2]]
-    return coordinates.mark([*emissions, moves[..., None], found.first < _LEAST_COUNT])
-
-
 def _is_bounded(entry: Entry, response: float, n_rows: int) -> bool:
     """Tell whether an entry is on a boundary, or no free coordinate moves it."""
-    rare = _LEAST_COUNT / n_rows
+    rare = MIN_EXPECTED_COUNT / n_rows
     if entry.kind == "probability":
         return not rare < entry.value < 1 - rare or response < rare
     if entry.kind == "duration":
@@ -72,11 +53,15 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
     The information is the difference quotient of the exact gradient. Parameters on a
     boundary are held fixed, and the delta method leads back to the user's units.
     """
-    (objective, scaling), columns = make_objective(series, constraints), series.columns
+    objective, scaling = make_objective(series, constraints)
+    columns = series.columns
     entries = list_entries(model, constraints, columns)
     model = model.rescale(scaling.inverse(), columns)
     coordinates = Parametrization(objective, model)
-    free = ~_on_boundary(objective, model, coordinates)
+    split = coordinates.n_emission_blocks
+    in_emissions = [block.on_boundary for block in coordinates.blocks[:split]]
+    in_chain = model.chain.find_boundary(constraints, evaluate(objective, model).counts)
+    free = ~coordinates.mark([*in_emissions, *in_chain])
     if not free.any():
         return "on a boundary"
 
@@ -95,7 +80,7 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
     if not np.isfinite(rises).all():  # a step has left the models that exist
         return "on a boundary"
     hessian, jacobian = np.hsplit(np.array(rises) / (2 * _STEP), [len(steps)])
-    is_logit = coordinates.mark([False] * (len(coordinates.blocks) - 2) + [True] * 2)
+    is_logit = coordinates.mark([False] * split + [True] * len(in_chain))
     deviations, unknown = _invert(-(hessian + hessian.T) / 2, is_logit[free])
 
     errors = np.linalg.norm(jacobian.T @ deviations, axis=1)
@@ -104,12 +89,12 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
     # Near a unit root the means run off, which the lags' errors would ignore.
     kinds = np.array([entry.kind for entry in entries])
     is_flat |= (kinds == "lag") & is_flat[kinds == "mean"].any()
-    found: dict[str, tuple] = {}
+    by_name: dict[str, tuple] = {}
     for entry, error, size, flat in zip(
         entries, errors, response, is_flat, strict=True
     ):
         note = "not identified" * bool(flat)
         if _is_bounded(entry, size, len(series.table)):
             note = "on a boundary"
-        found[entry.name] = np.nan if note else float(error), note, float(entry.value)
-    return found
+        by_name[entry.name] = np.nan if note else float(error), note, float(entry.value)
+    return by_name

@@ -1,0 +1,120 @@
+"""Stays that last a minimum number of rows, which is a hidden semi-Markov model.
+
+A stay passes through the ages of its state one row at a time. Only at the last age is
+it *free* to follow the transition matrix.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skregime._core.typing import Array
+from skregime._hmm.chain.durations import Durations, Filtered, Posterior, Trellis
+from skregime._hmm.chain.paths import PathTracker, StatesAndAges
+from skregime._hmm.constraints import Constraints
+from skregime._kernels.chain import durations
+
+
+def make_durations(constraints: Constraints) -> Durations:
+    """Return the durations that the constraints ask for."""
+    minimum = constraints.min_duration
+    if minimum is None:
+        return Durations()
+    return MinimumDuration(minimum, np.append(0, minimum.cumsum()))
+
+
+@dataclass(frozen=True)
+class MinimumDuration(Durations):
+    """A stay lasts `minimum` rows, and from then on its duration is geometric."""
+
+    minimum: Array  # (n_states,)
+    edges: Array  # the first expanded state of each state, and then their count
+
+    name = "minimum"
+    argument = "min_duration"
+
+    @property
+    def n_ages(self) -> Array:
+        return self.minimum
+
+    def average(self, matrix: Array) -> Array:
+        leaving = matrix * (1 - np.eye(len(matrix)))
+        leaving /= 1 + (self.minimum[:, None] - 1) * leaving.sum(axis=1, keepdims=True)
+        return leaving + np.diag(1 - leaving.sum(axis=1))
+
+    def select(self, states: Array) -> "MinimumDuration":
+        minimum = self.minimum[states]
+        return MinimumDuration(minimum, np.append(0, minimum.cumsum()))
+
+    def _log_first(self, trellis: Trellis) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.expand(trellis.first, trellis.age))
+
+    def _forward(self, trellis: Trellis) -> tuple[Filtered, Array]:
+        """Filter, and also return what the smoother needs to know of the free stays."""
+        table = trellis.log_density()
+        log_evidence, last, free = durations.filter_rows(
+            table,
+            trellis.bounds,
+            self._log_first(trellis),
+            trellis.matrices,
+            self.edges,
+        )
+        return Filtered(table, log_evidence, last), free
+
+    def log_likelihood(self, trellis: Trellis) -> float:
+        return float(self.filter(trellis).log_evidence.sum())
+
+    def filter(self, trellis: Trellis) -> Filtered:
+        return self._forward(trellis)[0]
+
+    def predict(self, trellis: Trellis) -> Array:
+        filtered, log_free = self._forward(trellis)
+        free = np.exp(log_free[0])
+        must_stay = (filtered.proba.T - free).clip(0)
+        free, must_stay = np.roll([free, must_stay], 1, axis=1)
+        proba = must_stay + super().advance(free, trellis.matrices)
+        proba[trellis.bounds[:-1]] = trellis.first
+        return proba
+
+    def smooth(self, trellis: Trellis) -> Posterior:
+        (table, log_evidence, _), free = self._forward(trellis)
+        bounds = trellis.bounds
+        moves = durations.smooth(table, bounds, trellis.matrices, self.edges, free)
+        first = table[:, bounds[:-1]].sum(axis=1)
+        return Posterior(table, log_evidence.sum(), moves, first)
+
+    def decode(self, trellis: Trellis) -> Array:
+        table = trellis.log_density()
+        with np.errstate(divide="ignore"):
+            log_matrices = np.log(trellis.matrices)
+        return durations.viterbi(
+            table, trellis.bounds, self._log_first(trellis), log_matrices, self.edges
+        )
+
+    def expand(self, proba: Array, age: int) -> Array:
+        expanded = np.zeros((len(proba), self.edges[-1]))
+        expanded[:, self.edges[:-1] + np.minimum(age, self.minimum - 1)] = proba
+        return expanded
+
+    def advance(self, proba: Array, matrices: Array) -> Array:
+        free = self.edges[1:] - 1
+        flows = proba[:, free, None] * matrices
+        older = np.roll(proba, 1, axis=1)
+        older[:, self.edges[:-1]] = (flows * (1 - np.eye(len(free)))).sum(axis=1)
+        older[:, free] += flows.diagonal(axis1=1, axis2=2)
+        return older
+
+    def log_advance(self, log_proba: Array, matrix: Array) -> Array:
+        moved = np.empty(len(log_proba))
+        newly_free = np.empty(len(matrix))
+        durations.log_advance(log_proba, matrix, self.edges, moved, newly_free)
+        return moved
+
+    def draw(self, uniform: Array, first: Array, matrices: Array) -> Array:
+        return durations.draw_states(uniform, first, matrices, self.edges)
+
+    def track_paths(
+        self, first: Array, n_states: int, n_rows: int, limit: int
+    ) -> PathTracker:
+        return StatesAndAges(first, self.minimum, limit)

@@ -1,0 +1,46 @@
+"""Weighted least squares for each state, from Gram matrices."""
+
+import numpy as np
+
+from skregime._core.typing import Array
+from skregime._hmm.training import TrainingSet
+from skregime._kernels.emissions import regression
+from skregime._kernels.emissions.gaussian import weighted_gram
+
+
+def update_regression(
+    training: TrainingSet, gram: Array, sizes: Array, weights: Array, cholesky: Array
+) -> tuple[Array, Array]:
+    """Return the best weights for the covariances, and the best covariances for them."""
+    constraints = training.constraints
+    if constraints.alpha:
+        gram = gram + training.ridge
+    reduced = training.without_frozen(gram, weights)
+    if constraints.has_own_lags:
+        update = regression.update_restricted(
+            reduced, sizes, training.unfrozen.weight_roles, weights, cholesky
+        )
+    else:
+        update = regression.update_weights(
+            reduced, sizes, training.unfrozen.roles, training.shared, weights, cholesky
+        )
+    if constraints.frozen:
+        update = np.where(constraints.frozen_regressors, weights, update)
+    is_diagonal = constraints.covariance_type == "diag"
+    return update, regression.update_cholesky(
+        gram, sizes, update, cholesky, training.floor, constraints.pooled, is_diagonal
+    )
+
+
+def fit_regression(training: TrainingSet, proba: Array) -> tuple[Array, Array]:
+    """Return the weights and Cholesky factors, given each row's state probabilities."""
+    n_states, width = training.constraints.roles.shape
+    d = training.design.n_channels
+    weights = np.zeros((n_states, d, width))
+    cholesky = np.zeros((n_states, d, d))
+    cholesky.reshape(n_states, -1)[:, :: d + 1] = np.sqrt(np.maximum(training.floor, 1))
+    gram = weighted_gram(training.design.columns, proba)
+    sizes = gram[:, 0, 0].copy()
+    for _ in range(training.n_alternations):
+        weights, cholesky = update_regression(training, gram, sizes, weights, cholesky)
+    return weights, cholesky

@@ -1,0 +1,116 @@
+"""What only some structures can do. A structure says so by deriving from a class here."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Self
+
+from skregime._core.design import Design
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._hmm.emissions.base import Conditions, Emissions, Statistics
+from skregime._hmm.missing import Gaps
+from skregime._hmm.training import TrainingSet
+
+
+class HasMStep(Emissions):
+    """Emissions that EM can fit. `fit.objective` gives the others to L-BFGS."""
+
+    @abstractmethod
+    def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
+        """Return parameters with a higher expected log density, or a step that way."""
+
+    @abstractmethod
+    def is_m_step_exact(self, training: TrainingSet) -> bool:
+        """Tell whether `maximise` always gains. If not, EM shortens a step that loses."""
+
+    @abstractmethod
+    def clip(self, training: TrainingSet) -> Self:
+        """Return the nearest parameters that lie within their bounds."""
+
+
+class Linear(Emissions):
+    """Emissions whose noise has a constant covariance, as in `as_regression`.
+
+    Their forecasts have exact moments, and their variances have a floor in a fit.
+    """
+
+    @abstractmethod
+    def at_floor(self, floor: Array) -> Array:
+        """Tell for each state and channel whether the variance rests on the floor."""
+
+    @abstractmethod
+    def find_safe_floor(self, collapsed: Array) -> Array:
+        """Return minimum variances that would keep some states from collapsing."""
+
+
+class Marginalises(Emissions):
+    """Emissions that use the incomplete rows of a design, as the others cannot."""
+
+    def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
+        """Return each state's mean and covariance of the lags after row `last`.
+
+        None tells `forecast.origin` that the values filled in by the design will do.
+        """
+        return None
+
+
+class FindsOutliers(Emissions):
+    """Emissions that `outliers.py` can judge rows by. The others refuse that."""
+
+    @abstractmethod
+    def find_extreme(self, design: Design, level: float) -> Array:
+        """Mark the rows that every state puts in a tail of under this probability."""
+
+
+class Diagnoses(Emissions):
+    """Emissions that can tell when a fit has gone wrong, for restarts and warnings."""
+
+    @property
+    @abstractmethod
+    def collapse_advice(self) -> str:
+        """What to tell the user if every start has collapsed."""
+
+    @abstractmethod
+    def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
+        """Mark the states whose likelihood is degenerate, given their counts of rows."""
+
+    @abstractmethod
+    def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
+        """Return advice, if the labelled rows show that the family is wrong."""
+
+
+class Recursive(Emissions):
+    """Emissions of one channel, whose variance in each state depends on all the past.
+
+    `forecast` carries those variances along. `predict_moments` gives the ones from
+    which the recursion starts.
+    """
+
+    @abstractmethod
+    def list_starts(self, n_states: int) -> Iterator[tuple[Self, Array]]:
+        """Yield starts made from this one-state fit, with probabilities of staying."""
+
+    @abstractmethod
+    def filter_variances(self, design: Design) -> tuple[Array, Array]:
+        """Return the variances by state and row, and those of the row that follows."""
+
+    @abstractmethod
+    def starting_at(self, variances: Array) -> Self:
+        """Return the emissions whose recursions start from these variances."""
+
+    @abstractmethod
+    def trace_variances(self, states: Array, values: Array, given: Conditions) -> Array:
+        """Return the variance of each row of some drawn paths, in its own state."""
+
+    @abstractmethod
+    def expect_variances(
+        self,
+        first: Array,
+        states: Array,
+        advance: Callable[[Array, int], Array],
+        n_rows: int,
+    ) -> Array | None:
+        """Return each future row's mean variance in each state, if that is exact.
+
+        The chain is given by the members of a `Horizon` that have these names.
+        """

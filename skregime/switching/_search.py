@@ -1,0 +1,130 @@
+"""From an estimator's arguments to a search over starts, families and orders."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+from skregime._core.checks import COUNT, NATURAL
+from skregime._core.input.series import Columns
+from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
+from skregime._core.sklearn import StrOptions
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints, make_constraints
+from skregime._hmm.emissions import check_emissions, choose_structure, make_emissions
+from skregime._hmm.emissions.noise import NOISES
+from skregime._hmm.emissions.protocols import Linear
+from skregime._hmm.fit.result import FittedModel
+
+FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
+
+# The valid values of the arguments that all estimators with restarts have.
+SEARCH_CONSTRAINTS: dict[str, list] = {
+    "n_states": [COUNT],
+    "order": [NATURAL, StrOptions({"auto"})],
+    "family": [StrOptions({*NOISES, "auto"})],
+    "covariance_type": [StrOptions({"full", "diag"})],
+    "coef_structure": [StrOptions({"full", "diagonal"})],
+    "missing": [StrOptions({"skip", "marginalize"})],
+    "outliers": [StrOptions({"keep", "ignore"})],
+    "switching": ["array-like", str, set, frozenset],
+    "max_iter": [COUNT],
+    "n_init": [COUNT],
+    "init": [
+        StrOptions({"auto", "windows", "nearest-mean", "random", "three-step"}),
+        "array-like",
+    ],
+    "warm_start": ["boolean"],
+    "n_jobs": JOBS_CONSTRAINT,
+    "random_state": SEED_CONSTRAINT,
+    "verbose": ["verbose"],
+}
+
+# An argument describes the model if it is one of these or a field of `Constraints`.
+_MODEL_ARGUMENTS = {"n_states", "switching", "fit_intercept", "transition_mask"}
+_MODEL_ARGUMENTS |= {field.name for field in fields(Constraints)}
+
+_AUTO_FAMILIES = "gaussian", "student"
+
+# An automatic order covers two years of quarters, or a week of days. In Hamilton's form
+# it stops sooner, before a row would depend on too many histories of states.
+_MAX_AUTO_ORDER = 8
+_MAX_AUTO_HISTORIES = 64
+
+
+def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constraints]:
+    """Return the constraints of each family and order to try, lowest order first."""
+    model = {name: arguments[name] for name in arguments.keys() & _MODEL_ARGUMENTS}
+    order = model.pop("order")
+    families = [model.pop("family")]
+    if families == ["auto"]:
+        families = list(_AUTO_FAMILIES)
+    if not isinstance(order, str):
+        return [
+            make_constraints(columns, order=order, family=family, **model)
+            for family in families
+        ]
+    options: list[Constraints] = []
+    refusals = []
+    for order, family in product(range(_MAX_AUTO_ORDER + 1), families):
+        try:
+            option = make_constraints(columns, order=order, family=family, **model)
+            check_emissions(option, columns)
+        except ValueError as error:  # as when only the lags switch, at order 0
+            refusals.append(error)
+            continue
+        n_histories = option.n_states ** (order + 1) * (option.form == "mean")
+        if (
+            n_histories <= _MAX_AUTO_HISTORIES
+            or not options
+            or order == options[0].order
+        ):
+            options.append(option)
+    if not options:
+        raise refusals[0]
+    return options
+
+
+def find_implied_mask(start: FittedModel, was_implied: bool) -> Array | None:
+    """Return the mask that keeps the zeros of a matrix that the user gave.
+
+    Zeros that came from an earlier `transition_mask` are not kept.
+    """
+    allowed = start.model.chain.matrix > 0
+    is_given = start.constraints.allowed.all() or was_implied
+    return allowed if is_given and not allowed.all() else None
+
+
+def adapt_start(
+    start: FittedModel, constraints: Constraints, columns: Columns, was_fitted: bool
+) -> FittedModel:
+    """Return a warm start in the form that a fit needs, or refuse it.
+
+    Parameters that the user gave are Gaussian, and may start any family or volatility.
+    What those add, such as the degrees of freedom, gets its usual start.
+    """
+    last = start.constraints
+    is_same_kind = last.family == constraints.family
+    is_same_kind &= choose_structure(last) is choose_structure(constraints)
+    is_usable = last.roles.shape == constraints.roles.shape and all(
+        getattr(last, name) == getattr(constraints, name)
+        for name in ("n_channels", "order", "form", "n_features")
+    )
+    if was_fitted:
+        is_usable &= is_same_kind and start.columns.channels == columns.channels
+    if not is_usable:
+        raise ValueError(
+            "warm_start=True needs the states, order, form, family, volatility and "
+            "columns of the last fit. To change them, set warm_start=False."
+        )
+    if is_same_kind:
+        return start
+    check_emissions(constraints, start.columns)
+    blank = make_emissions(constraints)
+    weights, cholesky = start.model.emissions.as_regression()
+    attributes = blank.from_regression(weights, cholesky).to_attributes()
+    if isinstance(blank, Linear):  # the covariance is given, and not the scale matrix
+        attributes["covariance_"] = start.model.emissions.covariance
+    model = replace(start.model, emissions=blank.from_attributes(weights, attributes))
+    return replace(start, model=model, constraints=constraints)
