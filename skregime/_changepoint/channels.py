@@ -9,21 +9,18 @@ from scipy.ndimage import median_filter
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 
-# Beyond this many channels, a full covariance makes a change too dear.
+# Beyond this many channels, a full covariance makes the penalty for a change too high.
 MANY_CHANNELS = 8
 
-# Shapes are compared in at most this many.
-MAX_SHAPE_CHANNELS = 16
-
 # Slow directions are ranked by the variance of means over this many rows. That
-# quiets the noise and leaves a shift of level, even one in a single channel.
+# reduces the noise but keeps a shift of level, even one in a single channel.
 _AVERAGED_ROWS = 8
 
 # A direction stands out if its variance is this many times the most that noise gives.
 _MARGIN = 1.3
 
 # A spike lies this many times further from the running median than all but this share
-# of the values do. So pulses that keep coming are none.
+# of the values do. So pulses that keep recurring are not spikes.
 _MEDIAN_ROWS, _SPIKE_FACTOR, _SPIKE_SHARE = 5, 2.0, 0.005
 
 
@@ -44,20 +41,21 @@ class Channels:
     directions: Array | None = None  # (n_channels, n_directions)
     spike_heights: Array | None = None  # above or below the running median
 
-    def without_spikes(self, series: Series) -> tuple[Self, bool]:
-        """Return channels that replace spikes, and whether this series has any.
+    def without_spikes(self, series: Series) -> tuple[Self, Series]:
+        """Return channels that replace spikes, and the series as they see it.
 
-        One wild value would otherwise set the scale, and get a segment of its own.
+        One outlier would otherwise set the scale, and get a segment to itself.
         """
-        table = (series.table - self.centre) / self.scale
-        medians, heights = _running_median(table), np.full(table.shape[1], np.inf)
-        distances, spread = abs(table - medians), np.nanstd(medians, axis=0)
+        standard = self.apply(series)
+        medians = _running_median(standard.table)
+        distances = abs(standard.table - medians)
         usual = np.nanquantile(distances, 1 - _SPIKE_SHARE, axis=0, method="lower")
-        varies = spread > 1e-12
-        heights[varies] = np.maximum(_SPIKE_FACTOR * usual, spread / 2)[varies]
+        spread = np.nanstd(medians, axis=0)
+        heights = np.maximum(_SPIKE_FACTOR * usual, spread / 2)
+        heights = np.where(spread > 1e-12, heights, np.inf)
         if not (is_spike := distances > heights).any():
-            return replace(self, spike_heights=heights), False
-        table = np.where(is_spike, medians, table)
+            return replace(self, spike_heights=heights), standard
+        table = np.where(is_spike, medians, standard.table)
         centre, scale = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
         cleaned = replace(
             self,
@@ -65,7 +63,7 @@ class Channels:
             scale=self.scale * scale,
             spike_heights=heights / scale,
         )
-        return cleaned, bool(is_spike.any())
+        return cleaned, cleaned.apply(series)
 
     def apply(self, series: Series) -> Series:
         """Return the series as the labeller sees it."""
@@ -73,9 +71,16 @@ class Channels:
         if self.spike_heights is not None:
             medians = _running_median(table)
             table = np.where(abs(table - medians) > self.spike_heights, medians, table)
-        if self.directions is not None:
-            table = table @ self.directions
-        return Series(table, Columns.plain(table.shape[1]), series.layout)
+        standard = Series(table, Columns.plain(table.shape[1]), series.layout)
+        if self.directions is None:
+            return standard
+        return project(standard, self.directions)
+
+
+def project(series: Series, directions: Array) -> Series:
+    """Return the coordinates of a series along some directions."""
+    table = series.table @ directions
+    return Series(table, Columns.plain(table.shape[1]), series.layout)
 
 
 def _principal_components(standard: Series, n_averaged: int) -> tuple[Array, Array]:
@@ -85,27 +90,27 @@ def _principal_components(standard: Series, n_averaged: int) -> tuple[Array, Arr
     of the Marchenko-Pastur distribution.
     """
     rows = standard.table[~np.isnan(standard.table).any(axis=1)]
-    n_means, n_channels = max(len(rows) // n_averaged, 1), rows.shape[1]
+    n_means = max(len(rows) // n_averaged, 1)
     starts = np.arange(n_means) * len(rows) // n_means
     means = np.add.reduceat(rows, starts) / np.diff(starts, append=len(rows))[:, None]
     variances, directions = np.linalg.eigh(means.T @ means / n_means)
-    edge = (1 + np.sqrt(n_channels / n_means)) ** 2 * n_means / len(rows)
+    edge = (1 + np.sqrt(rows.shape[1] / n_means)) ** 2 * n_means / len(rows)
     return variances[::-1] / edge, directions[:, ::-1]
 
 
-def find_slow_directions(standard: Series) -> Array:
+def slow_directions(standard: Series) -> Array:
     """Return the few directions, if any, whose level moves more than by chance."""
     variances, directions = _principal_components(standard, _AVERAGED_ROWS)
     directions = directions[:, variances > _MARGIN][:, :MANY_CHANNELS]
     return directions / np.nanstd(standard.table @ directions, axis=0)
 
 
-def find_main_directions(standard: Series) -> Array:
+def main_directions(standard: Series, max_count: int) -> Array:
     """Return the leading principal components: those that stand out, if any do.
 
     Averaging pairs of rows favours a smooth channel over white noise.
     """
     variances, directions = _principal_components(standard, 2)
-    n_clear = np.count_nonzero(variances > 1) or MAX_SHAPE_CHANNELS
-    directions = directions[:, : min(n_clear, MAX_SHAPE_CHANNELS)]
+    n_clear = np.count_nonzero(variances > 1) or max_count
+    directions = directions[:, : min(n_clear, max_count)]
     return directions / np.sqrt(np.nanvar(standard.table @ directions, axis=0).mean())

@@ -23,8 +23,8 @@ class ContextTreeWeighting(Stored):
     """Predict the next symbol by averaging over all context trees up to a depth.
 
     Each context has a Krichevsky-Trofimov estimate of the next symbol, and is a leaf
-    with prior probability one half [1]_. The start of a sequence is a context of its
-    own, so the first symbols count too.
+    with prior probability one half [1]_. The start of a sequence is a separate
+    context, so the first symbols count too.
 
     Parameters
     ----------
@@ -55,11 +55,11 @@ class ContextTreeWeighting(Stored):
 
     def __init__(self, alphabet: int | Iterable[Hashable], *, depth: int = 2) -> None:
         if not isinstance(alphabet, Iterable):
-            check_cells(
-                "the alphabet", 50 * check_count(alphabet, "alphabet"), "Shrink it."
-            )
+            size = check_count(alphabet, "alphabet")
+            check_cells("the alphabet", 50 * size, "Shrink it.")
             alphabet = range(alphabet)
-        self.alphabet, self.depth = list(alphabet), check_count(depth, "depth", least=0)
+        self.alphabet = list(alphabet)
+        self.depth = check_count(depth, "depth", least=0)
         check_limit("depth", self.depth, MAX_DEPTH, "Use shorter contexts.")
         self._positions = {symbol: i for i, symbol in enumerate(self.alphabet)}
         if not self.alphabet or len(self._positions) < len(self.alphabet):
@@ -123,7 +123,8 @@ class ContextTreeWeighting(Stored):
         """
         if symbol not in self._positions:
             raise ValueError(f"{symbol!r} is not in the alphabet {self.alphabet}.")
-        i, weighted = self._positions[symbol], self._weighted()
+        i = self._positions[symbol]
+        weighted = self._weighted()
         seen = np.arange(len(self.alphabet)) == i
         self.log_probability += float(np.log(weighted[0][i]))
         for length in range(self.depth + 1):
@@ -137,16 +138,17 @@ class ContextTreeWeighting(Stored):
 
     def _best_tree(self, context: Context) -> tuple[float, list[Context]]:
         """Return the leaves of the likeliest tree below a context, and its score."""
-        counts, half = self._counts[context], len(self.alphabet) / 2
-        own = (gammaln(counts + 0.5) - gammaln(0.5)).sum()
-        own -= gammaln(counts.sum() + half) - gammaln(half)
+        counts = self._counts[context]
+        half = len(self.alphabet) / 2
+        leaf = (gammaln(counts + 0.5) - gammaln(0.5)).sum()
+        leaf -= gammaln(counts.sum() + half) - gammaln(half)
         if len(context) == self.depth:
-            return own, [context]
+            return leaf, [context]
         children = [(*context, i) for i in range(_START, len(self.alphabet))]
         below = [self._best_tree(child) for child in children if child in self._counts]
         split = sum(score for score, _ in below)
-        leaves = [context] if own >= split else [c for _, part in below for c in part]
-        return max(own, split) - np.log(2), leaves
+        leaves = [context] if leaf >= split else [c for _, part in below for c in part]
+        return max(leaf, split) - np.log(2), leaves
 
     def contexts(self) -> pd.DataFrame:
         """Return the contexts of the likeliest tree, with what follows each.
@@ -161,6 +163,4 @@ class ContextTreeWeighting(Stored):
         symbols = [*self.alphabet, None]
         names = [tuple(symbols[i] for i in reversed(leaf)) for leaf in leaves]
         index = pd.Index(names, name="context", tupleize_cols=False)
-        return pd.DataFrame(
-            [self._estimate(leaf) for leaf in leaves], index, self.alphabet
-        )
+        return pd.DataFrame(list(map(self._estimate, leaves)), index, self.alphabet)

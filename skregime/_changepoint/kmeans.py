@@ -26,13 +26,15 @@ def kmeans(
     inputs of a start, SciPy and scikit-learn would spend most of their time in Python.
     """
     points = np.array(points, float, order="C")
-    labels, squares = np.empty(len(points), np.intp), np.empty(len(points))
+    labels = np.empty(len(points), np.intp)
+    squares = np.empty(len(points))
     seeds = [int(rng.integers(len(points)))]
-    before, total = np.inf, assign(points, points[seeds], labels, squares)
+    total = assign(points, points[seeds], labels, squares)
     while len(seeds) < n_clusters and total > 0:
         seeds.append(draw_index(squares, rng))
         total = assign(points, points[seeds], labels, squares)
     centres = points[seeds]
+    before = np.inf
     while True:
         centres = centres[: move_centres(points, labels, centres)]
         is_settled = not abs(before - total) > _TOLERANCE * len(points)

@@ -1,8 +1,8 @@
 """What a segmentation leaves behind: states, and rules that label any series."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from skregime._kernels.changepoint.runs import decode_runs
 
 
 class Labelling(NamedTuple):
-    """A state for each row, and its score after the price of its changes."""
+    """A state for each row, and the score of that path net of its penalties."""
 
     path: Array
     score: float
@@ -23,19 +23,22 @@ class Labelling(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Labeller(ABC):
-    """Learned states. Each cost has its own kind, whose fields are plain values."""
+    """Learned states. The fields are plain values, and their names are stored."""
+
+    per_state: ClassVar[tuple[str, ...]]  # the fields that have a row for each state
 
     switch_cost: float
     min_size: int
 
     @property
-    @abstractmethod
     def n_states(self) -> int:
         """The number of states."""
+        return len(getattr(self, self.per_state[0]))
 
-    @abstractmethod
     def select(self, states: Array) -> Self:
-        """Return the labeller with its states in the order given."""
+        """Return the labeller with only these states, in this order."""
+        fields = {name: getattr(self, name)[states] for name in self.per_state}
+        return replace(self, **fields)
 
     @abstractmethod
     def read(self, series: Series) -> Any:
@@ -62,29 +65,24 @@ class Labeller(ABC):
         return Labelling(path, float(total - self.switch_cost * n_changes))
 
 
-@dataclass(frozen=True)
-class Segmentation:
-    """The outcome of steps 1 and 2, with the evidence in the training series."""
-
-    labeller: Labeller
-    evidence: Any
-    n_iter: int
-    converged: bool
-
-
 def run_edges(path: Array, bounds: Array) -> Array:
     """Return where the runs of a path begin, and its end."""
     is_edge = np.zeros(len(path) + 1, dtype=bool)
-    is_edge[1:-1], is_edge[bounds] = path[1:] != path[:-1], True
+    is_edge[1:-1] = path[1:] != path[:-1]
+    is_edge[bounds] = True
     return np.flatnonzero(is_edge)
 
 
-def continue_over_gaps(path: Array, is_labelled: Array, bounds: Array) -> Array:
+def typical_length(edges: Array) -> float:
+    """Return the mean length of the segments, each weighted by its length."""
+    lengths = np.diff(edges)
+    return lengths @ lengths / edges[-1]
+
+
+def fill_gaps(path: Array, is_labelled: Array, bounds: Array) -> Array:
     """Extend a path to all rows: a gap continues the run before it, if there is one."""
     if len(path) == len(is_labelled):
         return path
-    if not len(path):
-        return np.zeros(len(is_labelled), np.intp)
     seen = np.append(0, np.cumsum(is_labelled))
     firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
     return path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]

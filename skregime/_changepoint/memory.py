@@ -11,7 +11,7 @@ _HORIZONS, _SHARES = (2, 4, 8, 12), (1 / 512, 1 / 64)
 
 
 def centre_runs(values: Array, edges: Array) -> Array:
-    """Subtract from each run between `edges` its own mean."""
+    """Subtract its mean from each run between `edges`."""
     lengths = np.diff(edges)
     means = np.add.reduceat(values, edges[:-1]) / lengths[:, None]
     return values - np.repeat(means, lengths, axis=0)
@@ -24,7 +24,7 @@ def _periodogram(centred: Array, size: int) -> Array:
     return power
 
 
-def first_zero_of_autocorrelation(centred: Array) -> int:
+def correlation_time(centred: Array) -> int:
     """Return the first lag at which the channels' summed autocovariance is negative."""
     size = fft.next_fast_len(2 * len(centred), real=True)
     return int(np.argmax(fft.irfft(_periodogram(centred, size), size) <= 0))
@@ -32,10 +32,10 @@ def first_zero_of_autocorrelation(centred: Array) -> int:
 
 def sinusoid_residual(centred: Array) -> float:
     """Return the sum of squares that the best sinusoid of two cycles or more leaves."""
-    n_rows, size = len(centred), fft.next_fast_len(4 * len(centred), real=True)
-    power = _periodogram(centred, size)
+    n_rows = len(centred)
+    size = fft.next_fast_len(4 * n_rows, real=True)
     lowest = 2 * size // n_rows
-    peak = lowest + np.argmax(power[lowest:])
+    peak = lowest + np.argmax(_periodogram(centred, size)[lowest:])
 
     def residual(shift: float) -> float:
         angles = 2 * np.pi * (peak + shift) / size * np.arange(n_rows)

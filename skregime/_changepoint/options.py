@@ -1,15 +1,15 @@
-"""What the user may set, whichever cost is used."""
+"""What the user may set, whichever method is used, and the checks of those settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any, Self
 
-from skregime._changepoint.search.dynamic_programming import Detector
-from skregime._changepoint.search.multiwindow import multiwindow
-from skregime._changepoint.search.pelt import pelt
+from skregime._changepoint.search.detectors import DETECTORS
 from skregime._core.checks import COUNT, NATURAL
+from skregime._core.design import check_enough_rows, check_width
+from skregime._core.input.series import Series
+from skregime._core.limits import MAX_CHANGES, MAX_STATES, check_limit
 from skregime._core.sklearn import Interval, StrOptions
-
-DETECTORS: dict[str, Detector] = {"pelt": pelt, "multiwindow": multiwindow}
 
 _POSITIVE = Interval(Real, 0, 1e12, closed="right")
 
@@ -38,8 +38,42 @@ class Options:
     order: int | None = None
     min_size: int | None = None
     max_iter: int = 1
+    refine: bool = False
 
+    @classmethod
+    def from_arguments(cls, **arguments: Any) -> Self:
+        """Pick the options out of a user's arguments, with None for "auto"."""
+        values = {f.name: arguments.get(f.name, f.default) for f in fields(cls)}
+        for name in "order", "min_size":
+            values[name] = None if values[name] in ("auto", None) else int(values[name])
+        return cls(**values)
 
-def given(value: int | str) -> int | None:
-    """Return an argument that is a number, or None for "auto"."""
-    return None if isinstance(value, str) else int(value)
+    @property
+    def may_merge(self) -> bool:
+        """Whether states may be merged after relabelling, which can remove changes."""
+        return self.clustering == "likelihood" and not self.n_change_points
+
+    def min_changes(self, n_sequences: int) -> int:
+        """Return the requested number of changes, or else what the states need."""
+        if self.n_change_points is not None:
+            return self.n_change_points
+        return max((self.n_states or 0) - n_sequences, 0)
+
+    def check(self, series: Series) -> None:
+        """Refuse counts that contradict each other, and a series that is too short."""
+        n_states, n_changes = self.n_states, self.n_change_points
+        check_limit("n_states", n_states or 1, MAX_STATES, "Ask for fewer states.")
+        check_limit("n_change_points", n_changes or 0, MAX_CHANGES, "Leave it at None.")
+        if n_states is not None and n_changes is not None:
+            n_segments = n_changes + len(series.layout.bounds) - 1
+            if n_states > n_segments or (n_states == 1 and n_changes):
+                raise ValueError(
+                    f"n_states={n_states} does not go with n_change_points={n_changes}"
+                    ": every state needs a segment, and a change needs two states. "
+                    "Set one to None."
+                )
+        lags = self.order or 0
+        n_regressors = check_width(lags, series.columns) - len(series.columns.channels)
+        needed = max(n_regressors + 1, self.min_size or 0)
+        purpose = f"a segment of order {lags} with min_size={self.min_size or 'auto'!r}"
+        check_enough_rows(series, lags, needed, purpose)

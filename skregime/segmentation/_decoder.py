@@ -7,34 +7,34 @@ from typing import Any, Self
 import numpy as np
 
 from skregime._changepoint.channels import Channels
-from skregime._changepoint.choice import LABELLERS
 from skregime._changepoint.labeller import Labeller
-from skregime._core.design import Design, modelled_rows
+from skregime._changepoint.methods import METHODS
+from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
-# Two scores agree if they differ by under this share of a change's price.
+# Two scores agree if they differ by under this share of the penalty for a change.
 _TOLERANCE = 0.002
 
 
 @dataclass(frozen=True)
 class KnownCount:
-    """A count of changes that the user gave, and the evidence that it was given for.
+    """A requested number of changes, and how to recognise the series it was meant for.
 
-    It holds wherever the states find that evidence again: as many rows, and the same
-    best scores with and without the count. Rounding errors change neither.
+    That series has as many rows, and the same best scores with and without the count.
+    Unlike a checksum, this also recognises a copy that was rounded or cast to float32.
     """
 
     n_changes: int
     n_rows: int
     scores: tuple[float, float]
-    checksum: int | None = None  # of the training values, if the scores are unknown
+    checksum: int | None = None  # of the training values; only in the oldest pickles
 
 
 @dataclass(frozen=True)
 class RunDecoder:
-    """Labels by runs of a least length, whatever the model's transitions."""
+    """Labels by runs of a minimum length, whatever the model's transitions."""
 
     cost: str
     labeller: Labeller
@@ -42,11 +42,13 @@ class RunDecoder:
     count: KnownCount | None = None
 
     def __call__(self, model: HMM, series: Series, design: Design) -> Array:
-        """Label the rows of a design."""
+        """Label the rows that a model's design keeps. The design itself is not read."""
         evidence = self.labeller.read(self.channels.apply(series))
-        best, known = self.labeller.decode(evidence, None), self.count
+        best = self.labeller.decode(evidence, None)
+        known = self.count
         if known is not None and known.checksum is not None:
-            if known.checksum == zlib.crc32(design.targets.astype("<f8").tobytes()):
+            targets = make_design(series, model.order).targets
+            if known.checksum == zlib.crc32(targets.astype("<f8").tobytes()):
                 best = self.labeller.decode(evidence, known.n_changes)
         elif known is not None and known.n_rows == len(best.path):
             counted = self.labeller.decode(evidence, known.n_changes)
@@ -62,22 +64,22 @@ class RunDecoder:
 
     def train(self, evidence: Any, n_changes: int | None) -> tuple[Self, Array]:
         """Return the decoder that honours a count, and the training series' labels."""
-        free = self.labeller.decode(evidence, None)
+        best = self.labeller.decode(evidence, None)
         if n_changes is None:
-            return self, free.path
+            return self, best.path
         path, score = self.labeller.decode(evidence, n_changes)
-        known = KnownCount(n_changes, len(path), (free.score, float(score)))
+        known = KnownCount(n_changes, len(path), (best.score, float(score)))
         return replace(self, count=known), path
 
     def to_state(self) -> dict[str, Any]:
         """Return the decoder as plain values."""
-        parts = {name: own for name, own in vars(self).items() if name != "cost"}
-        fields = {name: own and dict(vars(own)) for name, own in parts.items()}
+        parts = {name: part for name, part in vars(self).items() if name != "cost"}
+        fields = {name: part and dict(vars(part)) for name, part in parts.items()}
         return {"cost": self.cost, **fields}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Undo `to_state`."""
-        labeller = LABELLERS[state["cost"]](**state["labeller"])
+        labeller = METHODS[state["cost"]].labeller_type(**state["labeller"])
         count = state["count"] and KnownCount(**state["count"])
         return cls(state["cost"], labeller, Channels(**state["channels"]), count)

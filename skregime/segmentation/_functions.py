@@ -5,20 +5,30 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import chi2
 
-from skregime._changepoint.autoregressive.calibration import Calibration, calibrate
-from skregime._changepoint.autoregressive.relabelling import detect, identify
-from skregime._changepoint.cost import RegressionCost
-from skregime._changepoint.options import CONSTRAINTS, Options, given
-from skregime._changepoint.preparation import prepare
+from skregime._changepoint.methods.autoregressive import (
+    Autoregressive,
+    detect,
+    identify,
+)
+from skregime._changepoint.options import CONSTRAINTS, Options
+from skregime._changepoint.regression.calibration import Calibration
+from skregime._changepoint.regression.cost import RegressionCost
 from skregime._core.checks import NATURAL, check_change_points
-from skregime._core.design import check_enough_rows, make_design, modelled_rows
+from skregime._core.design import check_enough_rows, complete_rows, make_design
 from skregime._core.input.series import Series, read_series
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.scaling import find_scaling
 from skregime._core.sklearn import validate_params
 from skregime._core.typing import Array, Data, Seed
+
+# scikit-learn checks only those arguments that a function has.
+_validate = validate_params(
+    CONSTRAINTS | {"fit_intercept": ["boolean"], "random_state": SEED_CONSTRAINT},
+    prefer_skip_nested_validation=True,
+)
 
 
 def _read(X: Data, groups: Data = None) -> Series:
@@ -28,31 +38,18 @@ def _read(X: Data, groups: Data = None) -> Series:
     return series
 
 
-def _constraints(*names: str) -> dict[str, list]:
-    others: dict[str, list] = {
-        "fit_intercept": ["boolean"],
-        "random_state": SEED_CONSTRAINT,
-    }
-    return {name: (CONSTRAINTS | others)[name] for name in names}
-
-
 def _calibrate(
     series: Series, options: Options, uncentred: list[int] | None = None
-) -> Calibration:
-    standard = prepare(series, options, uncentred).apply(series)
-    return calibrate(standard, options.order, options.min_size)
+) -> tuple[Calibration, Array]:
+    """Return the calibration, and the rows of the series that its design keeps."""
+    options.check(series)
+    standard = find_scaling(series, uncentred).apply(series)
+    calibration = Autoregressive.calibrate(standard, options).calibration
+    is_kept = complete_rows(series, calibration.cost.design.order)
+    return calibration, np.flatnonzero(is_kept)
 
 
-def _evidence_rows(series: Series, order: int) -> Array:
-    """Return the rows of a series that give evidence."""
-    modelled = np.flatnonzero(modelled_rows(series.layout.bounds, order))
-    return modelled[make_design(series, order).observed]
-
-
-@validate_params(
-    _constraints("order", "penalty", "n_change_points", "min_size", "detector"),
-    prefer_skip_nested_validation=True,
-)
+@_validate
 def detect_change_points(
     X: Data,
     *,
@@ -87,30 +84,21 @@ def detect_change_points(
     array([28])
     """
     series = _read(X, groups)
-    options = Options(
-        penalty,
+    options = Options.from_arguments(
+        penalty=penalty,
         n_change_points=n_change_points,
         detector=detector,
-        order=given(order),
-        min_size=given(min_size),
+        order=order,
+        min_size=min_size,
     )
-    calibration = _calibrate(series, options)
-    rows = _evidence_rows(series, calibration.cost.design.order)
+    calibration, rows = _calibrate(series, options)
+    edges = detect(calibration.cost, calibration.change, options)
+    changes = np.setdiff1d(edges, calibration.cost.bounds)
     positions = series.layout.gather(np.arange(len(series.table)))
-    return np.sort(positions[rows[detect(calibration, options)]])
+    return np.sort(positions[rows[changes]])
 
 
-@validate_params(
-    _constraints(
-        "order",
-        "state_penalty",
-        "n_states",
-        "clustering",
-        "fit_intercept",
-        "random_state",
-    ),
-    prefer_skip_nested_validation=True,
-)
+@_validate
 def identify_states(
     X: Data,
     change_points: Data,
@@ -158,26 +146,23 @@ def identify_states(
         raise ValueError("identify_states takes one sequence. Use ThreeStepSegmenter.")
     if not fit_intercept and clustering != "kmeans":
         raise ValueError("fit_intercept=False needs clustering='kmeans'.")
-    options = Options(
+    options = Options.from_arguments(
+        order=order,
         state_penalty=state_penalty,
         n_states=n_states,
         clustering=clustering,
-        order=given(order),
     )
     uncentred = None if fit_intercept else series.columns.channels
-    calibration = _calibrate(series, options, uncentred)
-    rows = _evidence_rows(series, calibration.cost.design.order)
+    calibration, rows = _calibrate(series, options, uncentred)
     edges = np.searchsorted(rows, [0, *changes, len(series.table)])
     filled = np.diff(edges) > 0
     if (n_states or 1) > filled.sum():
         raise ValueError(f"n_states={n_states} needs as many segments with data.")
     calibration = replace(calibration, cost=replace(calibration.cost, min_size=1))
     rng = make_generator(random_state)
-    found = identify(calibration, np.unique(edges), options, rng, fit_intercept)
+    labels = identify(calibration, np.unique(edges), options, rng, fit_intercept)
     states = np.full(len(filled), -1)
-    states[filled] = np.argsort(np.argsort(np.unique(found, return_index=True)[1]))[
-        found
-    ]
+    states[filled] = pd.factorize(labels)[0]
     return states
 
 
@@ -245,9 +230,8 @@ def same_state_test(
     grams = np.array([design.columns @ design.columns.T for design in designs])
 
     grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)])
-    cholesky = RegressionCost.with_noise(designs[0], 0.0, 1).fit(grams, fit_intercept)[
-        1
-    ]
+    cost = RegressionCost.with_noise(designs[0], 0.0, 1)
+    cholesky = cost.fit(grams, fit_intercept)[1]
     errors = grams[:, :1, :1] * (cholesky @ cholesky.swapaxes(1, 2))
     together, apart = np.linalg.slogdet([errors[-1], errors[:-1].sum(axis=0)])[1]
     statistic = max(float(grams[-1, 0, 0] * (together - apart)), 0.0)

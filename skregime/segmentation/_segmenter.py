@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skregime._changepoint.choice import LABELLERS
 from skregime._changepoint.context_tree import ContextTreeWeighting
 from skregime._changepoint.labeller import run_edges
-from skregime._changepoint.options import CONSTRAINTS, Options, given
+from skregime._changepoint.methods import METHODS
+from skregime._changepoint.options import CONSTRAINTS, Options
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series, read_series
@@ -118,7 +118,7 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **CONSTRAINTS,
-        "cost": [StrOptions({"auto", *LABELLERS})],
+        "cost": [StrOptions({"auto", *METHODS})],
         "refine": ["boolean"],
         "depth": [NATURAL],
         "max_iter": [COUNT],
@@ -161,21 +161,15 @@ class ThreeStepSegmenter(RegimeEstimator):
 
     def _bind_fit(self, columns: Columns) -> FitFunction:
         check_limit("depth", self.depth, MAX_DEPTH, "Use shorter contexts.")
-        if self.refine and self.cost in ("trend", "shape"):
+        if self.refine and self.cost != "auto" and not METHODS[self.cost].is_from_paper:
             raise ValueError(
                 f"refine=True relabels by autoregressions, which would undo "
                 f"cost={self.cost!r}. Drop one of the two."
             )
-        penalties = (self.penalty, self.state_penalty)
-        counts = (self.n_states, self.n_change_points)
-        methods = (self.detector, self.clustering)
-        sizes = (given(self.order), given(self.min_size))
+        options = Options.from_arguments(**vars(self))
+        settings = Settings(self.max_iter, self.tol, random_state=self.random_state)
         return partial(
-            fit_three_step,
-            cost=self.cost,
-            options=Options(*penalties, *counts, *methods, *sizes, self.max_iter),
-            settings=Settings(self.max_iter, self.tol, random_state=self.random_state),
-            refine=self.refine,
+            fit_three_step, cost=self.cost, options=options, settings=settings
         )
 
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
@@ -206,7 +200,8 @@ class ThreeStepSegmenter(RegimeEstimator):
     def _store_segments(self, layout: Layout) -> None:
         labels = layout.gather(self.labels_)
         edges = run_edges(labels, layout.bounds)
-        states, positions = labels[edges[:-1]], layout.gather(np.arange(len(labels)))
+        states = labels[edges[:-1]]
+        positions = layout.gather(np.arange(len(labels)))
         limits = {"start": positions[edges[:-1]], "stop": positions[edges[1:] - 1] + 1}
         segments = pd.DataFrame(limits | {"state": states})
         self.segments_ = segments.sort_values("start", ignore_index=True)

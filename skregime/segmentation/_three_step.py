@@ -1,22 +1,18 @@
 """From the changes and states of the three-step method to a hidden Markov model."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from skregime._changepoint.autoregressive.calibration import order_for_states
-from skregime._changepoint.autoregressive.relabelling import RegressionLabeller
-from skregime._changepoint.choice import Choice, choose, segment_series
 from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.options import Options
-from skregime._changepoint.preparation import prepare
-from skregime._changepoint.shape.labeller import ShapeLabeller
-from skregime._changepoint.shape.windows import LEAST_ROWS
-from skregime._core.design import Design, make_design, modelled_rows
+from skregime._changepoint.pipeline import prepare_method
+from skregime._changepoint.regression.order import order_for_states
+from skregime._core.design import make_design, modelled_rows
 from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
-from skregime._core.scaling import Scaling
+from skregime._core.scaling import find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.fit.objective import Objective, Run
@@ -39,48 +35,19 @@ def _estimate(objective: Objective, path: Array) -> HMM:
 
 
 def _relabel_by(model: HMM, min_size: int) -> Labeller:
-    """Return a labeller with the states of a model, and its mean price of a change."""
-    stay, n_states = model.transitions.matrix.diagonal(), model.n_states
+    """Return a labeller with the states of a model and its mean switching penalty."""
+    stay = model.transitions.matrix.diagonal()
     leave = model.transitions.initial * (1 - stay) + 1e-300
-    odds = stay * max(n_states - 1, 1) / np.maximum(1 - stay, 1e-300)
+    odds = stay * max(model.n_states - 1, 1) / np.maximum(1 - stay, 1e-300)
     switch_cost = max(float(np.average(np.log(odds), weights=leave)), 0.0)
     weights, cholesky = model.emissions.as_regression()
     return RegressionLabeller(
         weights=weights,
         cholesky=cholesky,
-        offsets=np.zeros(n_states),
+        offsets=np.zeros(model.n_states),
         switch_cost=switch_cost,
         min_size=min_size,
     )
-
-
-def _choose(
-    series: Series, scaling: Scaling, cost: str, options: Options, refine: bool
-) -> Choice:
-    """Choose the cost. Any of the paper's own settings asks for the paper's method."""
-    is_papers = cost in ("auto", "autoregressive") and (
-        options.order is not None
-        or options.detector == "multiwindow"
-        or options.clustering == "kmeans"
-        or refine
-    )
-    cost = "autoregressive" if is_papers else cost
-    return choose(series, scaling, cost, options, may_project=not is_papers)
-
-
-def _list_notes(labeller: Labeller, design: Design) -> Iterator[str]:
-    if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
-        yield (
-            f"No change can be found: two segments need {2 * labeller.min_size} "
-            f"complete rows, and X has {design.n_observed}. Lower min_size or the "
-            "order, or use fewer channels."
-        )
-    elif isinstance(labeller, ShapeLabeller) and not labeller.libraries:
-        yield (
-            f"No shapes can be compared: that needs {LEAST_ROWS} rows, mostly in "
-            "unbroken runs of 8 or more. Only the autoregression was used, so set "
-            "cost='autoregressive', or give more data."
-        )
 
 
 def fit_three_step(
@@ -88,7 +55,6 @@ def fit_three_step(
     cost: str,
     options: Options,
     settings: Settings,
-    refine: bool,
     *,
     start: FitResult | None = None,
     smaller: HMM | None = None,
@@ -104,40 +70,38 @@ def fit_three_step(
         options = replace(
             options, order=start.model.order, n_states=start.model.n_states
         )
-    scaling = prepare(series, options)
-    choice = _choose(series, scaling, cost, options, refine)
-    rng = make_generator(settings.random_state)
-    found = segment_series(series, choice, options, rng)
-    decode = RunDecoder(choice.cost, found.labeller, choice.channels)
-    decode, labels = decode.train(found.evidence, options.n_change_points)
+    options.check(series)
+    scaling = find_scaling(series)
+    method, channels = prepare_method(series, scaling, cost, options)
+    segmentation = method.segment(make_generator(settings.random_state))
+    labeller, evidence, n_iter, converged, order, warning = segmentation
+    decode = RunDecoder(method.name, labeller, channels)
+    decode, labels = decode.train(evidence, options.n_change_points)
+    del method, segmentation, evidence  # their designs may take gigabytes
 
-    # Whatever the cost, scores and forecasts come from an autoregression per state.
-    standard, order = scaling.apply(series), options.order
-    n_states = found.labeller.n_states
-    if (
-        isinstance(found.labeller, RegressionLabeller)
-        and choice.channels.directions is None
-    ):
-        order = found.labeller.order
-    elif order is None:
+    # Whatever the method, scores and forecasts come from an autoregression per state.
+    standard = scaling.apply(series)
+    if order is None or channels.directions is not None:
+        order = options.order
+    if order is None:
         order = order_for_states(standard, labels)
-    gain, n_iter = -np.inf if found.converged else np.inf, found.n_iter
-    del choice, found  # whose designs may take gigabytes
+    n_states = labeller.n_states
     constraints = make_constraints(series.columns, n_states, order)
     objective = Objective(make_design(standard, order, n_states), constraints)
     modelled = modelled_rows(series.layout.bounds, order)
     model = _estimate(objective, labels[modelled])
+    gain = -np.inf if converged else np.inf
     run = Run(model, np.nan, n_iter, gain, np.zeros(n_states, dtype=bool))
-    if refine:
+    if options.refine:
         run = continue_from(objective, model, settings)
-        labeller = _relabel_by(run.model, decode.labeller.min_size)
+        decode = replace(decode, labeller=_relabel_by(run.model, labeller.min_size))
         evidence = objective.design, series.layout.bounds
-        decode = replace(decode, labeller=labeller)
         decode, labels = decode.train(evidence, options.n_change_points)
     at_floor = run.model.emissions.at_floor(objective.floor)
     del objective
 
-    model, path = run.model.rescale(scaling, series.columns), labels[modelled]
+    model = run.model.rescale(scaling, series.columns)
+    path = labels[modelled]
     design = make_design(series, order, n_states)
     if start is None:
         ranks = rank_states(design, path, n_states)
@@ -147,5 +111,11 @@ def fit_three_step(
     fitted = FittedModel(model.select(ranks), constraints, series.columns, decode)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])
-    notes = map(UserWarning, _list_notes(decode.labeller, design))
+    if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
+        warning = (
+            f"No change can be found: two segments need {2 * labeller.min_size} "
+            f"complete rows, and X has {design.n_observed}. Lower min_size or the "
+            "order, or use fewer channels."
+        )
+    notes = [UserWarning(warning)] if warning else []
     return replace(result, warnings=(*result.warnings, *notes))

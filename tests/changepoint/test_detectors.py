@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregime._changepoint.cost import RegressionCost
+from skregime._changepoint.regression.cost import RegressionCost
 from skregime._changepoint.search import pelt
 from skregime._changepoint.search.dynamic_programming import find_counted
 from skregime._core.design import make_design
@@ -79,7 +79,7 @@ def test_a_given_count_equals_brute_force(count):
 def test_the_coarse_search_finds_what_the_exact_one_does():
     X = make_segmented_ar(2000, sequence=[0, 1, 2, 1] * 2, random_state=0)[0]
     cost = RegressionCost.with_noise(make_design(read_series(X), 2), DITHER, 14)
-    assert_array_equal(pelt.pelt(cost, 24, rough=True), pelt.pelt(cost, 24))
+    assert_array_equal(cost.coarse_edges(24)[1:-1], pelt.pelt(cost, 24))
 
 
 @pytest.mark.parametrize("detector", ["pelt", "multiwindow"])

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binom
 
 from skregime._changepoint.cost import GridCost
+from skregime._changepoint.methods.shape.graph import Graph, cohesion
+from skregime._changepoint.methods.shape.windows import Recording, View
 from skregime._changepoint.search.dynamic_programming import find_counted
 from skregime._changepoint.search.pelt import pelt
-from skregime._changepoint.shape.graph import Graph, cohesion
-from skregime._changepoint.shape.windows import Recording, View
 from skregime._core.input.series import read_series
 
 
@@ -83,7 +83,7 @@ def test_cohesion_is_a_one_sided_binomial_likelihood_ratio():
 def test_searches_of_a_table_equal_enumeration(seed, min_size, penalty):
     rng = np.random.default_rng(seed)
     grid, table = np.append(0, rng.integers(1, 5, 8).cumsum()), rng.normal(size=(9, 9))
-    cost = GridCost(grid, table, np.empty(0), np.isin(range(9), [0, 8]), min_size)
+    cost = GridCost(grid, table, None, grid[[0, 8]], min_size)
     totals = {
         tuple(grid[[*places]]): sum(table[span] for span in pairwise([0, *places, 8]))
         for count in range(8)

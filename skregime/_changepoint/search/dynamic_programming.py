@@ -1,4 +1,4 @@
-"""The best segmentation with a given number of changes, by dynamic programming."""
+"""The best segmentation with a fixed number of changes, by dynamic programming."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from skregime._changepoint.cost import Cost
-from skregime._changepoint.search.pelt import finish
+from skregime._changepoint.search.pelt import refine_changes
 from skregime._core.limits import MAX_PLACES, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
@@ -29,37 +29,39 @@ def most_changes(bounds: Array, min_size: int) -> int:
 def cost_by_count(cost: Cost, edges: Array, max_changes: int) -> tuple[Array, Array]:
     """Search `edges`, which include the bounds, for each count of changes.
 
-    Returns the least cost by count, and the edge before each edge by count.
+    Returns the minimum cost by count, and the edge before each edge by count.
     """
     ending_at = cost.among(edges)
-    least = np.full((max_changes + 1, len(edges)), np.inf)
-    least[0, 0], previous = 0.0, np.zeros(least.shape, np.intp)
+    best = np.full((max_changes + 1, len(edges)), np.inf)
+    best[0, 0] = 0.0
+    previous = np.zeros(best.shape, np.intp)
     for first, last in pairwise(np.searchsorted(edges, cost.bounds).tolist()):
         size = min(cost.min_size, edges[last] - edges[first])
         for t in range(first + 1, last + 1):
             checkpoint()
             before = np.full((max_changes + 1, t - first), np.inf)
-            before[:, 0], before[1:, 1:] = least[:, first], least[:-1, first + 1 : t]
+            before[:, 0] = best[:, first]
+            before[1:, 1:] = best[:-1, first + 1 : t]
             before += ending_at(first, t, size)
-            least[:, t] = before.min(axis=1)
+            best[:, t] = before.min(axis=1)
             previous[:, t] = first + before.argmin(axis=1)
-    return least[:, -1], previous
+    return best[:, -1], previous
 
 
 def _candidates(cost: Cost, count: int, detect: Detector, penalty: float) -> Array:
     """Return what the detector finds at a low enough penalty, and an even grid."""
-    bounds, size = cost.bounds, cost.min_size
-    found = detect(cost, penalty)
+    changes = detect(cost, penalty)
     for _ in range(_MAX_TRIES):
-        if count <= len(found) <= MAX_PLACES // 2:
+        if count <= len(changes) <= MAX_PLACES // 2:
             break
-        penalty *= _LOWER if len(found) < count else _RAISE
-        found = detect(cost, penalty)
-    # Multiples of the least size leave room for any count that fits at all.
-    spans = pairwise(bounds)
+        penalty *= _LOWER if len(changes) < count else _RAISE
+        changes = detect(cost, penalty)
+    # Multiples of the minimum size leave room for any count that fits at all.
+    size = cost.min_size
+    spans = pairwise(cost.bounds)
     grid = np.concatenate([np.arange(a + size, b - size + 1, size) for a, b in spans])
     grid = grid[:: max(len(grid) // max(_EXACT_ROWS // 2, count), 1)]
-    return np.unique(np.concatenate([found, grid, bounds]))
+    return np.unique(np.concatenate([changes, grid, cost.bounds]))
 
 
 def check_room(bounds: Array, count: int, min_size: int, order: int) -> None:
@@ -82,19 +84,17 @@ def find_counted(cost: Cost, count: int, detect: Detector, penalty: float) -> Ar
         edges = _candidates(cost, count, detect, penalty)
     cure = "Ask for fewer changes, or leave their number open."
     check_limit("The count of places to search", len(edges), MAX_PLACES, cure)
-    least, previous = cost_by_count(cost, edges, count)
-    count = int(np.flatnonzero(np.isfinite(least)).max(initial=0))
-    is_bound, t = np.isin(edges, cost.bounds), len(edges) - 1
-    found: list[int] = []
-    while t := int(previous[count - len(found), t]):
-        if not is_bound[t]:
-            found.append(edges[t])
-    changes = np.array(found[::-1], dtype=np.intp)
-    if is_exact:
-        return changes
-    return np.concatenate(
-        [
-            finish(cost, a, b, changes[(changes > a) & (changes < b)], -np.inf)
-            for a, b in pairwise(cost.bounds.tolist())
-        ]
-    )
+    best, previous = cost_by_count(cost, edges, count)
+    count = int(np.flatnonzero(np.isfinite(best)).max(initial=0))
+    by_sequence = []
+    t = len(edges) - 1
+    for start, stop in reversed(list(pairwise(cost.bounds.tolist()))):
+        places = []
+        while edges[t := previous[count, t]] > start:
+            places.append(t)
+            count -= 1
+        changes = edges[places[::-1]]
+        if not is_exact:
+            changes = refine_changes(cost, start, stop, changes, -np.inf)
+        by_sequence.append(changes)
+    return np.concatenate(by_sequence[::-1])

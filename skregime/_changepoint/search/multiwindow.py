@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from skregime._changepoint.cost import Cost
-from skregime._changepoint.search.pelt import place_exactly, run_pelt
+from skregime._changepoint.search.pelt import compiled_pelt, place_changes
 from skregime._core.typing import Array
 
 _MAX_SIZES = 5
-_LEAST_WINDOWS = 4
+_MIN_WINDOWS = 4
 _TOLERANCE = 3  # a range may have this many votes fewer than the best
 _BEAM = 200
 
@@ -26,13 +26,15 @@ def _changes_between_windows(cost: Cost, edges: Array) -> Array:
     points = points / np.maximum(noise, 1e-6)
     columns = np.vstack([np.ones(len(points)), points.T]).copy(order="C")
     penalty = len(columns) * np.log(len(points)) / 2
-    places, dither = np.arange(len(edges)), np.zeros(len(columns))
-    return edges[run_pelt(columns, places, dither, 0, penalty, 1, _BEAM)]
+    dither = np.zeros(len(columns))
+    places = np.arange(len(edges))
+    return edges[compiled_pelt(columns, dither, 0, penalty, 1, places, _BEAM)]
 
 
 def _peak_ranges(votes: Array) -> Array:
     """Return the narrowest ranges with nearly the top vote: low, middle and high."""
-    taken, ranges = np.zeros(len(votes), dtype=bool), []
+    taken = np.zeros(len(votes), dtype=bool)
+    ranges = []
     for level in range(votes.max(), max(votes.max() - _TOLERANCE - 1, 0), -1):
         for [span] in ndimage.find_objects(ndimage.label(votes >= level)[0]):
             if not taken[span].any():
@@ -43,10 +45,10 @@ def _peak_ranges(votes: Array) -> Array:
 
 def multiwindow(cost: Cost, penalty: float) -> Array:
     """Return the changes in every sequence that windows of several sizes vote for."""
-    found = [np.empty(0, np.intp)]
+    changes = [np.empty(0, np.intp)]
     for start, stop in pairwise(cost.bounds.tolist()):
-        smallest = cost.least_window
-        largest = (stop - start) // _LEAST_WINDOWS
+        smallest = cost.min_window
+        largest = (stop - start) // _MIN_WINDOWS
         votes = np.zeros(stop - start, dtype=np.intp)
         sizes = np.geomspace(smallest, np.sqrt(smallest * max(largest, 1)), _MAX_SIZES)
         for size in np.unique(sizes.astype(int)) if largest >= smallest else []:
@@ -58,5 +60,5 @@ def multiwindow(cost: Cost, penalty: float) -> Array:
                 voted[max(change - size, 0) : change + size] = True
             votes += voted
         ranges = start + _peak_ranges(votes) + [-smallest, 0, smallest]
-        found.append(place_exactly(cost, start, stop, ranges, penalty))
-    return np.concatenate(found)
+        changes.append(place_changes(cost, start, stop, ranges, penalty))
+    return np.concatenate(changes)

@@ -10,11 +10,11 @@ from itertools import permutations
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from skregime._changepoint.autoregressive.calibration import calibrate_design
-from skregime._changepoint.autoregressive.relabelling import segment
-from skregime._changepoint.cost import least_size
 from skregime._changepoint.kmeans import find_nearest, kmeans
+from skregime._changepoint.methods.autoregressive import learn_states
 from skregime._changepoint.options import Options
+from skregime._changepoint.regression.calibration import calibrate_design
+from skregime._changepoint.regression.cost import min_rows
 from skregime._core.design import Design
 from skregime._core.limits import MAX_STARTS, check_limit
 from skregime._core.parallel import draw_index
@@ -175,9 +175,9 @@ def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     """Take the labels of the three-step method."""
     design, n_states = objective.design, objective.constraints.n_states
     room = design.n_observed // (2 * n_states)
-    min_size = max(room, 1) if room < least_size(design) else None
+    min_size = max(room, 1) if room < min_rows(len(design.columns)) else None
     options = Options(n_states=n_states, max_iter=_RELABELLING_ITER)
-    labeller, *_ = segment(calibrate_design(design, min_size), options, rng)
+    labeller, *_ = learn_states(calibrate_design(design, min_size), options, rng)
     return labeller.label(design).path
 
 

@@ -12,17 +12,16 @@ def assign(points: Array, centres: Array, labels: Array, squares: Array) -> floa
     short_loops()
     total = 0.0
     for t in range(len(points)):
-        least, nearest = np.inf, 0
+        smallest, nearest = np.inf, 0
         for k in range(len(centres)):
             square = 0.0
             for i in range(points.shape[1]):
-                square += (points[t, i] - centres[k, i]) * (
-                    points[t, i] - centres[k, i]
-                )
-            nearest = k if square < least else nearest
-            least = square if square < least else least
-        labels[t], squares[t] = nearest, least
-        total += np.sqrt(least)
+                difference = points[t, i] - centres[k, i]
+                square += difference * difference
+            nearest = k if square < smallest else nearest
+            smallest = square if square < smallest else smallest
+        labels[t], squares[t] = nearest, smallest
+        total += np.sqrt(smallest)
     return total
 
 

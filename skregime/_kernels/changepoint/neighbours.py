@@ -14,7 +14,7 @@ _LOWEST = np.float32(-3e38)
 
 @kernel
 def pick_neighbours(
-    similarity: Array, cell_size: int, overlap: Array, found: Array
+    similarity: Array, cell_size: int, overlap: Array, nearest: Array
 ) -> None:
     """Write the most similar windows for each query, of which no two overlap.
 
@@ -30,7 +30,7 @@ def pick_neighbours(
             maxima[q] = row[q] if row[q] > maxima[q] else maxima[q]
 
     top, cells = np.empty(n_queries, np.float32), np.empty(n_queries, np.int32)
-    for rank in range(found.shape[1]):
+    for rank in range(nearest.shape[1]):
         top.fill(_LOWEST)
         cells.fill(-1)
         for cell in range(n_cells):
@@ -40,12 +40,12 @@ def pick_neighbours(
                 cells[q] = np.int32(cell) if is_better else cells[q]
                 top[q] = maxima[q] if is_better else top[q]
         for q in range(n_queries):
-            found[q, rank] = -1
+            nearest[q, rank] = -1
             if cells[q] >= 0:
                 j = cells[q] * cell_size
                 while similarity[j, q] != top[q]:
                     j += 1
-                found[q, rank] = j
+                nearest[q, rank] = j
                 for cell in range(overlap[j, 0], overlap[j, 1]):
                     best[cell, q] = _LOWEST
 
@@ -87,15 +87,15 @@ def count_edges(
 
 
 @kernel
-def add_votes(found: Array, targets: Array, votes: Array, scores: Array) -> None:
+def add_votes(nearest: Array, targets: Array, votes: Array, scores: Array) -> None:
     """Add to each query's scores the mean of ``votes[state of a neighbour]``."""
-    for q in range(len(found)):
-        n_found = 0
-        for rank in range(found.shape[1]):
-            n_found += found[q, rank] >= 0
-        share = 1 / max(n_found, 1)
-        for rank in range(found.shape[1]):
-            if found[q, rank] >= 0:
-                state = targets[found[q, rank]]
+    for q in range(len(nearest)):
+        n_votes = 0
+        for rank in range(nearest.shape[1]):
+            n_votes += nearest[q, rank] >= 0
+        share = 1 / max(n_votes, 1)
+        for rank in range(nearest.shape[1]):
+            if nearest[q, rank] >= 0:
+                state = targets[nearest[q, rank]]
                 for k in range(votes.shape[1]):
                     scores[q, k] += share * votes[state, k]

@@ -1,4 +1,4 @@
-"""Decoding under a least run length."""
+"""Decoding under a minimum run length."""
 
 import numpy as np
 
@@ -32,7 +32,8 @@ def decode_runs(
     that many, and layer m of the tables holds the paths with m changes so far.
     """
     n_states, n_rows = table.shape
-    totals, counted = _accumulate(table), int(n_changes >= 0)
+    totals = _accumulate(table)
+    counted = int(n_changes >= 0)
     n_layers = max(n_changes, 0) + 1
     # The two best states in which a run can end just before each row.
     leaders = np.zeros((n_layers, n_rows + 1, 2), np.int8)
@@ -40,9 +41,9 @@ def decode_runs(
     entered = np.zeros((n_layers, n_rows + 1, n_states), np.bool_)
     running = np.empty(n_states)
     for layer in range(n_layers):
-        own, source = scores[layer % 2], scores[(layer - counted) % 2]
-        own.fill(-np.inf)
-        own[0, 0] = 0.0 if layer == 0 else -np.inf
+        ending, source = scores[layer % 2], scores[(layer - counted) % 2]
+        ending.fill(-np.inf)
+        ending[0, 0] = 0.0 if layer == 0 else -np.inf
         for s in range(len(bounds) - 1):
             size = min(min_size, bounds[s + 1] - bounds[s])
             running.fill(-np.inf)
@@ -50,7 +51,7 @@ def decode_runs(
                 start = t - size
                 for k in range(n_states):
                     if start == bounds[s]:
-                        entry = own[start, 0]
+                        entry = ending[start, 0]
                     else:
                         other = int(leaders[layer - counted, start, 0] == k)
                         entry = source[start, other] - switch_cost
@@ -58,17 +59,19 @@ def decode_runs(
                     running[k] += totals[t, k] - totals[t - 1, k]
                     if entry > running[k]:
                         running[k], entered[layer, t, k] = entry, True
-                    if running[k] > own[t, 0]:
-                        own[t, 1] = own[t, 0]
+                    if running[k] > ending[t, 0]:
+                        ending[t, 1] = ending[t, 0]
                         leaders[layer, t, 1] = leaders[layer, t, 0]
-                        own[t, 0], leaders[layer, t, 0] = running[k], k
-                    elif running[k] > own[t, 1]:
-                        own[t, 1], leaders[layer, t, 1] = running[k], k
+                        ending[t, 0], leaders[layer, t, 0] = running[k], k
+                    elif running[k] > ending[t, 1]:
+                        ending[t, 1], leaders[layer, t, 1] = running[k], k
 
-    path, layer = np.empty(n_rows, np.intp), n_layers - 1
+    path = np.empty(n_rows, np.intp)
+    layer = n_layers - 1
     for s in range(len(bounds) - 2, -1, -1):
         t = bounds[s + 1]
-        size, state = min(min_size, t - bounds[s]), leaders[layer, t, 0]
+        size = min(min_size, t - bounds[s])
+        state = leaders[layer, t, 0]
         while t > bounds[s]:
             is_entry = entered[layer, t, state]
             start = t - size if is_entry else t - 1

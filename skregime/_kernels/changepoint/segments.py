@@ -1,6 +1,6 @@
 """The Gaussian cost of a segment, and searches for the cheapest segmentation.
 
-A segment's cost is its negative log-likelihood under its own vector autoregression,
+A segment's cost is its negative log-likelihood under the regression fitted to it,
 less a constant per row, and comes from its Gram matrix alone. ``dither`` is a variance
 added to each column, as if by independent noise. It keeps the cost finite, and
 splitting a segment still never raises it.
@@ -28,7 +28,8 @@ def _cost(
     grams: Array, which: int, dither: Array, n_channels: int, work: Array
 ) -> float:
     """Return the cost of one of `grams`; with no channels, the quadratic loss."""
-    width, n_rows = len(dither), grams[which, 0, 0]
+    width = len(dither)
+    n_rows = grams[which, 0, 0]
     total = 0.0
     if n_channels == 0:
         for a in range(1, width):
@@ -39,11 +40,11 @@ def _cost(
     for i in range(width):
         pivot = grams[which, i, i] + n_rows * dither[i]
         for j in range(i):
-            rest = grams[which, i, j]
+            entry = grams[which, i, j]
             for m in range(j):
-                rest -= work[j, m] * work[m, i]
-            work[j, i], work[i, j] = rest, rest * work[j, j]
-            pivot -= rest * work[i, j]
+                entry -= work[j, m] * work[m, i]
+            work[j, i], work[i, j] = entry, entry * work[j, j]
+            pivot -= entry * work[i, j]
         pivot = max(pivot, n_rows * dither[i])
         work[i, i] = 1.0 / pivot
         if i >= width - n_channels:
@@ -90,19 +91,21 @@ def pelt_steps(
 ) -> int:
     """Extend a PELT search from edge `first` to edge `last`; return the live count.
 
-    `state` holds each edge's least cost and the edge before it, then for each live
+    `state` holds each edge's minimum cost and the edge before it, then for each live
     start its edge, Gram matrix, latest value and the row from which it is beaten. A
     start that edge t beats stays until a segment from t is long enough, or pruning
     would not be exact. If there is no room for a new start, the worst one goes.
     """
-    least, previous, live, grams, values, beaten_from = state
+    minimum, previous, live, grams, values, expiry = state
     width = len(columns)
     block, work = np.empty((width, width)), np.empty((width, width))
     for t in range(first + 1, last + 1):
-        if least[t - 1] < np.inf:
+        if minimum[t - 1] < np.inf:
             slot = n_live if n_live < len(live) else int(np.argmax(values))
             n_live = max(n_live, slot + 1)
-            live[slot], values[slot], beaten_from[slot] = t - 1, -np.inf, edges[-1] + 1
+            live[slot] = t - 1
+            values[slot] = -np.inf
+            expiry[slot] = edges[-1] + 1
             grams[slot].fill(0.0)
         block.fill(0.0)
         _add_rows(block, columns, edges[t - 1], edges[t], 1.0)
@@ -112,17 +115,17 @@ def pelt_steps(
                 for b in range(a + 1):
                     grams[i, a, b] += block[a, b]
             if edges[t] - edges[live[i]] >= min_size:
-                values[i] = least[live[i]] + _cost(grams, i, dither, n_channels, work)
-                if values[i] + penalty < least[t]:
-                    least[t], previous[t] = values[i] + penalty, live[i]
+                values[i] = minimum[live[i]] + _cost(grams, i, dither, n_channels, work)
+                if values[i] + penalty < minimum[t]:
+                    minimum[t], previous[t] = values[i] + penalty, live[i]
 
         for i in range(n_live - 1, -1, -1):
-            if values[i] > least[t]:
-                beaten_from[i] = min(beaten_from[i], edges[t] + min_size)
-            if beaten_from[i] <= edges[t]:
+            if values[i] > minimum[t]:
+                expiry[i] = min(expiry[i], edges[t] + min_size)
+            if expiry[i] <= edges[t]:
                 n_live -= 1
                 live[i], values[i] = live[n_live], values[n_live]
-                beaten_from[i] = beaten_from[n_live]
+                expiry[i] = expiry[n_live]
                 for a in range(width):
                     for b in range(a + 1):
                         grams[i, a, b] = grams[n_live, a, b]
@@ -131,18 +134,20 @@ def pelt_steps(
 
 @kernel
 def best_split(
-    columns: Array, start: int, stop: int, places: Array, dither: Array, n_channels: int
+    columns: Array, start: int, stop: int, dither: Array, n_channels: int, places: Array
 ) -> tuple[int, float]:
     """Return which of the ascending `places` best splits a segment, and the gain."""
     width = len(columns)
     grams, work = np.zeros((2, width, width)), np.empty((width, width))
     _add_rows(grams[1], columns, start, stop, 1.0)
     whole = _cost(grams, 1, dither, n_channels, work)
-    best, gain, done = places[0], -np.inf, start
+    best, gain = places[0], -np.inf
+    done = start
     for place in places:
         _add_rows(grams[0], columns, done, place, 1.0)
         _add_rows(grams[1], columns, done, place, -1.0)
-        done, parts = place, 0.0
+        done = place
+        parts = 0.0
         for side in range(2):
             parts += _cost(grams, side, dither, n_channels, work)
         if whole - parts > gain:
@@ -170,14 +175,17 @@ def costs_ending_at(
 @kernel
 def partition(table: Array, rows: Array, penalty: float, min_size: int) -> Array:
     """Return the best changes among `rows`, as positions, from a table of all costs."""
-    least, previous = np.full(len(rows), np.inf), np.zeros(len(rows), np.intp)
-    least[0] = 0.0
+    minimum = np.full(len(rows), np.inf)
+    previous = np.zeros(len(rows), np.intp)
+    minimum[0] = 0.0
     for start in range(len(rows)):
         for stop in range(start + 1, len(rows)):
-            value = least[start] + table[start, stop] + penalty
-            if value < least[stop] and rows[stop] - rows[start] >= min_size:
-                least[stop], previous[stop] = value, start
-    is_change, place = np.zeros(len(rows), np.bool_), previous[-1]
+            value = minimum[start] + table[start, stop] + penalty
+            if value < minimum[stop] and rows[stop] - rows[start] >= min_size:
+                minimum[stop], previous[stop] = value, start
+    is_change = np.zeros(len(rows), np.bool_)
+    place = previous[-1]
     while place:
-        is_change[place], place = True, previous[place]
+        is_change[place] = True
+        place = previous[place]
     return np.flatnonzero(is_change)

@@ -4,21 +4,18 @@ import numpy as np
 
 from skregime._changepoint.clustering import (
     PROHIBITIVE,
+    STATE_SHARE,
     RegressionGroups,
     agglomerate,
 )
 from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.methods.shape.cost import ShapeCost
+from skregime._changepoint.methods.shape.graph import cohesion
 from skregime._changepoint.options import Options
-from skregime._changepoint.shape.cost import ShapeCost
-from skregime._changepoint.shape.graph import cohesion
-from skregime._core.limits import MAX_STATES
 from skregime._core.typing import Array
 
-# A change pays for its position too, so a state costs less.
-STATE_PRICE = 0.7
-
-# In a long series a slight drift pays for a change. So two states that meet must also
-# lack this share of the edges that chance would put between them.
+# In a long series a slight drift outweighs the penalty. So two states that meet must
+# also lack this share of the edges that chance would put between them.
 SEPARATION = 0.13
 
 # That share is shrunk towards zero by this many independent windows.
@@ -26,10 +23,11 @@ _PRIOR_WINDOWS = 3
 
 
 class _ShapeGroups:
-    """Groups of rows, with losses in units of the price of a state."""
+    """Groups of rows, with losses in units of the penalty for a state."""
 
     def __init__(self, cost: ShapeCost, labels: Array, touching: Array) -> None:
-        self.cost, self.touching = cost, touching.copy()
+        self.cost = cost
+        self.touching = touching.copy()
         self.observed, self.expected = cost.graph.count(labels)
         self.totals = self.observed.sum(axis=2)
         self.regression = RegressionGroups(cost.regression, cost.pool_grams(labels))
@@ -38,17 +36,17 @@ class _ShapeGroups:
     def losses(self, i: int, others: Array) -> Array:
         # Each array is by the two groups of a pair, then by layer and pair.
         pairs = np.stack([np.full_like(others, i), others])
-        own, across, own_chance, across_chance = (
-            counts[:, pairs, ends].swapaxes(0, 1)
-            for counts in (self.observed, self.expected)
-            for ends in (pairs, pairs[::-1])
-        )
+        inside = self.observed[:, pairs, pairs].swapaxes(0, 1)
+        across = self.observed[:, pairs, pairs[::-1]].swapaxes(0, 1)
+        inside_chance = self.expected[:, pairs, pairs].swapaxes(0, 1)
+        across_chance = self.expected[:, pairs, pairs[::-1]].swapaxes(0, 1)
         totals = self.totals[:, pairs].swapaxes(0, 1)
-        within, by_chance = own + across, own_chance + across_chance
+        within, by_chance = inside + across, inside_chance + across_chance
         joined = cohesion(within.sum(axis=0), by_chance.sum(axis=0), totals.sum(axis=0))
-        loss = self.cost.weights @ (cohesion(own, own_chance, totals).sum(0) - joined)
+        apart = cohesion(inside, inside_chance, totals).sum(axis=0)
+        loss = self.cost.weights @ (apart - joined)
         loss += self.cost.regression_weight * self.regression.losses(i, others)
-        loss /= STATE_PRICE
+        loss /= STATE_SHARE
         if not len(self.prior):
             return loss
 
@@ -67,20 +65,21 @@ class _ShapeGroups:
             counts[..., i] += counts[..., j]
 
 
-def merge(cost: ShapeCost, labels: Array, bounds: Array, options: Options) -> Array:
+def merge(cost: ShapeCost, labels: Array, options: Options) -> Array:
     """Return the labels of the rows, once those that are alike have been merged."""
     labels = renumber(labels)
     n_groups = labels.max() + 1
+    bounds = cost.regression.bounds
     changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
     touching = np.zeros((n_groups, n_groups), dtype=bool)
     touching[labels[changes - 1], labels[changes]] = True
     touching |= touching.T
-    # A change that was asked for stays, and a cheaper change must survive merging.
+    # Requested changes must stay.
     savings = -PROHIBITIVE * touching if options.n_change_points else None
+    # A lower penalty for changes would be pointless if merging removed them again.
     penalty = options.state_penalty * min(options.penalty, 1)
-    counts = options.n_states or 1, options.n_states or MAX_STATES
     groups = _ShapeGroups(cost, labels, touching)
-    return agglomerate(groups, n_groups, penalty, *counts, savings)[labels]
+    return agglomerate(groups, n_groups, penalty, options.n_states, savings)[labels]
 
 
 def renumber(labels: Array) -> Array:

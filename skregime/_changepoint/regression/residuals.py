@@ -5,7 +5,7 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from skregime._changepoint.clustering import merge_by_likelihood
-from skregime._changepoint.cost import RegressionCost, pool
+from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._core.design import Design
 from skregime._core.typing import Array
 from skregime._kernels.emissions.gaussian import whiten
@@ -17,8 +17,8 @@ _LAGS, _ROWS_PER_LAG = 200, 8
 # explain about this share of the residuals' variance.
 _SIGNIFICANT = 5.0  # standard errors
 _LARGE = 0.04
-# Beyond the lags of an autoregression of at least this order, changes of regime left a
-# third of this sum at most, in simulations.
+# After an autoregression of at least this order, a sum this large shows a pattern. In
+# simulations, changes of regime alone left at most a third of it.
 _LONG_ORDER, _GROSS = 12, 0.33
 # Residuals are clipped here, in deviations, so that no outlier decides the test.
 _CLIP = 3
@@ -28,8 +28,9 @@ _FLAT = 1e-4
 
 # The local scale is a median of this many rows, which errs by about a tenth. It is held
 # above this share of the mean size, since the median of tied values is zero.
-_MEDIAN_ROWS, _LEAST_SCALE = 101, 0.2
-# The squares of normal errors vary by 2 squared means, and that error adds a fifth.
+_MEDIAN_ROWS, _MIN_SCALE = 101, 0.2
+# Squared normal errors have a variance of twice their squared mean. The error of the
+# local scale adds a fifth to that.
 _NORMAL_VARIATION = 2.4
 # A t distribution with five degrees of freedom has this weight. Beyond it the estimate
 # rests on a few rows.
@@ -41,22 +42,23 @@ def state_residuals(cost: RegressionCost, edges: Array) -> tuple[Array, Array, i
 
     Segments are pooled into states first, or many short ones would absorb any misfit.
     """
-    grams, design = cost.grams(edges), cost.design
+    grams = cost.grams(edges)
     states = merge_by_likelihood(cost, grams, cost.bic_penalty, None)
     weights, cholesky = cost.fit(pool(grams, states))
-    pieces = zip(states, np.split(design.columns, edges[1:-1], axis=1), strict=True)
-    maps, scale = whiten(weights, cholesky)[0], cholesky.diagonal(axis1=1, axis2=2)
-    residuals = np.hstack([maps[state] @ piece for state, piece in pieces])
+    maps = whiten(weights, cholesky)[0][states]
+    pieces = np.split(cost.design.columns, edges[1:-1], axis=1)
+    residuals = np.hstack(list(map(np.matmul, maps, pieces)))
     rows = np.repeat(states, np.diff(edges))
     # A flat state has only the dither for a scale, which would read as a quiet spell.
     spread = [np.bincount(rows, row**2) / np.bincount(rows) for row in residuals]
     moving = (np.max(spread, axis=0) > _FLAT)[rows]
     moving |= not moving.any()
+    scale = cholesky.diagonal(axis1=1, axis2=2)
     return residuals[:, moving], scale[rows[moving]].T, len(weights)
 
 
 def _excess_correlation(signals: Array, first_lag: int) -> tuple[float, float]:
-    """Return the top sum of squared autocorrelations, less chance, and its error."""
+    """Return the top sum of squared autocorrelations over chance, and its error."""
     n_rows = signals.shape[1]
     n_lags = max(min(_LAGS, n_rows // _ROWS_PER_LAG), 1)
     signals = signals - signals.mean(axis=1, keepdims=True)
@@ -79,22 +81,23 @@ def shows_pattern(design: Design) -> bool:
 
     No change of regime does that, so this spares the search for a model that fits.
     """
+    if design.order < _LONG_ORDER:
+        return False
     cost = RegressionCost.with_noise(design, _FLAT, 1)
-    residuals = (
-        whiten(*cost.fit(cost.grams(design.bounds[[0, -1]])))[0][0] @ design.columns
-    )
-    excess, error = _excess_correlation(residuals.clip(-_CLIP, _CLIP), design.order + 1)
-    return design.order >= _LONG_ORDER and excess >= max(_GROSS, _SIGNIFICANT * error)
+    [whitening] = whiten(*cost.fit(cost.grams(design.bounds[[0, -1]])))[0]
+    residuals = (whitening @ design.columns).clip(-_CLIP, _CLIP)
+    excess, error = _excess_correlation(residuals, design.order + 1)
+    return excess >= max(_GROSS, _SIGNIFICANT * error)
 
 
 def tail_weight(errors: Array) -> float:
     """Return how much more the squared errors vary than normal ones would.
 
-    A running median sets the scale, since a fitted one lets outliers hide in segments
-    of their own.
+    A running median sets the scale, since a fitted one lets outliers hide in short
+    segments with a large variance.
     """
     sizes = np.abs(errors)
     typical = np.array([median_filter(row, _MEDIAN_ROWS) for row in sizes])
-    squares = (sizes / np.maximum(typical, _LEAST_SCALE * sizes.mean() + 1e-12)) ** 2
+    squares = (sizes / np.maximum(typical, _MIN_SCALE * sizes.mean() + 1e-12)) ** 2
     weight = squares.var() / (_NORMAL_VARIATION * squares.mean() ** 2 + 1e-12)
     return float(np.clip(weight, 1, _MAX_TAIL_WEIGHT))

@@ -6,15 +6,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.labeller import run_edges, typical_length
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
 # The widths of windows. The series must hold this many of a width, end to end.
 _WIDTHS = (4, 8, 16, 32, 64, 128, 256, 512)
-LEAST_WINDOWS = 12
-LEAST_ROWS = LEAST_WINDOWS * _WIDTHS[0]
+_MIN_WINDOWS = 12
+MIN_ROWS = _MIN_WINDOWS * _WIDTHS[0]
 
 # A window is averaged down to at most this many points a channel, or this many in all.
 _MAX_POINTS, _MAX_NUMBERS = 32, 64
@@ -71,7 +71,8 @@ class Recording:
     @classmethod
     def read(cls, series: Series) -> Self:
         """Return the recording of a standardised series."""
-        table, bounds = series.table.clip(-_LARGEST, _LARGEST), series.layout.bounds
+        table = series.table.clip(-_LARGEST, _LARGEST)
+        bounds = series.layout.bounds
         for column in table.T:
             _fill_short_gaps(column, bounds)
         is_kept = ~np.isnan(table).any(axis=1)
@@ -94,13 +95,14 @@ class Recording:
 
     @cached_property
     def _offsets(self) -> Array:
-        """Each row's place in its piece. Draws go by it, so pieces are independent."""
+        """Each row's place in its piece, so that a piece gets the same draws alone."""
         starts = np.repeat(self.pieces[:-1], np.diff(self.pieces))
         return np.arange(self.n_rows) - starts
 
     @cached_property
     def _sums(self) -> Array:
-        values, longest = self.series.table, np.diff(self.pieces).max()
+        values = self.series.table
+        longest = np.diff(self.pieces).max()
         noise = _frozen_generator().normal(0, _DITHER, (longest, values.shape[1]))
         sums = np.zeros((self.n_rows + 1, values.shape[1]))
         np.cumsum(values + noise[self._offsets], axis=0, out=sums[1:])
@@ -108,9 +110,7 @@ class Recording:
 
     def list_views(self) -> list[View]:
         """Return the views that the series, and its typical piece, have room for."""
-        lengths = np.diff(self.pieces)
-        typical = lengths @ lengths / self.n_rows
-        widest = min(self.n_rows / LEAST_WINDOWS, typical / 2)
+        widest = min(self.n_rows / _MIN_WINDOWS, typical_length(self.pieces) / 2)
         return [
             View(width, is_normalised)
             for width in _WIDTHS
@@ -121,14 +121,13 @@ class Recording:
     def sample(self, stride: float) -> tuple[Array, Array]:
         """Return the edges of stretches of `stride` rows, and a random row of each.
 
-        Even steps could keep time with a period, and always meet the same phase.
+        Evenly spaced rows could match a period, and always meet the same phase.
         """
         stretch = (self._offsets / stride).astype(np.intp)
         edges = run_edges(stretch, self.pieces)
-        draws = _frozen_generator().random_sample(stretch.max() + 1)[
-            stretch[edges[:-1]]
-        ]
-        return edges, edges[:-1] + (draws * np.diff(edges)).astype(np.intp)
+        draws = _frozen_generator().random_sample(stretch.max() + 1)
+        offsets = draws[stretch[edges[:-1]]] * np.diff(edges)
+        return edges, edges[:-1] + offsets.astype(np.intp)
 
     def place_windows(self, centres: Array, width: int) -> Array:
         """Return the start of the window around each centre, or -1 if none fits."""
@@ -152,7 +151,7 @@ class Recording:
         return points
 
     def lay_out(self, order: int) -> Design:
-        """Return a design with a row for each of ours; one short of lags is a gap."""
+        """Return a design of all kept rows, with gaps where lags are missing."""
         design = make_design(self.series, order)
         columns = np.zeros((len(design.columns), self.n_rows))
         columns[:, modelled_rows(self.pieces, order)] = design.columns

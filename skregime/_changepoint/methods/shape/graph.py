@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
-from skregime._changepoint.shape.windows import Recording, View
+from skregime._changepoint.methods.shape.windows import Recording, View
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import count_edges, pick_neighbours
 
 # A view stores at most this many windows, in about this many cells.
-MAX_WINDOWS = 4096
+_MAX_WINDOWS = 4096
 _CELLS = 256
 
 # About this many windows look for neighbours, but at least one in so many rows.
@@ -22,6 +23,9 @@ _EDGES = 3
 
 # Queries per matrix product, so that the result stays in the processor's cache.
 _CHUNK = 64
+
+# The graph is embedded in this many dimensions, by this many power iterations.
+_DIMENSIONS, _ITERATIONS = 8, 12
 
 _TINY = 1e-12
 
@@ -41,7 +45,7 @@ class Library(NamedTuple):
         starts = recording.place_windows(centres, view.width)
         starts = starts[starts >= 0]
         starts = starts[np.diff(starts, prepend=-1) > 0]
-        starts = starts[:: -(-len(starts) // MAX_WINDOWS)]
+        starts = starts[:: -(-len(starts) // _MAX_WINDOWS)]
         windows = recording.describe(starts, view)
         points = np.empty((len(starts), windows.shape[1] + 1), np.float32)
         points[:, :-1] = windows
@@ -78,29 +82,31 @@ class Library(NamedTuple):
             chunk = slice(first, first + _CHUNK)
             similarity = self.points @ queries[chunk].T
             pick_neighbours(similarity, self.cell_size, overlap, nearest[chunk])
-        found = np.full((len(centres), _EDGES + 1), -1, np.int32)
-        found[starts >= 0] = nearest
-        return found
+        neighbours = np.full((len(centres), _EDGES + 1), -1, np.int32)
+        neighbours[starts >= 0] = nearest
+        return neighbours
 
 
 class Layer(NamedTuple):
     """The graph in one view. Neighbours are positions in the library, or -1."""
 
     library: Library
-    found: Array  # the neighbours of each query, as a search of any series gives them
-    edges: Array  # those that are no trivial match of the query itself
-    barred: Array  # the range of windows that would be
+    neighbours: Array  # of each query, as a search of any series gives them
+    edges: Array  # the neighbours that do not overlap their query
+    barred: Array  # the range of stored windows that overlap each query
 
     @classmethod
     def connect(cls, recording: Recording, queries: Array, library: Library) -> Self:
         """Join the windows around `queries` to their neighbours in the same series."""
-        found = library.search(recording, queries)
+        nearest = library.search(recording, queries)
         starts = recording.place_windows(queries, library.view.width)
         barred = library.overlap(starts) * library.cell_size
         barred = barred.clip(max=len(library.starts))
-        is_edge = (found >= 0) & ((found < barred[:, :1]) | (found >= barred[:, 1:]))
+        is_edge = (nearest >= 0) & (
+            (nearest < barred[:, :1]) | (nearest >= barred[:, 1:])
+        )
         is_edge[:, -1] &= ~is_edge.all(axis=1)
-        return cls(library, found, np.where(is_edge, found, np.int32(-1)), barred)
+        return cls(library, nearest, np.where(is_edge, nearest, np.int32(-1)), barred)
 
 
 @dataclass(frozen=True)
@@ -116,7 +122,7 @@ class Graph:
         """Return the graph of a recording."""
         stride = float(np.clip(recording.n_rows / _QUERIES, 1, _MAX_STRIDE))
         queries = recording.sample(stride)[1]
-        stored = recording.sample(max(recording.n_rows / (MAX_WINDOWS - 1), 1))[1]
+        stored = recording.sample(max(recording.n_rows / (_MAX_WINDOWS - 1), 1))[1]
         layers = [
             Layer.connect(recording, queries, Library.collect(recording, stored, view))
             for view in recording.list_views()
@@ -128,18 +134,43 @@ class Graph:
         """The width of each layer's windows."""
         return np.array([layer.library.view.width for layer in self.layers], float)
 
-    def count(self, labels: Array, chance: bool = True) -> tuple[Array, Array]:
+    def count(self, labels: Array, chance: bool = True) -> Array:
         """Return the shares of edges between the labels of rows, and those by chance.
 
         Both are by layer, label of the query and label of its neighbour. Without
         `chance`, the second is left at zero.
         """
-        n_labels, sources = labels.max() + 1, labels[self.queries]
+        n_labels = labels.max() + 1
+        sources = labels[self.queries]
         counts = np.zeros((len(self.layers), 2, n_labels, n_labels))
-        for (library, _, edges, barred), own in zip(self.layers, counts, strict=True):
-            count_edges(sources, labels[library.centres], edges, barred, chance, own)
+        for (library, _, edges, barred), out in zip(self.layers, counts, strict=True):
+            count_edges(sources, labels[library.centres], edges, barred, chance, out)
         counts /= np.maximum(counts[:, :1].sum(axis=(2, 3), keepdims=True), 1)
-        return counts[:, 0], counts[:, 1]
+        return counts.swapaxes(0, 1)
+
+    def embed(self, labels: Array) -> Array:
+        """Return a point for each label, by spectral embedding of their edges."""
+        n = labels.max() + 1
+        sources = labels[self.queries]
+        pairs, weights = [np.empty(0, np.intp)], [np.empty(0)]
+        for library, _, edges, _ in self.layers:
+            targets = labels[library.centres][edges]
+            pairs.append((sources[:, None] * n + targets)[edges >= 0])
+            weights.append(np.full(len(pairs[-1]), library.view.width**-0.5))
+        ends, values = np.concatenate(pairs), np.concatenate(weights)
+        if n**2 <= len(ends):
+            links = np.bincount(ends, values, n**2).reshape(n, n)
+        else:
+            links = sparse.csr_array((values, np.divmod(ends, n)), (n, n))
+        links = links + links.T
+        degrees = links.sum(axis=1)[:, None] + 1e-9
+        root = np.sqrt(degrees)
+        points = np.random.RandomState(0).normal(size=(n, _DIMENSIONS))
+        for _ in range(_ITERATIONS):
+            points = np.linalg.qr(links @ (points / root) / root)[0]
+        # Two steps of a random walk shrink the directions that only hold noise.
+        points = links @ (links @ (points / root) / degrees) / degrees
+        return points / (points.std() + 1e-12)
 
 
 def cohesion(inside: Array, by_chance: Array, total: Array) -> Array:

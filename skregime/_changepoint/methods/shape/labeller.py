@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skregime._changepoint.autoregressive.relabelling import RegressionLabeller
-from skregime._changepoint.labeller import Labeller, Labelling, continue_over_gaps
-from skregime._changepoint.shape.cost import ShapeCost
-from skregime._changepoint.shape.graph import Library
-from skregime._changepoint.shape.windows import Recording, View
+from skregime._changepoint.labeller import Labeller, Labelling, fill_gaps
+from skregime._changepoint.methods.autoregressive import RegressionLabeller
+from skregime._changepoint.methods.shape.cost import ShapeCost
+from skregime._changepoint.methods.shape.graph import Library
+from skregime._changepoint.methods.shape.windows import Recording, View
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import add_votes
@@ -19,12 +19,12 @@ _PRIOR_WINDOWS = 10
 
 
 class Matches(NamedTuple):
-    """A series, and the stored windows that its own resemble."""
+    """A series, and the stored windows that resemble its windows."""
 
     recording: Recording
     columns: Array  # of its design
     stretches: Array  # the edges of the rows that each query stands for
-    found: list[Array]  # by view
+    neighbours: list[Array]  # by view
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,24 +48,23 @@ class ShapeLabeller(Labeller):
         min_size: int,
     ) -> Self:
         """Learn the states of labelled rows. Views beyond `widest` get no vote."""
-        graph, n_rows = cost.graph, len(labels)
+        graph = cost.graph
         counts = graph.count(labels, chance=False)[0]
         average = counts.sum(axis=1, keepdims=True) + 1e-9
-        counts = (
-            counts + _PRIOR_WINDOWS * graph.widths[:, None, None] / n_rows * average
-        )
+        prior = _PRIOR_WINDOWS * graph.widths[:, None, None] / len(labels)
+        counts = counts + prior * average
         confusion = counts / counts.sum(axis=2, keepdims=True)
-        weights = cost.weights * (graph.widths <= widest) / n_rows
+        weights = cost.weights * (graph.widths <= widest) / len(labels)
         votes = weights[:, None, None] * np.log(confusion).swapaxes(1, 2)
         libraries = [layer.library for layer in graph.layers]
         grams = cost.pool_grams(labels)
-        regression = RegressionLabeller.learn(cost.regression, grams, 0.0, 1)
+        regression = RegressionLabeller.learn(cost.regression, grams, 0.0)
         return cls(
-            libraries=[((*own.view,), own.starts, own.points) for own in libraries],
+            libraries=[((*view,), starts, points) for view, starts, points in libraries],
             window_states=[labels[library.centres] for library in libraries],
             votes=np.ascontiguousarray(votes),
             stride=graph.stride,
-            regression=dict(vars(regression)),
+            regression=vars(regression) | {"min_size": 1},
             regression_weight=cost.regression_weight,
             switch_cost=switch_cost,
             min_size=min_size,
@@ -77,7 +76,7 @@ class ShapeLabeller(Labeller):
         return self.votes.shape[2]
 
     def select(self, states: Array) -> Self:
-        """Return the labeller with some of its states, in the order given."""
+        """Return the labeller with only these states, in this order."""
         regression = RegressionLabeller(**self.regression).select(states)
         votes = self.votes.take(states, axis=2)
         return replace(self, votes=votes, regression=dict(vars(regression)))
@@ -88,28 +87,31 @@ class ShapeLabeller(Labeller):
         if not recording.n_rows:
             return Matches(recording, np.empty(0), np.empty(0), [])
         stretches, queries = recording.sample(self.stride)
-        found = [
+        neighbours = [
             Library(View(*view), *parts).search(recording, queries)
             for view, *parts in self.libraries
         ]
         design = recording.lay_out(RegressionLabeller(**self.regression).order)
-        return Matches(recording, design.columns, stretches, found)
+        return Matches(recording, design.columns, stretches, neighbours)
 
     def label(self, matches: Matches, count: int | None) -> Labelling:
         """Label the rows that the recording keeps."""
-        if not matches.recording.n_rows:
-            return Labelling(np.empty(0, np.intp), 0.0)
         scores = np.zeros((len(matches.stretches) - 1, self.n_states))
-        for view in zip(matches.found, self.window_states, self.votes, strict=True):
+        for view in zip(
+            matches.neighbours, self.window_states, self.votes, strict=True
+        ):
             add_votes(*view, scores)
         table = RegressionLabeller(**self.regression).log_density(matches.columns)
         table *= self.regression_weight
-        for row, own in zip(table, scores.T, strict=True):
-            row += np.repeat(own, np.diff(matches.stretches))
+        for row, votes in zip(table, scores.T, strict=True):
+            row += np.repeat(votes, np.diff(matches.stretches))
         return self._decode_table(table, matches.recording.bounds, count)
 
     def decode(self, evidence: Matches, count: int | None) -> Labelling:
         """Label all rows of the series, with `count` changes unless that is None."""
+        recording = evidence.recording
+        if not recording.n_rows:
+            return Labelling(np.zeros(len(recording.is_kept), np.intp), 0.0)
         path, score = self.label(evidence, count)
-        rows = evidence.recording.is_kept, evidence.recording.whole_bounds
-        return Labelling(continue_over_gaps(path, *rows), score)
+        path = fill_gaps(path, recording.is_kept, recording.whole_bounds)
+        return Labelling(path, score)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skregime._changepoint.cost import Cost, RegressionCost, least_size
+from skregime._changepoint.cost import Cost
+from skregime._changepoint.regression.cost import RegressionCost, min_rows
 from skregime._changepoint.search.dynamic_programming import cost_by_count
 from skregime._core.typing import Array
 
@@ -19,7 +20,7 @@ _GRID = 200
 _KNEE = 4.0
 _SHARP = 3
 
-# Birgé and Massart (2007): the best penalty is twice the least that stops overfitting.
+# Birgé and Massart (2007): the best penalty is twice the lowest that stops overfitting.
 _SLOPE_MULTIPLE = 2
 
 _MAX_SEQUENCES = 5  # each takes a search, and the median of a few is stable
@@ -35,38 +36,36 @@ class Slope(NamedTuple):
 
 def slope_on_grid(cost: Cost, edges: Array) -> Slope:
     """Read the slope from the best segmentations among `edges`."""
-    least = cost_by_count(cost, edges, 8 * _SPURIOUS)[0]
-    most, n_rows = int(least.argmin()), edges[-1] - edges[0]
+    best = cost_by_count(cost, edges, 8 * _SPURIOUS)[0]
+    most = int(best.argmin())
 
     def slope(first: int) -> float:
         last = min(2 * first, most)
-        return (least[last // 2] - least[last]) / max(last - last // 2, 1)
+        return (best[last // 2] - best[last]) / max(last - last // 2, 1)
 
     spurious = _SPURIOUS
     for first in 2 * _SPURIOUS, 4 * _SPURIOUS:
         if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
             spurious = first
-    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(n_rows + 1))
-    clear, strict = (
-        int(np.argmin(least + multiple * penalty * np.arange(len(least))))
-        for multiple in (_KNEE, _SHARP * _KNEE)
-    )
+    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(edges[-1] - edges[0] + 1))
+    counts = np.arange(len(best))
+    clear = int(np.argmin(best + _KNEE * penalty * counts))
+    strict = int(np.argmin(best + _SHARP * _KNEE * penalty * counts))
     return Slope(penalty, clear, clear == strict)
 
 
 def _read_sequence(cost: RegressionCost, start: int, stop: int) -> Slope:
     design = replace(cost.design, bounds=np.array([start, stop]))
-    size = max(least_size(design), 2 * (stop - start) // _GRID)
+    size = max(min_rows(len(design.columns)), 2 * (stop - start) // _GRID)
     edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
     return slope_on_grid(RegressionCost(design, cost.dither, size), edges)
 
 
 def read_slope(cost: RegressionCost) -> Slope:
     """Set the penalty at twice a spurious change's gain, in the longest sequences."""
-    bounds = cost.design.bounds
-    lengths = np.diff(bounds)
+    lengths = np.diff(cost.bounds)
     longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
     longest = longest[2 * lengths[longest] >= lengths.max()]
-    slopes = [_read_sequence(cost, *bounds[s : s + 2]) for s in longest]
+    slopes = [_read_sequence(cost, *cost.bounds[s : s + 2]) for s in longest]
     penalties, counts, sharp = zip(*slopes, strict=True)
     return Slope(float(np.median(penalties)), sum(counts), all(sharp))

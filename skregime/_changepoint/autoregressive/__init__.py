@@ -1,1 +1,0 @@
-"""Segmenting by the likelihood of an autoregression, as the paper does."""

@@ -1,0 +1,239 @@
+"""Segmenting by the likelihood of an autoregression, as the paper does."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.special import betaln
+
+from skregime._changepoint.clustering import (
+    cluster_by_kmeans,
+    keep_apart,
+    merge_by_likelihood,
+)
+from skregime._changepoint.labeller import Labeller, Labelling, fill_gaps, run_edges
+from skregime._changepoint.methods.base import RegressionMethod, Segmentation
+from skregime._changepoint.options import Options
+from skregime._changepoint.regression.calibration import (
+    Calibration,
+    by_bic,
+    by_slope_heuristic,
+    sample_rows,
+)
+from skregime._changepoint.regression.cost import RegressionCost, pool
+from skregime._changepoint.regression.order import (
+    choose_order,
+    highest_order,
+    widest_design,
+)
+from skregime._changepoint.search.detectors import find_edges, lower_penalty
+from skregime._changepoint.search.dynamic_programming import check_room
+from skregime._core.design import Design, make_design, spread
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._kernels.chain.logarithmic import count_moves
+from skregime._kernels.emissions import gaussian
+
+# Relabelling has settled once it moves no more than this share of the rows.
+_SETTLED = 1e-4
+
+# Below a penalty of one unit of log-likelihood, noise alone would cause changes.
+_MIN_PENALTY = 1.0
+
+# A segment with fewer rows per column than this is fitted almost exactly.
+_MIN_ROWS_PER_COLUMN = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionLabeller(Labeller):
+    """States that are each a Gaussian autoregression."""
+
+    per_state = ("weights", "cholesky", "offsets")
+
+    weights: Array
+    cholesky: Array
+    offsets: Array  # what the dither subtracts from each row's log density
+
+    @classmethod
+    def learn(cls, cost: RegressionCost, grams: Array, penalty: float) -> Self:
+        """Return the states that have these Gram matrices."""
+        weights, cholesky = cost.fit(grams)
+        maps = gaussian.whiten(weights, cholesky)[0]
+        return cls(
+            weights=weights,
+            cholesky=cholesky,
+            offsets=0.5 * (maps**2 @ cost.dither).sum(axis=1),
+            switch_cost=penalty,
+            min_size=cost.min_size,
+        )
+
+    @property
+    def order(self) -> int:
+        """The number of lags."""
+        _, n_channels, n_regressors = self.weights.shape
+        return (n_regressors - 1) // n_channels
+
+    def log_density(self, columns: Array) -> Array:
+        """Return the log density of a design's rows in each state, with the dither."""
+        table = np.empty((self.n_states, columns.shape[1]))
+        gaussian.log_density(columns, self.weights, self.cholesky, table)
+        table -= self.offsets[:, None] * columns[0]
+        return table
+
+    def label(self, design: Design, count: int | None = None) -> Labelling:
+        """Label the rows of a design."""
+        complete = design.without_gaps()
+        if not complete.n_rows:
+            return Labelling(np.zeros(design.n_rows, np.intp), 0.0)
+        table = self.log_density(complete.columns)
+        path, score = self._decode_table(table, complete.bounds, count)
+        return Labelling(fill_gaps(path, design.observed, design.bounds), score)
+
+    def read(self, series: Series) -> tuple[Design, Array]:
+        """Return the design of a series, and the bounds of its sequences."""
+        return make_design(series, self.order, self.n_states), series.layout.bounds
+
+    def decode(self, evidence: tuple[Design, Array], count: int | None) -> Labelling:
+        """Label all rows of the series, with `count` changes unless that is None."""
+        design, bounds = evidence
+        path, score = self.label(design, count)
+        return Labelling(spread(path, bounds, self.order), score)
+
+
+class Autoregressive(RegressionMethod):
+    """Each segment is an autoregression with a separate level and noise covariance."""
+
+    name = "autoregressive"
+    labeller_type = RegressionLabeller
+    is_from_paper = True
+
+    @staticmethod
+    def calibrate_exact(series: Series, options: Options) -> Calibration | None:
+        """Choose the order and the penalties by BIC; None if no autoregression fits."""
+        order = options.order
+        if order is None:
+            order = choose_order(sample_rows(widest_design(series, options.min_size)))
+        return by_bic(make_design(series, order), options.min_size)
+
+    @staticmethod
+    def calibrate_approximate(series: Series, options: Options) -> Calibration:
+        """Summarise the spectrum of a recording by a long autoregression."""
+        if options.order is None:
+            # Lags absorb a clean shift of level, which stands out at order 0.
+            orders = [highest_order(series, options.min_size), 0]
+        else:
+            orders = [options.order]
+        designs = [make_design(series, order).without_gaps() for order in orders]
+        return by_slope_heuristic(designs, options.min_size)
+
+    def segment(self, rng: np.random.Generator) -> Segmentation:
+        """Find the changes and the states."""
+        labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)
+        evidence = labeller.read(self.series)
+        return Segmentation(labeller, evidence, n_iter, converged, labeller.order)
+
+
+def _is_long_enough(cost: RegressionCost, edges: Array) -> Array:
+    """Mark the segments to learn states from; a very short sequence fits anything."""
+    lengths = np.diff(edges)
+    needed = min(cost.min_size, _MIN_ROWS_PER_COLUMN * len(cost.dither), lengths.max())
+    return lengths >= needed
+
+
+def count_needed_changes(cost: RegressionCost, options: Options) -> int:
+    """Return the fewest changes that the options need; refuse if they do not fit."""
+    count = options.min_changes(_is_long_enough(cost, cost.bounds).sum())
+    check_room(cost.bounds, count, cost.min_size, cost.design.order)
+    return count
+
+
+def detect(cost: RegressionCost, penalty: float, options: Options) -> Array:
+    """Step 1: return the edges of the segments, as rows of the cost's design."""
+    needed = count_needed_changes(cost, options)
+    penalty = options.penalty * penalty
+    return find_edges(cost, options.detector, penalty, options.n_change_points, needed)
+
+
+def identify(
+    calibration: Calibration,
+    edges: Array,
+    options: Options,
+    rng: np.random.Generator,
+    fit_intercept: bool = True,
+) -> Array:
+    """Step 2: return the state of each segment, or -1 if it is too short to tell."""
+    cost = calibration.cost
+    usable = _is_long_enough(cost, edges)
+    grams = cost.grams(edges)[usable]
+    apart = np.empty(0, np.intp)
+    if options.n_change_points:
+        apart = np.flatnonzero(~np.isin(edges[1:][usable], cost.bounds))
+    states = np.full(len(usable), -1)
+    if options.clustering == "likelihood":
+        penalty = options.state_penalty * calibration.state
+        savings = keep_apart(len(grams), apart) if len(apart) else None
+        labels = merge_by_likelihood(cost, grams, penalty, options.n_states, savings)
+    else:
+        points = cost.fit(grams, fit_intercept)[0].reshape(len(grams), -1)
+        shortest = np.diff(edges)[usable].min()
+        labels = cluster_by_kmeans(points, shortest, apart, options, rng)
+    states[usable] = labels
+    return states
+
+
+def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
+    """Return what each pair of states saves by merging, half on each side.
+
+    The changes between them go, and nothing has to say which segment is in which.
+    """
+    counts = np.bincount(states) + 1
+    choices = -betaln(counts[:, None], counts)
+    return per_change * count_moves(states, bounds, len(counts)) + choices / 2
+
+
+def learn_states(
+    calibration: Calibration, options: Options, rng: np.random.Generator
+) -> tuple[RegressionLabeller, int, bool]:
+    """Find changes and states, then relabel by those states until nothing moves.
+
+    A known state is cheaper to recognise than a new one, so relabelling recovers short
+    segments that the detector missed. It also joins neighbours of one state.
+    Returns the labeller, the number of passes, and whether they settled.
+    """
+    cost = calibration.cost
+    # Merging undoes a false change, while a missed one mixes two states for good.
+    penalty = calibration.tentative if options.may_merge else calibration.change
+    edges = detect(cost, penalty, options)
+    states = identify(calibration, edges, options, rng)
+    path = np.repeat(states, np.diff(edges))
+    grams = pool(cost.grams(edges)[states >= 0], states[states >= 0])
+    penalty = options.penalty * calibration.switch
+
+    def relabel(labeller: RegressionLabeller, penalty: float) -> Array:
+        trial = replace(labeller, switch_cost=penalty)
+        return trial.label(cost.design, options.n_change_points).path
+
+    for n_iter in range(1, options.max_iter + 1):
+        before = path
+        labeller = RegressionLabeller.learn(cost, grams, penalty)
+        penalty, path = lower_penalty(
+            partial(relabel, labeller), options.n_states, penalty, _MIN_PENALTY
+        )
+        labeller = replace(labeller, switch_cost=penalty)
+        edges = run_edges(path, cost.bounds)
+        used, states = np.unique(path[edges[:-1]], return_inverse=True)
+        if options.n_states and len(used) < len(grams):
+            return labeller, n_iter, True
+        labeller = labeller.select(used)
+        grams = pool(cost.grams(edges), states)
+        if options.may_merge and not options.n_states:
+            per_change = options.penalty * calibration.state_switch
+            bounds = np.searchsorted(edges, cost.bounds)
+            savings = _merging_saves(states, bounds, per_change)
+            per_state = options.state_penalty * calibration.state
+            merged = merge_by_likelihood(cost, grams, per_state, None, savings)
+            grams = pool(grams, merged)
+        if len(grams) == len(used) and np.mean(path != before) <= _SETTLED:
+            return labeller, n_iter, True
+    return labeller, options.max_iter, False

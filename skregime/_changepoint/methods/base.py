@@ -1,0 +1,78 @@
+"""The interface of a segmentation method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.options import Options
+from skregime._changepoint.regression.calibration import Calibration
+from skregime._core.input.series import Series
+
+
+class Segmentation(NamedTuple):
+    """The outcome of steps 1 and 2."""
+
+    labeller: Labeller
+    evidence: Any  # what the labeller reads in the training series
+    n_iter: int = 1
+    converged: bool = True
+    order: int | None = None  # of the states, if they are autoregressions
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to find changes and states, calibrated on one standardised series."""
+
+    name: ClassVar[str]
+    labeller_type: ClassVar[type[Labeller]]
+    # The paper's method keeps the spikes in a series, and `refine` can continue it.
+    is_from_paper: ClassVar[bool] = False
+    # A series with more channels is reduced to its principal components.
+    max_channels: ClassVar[float] = np.inf
+
+    series: Series
+    options: Options
+
+    @classmethod
+    def calibrate(cls, series: Series, options: Options) -> Self:
+        """Return the method for a series. It may be discarded, so put off slow work."""
+        return cls(series, options)
+
+    @abstractmethod
+    def segment(self, rng: np.random.Generator) -> Segmentation:
+        """Find the changes and the states."""
+
+    def count_segments(self) -> int:
+        """Return how many segments a quick search finds, or 0 if there is none."""
+        return 0
+
+
+@dataclass(frozen=True)
+class RegressionMethod(Method):
+    """A method whose cost is the likelihood of a regression."""
+
+    calibration: Calibration
+
+    @staticmethod
+    @abstractmethod
+    def calibrate_exact(series: Series, options: Options) -> Calibration | None:
+        """Return the penalties of BIC, or None if the model does not fit the series."""
+
+    @staticmethod
+    @abstractmethod
+    def calibrate_approximate(series: Series, options: Options) -> Calibration:
+        """Return the penalties for a series that the model only approximates."""
+
+    @classmethod
+    def calibrate(cls, series: Series, options: Options) -> Self:
+        """Return the method for a series, with the penalties of BIC if they hold."""
+        exact = cls.calibrate_exact(series, options)
+        return cls(series, options, exact or cls.calibrate_approximate(series, options))
+
+    def count_segments(self) -> int:
+        """Return how many segments a quick search finds."""
+        return len(self.calibration.edges) - 1

@@ -1,0 +1,281 @@
+"""Segmenting by trend: each segment is a straight line with a separate noise.
+
+A flat segment belongs to a state by its level. A sloping one belongs by its slope, at
+whatever level it lies, so that all the rises of a series can be one state.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from skregime._changepoint.clustering import (
+    PROHIBITIVE,
+    RegressionGroups,
+    agglomerate,
+    cluster_by_kmeans,
+    keep_apart,
+)
+from skregime._changepoint.labeller import (
+    Labeller,
+    Labelling,
+    fill_gaps,
+    typical_length,
+)
+from skregime._changepoint.methods.autoregressive import count_needed_changes
+from skregime._changepoint.methods.base import RegressionMethod, Segmentation
+from skregime._changepoint.options import Options
+from skregime._changepoint.regression.calibration import (
+    Calibration,
+    by_bic,
+    tentative_edges,
+)
+from skregime._changepoint.regression.cost import RegressionCost, pool
+from skregime._changepoint.search.detectors import find_edges, lower_penalty
+from skregime._changepoint.search.dynamic_programming import most_changes
+from skregime._core.design import Design, make_design
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._kernels.chain.logarithmic import viterbi
+from skregime._kernels.emissions.gaussian import whiten
+
+# Short lines can follow any curve, so BIC is trusted only from this median length.
+_MIN_EXACT_LENGTH = 40
+
+# Otherwise this share of the whole variance is added to the noise, so that a slight
+# bend is no change. The errors then persist, and a likelihood overstates the evidence
+# more as rows are added: the penalty is this multiple of the root of their number.
+_DITHER, _PENALTY = 0.03, 1.4
+
+# A segment has at least this many rows more than there are channels.
+_SPARE_ROWS = 4
+
+# States are learned from at most this many segments, since merging takes cubic time.
+_MAX_MERGED = 600
+
+# With fewer segments than states, the penalty falls by this factor, down to this share.
+_DISCOUNT, _MIN_PENALTY_SHARE = 0.7, 2.5e-5
+
+_TIME = 1  # the column of a design that holds the time
+
+
+class Lines(NamedTuple):
+    """The regression of a series on time, with a search that remembers its results."""
+
+    design: Design  # with its gaps, unlike the cost's
+    cost: RegressionCost
+    find_edges: Callable[[float, int | None], Array]  # from a penalty and a count
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrendLabeller(Labeller):
+    """States that are each a level or a slope, with noise."""
+
+    per_state = ("weights", "cholesky", "is_flat")
+
+    weights: Array
+    cholesky: Array
+    is_flat: Array
+    dither: Array
+    time_unit: float
+    detector: str
+
+    def read(self, series: Series) -> Lines:
+        """Return the regression of a standardised series on time."""
+        design = _lay_out(series, self.time_unit)
+        cost = RegressionCost(design.without_gaps(), self.dither, self.min_size)
+        return Lines(design, cost, cache(partial(find_edges, cost, self.detector)))
+
+    def _log_likelihood(self, grams: Array, level_penalty: float) -> Array:
+        """Return the log-likelihood of each segment in each state."""
+        maps, constants = whiten(self.weights, self.cholesky)
+        precision = maps.swapaxes(1, 2) @ maps
+        sizes = grams[:, 0, :1]
+        noise = sizes[:, None] * np.diag(self.dither)
+        flat = np.einsum("sij,kij->sk", grams + noise, precision)
+        sloping = np.einsum("sij,kij->sk", _without_level(grams) + noise, precision)
+        squares = np.where(self.is_flat, flat, sloping + level_penalty)
+        return sizes * constants - 0.5 * squares
+
+    def decode(self, evidence: Lines, count: int | None) -> Labelling:
+        """Cut a series into lines, and give each its likeliest state."""
+        design, cost, search = evidence
+        if not cost.design.n_rows:
+            return Labelling(np.zeros(design.n_rows, np.intp), 0.0)
+        count = count and min(count, most_changes(cost.bounds, cost.min_size))
+        edges = search(self.switch_cost, count)
+        grams = cost.grams(edges)
+        # Two neighbours that take the same state lose what their change had gained.
+        gains = np.append(0, _gains(cost, grams))
+        gains += 0 if count is None else PROHIBITIVE
+        gains[np.isin(edges[:-1], cost.bounds)] = 0.0
+        # Each step's matrix is -gain times the identity, as a view to save memory.
+        band = np.pad(-gains[:, None], [(0, 0), (self.n_states - 1,) * 2])
+        moves = sliding_window_view(band, self.n_states, axis=1)[:, ::-1]
+        table = self._log_likelihood(grams, _level_penalty(cost.design)).T.copy()
+        initial = np.zeros((1, self.n_states))
+        states = viterbi(table, np.array([0, len(grams)]), initial, moves)
+        path = np.repeat(states, np.diff(edges))
+        score = -cost.of(grams).sum() - self.switch_cost * len(grams)
+        return Labelling(fill_gaps(path, design.observed, design.bounds), score)
+
+
+class Trend(RegressionMethod):
+    """Each segment is a regression on time."""
+
+    name = "trend"
+    labeller_type = TrendLabeller
+
+    @staticmethod
+    def calibrate_exact(series: Series, options: Options) -> Calibration | None:
+        """Return the penalties of BIC, if the series is lines and white noise."""
+        calibration = by_bic(_lay_out(series, _time_unit(series)), options.min_size)
+        if calibration is None:
+            return None
+        lengths = np.diff(tentative_edges(calibration.sample().cost))
+        return calibration if np.median(lengths) >= _MIN_EXACT_LENGTH else None
+
+    @staticmethod
+    def calibrate_approximate(series: Series, options: Options) -> Calibration:
+        """Return the penalties for a series that lines only approximate."""
+        design = _lay_out(series, _time_unit(series)).without_gaps()
+        size = options.min_size or design.n_channels + _SPARE_ROWS
+        cost = RegressionCost.with_noise(design, _DITHER, size)
+        penalty = _PENALTY * np.sqrt(typical_length(design.bounds))
+        return Calibration.uniform(cost, max(penalty, cost.bic_penalty))
+
+    def segment(self, rng: np.random.Generator) -> Segmentation:
+        """Find the changes and the states."""
+        cost = self.calibration.cost
+        search = cache(partial(find_edges, cost, self.options.detector))
+        edges, penalty = self._find_edges(search)
+        grams, is_flat = self._find_states(edges, rng)
+        weights, cholesky = cost.fit(grams)
+        labeller = TrendLabeller(
+            weights=weights,
+            cholesky=cholesky,
+            is_flat=is_flat,
+            dither=cost.dither,
+            time_unit=_time_unit(self.series),
+            detector=self.options.detector,
+            switch_cost=penalty,
+            min_size=cost.min_size,
+        )
+        lines = Lines(_lay_out(self.series, labeller.time_unit), cost, search)
+        if self.options.n_states is None:
+            path = labeller.decode(lines, self.options.n_change_points).path
+            labeller = labeller.select(np.unique(path))
+        return Segmentation(labeller, lines)
+
+    def _find_edges(self, search: Callable[..., Array]) -> tuple[Array, float]:
+        """Return the edges of the segments, and a penalty at which to predict."""
+        penalty = lowered = self.options.penalty * self.calibration.change
+        if self.options.n_change_points is None:
+            # Each requested state needs a segment, so segments are counted as states.
+            floor = _MIN_PENALTY_SHARE * penalty
+            lowered, ends = lower_penalty(
+                lambda trial: search(trial, None)[1:],
+                self.options.n_states,
+                penalty,
+                floor,
+                _DISCOUNT,
+            )
+            if lowered > floor:
+                return np.append(0, ends), lowered
+        count = count_needed_changes(self.calibration.cost, self.options)
+        return search(penalty, count), lowered
+
+    def _find_states(self, edges: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+        """Return the Gram matrix of each state, and whether it is flat."""
+        cost, options = self.calibration.cost, self.options
+        lengths = np.diff(edges)
+        # A very short sequence would fit any line.
+        n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))
+        used = np.sort(np.argsort(-lengths, kind="stable")[:n_usable][:_MAX_MERGED])
+        grams = cost.grams(edges)[used]
+        flat, sloping = without_slope(grams), _without_level(grams)
+        is_flat = are_flat(cost, grams)
+        follows = (np.diff(used) == 1) & ~np.isin(edges[used[1:]], cost.bounds)
+        apart = np.flatnonzero(follows)
+        if options.clustering == "likelihood":
+            # Neighbours that merge also lose what their change had gained.
+            savings = keep_apart(len(grams), apart)
+            if not options.n_change_points:
+                savings[apart, apart + 1] = -_gains(cost, grams)[apart]
+            groups = _TrendGroups(cost, grams, is_flat, self.calibration.state)
+            penalty = options.state_penalty * self.calibration.state
+            states = agglomerate(groups, len(grams), penalty, options.n_states, savings)
+        else:
+            weights = cost.fit(np.where(is_flat[:, None, None], flat, sloping))[0]
+            points = weights.reshape(len(grams), -1)
+            states = cluster_by_kmeans(points, lengths[used].min(), apart, options, rng)
+        is_flat = np.bincount(states, ~is_flat) == 0
+        pooled = pool(flat, states), pool(sloping, states)
+        return np.where(is_flat[:, None, None], *pooled), is_flat
+
+
+class _TrendGroups:
+    """Groups that are compared by level if both are flat, and otherwise by slope."""
+
+    def __init__(
+        self, cost: RegressionCost, grams: Array, is_flat: Array, mixing_penalty: float
+    ) -> None:
+        self.by_level = RegressionGroups(cost, without_slope(grams))
+        self.by_slope = RegressionGroups(cost, _without_level(grams))
+        self.is_flat = is_flat.copy()
+        self.mixing_penalty = mixing_penalty
+
+    def losses(self, i: int, others: Array) -> Array:
+        is_mixed = self.is_flat[i] != self.is_flat[others]
+        by_slope = self.by_slope.losses(i, others) + self.mixing_penalty * is_mixed
+        both_flat = self.is_flat[i] & self.is_flat[others]
+        return np.where(both_flat, self.by_level.losses(i, others), by_slope)
+
+    def join(self, i: int, j: int) -> None:
+        self.by_level.join(i, j)
+        self.by_slope.join(i, j)
+        self.is_flat[i] &= self.is_flat[j]
+
+
+def _time_unit(series: Series) -> float:
+    return float(np.diff(series.layout.bounds).max())
+
+
+def _lay_out(series: Series, time_unit: float) -> Design:
+    """Return the regression of a series on the time since its sequence began."""
+    bounds = series.layout.bounds
+    time = np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+    return make_design(series, 0, exog=time[:, None] / time_unit)
+
+
+def without_slope(grams: Array) -> Array:
+    """Return the Gram matrices of the same rows, with the time set to zero."""
+    grams = grams.copy()
+    grams[:, _TIME] = grams[:, :, _TIME] = 0.0
+    return grams
+
+
+def _without_level(grams: Array) -> Array:
+    """Return the Gram matrices of the same rows, each less its segment's means."""
+    centred = grams - grams[:, :, :1] * grams[:, :1] / grams[:, :1, :1]
+    centred[:, 0, 0] = grams[:, 0, 0]
+    return centred
+
+
+def _level_penalty(design: Design) -> float:
+    """Return the BIC penalty for a level, or for a slope, in every channel."""
+    return design.n_channels * np.log(design.n_rows + 1)
+
+
+def are_flat(cost: RegressionCost, grams: Array) -> Array:
+    """Tell for each Gram matrix whether a slope gains less than its penalty."""
+    return cost.of(without_slope(grams)) - cost.of(grams) < _level_penalty(cost.design)
+
+
+def _gains(cost: RegressionCost, grams: Array) -> Array:
+    """Return what each change gains, from the Gram matrices of successive segments."""
+    costs = cost.of(grams)
+    return cost.of(grams[1:] + grams[:-1]) - costs[1:] - costs[:-1]

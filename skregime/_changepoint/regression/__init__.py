@@ -1,0 +1,1 @@
+"""The Gaussian regression cost, which every method uses, and its calibration."""

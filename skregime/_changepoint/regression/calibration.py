@@ -1,0 +1,150 @@
+"""Choose the penalties of a regression cost from the data.
+
+If a piecewise regression fits the series, the penalties are those of BIC. If it fits
+poorly, as on most real recordings, BIC finds too many changes. Added noise (dither)
+then hides the fine detail, and the penalty comes from the slope heuristic.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from skregime._changepoint.clustering import STATE_SHARE
+from skregime._changepoint.regression.cost import RegressionCost, min_rows
+from skregime._changepoint.regression.residuals import (
+    shows_misfit,
+    state_residuals,
+    tail_weight,
+)
+from skregime._changepoint.regression.slope_heuristic import read_slope
+from skregime._core.design import Design
+from skregime._core.typing import Array
+
+# The order and the fit are judged on at most this many rows, in this many stretches.
+_SAMPLE_ROWS, _STRETCHES = 12_000, 4
+
+# Where the model fits, dither only has to keep the cost finite, so it is a small share
+# of the noise variance. That is measured in windows of this many rows per column, short
+# enough that most hold no change.
+_NOISE_DITHER = 0.01
+_NOISE_ROWS_PER_COLUMN = 4
+
+# A change that merging can undo later need only gain this share of the penalty.
+TENTATIVE = 0.5
+
+# Where the model fits poorly, dither of this share of the whole variance hides faint
+# parts of the spectrum, whose changes nobody would call regimes. No segment is shorter
+# than this share of its sequence. Both were chosen on labelled recordings.
+_RECORDING_DITHER = 0.02
+_RECORDING_SIZE = 0.01
+
+# More states than this can imitate a level or a variance that drifts.
+_FEW_STATES = 8
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A cost on a design with no gaps, and penalties in units of log-likelihood."""
+
+    cost: RegressionCost
+    change: float  # for a change to a segment with new parameters
+    tentative: float  # for such a change, if merging may undo it
+    switch: float  # for a change to a known state
+    state: float  # for keeping two groups of segments apart
+    state_switch: float  # added to `state` for each change between the two groups
+
+    @classmethod
+    def uniform(cls, cost: RegressionCost, penalty: float) -> Self:
+        """Return the calibration with one penalty for every kind of change."""
+        return cls(cost, penalty, penalty, penalty, STATE_SHARE * penalty, 0.0)
+
+    @cached_property
+    def edges(self) -> Array:
+        """The edges of the segments that a quick search finds."""
+        return self.cost.coarse_edges(self.change)
+
+    def sample(self) -> Self:
+        """Return the same penalties on a few stretches of a long design."""
+        design = sample_rows(self.cost.design)
+        if design is self.cost.design:
+            return self
+        return replace(self, cost=replace(self.cost, design=design))
+
+
+def sample_rows(design: Design) -> Design:
+    """Return a few stretches of a long design, each as a separate sequence."""
+    sample = design.stretches(_SAMPLE_ROWS, _STRETCHES)
+    if sample is design:
+        return design
+    seams = np.arange(0, _SAMPLE_ROWS, _SAMPLE_ROWS // _STRETCHES)
+    return replace(sample, bounds=np.union1d(sample.bounds, seams))
+
+
+def _rounding_noise(design: Design) -> Array:
+    """Return the variance of rounding to each channel's finest step.
+
+    Without it, a run of tied counts would pass for a state with no noise.
+    """
+    steps = [np.diff(np.unique(values)) for values in design.targets]
+    return np.array([step.min() ** 2 / 12 if len(step) else 0.0 for step in steps])
+
+
+def noise_dither(design: Design) -> Array:
+    """Return a share of each channel's typical noise variance in short windows."""
+    size = min(_NOISE_ROWS_PER_COLUMN * len(design.columns), design.n_rows)
+    cost = RegressionCost.with_noise(design, 0.0, size)
+    cholesky = cost.fit(cost.grams(np.arange(0, design.n_rows + 1, size)))[1]
+    noise = np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
+    return np.maximum(_NOISE_DITHER * noise, _rounding_noise(design))
+
+
+def tentative_edges(cost: RegressionCost) -> Array:
+    """Return the edges of the segments that a quick and lenient search finds."""
+    return cost.coarse_edges(TENTATIVE * cost.bic_penalty)
+
+
+def by_bic(
+    design: Design, min_size: int | None, strict: bool = False
+) -> Calibration | None:
+    """Return the calibration by BIC, or None if the residuals show misfit.
+
+    If `strict`, even slight misfit counts where the segments fall into many states.
+    """
+    design = design.without_gaps()
+    sample = sample_rows(design)
+    noise = noise_dither(sample)
+    cost = RegressionCost.with_noise(sample, noise, min_rows(len(design.columns)))
+    residuals, scale, n_states = state_residuals(cost, tentative_edges(cost))
+    if shows_misfit(residuals, must_be_large=not strict or n_states <= _FEW_STATES):
+        return None
+    cost = replace(cost, design=design, min_size=min_size or cost.min_size)
+    # Heavy tails make a change of variance look likelier than it is.
+    switch = tail_weight(residuals * scale) * np.log(design.n_rows + 1)
+    penalty = max(cost.bic_penalty, (1 + design.n_channels) * switch)
+    return Calibration(cost, penalty, TENTATIVE * penalty, switch, penalty, switch)
+
+
+def recording_cost(design: Design, min_size: int) -> RegressionCost:
+    """Return the cost that hides the fine detail of a recording."""
+    dither = np.maximum(_RECORDING_DITHER, _rounding_noise(sample_rows(design)))
+    return RegressionCost.with_noise(design, dither, min_size)
+
+
+def by_slope_heuristic(designs: list[Design], min_size: int | None) -> Calibration:
+    """Calibrate on the first design, unless a later one shows more changes sharply."""
+    candidates: list = []
+    for design in map(Design.without_gaps, designs):
+        share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
+        size = min_size or max(min_rows(len(design.columns)), share)
+        cost = recording_cost(design, size)
+        if (slope := read_slope(cost)).is_sharp or not candidates:
+            candidates.append((cost, slope))
+    cost, slope = max(candidates, key=lambda candidate: candidate[1].n_changes)
+    return Calibration.uniform(cost, slope.penalty)
+
+
+def calibrate_design(design: Design, min_size: int | None) -> Calibration:
+    """Choose the penalties for a standardised design."""
+    return by_bic(design, min_size) or by_slope_heuristic([design], min_size)
