@@ -11,18 +11,13 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from skregime._changepoint import memory
-from skregime._changepoint.labeller import typical_length
 from skregime._changepoint.methods import Autoregressive, Method, Shape, Trend
 from skregime._changepoint.methods.shape.windows import Recording
 from skregime._changepoint.methods.trend import are_flat, without_slope
 from skregime._changepoint.options import Options
-from skregime._changepoint.regression.calibration import (
-    Calibration,
-    by_bic,
-    sample_rows,
-)
+from skregime._changepoint.regression.calibration import Calibration, by_bic
 from skregime._changepoint.regression.cost import RegressionCost
-from skregime._changepoint.regression.order import choose_order, widest_design
+from skregime._changepoint.regression.order import choose_order, widest_sample
 from skregime._changepoint.regression.residuals import shows_pattern
 from skregime._core.design import make_design
 from skregime._core.input.series import Series
@@ -93,9 +88,9 @@ def choose_method(series: Series, raw: Series, options: Options) -> Method:
 
 def _fit_autoregression(series: Series, min_size: int | None) -> Calibration | None:
     """Return the calibration of a piecewise autoregression, if one fits."""
-    sample = bridged = sample_rows(widest_design(series, min_size))
+    sample = bridged = widest_sample(series, min_size)
     if min_size or np.isnan(series.table).any():  # either may have lowered the order
-        bridged = sample_rows(widest_design(Recording.read(series).series))
+        bridged = widest_sample(Recording.read(series).series)
     if shows_pattern(bridged):
         return None
     order = choose_order(sample)
@@ -136,7 +131,7 @@ def _wanders(values: Array, edges: Array) -> bool:
     # Scaling makes each segment count by its length and not by its variance.
     variances = np.add.reduceat((centred**2).sum(axis=1), edges[:-1]) / lengths
     centred /= np.repeat(np.sqrt(variances) + 1e-9, lengths)[:, None]
-    return memory.correlation_time(centred) >= _WANDERING * typical_length(edges)
+    return memory.correlation_time(centred) >= _WANDERING * memory.typical_length(edges)
 
 
 def _moves_slowly(values: Array, bounds: Array) -> bool:
@@ -150,7 +145,7 @@ def _is_stationary_or_walks(autoregression: Calibration) -> bool:
     design = autoregression.cost.design
     if not design.order or not _wanders(design.targets.T, autoregression.edges):
         return True
-    length = typical_length(design.bounds)
+    length = memory.typical_length(design.bounds)
     lags, ratios = memory.variance_ratios(design.targets.T, design.bounds)
     is_low = (ratios < 1 / _RATIO) & (lags <= length / _ROWS_PER_LAG)
     is_walk = not (is_low.any() or (ratios > _RATIO).any())
@@ -178,7 +173,8 @@ def _lines_explain(lines: Calibration) -> bool:
     """Tell whether lines explain a short series, or slopes a smoothed one."""
     design = lines.cost.design
     left, _, total = _sums_of_squares(lines.cost, lines.edges)
-    if typical_length(design.bounds) < _LONG and left <= (1 - _EXPLAINED) * total:
+    is_short = memory.typical_length(design.bounds) < _LONG
+    if is_short and left <= (1 - _EXPLAINED) * total:
         return True
     columns = np.vstack([design.regressors, _smooth(design.targets.T).T])
     smoothed = replace(lines.cost, design=replace(design, columns=columns))

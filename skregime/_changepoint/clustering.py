@@ -27,6 +27,8 @@ STATE_SHARE = 0.7
 class Groups(Protocol):
     """Groups of segments, which can be joined."""
 
+    size: int  # the number of groups before any are joined
+
     def losses(self, i: int, others: Array) -> Array:
         """Return what is lost by joining group i with each of the others."""
 
@@ -39,23 +41,21 @@ class RegressionGroups:
 
     def __init__(self, cost: RegressionCost, grams: Array) -> None:
         self.cost = cost
+        self.size = len(grams)
         self.grams = grams.copy()
         self.costs = cost.of(grams)
 
     def losses(self, i: int, others: Array) -> Array:
-        """Return what is lost by joining group i with each of the others."""
         pooled = self.cost.of(self.grams[i] + self.grams[others])
         return pooled - self.costs[i] - self.costs[others]
 
     def join(self, i: int, j: int) -> None:
-        """Add group j to group i."""
         self.grams[i] += self.grams[j]
         self.costs[i] = self.cost.of(self.grams[[i]])[0]
 
 
 def agglomerate(
     groups: Groups,
-    n_groups: int,
     penalty: float,
     n_states: int | None,
     savings: Array | None = None,
@@ -65,6 +65,7 @@ def agglomerate(
 
     ``savings[i, j]`` is what else is saved if groups i and j come to share a state.
     """
+    n_groups = groups.size
     labels = np.arange(n_groups)
     loss = np.full((n_groups, n_groups), np.inf)
     saved = np.zeros(loss.shape) if savings is None else savings + savings.T
@@ -94,7 +95,7 @@ def keep_apart(n_groups: int, firsts: Array) -> Array:
     return savings
 
 
-def merge_by_likelihood(
+def by_likelihood(
     cost: RegressionCost,
     grams: Array,
     penalty: float,
@@ -103,14 +104,13 @@ def merge_by_likelihood(
 ) -> Array:
     """Label segments by merging those whose pooled likelihood is nearly as high."""
     if len(grams) <= _BATCH or savings is not None:
-        groups = RegressionGroups(cost, grams)
-        return agglomerate(groups, len(grams), penalty, n_states, savings)
+        return agglomerate(RegressionGroups(cost, grams), penalty, n_states, savings)
     labels = np.empty(0, np.intp)
     for batch in np.array_split(grams, -(-len(grams) // _BATCH)):
         groups = RegressionGroups(cost, batch)
-        merged = agglomerate(groups, len(batch), penalty, n_states, None, MAX_STATES)
+        merged = agglomerate(groups, penalty, n_states, None, MAX_STATES)
         labels = np.append(labels, merged + labels.max(initial=-1) + 1)
-    return merge_by_likelihood(cost, pool(grams, labels), penalty, n_states)[labels]
+    return by_likelihood(cost, pool(grams, labels), penalty, n_states)[labels]
 
 
 def _best_kmeans(points: Array, count: int, rng: Generator) -> tuple[float, Array]:
@@ -120,7 +120,7 @@ def _best_kmeans(points: Array, count: int, rng: Generator) -> tuple[float, Arra
     return min(losses), np.unique(runs[np.argmin(losses)][1], return_inverse=True)[1]
 
 
-def cluster_by_kmeans(
+def by_kmeans(
     points: Array, shortest: int, apart: Array, options: Options, rng: Generator
 ) -> Array:
     """Label segments by penalised k-means on their coefficients: Algorithm 1.

@@ -79,7 +79,6 @@ class GridCost(Cost):
     min_size: int
 
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
-        """Return the cost from each start to its stop. The arguments broadcast."""
         return self.table[self.grid.searchsorted(starts), self.grid.searchsorted(stops)]
 
     def describe(self, edges: Array) -> Array:
@@ -89,7 +88,6 @@ class GridCost(Cost):
         return totals / np.diff(places)[:, None]
 
     def snap(self, rows: Array) -> Array:
-        """Return the distinct rows of the grid that are nearest to these."""
         middles = (self.grid[1:] + self.grid[:-1]) / 2
         return self.grid[np.unique(np.searchsorted(middles, rows))]
 

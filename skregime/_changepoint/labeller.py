@@ -6,12 +6,22 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from skregime._changepoint.options import Options
+from skregime._changepoint.search.detectors import lower_penalty
 from skregime._changepoint.search.dynamic_programming import most_changes
 from skregime._core.input.series import Series
 from skregime._core.limits import check_cells
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.runs import decode_runs
+
+
+class Evidence(NamedTuple):
+    """What a labeller reads in a series."""
+
+    data: Any  # about the usable rows, in the form that `label` takes
+    is_usable: Array  # for each row of the series
+    bounds: Array  # of the sequences, among all rows
 
 
 class Labelling(NamedTuple):
@@ -41,12 +51,33 @@ class Labeller(ABC):
         return replace(self, **fields)
 
     @abstractmethod
-    def read(self, series: Series) -> Any:
-        """Return the evidence in a series, in the form that `decode` takes."""
+    def read(self, series: Series) -> Evidence:
+        """Return the evidence in a standardised series."""
 
     @abstractmethod
-    def decode(self, evidence: Any, count: int | None) -> Labelling:
-        """Label all rows of the series, with `count` changes unless that is None."""
+    def label(self, data: Any, count: int | None) -> Labelling:
+        """Label the usable rows, with `count` changes unless that is None."""
+
+    def decode(self, evidence: Evidence, count: int | None) -> Labelling:
+        """Label all rows, including those in gaps."""
+        data, is_usable, bounds = evidence
+        if not is_usable.any():
+            return Labelling(np.zeros(len(is_usable), np.intp), 0.0)
+        path, score = self.label(data, count)
+        return Labelling(fill_gaps(path, is_usable, bounds), score)
+
+    def use_all_states(
+        self, data: Any, options: Options, floor: float
+    ) -> tuple[Self, Array]:
+        """Lower the penalty until the requested states all occur; return the path."""
+
+        def find_path(penalty: float) -> Array:
+            trial = replace(self, switch_cost=penalty)
+            return trial.label(data, options.n_change_points).path
+
+        start = self.switch_cost
+        penalty, path = lower_penalty(find_path, options.n_states, start, floor)
+        return replace(self, switch_cost=penalty), path
 
     def _decode_table(
         self, table: Array, bounds: Array, count: int | None
@@ -73,16 +104,10 @@ def run_edges(path: Array, bounds: Array) -> Array:
     return np.flatnonzero(is_edge)
 
 
-def typical_length(edges: Array) -> float:
-    """Return the mean length of the segments, each weighted by its length."""
-    lengths = np.diff(edges)
-    return lengths @ lengths / edges[-1]
-
-
-def fill_gaps(path: Array, is_labelled: Array, bounds: Array) -> Array:
+def fill_gaps(path: Array, is_usable: Array, bounds: Array) -> Array:
     """Extend a path to all rows: a gap continues the run before it, if there is one."""
-    if len(path) == len(is_labelled):
+    if len(path) == len(is_usable):
         return path
-    seen = np.append(0, np.cumsum(is_labelled))
+    seen = np.append(0, np.cumsum(is_usable))
     firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
     return path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]

@@ -10,6 +10,12 @@ from skregime._core.typing import Array
 _HORIZONS, _SHARES = (2, 4, 8, 12), (1 / 512, 1 / 64)
 
 
+def typical_length(edges: Array) -> float:
+    """Return the mean length of the runs between `edges`, weighted by length."""
+    lengths = np.diff(edges)
+    return lengths @ lengths / edges[-1]
+
+
 def centre_runs(values: Array, edges: Array) -> Array:
     """Subtract its mean from each run between `edges`."""
     lengths = np.diff(edges)

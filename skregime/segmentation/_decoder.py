@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from skregime._changepoint.channels import Channels
-from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.labeller import Evidence, Labeller
 from skregime._changepoint.methods import METHODS
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
@@ -58,11 +58,7 @@ class RunDecoder:
                 best = counted
         return best.path[modelled_rows(series.layout.bounds, model.order)]
 
-    def select(self, states: Array) -> Self:
-        """Return the decoder with its states in another order."""
-        return replace(self, labeller=self.labeller.select(states))
-
-    def train(self, evidence: Any, n_changes: int | None) -> tuple[Self, Array]:
+    def train(self, evidence: Evidence, n_changes: int | None) -> tuple[Self, Array]:
         """Return the decoder that honours a count, and the training series' labels."""
         best = self.labeller.decode(evidence, None)
         if n_changes is None:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skregime._changepoint.labeller import Labeller
 from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.options import Options
 from skregime._changepoint.pipeline import prepare_method
@@ -34,7 +33,7 @@ def _estimate(objective: Objective, path: Array) -> HMM:
     return HMM(Transitions.from_counts(objective.constraints, *counts), model.emissions)
 
 
-def _relabel_by(model: HMM, min_size: int) -> Labeller:
+def _relabel_by(model: HMM, min_size: int) -> RegressionLabeller:
     """Return a labeller with the states of a model and its mean switching penalty."""
     stay = model.transitions.matrix.diagonal()
     leave = model.transitions.initial * (1 - stay) + 1e-300
@@ -94,8 +93,9 @@ def fit_three_step(
     run = Run(model, np.nan, n_iter, gain, np.zeros(n_states, dtype=bool))
     if options.refine:
         run = continue_from(objective, model, settings)
-        decode = replace(decode, labeller=_relabel_by(run.model, labeller.min_size))
-        evidence = objective.design, series.layout.bounds
+        labeller = _relabel_by(run.model, labeller.min_size)
+        evidence = labeller.read(standard, objective.design)
+        decode = replace(decode, labeller=labeller)
         decode, labels = decode.train(evidence, options.n_change_points)
     at_floor = run.model.emissions.at_floor(objective.floor)
     del objective
@@ -107,7 +107,7 @@ def fit_three_step(
         ranks = rank_states(design, path, n_states)
     else:
         ranks = follow_states(start.decode(model, series, design), path, n_states)
-    decode = decode.select(ranks)
+    decode = replace(decode, labeller=labeller.select(ranks))
     fitted = FittedModel(model.select(ranks), constraints, series.columns, decode)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])

@@ -1,35 +1,35 @@
 """Segmenting by the likelihood of an autoregression, as the paper does."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.special import betaln
 
-from skregime._changepoint.clustering import (
-    cluster_by_kmeans,
-    keep_apart,
-    merge_by_likelihood,
+from skregime._changepoint import clustering
+from skregime._changepoint.labeller import (
+    Evidence,
+    Labeller,
+    Labelling,
+    fill_gaps,
+    run_edges,
 )
-from skregime._changepoint.labeller import Labeller, Labelling, fill_gaps, run_edges
 from skregime._changepoint.methods.base import RegressionMethod, Segmentation
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import (
     Calibration,
     by_bic,
     by_slope_heuristic,
-    sample_rows,
 )
 from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._changepoint.regression.order import (
     choose_order,
     highest_order,
-    widest_design,
+    widest_sample,
 )
-from skregime._changepoint.search.detectors import find_edges, lower_penalty
+from skregime._changepoint.search.detectors import find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
-from skregime._core.design import Design, make_design, spread
+from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.chain.logarithmic import count_moves
@@ -81,24 +81,14 @@ class RegressionLabeller(Labeller):
         table -= self.offsets[:, None] * columns[0]
         return table
 
-    def label(self, design: Design, count: int | None = None) -> Labelling:
-        """Label the rows of a design."""
-        complete = design.without_gaps()
-        if not complete.n_rows:
-            return Labelling(np.zeros(design.n_rows, np.intp), 0.0)
-        table = self.log_density(complete.columns)
-        path, score = self._decode_table(table, complete.bounds, count)
-        return Labelling(fill_gaps(path, design.observed, design.bounds), score)
+    def read(self, series: Series, design: Design | None = None) -> Evidence:
+        """Return the evidence in a series, whose design may be at hand already."""
+        design = design or make_design(series, self.order, self.n_states)
+        is_usable = complete_rows(series, self.order)
+        return Evidence(design.without_gaps(), is_usable, series.layout.bounds)
 
-    def read(self, series: Series) -> tuple[Design, Array]:
-        """Return the design of a series, and the bounds of its sequences."""
-        return make_design(series, self.order, self.n_states), series.layout.bounds
-
-    def decode(self, evidence: tuple[Design, Array], count: int | None) -> Labelling:
-        """Label all rows of the series, with `count` changes unless that is None."""
-        design, bounds = evidence
-        path, score = self.label(design, count)
-        return Labelling(spread(path, bounds, self.order), score)
+    def label(self, data: Design, count: int | None) -> Labelling:
+        return self._decode_table(self.log_density(data.columns), data.bounds, count)
 
 
 class Autoregressive(RegressionMethod):
@@ -113,24 +103,21 @@ class Autoregressive(RegressionMethod):
         """Choose the order and the penalties by BIC; None if no autoregression fits."""
         order = options.order
         if order is None:
-            order = choose_order(sample_rows(widest_design(series, options.min_size)))
+            order = choose_order(widest_sample(series, options.min_size))
         return by_bic(make_design(series, order), options.min_size)
 
     @staticmethod
     def calibrate_approximate(series: Series, options: Options) -> Calibration:
         """Summarise the spectrum of a recording by a long autoregression."""
-        if options.order is None:
-            # Lags absorb a clean shift of level, which stands out at order 0.
-            orders = [highest_order(series, options.min_size), 0]
-        else:
-            orders = [options.order]
-        designs = [make_design(series, order).without_gaps() for order in orders]
-        return by_slope_heuristic(designs, options.min_size)
+        order = options.order
+        size = options.min_size
+        # Lags absorb a clean shift of level, which stands out at order 0.
+        orders = [highest_order(series, size), 0] if order is None else [order]
+        return by_slope_heuristic((make_design(series, p) for p in orders), size)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
-        """Find the changes and the states."""
         labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)
-        evidence = labeller.read(self.series)
+        evidence = labeller.read(self.series, self.calibration.cost.design)
         return Segmentation(labeller, evidence, n_iter, converged, labeller.order)
 
 
@@ -151,7 +138,7 @@ def count_needed_changes(cost: RegressionCost, options: Options) -> int:
 def detect(cost: RegressionCost, penalty: float, options: Options) -> Array:
     """Step 1: return the edges of the segments, as rows of the cost's design."""
     needed = count_needed_changes(cost, options)
-    penalty = options.penalty * penalty
+    penalty *= options.penalty
     return find_edges(cost, options.detector, penalty, options.n_change_points, needed)
 
 
@@ -169,16 +156,16 @@ def identify(
     apart = np.empty(0, np.intp)
     if options.n_change_points:
         apart = np.flatnonzero(~np.isin(edges[1:][usable], cost.bounds))
-    states = np.full(len(usable), -1)
     if options.clustering == "likelihood":
         penalty = options.state_penalty * calibration.state
-        savings = keep_apart(len(grams), apart) if len(apart) else None
-        labels = merge_by_likelihood(cost, grams, penalty, options.n_states, savings)
+        savings = clustering.keep_apart(len(grams), apart) if len(apart) else None
+        ids = clustering.by_likelihood(cost, grams, penalty, options.n_states, savings)
     else:
         points = cost.fit(grams, fit_intercept)[0].reshape(len(grams), -1)
         shortest = np.diff(edges)[usable].min()
-        labels = cluster_by_kmeans(points, shortest, apart, options, rng)
-    states[usable] = labels
+        ids = clustering.by_kmeans(points, shortest, apart, options, rng)
+    states = np.full(len(usable), -1)
+    states[usable] = ids
     return states
 
 
@@ -209,18 +196,11 @@ def learn_states(
     path = np.repeat(states, np.diff(edges))
     grams = pool(cost.grams(edges)[states >= 0], states[states >= 0])
     penalty = options.penalty * calibration.switch
-
-    def relabel(labeller: RegressionLabeller, penalty: float) -> Array:
-        trial = replace(labeller, switch_cost=penalty)
-        return trial.label(cost.design, options.n_change_points).path
-
     for n_iter in range(1, options.max_iter + 1):
         before = path
         labeller = RegressionLabeller.learn(cost, grams, penalty)
-        penalty, path = lower_penalty(
-            partial(relabel, labeller), options.n_states, penalty, _MIN_PENALTY
-        )
-        labeller = replace(labeller, switch_cost=penalty)
+        labeller, path = labeller.use_all_states(cost.design, options, _MIN_PENALTY)
+        penalty = labeller.switch_cost
         edges = run_edges(path, cost.bounds)
         used, states = np.unique(path[edges[:-1]], return_inverse=True)
         if options.n_states and len(used) < len(grams):
@@ -232,8 +212,17 @@ def learn_states(
             bounds = np.searchsorted(edges, cost.bounds)
             savings = _merging_saves(states, bounds, per_change)
             per_state = options.state_penalty * calibration.state
-            merged = merge_by_likelihood(cost, grams, per_state, None, savings)
+            merged = clustering.by_likelihood(cost, grams, per_state, None, savings)
             grams = pool(grams, merged)
         if len(grams) == len(used) and np.mean(path != before) <= _SETTLED:
             return labeller, n_iter, True
     return labeller, options.max_iter, False
+
+
+def label_design(design: Design, options: Options, rng: np.random.Generator) -> Array:
+    """Return the labels of a standardised design, as a start for another fit."""
+    size = options.min_size
+    calibration = by_bic(design, size) or by_slope_heuristic([design], size)
+    labeller = learn_states(calibration, options, rng)[0]
+    path = labeller.label(calibration.cost.design, None).path
+    return fill_gaps(path, design.observed, design.bounds)

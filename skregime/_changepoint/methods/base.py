@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.labeller import Evidence, Labeller
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import Calibration
 from skregime._core.input.series import Series
@@ -16,14 +16,14 @@ class Segmentation(NamedTuple):
     """The outcome of steps 1 and 2."""
 
     labeller: Labeller
-    evidence: Any  # what the labeller reads in the training series
+    evidence: Evidence  # in the training series
     n_iter: int = 1
     converged: bool = True
     order: int | None = None  # of the states, if they are autoregressions
     warning: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Method(ABC):
     """A way to find changes and states, calibrated on one standardised series."""
 
@@ -51,7 +51,7 @@ class Method(ABC):
         return 0
 
 
-@dataclass(frozen=True)
+@dataclass
 class RegressionMethod(Method):
     """A method whose cost is the likelihood of a regression."""
 
@@ -69,10 +69,8 @@ class RegressionMethod(Method):
 
     @classmethod
     def calibrate(cls, series: Series, options: Options) -> Self:
-        """Return the method for a series, with the penalties of BIC if they hold."""
         exact = cls.calibrate_exact(series, options)
         return cls(series, options, exact or cls.calibrate_approximate(series, options))
 
     def count_segments(self) -> int:
-        """Return how many segments a quick search finds."""
         return len(self.calibration.edges) - 1

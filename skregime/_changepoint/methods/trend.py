@@ -7,36 +7,21 @@ whatever level it lies, so that all the rises of a series can be one state.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skregime._changepoint.clustering import (
-    PROHIBITIVE,
-    RegressionGroups,
-    agglomerate,
-    cluster_by_kmeans,
-    keep_apart,
-)
-from skregime._changepoint.labeller import (
-    Labeller,
-    Labelling,
-    fill_gaps,
-    typical_length,
-)
+from skregime._changepoint import clustering
+from skregime._changepoint.labeller import Evidence, Labeller, Labelling
+from skregime._changepoint.memory import typical_length
 from skregime._changepoint.methods.autoregressive import count_needed_changes
 from skregime._changepoint.methods.base import RegressionMethod, Segmentation
 from skregime._changepoint.options import Options
-from skregime._changepoint.regression.calibration import (
-    Calibration,
-    by_bic,
-    tentative_edges,
-)
+from skregime._changepoint.regression.calibration import Calibration, by_bic
 from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._changepoint.search.detectors import find_edges, lower_penalty
 from skregime._changepoint.search.dynamic_programming import most_changes
-from skregime._core.design import Design, make_design
+from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.chain.logarithmic import viterbi
@@ -61,13 +46,8 @@ _DISCOUNT, _MIN_PENALTY_SHARE = 0.7, 2.5e-5
 
 _TIME = 1  # the column of a design that holds the time
 
-
-class Lines(NamedTuple):
-    """The regression of a series on time, with a search that remembers its results."""
-
-    design: Design  # with its gaps, unlike the cost's
-    cost: RegressionCost
-    find_edges: Callable[[float, int | None], Array]  # from a penalty and a count
+# A cost, and a search of it that takes a penalty and a count and returns the edges.
+Lines = tuple[RegressionCost, Callable[[float, int | None], Array]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,11 +63,11 @@ class TrendLabeller(Labeller):
     time_unit: float
     detector: str
 
-    def read(self, series: Series) -> Lines:
-        """Return the regression of a standardised series on time."""
+    def read(self, series: Series) -> Evidence:
         design = _lay_out(series, self.time_unit)
-        cost = RegressionCost(design.without_gaps(), self.dither, self.min_size)
-        return Lines(design, cost, cache(partial(find_edges, cost, self.detector)))
+        cost = RegressionCost(design, self.dither, self.min_size)
+        data = cost, partial(find_edges, cost, self.detector)
+        return Evidence(data, complete_rows(series, 0), series.layout.bounds)
 
     def _log_likelihood(self, grams: Array, level_penalty: float) -> Array:
         """Return the log-likelihood of each segment in each state."""
@@ -100,17 +80,15 @@ class TrendLabeller(Labeller):
         squares = np.where(self.is_flat, flat, sloping + level_penalty)
         return sizes * constants - 0.5 * squares
 
-    def decode(self, evidence: Lines, count: int | None) -> Labelling:
+    def label(self, data: Lines, count: int | None) -> Labelling:
         """Cut a series into lines, and give each its likeliest state."""
-        design, cost, search = evidence
-        if not cost.design.n_rows:
-            return Labelling(np.zeros(design.n_rows, np.intp), 0.0)
+        cost, search = data
         count = count and min(count, most_changes(cost.bounds, cost.min_size))
         edges = search(self.switch_cost, count)
         grams = cost.grams(edges)
         # Two neighbours that take the same state lose what their change had gained.
         gains = np.append(0, _gains(cost, grams))
-        gains += 0 if count is None else PROHIBITIVE
+        gains += 0 if count is None else clustering.PROHIBITIVE
         gains[np.isin(edges[:-1], cost.bounds)] = 0.0
         # Each step's matrix is -gain times the identity, as a view to save memory.
         band = np.pad(-gains[:, None], [(0, 0), (self.n_states - 1,) * 2])
@@ -118,9 +96,8 @@ class TrendLabeller(Labeller):
         table = self._log_likelihood(grams, _level_penalty(cost.design)).T.copy()
         initial = np.zeros((1, self.n_states))
         states = viterbi(table, np.array([0, len(grams)]), initial, moves)
-        path = np.repeat(states, np.diff(edges))
         score = -cost.of(grams).sum() - self.switch_cost * len(grams)
-        return Labelling(fill_gaps(path, design.observed, design.bounds), score)
+        return Labelling(np.repeat(states, np.diff(edges)), score)
 
 
 class Trend(RegressionMethod):
@@ -135,21 +112,21 @@ class Trend(RegressionMethod):
         calibration = by_bic(_lay_out(series, _time_unit(series)), options.min_size)
         if calibration is None:
             return None
-        lengths = np.diff(tentative_edges(calibration.sample().cost))
+        lengths = np.diff(calibration.sample().cost.coarse_edges())
         return calibration if np.median(lengths) >= _MIN_EXACT_LENGTH else None
 
     @staticmethod
     def calibrate_approximate(series: Series, options: Options) -> Calibration:
         """Return the penalties for a series that lines only approximate."""
-        design = _lay_out(series, _time_unit(series)).without_gaps()
+        design = _lay_out(series, _time_unit(series))
         size = options.min_size or design.n_channels + _SPARE_ROWS
         cost = RegressionCost.with_noise(design, _DITHER, size)
         penalty = _PENALTY * np.sqrt(typical_length(design.bounds))
         return Calibration.uniform(cost, max(penalty, cost.bic_penalty))
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
-        """Find the changes and the states."""
         cost = self.calibration.cost
+        # Labelling the training series repeats these searches, so they are cached.
         search = cache(partial(find_edges, cost, self.options.detector))
         edges, penalty = self._find_edges(search)
         grams, is_flat = self._find_states(edges, rng)
@@ -164,11 +141,11 @@ class Trend(RegressionMethod):
             switch_cost=penalty,
             min_size=cost.min_size,
         )
-        lines = Lines(_lay_out(self.series, labeller.time_unit), cost, search)
         if self.options.n_states is None:
-            path = labeller.decode(lines, self.options.n_change_points).path
+            path = labeller.label((cost, search), self.options.n_change_points).path
             labeller = labeller.select(np.unique(path))
-        return Segmentation(labeller, lines)
+        rows = complete_rows(self.series, 0), self.series.layout.bounds
+        return Segmentation(labeller, Evidence((cost, search), *rows))
 
     def _find_edges(self, search: Callable[..., Array]) -> tuple[Array, float]:
         """Return the edges of the segments, and a penalty at which to predict."""
@@ -176,12 +153,9 @@ class Trend(RegressionMethod):
         if self.options.n_change_points is None:
             # Each requested state needs a segment, so segments are counted as states.
             floor = _MIN_PENALTY_SHARE * penalty
+            n_states = self.options.n_states
             lowered, ends = lower_penalty(
-                lambda trial: search(trial, None)[1:],
-                self.options.n_states,
-                penalty,
-                floor,
-                _DISCOUNT,
+                lambda p: search(p, None)[1:], n_states, penalty, floor, _DISCOUNT
             )
             if lowered > floor:
                 return np.append(0, ends), lowered
@@ -190,7 +164,8 @@ class Trend(RegressionMethod):
 
     def _find_states(self, edges: Array, rng: np.random.Generator) -> tuple[Array, ...]:
         """Return the Gram matrix of each state, and whether it is flat."""
-        cost, options = self.calibration.cost, self.options
+        cost = self.calibration.cost
+        options = self.options
         lengths = np.diff(edges)
         # A very short sequence would fit any line.
         n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))
@@ -202,31 +177,32 @@ class Trend(RegressionMethod):
         apart = np.flatnonzero(follows)
         if options.clustering == "likelihood":
             # Neighbours that merge also lose what their change had gained.
-            savings = keep_apart(len(grams), apart)
+            savings = clustering.keep_apart(len(grams), apart)
             if not options.n_change_points:
                 savings[apart, apart + 1] = -_gains(cost, grams)[apart]
-            groups = _TrendGroups(cost, grams, is_flat, self.calibration.state)
+            groups = _TrendGroups(self.calibration, grams, is_flat)
             penalty = options.state_penalty * self.calibration.state
-            states = agglomerate(groups, len(grams), penalty, options.n_states, savings)
+            states = clustering.agglomerate(groups, penalty, options.n_states, savings)
         else:
             weights = cost.fit(np.where(is_flat[:, None, None], flat, sloping))[0]
             points = weights.reshape(len(grams), -1)
-            states = cluster_by_kmeans(points, lengths[used].min(), apart, options, rng)
+            shortest = lengths[used].min()
+            states = clustering.by_kmeans(points, shortest, apart, options, rng)
         is_flat = np.bincount(states, ~is_flat) == 0
-        pooled = pool(flat, states), pool(sloping, states)
-        return np.where(is_flat[:, None, None], *pooled), is_flat
+        grams = np.where(is_flat[states, None, None], flat, sloping)
+        return pool(grams, states), is_flat
 
 
 class _TrendGroups:
     """Groups that are compared by level if both are flat, and otherwise by slope."""
 
-    def __init__(
-        self, cost: RegressionCost, grams: Array, is_flat: Array, mixing_penalty: float
-    ) -> None:
-        self.by_level = RegressionGroups(cost, without_slope(grams))
-        self.by_slope = RegressionGroups(cost, _without_level(grams))
+    def __init__(self, calibration: Calibration, grams: Array, is_flat: Array) -> None:
+        cost = calibration.cost
+        self.size = len(grams)
+        self.by_level = clustering.RegressionGroups(cost, without_slope(grams))
+        self.by_slope = clustering.RegressionGroups(cost, _without_level(grams))
         self.is_flat = is_flat.copy()
-        self.mixing_penalty = mixing_penalty
+        self.mixing_penalty = calibration.state
 
     def losses(self, i: int, others: Array) -> Array:
         is_mixed = self.is_flat[i] != self.is_flat[others]
@@ -248,7 +224,7 @@ def _lay_out(series: Series, time_unit: float) -> Design:
     """Return the regression of a series on the time since its sequence began."""
     bounds = series.layout.bounds
     time = np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
-    return make_design(series, 0, exog=time[:, None] / time_unit)
+    return make_design(series, 0, exog=time[:, None] / time_unit).without_gaps()
 
 
 def without_slope(grams: Array) -> Array:

@@ -5,6 +5,7 @@ poorly, as on most real recordings, BIC finds too many changes. Added noise (dit
 then hides the fine detail, and the penalty comes from the slope heuristic.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,12 +13,8 @@ from typing import Self
 import numpy as np
 
 from skregime._changepoint.clustering import STATE_SHARE
-from skregime._changepoint.regression.cost import RegressionCost, min_rows
-from skregime._changepoint.regression.residuals import (
-    shows_misfit,
-    state_residuals,
-    tail_weight,
-)
+from skregime._changepoint.regression import residuals
+from skregime._changepoint.regression.cost import TENTATIVE, RegressionCost, min_rows
 from skregime._changepoint.regression.slope_heuristic import read_slope
 from skregime._core.design import Design
 from skregime._core.typing import Array
@@ -30,9 +27,6 @@ _SAMPLE_ROWS, _STRETCHES = 12_000, 4
 # enough that most hold no change.
 _NOISE_DITHER = 0.01
 _NOISE_ROWS_PER_COLUMN = 4
-
-# A change that merging can undo later need only gain this share of the penalty.
-TENTATIVE = 0.5
 
 # Where the model fits poorly, dither of this share of the whole variance hides faint
 # parts of the spectrum, whose changes nobody would call regimes. No segment is shorter
@@ -100,11 +94,6 @@ def noise_dither(design: Design) -> Array:
     return np.maximum(_NOISE_DITHER * noise, _rounding_noise(design))
 
 
-def tentative_edges(cost: RegressionCost) -> Array:
-    """Return the edges of the segments that a quick and lenient search finds."""
-    return cost.coarse_edges(TENTATIVE * cost.bic_penalty)
-
-
 def by_bic(
     design: Design, min_size: int | None, strict: bool = False
 ) -> Calibration | None:
@@ -116,12 +105,12 @@ def by_bic(
     sample = sample_rows(design)
     noise = noise_dither(sample)
     cost = RegressionCost.with_noise(sample, noise, min_rows(len(design.columns)))
-    residuals, scale, n_states = state_residuals(cost, tentative_edges(cost))
-    if shows_misfit(residuals, must_be_large=not strict or n_states <= _FEW_STATES):
+    scaled, scale, n_states = residuals.of_states(cost, cost.coarse_edges())
+    if residuals.show_misfit(scaled, not strict or n_states <= _FEW_STATES):
         return None
     cost = replace(cost, design=design, min_size=min_size or cost.min_size)
     # Heavy tails make a change of variance look likelier than it is.
-    switch = tail_weight(residuals * scale) * np.log(design.n_rows + 1)
+    switch = residuals.tail_weight(scaled * scale) * np.log(design.n_rows + 1)
     penalty = max(cost.bic_penalty, (1 + design.n_channels) * switch)
     return Calibration(cost, penalty, TENTATIVE * penalty, switch, penalty, switch)
 
@@ -132,7 +121,7 @@ def recording_cost(design: Design, min_size: int) -> RegressionCost:
     return RegressionCost.with_noise(design, dither, min_size)
 
 
-def by_slope_heuristic(designs: list[Design], min_size: int | None) -> Calibration:
+def by_slope_heuristic(designs: Iterable[Design], min_size: int | None) -> Calibration:
     """Calibrate on the first design, unless a later one shows more changes sharply."""
     candidates: list = []
     for design in map(Design.without_gaps, designs):
@@ -143,8 +132,3 @@ def by_slope_heuristic(designs: list[Design], min_size: int | None) -> Calibrati
             candidates.append((cost, slope))
     cost, slope = max(candidates, key=lambda candidate: candidate[1].n_changes)
     return Calibration.uniform(cost, slope.penalty)
-
-
-def calibrate_design(design: Design, min_size: int | None) -> Calibration:
-    """Choose the penalties for a standardised design."""
-    return by_bic(design, min_size) or by_slope_heuristic([design], min_size)

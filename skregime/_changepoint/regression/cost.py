@@ -17,6 +17,9 @@ _MIN_DITHER = 1e-11  # as a share of a column's variance
 # With fewer rows per column than this, a regression mostly fits the noise.
 _ROWS_PER_COLUMN = 3
 
+# A change that merging can undo later need only gain this share of the penalty.
+TENTATIVE = 0.5
+
 # PELT tries every row while rows**2 * columns**3 stays within this.
 _EXACT_WORK = 3e8
 
@@ -45,12 +48,10 @@ class RegressionCost(Cost):
 
     @property
     def bounds(self) -> Array:  # type: ignore[override]
-        """Where each sequence starts, and the last one ends."""
         return self.design.bounds
 
     @property
     def min_window(self) -> int:
-        """The fewest rows that `describe` needs in a segment."""
         return max(self.min_size, 2 * len(self.design.columns))
 
     @property
@@ -76,7 +77,6 @@ class RegressionCost(Cost):
         return least_squares(dithered, wanted, self.dither[len(wanted) :])
 
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
-        """Return the cost from each start to its stop. The arguments broadcast."""
         spans = np.column_stack(np.broadcast_arrays(starts, stops))
         return self.of(np.concatenate([self.grams(span) for span in spans]))
 
@@ -85,14 +85,12 @@ class RegressionCost(Cost):
         return self.fit(self.grams(edges))[0].reshape(len(edges) - 1, -1)
 
     def among(self, edges: Array) -> CostsEndingAt:
-        """Return the costs of all segments that start and end at `edges`."""
         blocks = self.grams(edges)
         return lambda first, last, min_size: segments.costs_ending_at(
             blocks, first, last, self.dither, self.design.n_channels, min_size
         )
 
     def split(self, start: int, stop: int, low: int, high: int) -> tuple[int, float]:
-        """Return the best change from `low` to `high` in a segment, and its gain."""
         segment = self.design.columns, start, stop, self.dither, self.design.n_channels
         stride = max(int(np.sqrt((high - low) / 2)), 1)
         place, _ = segments.best_split(*segment, np.arange(low, high + 1, stride))
@@ -100,7 +98,7 @@ class RegressionCost(Cost):
         return segments.best_split(*segment, np.arange(low, high + 1))
 
     def partition(self, start: int, stop: int, penalty: float) -> Array:
-        """Return the changes that minimise the penalised cost of one sequence.
+        """Search a short sequence exactly, and a long one coarsely.
 
         Pruning saves nothing where there is no change. So a long sequence is searched
         on a grid, from a bounded number of starts, and then refined row by row.
@@ -114,8 +112,9 @@ class RegressionCost(Cost):
         changes = compiled_pelt(*problem, grid, _BEAM)
         return refine_changes(self, start, stop, changes, penalty)
 
-    def coarse_edges(self, penalty: float) -> Array:
-        """Return the edges of the segments that a quick search finds."""
+    def coarse_edges(self, penalty: float | None = None) -> Array:
+        """Return the edges that a quick search finds, by default a lenient one."""
+        penalty = penalty or TENTATIVE * self.bic_penalty
         return np.union1d(pelt(replace(self, is_coarse=True), penalty), self.bounds)
 
 

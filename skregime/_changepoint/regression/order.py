@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from skregime._changepoint.labeller import run_edges
-from skregime._changepoint.regression.calibration import (
+from skregime._changepoint.regression.calibration import noise_dither, sample_rows
+from skregime._changepoint.regression.cost import (
     TENTATIVE,
-    noise_dither,
-    sample_rows,
-    tentative_edges,
+    RegressionCost,
+    min_rows,
+    pool,
 )
-from skregime._changepoint.regression.cost import RegressionCost, min_rows, pool
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -40,9 +40,10 @@ def highest_order(series: Series, min_size: int | None = None) -> int:
     return 0
 
 
-def widest_design(series: Series, min_size: int | None = None) -> Design:
-    """Return the design of the highest order, without its gaps."""
-    return make_design(series, highest_order(series, min_size)).without_gaps()
+def widest_sample(series: Series, min_size: int | None = None) -> Design:
+    """Return a sample of the complete rows in the design of the highest order."""
+    design = make_design(series, highest_order(series, min_size))
+    return sample_rows(design.without_gaps())
 
 
 def _columns_up_to(design: Design, order: int) -> Array:
@@ -84,14 +85,14 @@ def choose_order(widest: Design) -> int:
     searched = set()
     while waiting:
         searched |= waiting
-        best = min(best, *(best_for(tentative_edges(costs[p])) for p in waiting))
+        best = min(best, *(best_for(costs[p].coarse_edges()) for p in waiting))
         waiting = {best[1]} - searched
     return best[1]
 
 
 def order_for_states(series: Series, labels: Array) -> int:
     """Return the order of lowest BIC for known states, if each has the rows for it."""
-    widest = widest_design(series)
+    widest = make_design(series, highest_order(series)).without_gaps()
     path = labels[complete_rows(series, widest.order)]
     edges = run_edges(path, widest.bounds)
     states = np.unique(path[edges[:-1]], return_inverse=True)[1]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter
 
-from skregime._changepoint.clustering import merge_by_likelihood
+from skregime._changepoint import clustering
 from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._core.design import Design
 from skregime._core.typing import Array
@@ -37,13 +37,13 @@ _NORMAL_VARIATION = 2.4
 _MAX_TAIL_WEIGHT = 4.0
 
 
-def state_residuals(cost: RegressionCost, edges: Array) -> tuple[Array, Array, int]:
+def of_states(cost: RegressionCost, edges: Array) -> tuple[Array, Array, int]:
     """Return scaled residuals ``(d, n_rows)``, their scale, and the states' count.
 
     Segments are pooled into states first, or many short ones would absorb any misfit.
     """
     grams = cost.grams(edges)
-    states = merge_by_likelihood(cost, grams, cost.bic_penalty, None)
+    states = clustering.by_likelihood(cost, grams, cost.bic_penalty, None)
     weights, cholesky = cost.fit(pool(grams, states))
     maps = whiten(weights, cholesky)[0][states]
     pieces = np.split(cost.design.columns, edges[1:-1], axis=1)
@@ -57,8 +57,8 @@ def state_residuals(cost: RegressionCost, edges: Array) -> tuple[Array, Array, i
     return residuals[:, moving], scale[rows[moving]].T, len(weights)
 
 
-def _excess_correlation(signals: Array, first_lag: int) -> tuple[float, float]:
-    """Return the top sum of squared autocorrelations over chance, and its error."""
+def _is_correlated(signals: Array, first_lag: int, min_excess: float) -> bool:
+    """Tell whether a signal's squared autocorrelations sum to more than chance."""
     n_rows = signals.shape[1]
     n_lags = max(min(_LAGS, n_rows // _ROWS_PER_LAG), 1)
     signals = signals - signals.mean(axis=1, keepdims=True)
@@ -66,14 +66,13 @@ def _excess_correlation(signals: Array, first_lag: int) -> tuple[float, float]:
     products = fft.irfft(np.abs(fft.rfft(signals, size)) ** 2, size)
     correlations = products[:, first_lag : n_lags + 1] / (products[:, :1] + 1e-12)
     excess = (correlations**2).sum(axis=1).max() - n_lags / n_rows
-    return excess, np.sqrt(2 * n_lags) / n_rows
+    return excess >= max(min_excess, _SIGNIFICANT * (np.sqrt(2 * n_lags) / n_rows))
 
 
-def shows_misfit(residuals: Array, must_be_large: bool) -> bool:
+def show_misfit(residuals: Array, must_be_large: bool) -> bool:
     """Tell whether the residuals, or their sizes, still depend on their past."""
     clipped = residuals.clip(-_CLIP, _CLIP)
-    excess, error = _excess_correlation(np.vstack([clipped, np.abs(clipped)]), 1)
-    return excess >= max(_LARGE * must_be_large, _SIGNIFICANT * error)
+    return _is_correlated(np.vstack([clipped, abs(clipped)]), 1, _LARGE * must_be_large)
 
 
 def shows_pattern(design: Design) -> bool:
@@ -86,8 +85,7 @@ def shows_pattern(design: Design) -> bool:
     cost = RegressionCost.with_noise(design, _FLAT, 1)
     [whitening] = whiten(*cost.fit(cost.grams(design.bounds[[0, -1]])))[0]
     residuals = (whitening @ design.columns).clip(-_CLIP, _CLIP)
-    excess, error = _excess_correlation(residuals, design.order + 1)
-    return excess >= max(_GROSS, _SIGNIFICANT * error)
+    return _is_correlated(residuals, design.order + 1, _GROSS)
 
 
 def tail_weight(errors: Array) -> float:

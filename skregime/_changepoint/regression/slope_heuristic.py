@@ -54,18 +54,16 @@ def slope_on_grid(cost: Cost, edges: Array) -> Slope:
     return Slope(penalty, clear, clear == strict)
 
 
-def _read_sequence(cost: RegressionCost, start: int, stop: int) -> Slope:
-    design = replace(cost.design, bounds=np.array([start, stop]))
-    size = max(min_rows(len(design.columns)), 2 * (stop - start) // _GRID)
-    edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
-    return slope_on_grid(RegressionCost(design, cost.dither, size), edges)
-
-
 def read_slope(cost: RegressionCost) -> Slope:
     """Set the penalty at twice a spurious change's gain, in the longest sequences."""
     lengths = np.diff(cost.bounds)
     longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
-    longest = longest[2 * lengths[longest] >= lengths.max()]
-    slopes = [_read_sequence(cost, *cost.bounds[s : s + 2]) for s in longest]
+    slopes = []
+    for s in longest[2 * lengths[longest] >= lengths.max()]:
+        start, stop = bounds = cost.bounds[s : s + 2]
+        design = replace(cost.design, bounds=bounds)
+        size = max(min_rows(len(design.columns)), 2 * lengths[s] // _GRID)
+        edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
+        slopes.append(slope_on_grid(RegressionCost(design, cost.dither, size), edges))
     penalties, counts, sharp = zip(*slopes, strict=True)
     return Slope(float(np.median(penalties)), sum(counts), all(sharp))

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from skregime._changepoint.kmeans import find_nearest, kmeans
-from skregime._changepoint.methods.autoregressive import learn_states
+from skregime._changepoint.methods.autoregressive import label_design
 from skregime._changepoint.options import Options
-from skregime._changepoint.regression.calibration import calibrate_design
 from skregime._changepoint.regression.cost import min_rows
 from skregime._core.design import Design
 from skregime._core.limits import MAX_STARTS, check_limit
@@ -176,9 +175,8 @@ def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     design, n_states = objective.design, objective.constraints.n_states
     room = design.n_observed // (2 * n_states)
     min_size = max(room, 1) if room < min_rows(len(design.columns)) else None
-    options = Options(n_states=n_states, max_iter=_RELABELLING_ITER)
-    labeller, *_ = learn_states(calibrate_design(design, min_size), options, rng)
-    return labeller.label(design).path
+    options = Options(n_states=n_states, min_size=min_size, max_iter=_RELABELLING_ITER)
+    return label_design(design, options, rng)
 
 
 def by_posterior(proba: Array, objective: Objective, rng: np.random.Generator) -> Array:

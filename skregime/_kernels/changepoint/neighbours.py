@@ -25,7 +25,8 @@ def pick_neighbours(
     n_cells = -(-n_windows // cell_size)
     best = np.full((n_cells, n_queries), _LOWEST)
     for j in range(n_windows):
-        maxima, row = best[j // cell_size], similarity[j]
+        maxima = best[j // cell_size]
+        row = similarity[j]
         for q in range(n_queries):
             maxima[q] = row[q] if row[q] > maxima[q] else maxima[q]
 

@@ -57,7 +57,8 @@ def _cost(
 @kernel
 def gram_costs(grams: Array, dither: Array, n_channels: int) -> Array:
     """Return the cost of each Gram matrix."""
-    costs, work = np.empty(len(grams)), np.empty(grams.shape[1:])
+    costs = np.empty(len(grams))
+    work = np.empty(grams.shape[1:])
     for which in range(len(grams)):
         costs[which] = _cost(grams, which, dither, n_channels, work)
     return costs
@@ -138,7 +139,8 @@ def best_split(
 ) -> tuple[int, float]:
     """Return which of the ascending `places` best splits a segment, and the gain."""
     width = len(columns)
-    grams, work = np.zeros((2, width, width)), np.empty((width, width))
+    grams = np.zeros((2, width, width))
+    work = np.empty((width, width))
     _add_rows(grams[1], columns, start, stop, 1.0)
     whole = _cost(grams, 1, dither, n_channels, work)
     best, gain = places[0], -np.inf
@@ -161,7 +163,8 @@ def costs_ending_at(
 ) -> Array:
     """Return the cost of ``blocks[i:last]`` for each i from `first` to `last`."""
     width = len(dither)
-    gram, work = np.zeros((1, width, width)), np.empty((width, width))
+    gram = np.zeros((1, width, width))
+    work = np.empty((width, width))
     costs = np.full(last - first, np.inf)
     for i in range(last - 1, first - 1, -1):
         for a in range(width):

@@ -125,7 +125,7 @@ class ShapeCost(GridCost):
             min_penalty=float(weights @ noise + weight * np.log(recording.n_rows)),
         )
 
-    def pool_grams(self, labels: Array) -> Array:
+    def grams(self, labels: Array) -> Array:
         """Return the Gram matrix of each label, never singular for want of rows."""
         edges = run_edges(labels, self.bounds)
         grams = pool(self.regression.grams(edges), labels[edges[:-1]])
@@ -136,7 +136,7 @@ class ShapeCost(GridCost):
         observed, expected = self.graph.count(labels)
         inside, by_chance = observed.diagonal(0, 1, 2), expected.diagonal(0, 1, 2)
         cohesions = cohesion(inside, by_chance, observed.sum(axis=2)).sum(axis=1)
-        grams = self.pool_grams(labels)
+        grams = self.grams(labels)
         together = self.regression.of(grams.sum(axis=0, keepdims=True))[0]
         likelihood = together - self.regression.of(grams).sum()
         return float(self.weights @ cohesions + self.regression_weight * likelihood)

@@ -102,9 +102,8 @@ class Layer(NamedTuple):
         starts = recording.place_windows(queries, library.view.width)
         barred = library.overlap(starts) * library.cell_size
         barred = barred.clip(max=len(library.starts))
-        is_edge = (nearest >= 0) & (
-            (nearest < barred[:, :1]) | (nearest >= barred[:, 1:])
-        )
+        is_apart = (nearest < barred[:, :1]) | (nearest >= barred[:, 1:])
+        is_edge = is_apart & (nearest >= 0)
         is_edge[:, -1] &= ~is_edge.all(axis=1)
         return cls(library, nearest, np.where(is_edge, nearest, np.int32(-1)), barred)
 

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from skregime._changepoint.clustering import (
-    PROHIBITIVE,
-    STATE_SHARE,
-    RegressionGroups,
-    agglomerate,
-)
+from skregime._changepoint import clustering
 from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods.shape.cost import ShapeCost
 from skregime._changepoint.methods.shape.graph import cohesion
@@ -27,10 +22,13 @@ class _ShapeGroups:
 
     def __init__(self, cost: ShapeCost, labels: Array, touching: Array) -> None:
         self.cost = cost
+        self.size = len(touching)
         self.touching = touching.copy()
         self.observed, self.expected = cost.graph.count(labels)
         self.totals = self.observed.sum(axis=2)
-        self.regression = RegressionGroups(cost.regression, cost.pool_grams(labels))
+        self.regression = clustering.RegressionGroups(
+            cost.regression, cost.grams(labels)
+        )
         self.prior = _PRIOR_WINDOWS * cost.graph.widths[:, None] / len(labels)
 
     def losses(self, i: int, others: Array) -> Array:
@@ -46,7 +44,7 @@ class _ShapeGroups:
         apart = cohesion(inside, inside_chance, totals).sum(axis=0)
         loss = self.cost.weights @ (apart - joined)
         loss += self.cost.regression_weight * self.regression.losses(i, others)
-        loss /= STATE_SHARE
+        loss /= clustering.STATE_SHARE
         if not len(self.prior):
             return loss
 
@@ -68,18 +66,17 @@ class _ShapeGroups:
 def merge(cost: ShapeCost, labels: Array, options: Options) -> Array:
     """Return the labels of the rows, once those that are alike have been merged."""
     labels = renumber(labels)
-    n_groups = labels.max() + 1
     bounds = cost.regression.bounds
     changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
-    touching = np.zeros((n_groups, n_groups), dtype=bool)
+    touching = np.zeros((labels.max() + 1,) * 2, dtype=bool)
     touching[labels[changes - 1], labels[changes]] = True
     touching |= touching.T
     # Requested changes must stay.
-    savings = -PROHIBITIVE * touching if options.n_change_points else None
+    savings = -clustering.PROHIBITIVE * touching if options.n_change_points else None
     # A lower penalty for changes would be pointless if merging removed them again.
     penalty = options.state_penalty * min(options.penalty, 1)
     groups = _ShapeGroups(cost, labels, touching)
-    return agglomerate(groups, n_groups, penalty, options.n_states, savings)[labels]
+    return clustering.agglomerate(groups, penalty, options.n_states, savings)[labels]
 
 
 def renumber(labels: Array) -> Array:

@@ -6,15 +6,15 @@ that is repeated is cut in the same places, however often it is repeated.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from skregime._changepoint.clustering import cluster_by_kmeans
+from skregime._changepoint import clustering
 from skregime._changepoint.kmeans import kmeans
-from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.labeller import Evidence, run_edges
 from skregime._changepoint.memory import centre_runs, correlation_time
+from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.methods.base import Method, Segmentation
 from skregime._changepoint.methods.shape.cost import ShapeCost, label_segments
 from skregime._changepoint.methods.shape.labeller import Matches, ShapeLabeller
@@ -22,7 +22,7 @@ from skregime._changepoint.methods.shape.merging import merge, renumber
 from skregime._changepoint.methods.shape.windows import MIN_ROWS, Recording
 from skregime._changepoint.regression.cost import min_rows
 from skregime._changepoint.regression.order import highest_order
-from skregime._changepoint.search.detectors import find_edges, lower_penalty
+from skregime._changepoint.search.detectors import find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
 from skregime._core.typing import Array
 
@@ -41,6 +41,9 @@ _PASSING = 1.1
 
 # A view votes only if the median segment holds this many of its windows.
 _WINDOWS_PER_SEGMENT = 2
+
+# Each row of a confusion matrix is smoothed by this many independent average windows.
+_PRIOR_WINDOWS = 10
 
 # To find many short visits, the series is cut into at least this many stretches of at
 # most this many rows, which are clustered into this many groups.
@@ -75,15 +78,28 @@ class Shape(Method):
     labeller_type = ShapeLabeller
     max_channels = 16
 
-    @cached_property
-    def recording(self) -> Recording:
-        """The series without its gaps."""
-        return Recording.read(self.series)
+    def segment(self, rng: np.random.Generator) -> Segmentation:
+        # The cost takes much of the time of a fit, so `calibrate` leaves it until now.
+        self.recording = Recording.read(self.series)
+        self.cost = self._build_cost()
+        self.matches = Matches(
+            self.cost.regression.design,
+            self.recording.sample(self.cost.graph.stride)[0],
+            [layer.neighbours for layer in self.cost.graph.layers],
+        )
+        best = max(self._list_outcomes(rng), key=self._rate)
+        labeller = self._learn(best.labels)
+        floor = _MIN_PENALTY_SHARE * labeller.switch_cost
+        labeller, path = labeller.use_all_states(self.matches, self.options, floor)
+        if self.options.n_states is None:
+            labeller = labeller.select(np.unique(path))
+        warning = None if labeller.libraries else _NO_VIEWS
+        data = Evidence(self.matches, self.recording.is_kept, self.series.layout.bounds)
+        return Segmentation(labeller, data, best.n_iter, best.converged, None, warning)
 
-    @cached_property
-    def cost(self) -> ShapeCost:
-        """The calibrated cost, which takes much of the time of a fit."""
-        options, bounds = self.options, self.recording.bounds
+    def _build_cost(self) -> ShapeCost:
+        options = self.options
+        bounds = self.recording.bounds
         n_rows, n_channels = self.recording.series.table.shape
         n_changes = options.min_changes(len(bounds) - 1)
         room = max(n_rows // (2 * (n_changes + len(bounds) - 1)), 1)
@@ -99,34 +115,6 @@ class Shape(Method):
         check_room(bounds, n_changes, min_size, 0)
         most_changes = options.n_change_points or options.n_states or 0
         return ShapeCost.build(self.recording, order, min_size, most_changes)
-
-    @cached_property
-    def matches(self) -> Matches:
-        """The evidence in the training series."""
-        stretches = self.recording.sample(self.cost.graph.stride)[0]
-        neighbours = [layer.neighbours for layer in self.cost.graph.layers]
-        columns = self.cost.regression.design.columns
-        return Matches(self.recording, columns, stretches, neighbours)
-
-    def segment(self, rng: np.random.Generator) -> Segmentation:
-        """Find the changes and the states."""
-        best = max(self._list_outcomes(rng), key=self._rate)
-        learned = self._learn(best.labels)
-
-        def relabel(penalty: float) -> Array:
-            trial = replace(learned, switch_cost=penalty)
-            return trial.label(self.matches, self.options.n_change_points).path
-
-        start = learned.switch_cost
-        floor = _MIN_PENALTY_SHARE * start
-        penalty, path = lower_penalty(relabel, self.options.n_states, start, floor)
-        labeller = replace(learned, switch_cost=penalty)
-        if self.options.n_states is None:
-            labeller = labeller.select(np.unique(path))
-        warning = None if labeller.libraries else _NO_VIEWS
-        return Segmentation(
-            labeller, self.matches, best.n_iter, best.converged, warning=warning
-        )
 
     def _list_outcomes(self, rng: np.random.Generator) -> Iterator[_Outcome]:
         """Yield the labels that each start leads to."""
@@ -162,6 +150,10 @@ class Shape(Method):
     def _median_length(self, labels: Array) -> float:
         return float(np.median(np.diff(self._runs(labels))))
 
+    def _voting_views(self, labels: Array) -> Array:
+        widest = self._median_length(labels) / _WINDOWS_PER_SEGMENT
+        return self.cost.graph.widths <= widest
+
     def _penalty(self, n_visits: float) -> float:
         return self.options.penalty * max(1 / n_visits, self.cost.min_penalty)
 
@@ -175,7 +167,8 @@ class Shape(Method):
 
     def _group(self, edges: Array, rng: np.random.Generator) -> Array:
         """Return a state for each row, from the edges of the segments."""
-        cost, options = self.cost, self.options
+        cost = self.cost
+        options = self.options
         labels = label_segments(edges)
         if options.clustering == "likelihood" or not cost.graph.layers:
             return merge(cost, labels, options)
@@ -183,18 +176,34 @@ class Shape(Method):
         apart = np.flatnonzero(is_kept)
         # The points are means over the steps of the grid, so lengths are in steps.
         shortest = np.diff(np.searchsorted(cost.grid, edges)).min()
-        states = cluster_by_kmeans(cost.describe(edges), shortest, apart, options, rng)
+        states = clustering.by_kmeans(
+            cost.describe(edges), shortest, apart, options, rng
+        )
         return states[labels]
 
     def _learn(self, labels: Array) -> ShapeLabeller:
         """Return the labeller for the states of labelled rows."""
+        cost = self.cost
+        graph = cost.graph
+        counts = graph.count(labels, chance=False)[0]
+        prior = _PRIOR_WINDOWS * graph.widths[:, None, None] / len(labels)
+        counts = counts + prior * (counts.sum(axis=1, keepdims=True) + 1e-9)
+        log_confusion = np.log(counts / counts.sum(axis=2, keepdims=True))
+        weights = cost.weights * self._voting_views(labels) / len(labels)
+        libraries = [layer.library for layer in graph.layers]
+        regression = RegressionLabeller.learn(cost.regression, cost.grams(labels), 0.0)
         n_visits = self._mean_visits(labels)
-        share = int(MIN_SHARE * len(labels) / n_visits)
-        needed = max(share, self.cost.regression.min_size)
-        size = self.options.min_size or min(needed, self.cost.min_size)
-        widest = self._median_length(labels) / _WINDOWS_PER_SEGMENT
-        penalty = self._penalty(n_visits)
-        return ShapeLabeller.learn(self.cost, labels, widest, penalty, size)
+        needed = max(int(MIN_SHARE * len(labels) / n_visits), regression.min_size)
+        return ShapeLabeller(
+            libraries=[((*lib.view,), lib.starts, lib.points) for lib in libraries],
+            window_states=[labels[library.centres] for library in libraries],
+            votes=(weights[:, None, None] * log_confusion).swapaxes(1, 2).copy(),
+            stride=graph.stride,
+            regression=vars(regression) | {"min_size": 1},
+            regression_weight=cost.regression_weight,
+            switch_cost=self._penalty(n_visits),
+            min_size=self.options.min_size or min(needed, cost.min_size),
+        )
 
     def _list_lasting(self, path: Array, min_size: int) -> Array:
         """Return all states except those that only ever lead from one to another.
@@ -238,8 +247,7 @@ class Shape(Method):
         """Tell whether a view that is narrow enough seldom confuses the states."""
         right, by_chance = np.trace(self.cost.graph.count(labels), axis1=2, axis2=3)
         is_clear = right - by_chance > min_kappa * (1 - by_chance)
-        widest = self._median_length(labels) / _WINDOWS_PER_SEGMENT
-        return bool(labels.max() and is_clear[self.cost.graph.widths <= widest].any())
+        return bool(labels.max() and is_clear[self._voting_views(labels)].any())
 
     def _find_short_visits(self) -> Iterator[_Outcome]:
         """Cluster short stretches, which finds states that recur too often to cut."""

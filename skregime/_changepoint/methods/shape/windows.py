@@ -1,4 +1,7 @@
-"""The windows of a series, as points that can be compared."""
+"""The windows of a series, as points that can be compared.
+
+Random draws come from `RandomState`, whose stream no version of NumPy may change.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skregime._changepoint.labeller import run_edges, typical_length
+from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.memory import typical_length
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -39,11 +43,6 @@ class View(NamedTuple):
     is_normalised: bool
 
 
-def _frozen_generator() -> np.random.RandomState:
-    """Return the generator whose stream no version of NumPy may change."""
-    return np.random.RandomState(0)
-
-
 def _fill_short_gaps(column: Array, bounds: Array) -> None:
     """Interpolate in place, but never from one sequence to the next."""
     is_missing = np.isnan(column)
@@ -66,22 +65,20 @@ class Recording:
     series: Series  # whose sequences are the unbroken pieces
     bounds: Array  # of the true sequences, among the rows that are left
     is_kept: Array  # for each row of the whole series
-    whole_bounds: Array
 
     @classmethod
     def read(cls, series: Series) -> Self:
         """Return the recording of a standardised series."""
         table = series.table.clip(-_LARGEST, _LARGEST)
-        bounds = series.layout.bounds
         for column in table.T:
-            _fill_short_gaps(column, bounds)
+            _fill_short_gaps(column, series.layout.bounds)
         is_kept = ~np.isnan(table).any(axis=1)
         rows = np.flatnonzero(is_kept)
-        kept_bounds = np.unique(np.searchsorted(rows, bounds))
-        pieces = np.union1d(np.flatnonzero(np.diff(rows) > 1) + 1, kept_bounds)
+        bounds = np.unique(np.searchsorted(rows, series.layout.bounds))
+        pieces = np.union1d(np.flatnonzero(np.diff(rows) > 1) + 1, bounds)
         layout = replace(series.layout, bounds=pieces, positions=None)
         kept = Series(table[rows], series.columns, layout)
-        return cls(kept, kept_bounds, is_kept, bounds)
+        return cls(kept, bounds, is_kept)
 
     @property
     def n_rows(self) -> int:
@@ -103,7 +100,7 @@ class Recording:
     def _sums(self) -> Array:
         values = self.series.table
         longest = np.diff(self.pieces).max()
-        noise = _frozen_generator().normal(0, _DITHER, (longest, values.shape[1]))
+        noise = np.random.RandomState(0).normal(0, _DITHER, (longest, values.shape[1]))
         sums = np.zeros((self.n_rows + 1, values.shape[1]))
         np.cumsum(values + noise[self._offsets], axis=0, out=sums[1:])
         return sums
@@ -125,7 +122,7 @@ class Recording:
         """
         stretch = (self._offsets / stride).astype(np.intp)
         edges = run_edges(stretch, self.pieces)
-        draws = _frozen_generator().random_sample(stretch.max() + 1)
+        draws = np.random.RandomState(0).random_sample(stretch.max() + 1)
         offsets = draws[stretch[edges[:-1]]] * np.diff(edges)
         return edges, edges[:-1] + offsets.astype(np.intp)
 
