@@ -42,7 +42,7 @@ def test_windows_are_means_or_normalised_differences():
 
 def test_neighbours_equal_a_greedy_search_by_brute_force(recording):
     graph = Graph.build(recording)
-    for library, found, *_ in graph.layers:
+    for library, nearest, *_ in graph.layers:
         view, stored = library.view, library.starts
         starts = recording.place_windows(graph.queries, view.width)
         windows = recording.describe(stored, view)
@@ -50,9 +50,11 @@ def test_neighbours_equal_a_greedy_search_by_brute_force(recording):
             recording.pieces, [stored, stored + view.width - 1], "right"
         )
         assert_array_equal(*pieces)
-        for query, own in zip(recording.describe(starts, view), found, strict=True):
+        for query, neighbours in zip(
+            recording.describe(starts, view), nearest, strict=True
+        ):
             distances = ((windows - query) ** 2).sum(axis=1)
-            for j in own:
+            for j in neighbours:
                 assert distances[j] == pytest.approx(distances.min(), abs=1e-4)
                 distances[abs(stored - stored[j]) < view.width] = np.inf
 
@@ -63,12 +65,12 @@ def test_edges_are_counted_as_by_a_loop(recording):
     for v, (library, _, edges, _) in enumerate(graph.layers):
         starts = recording.place_windows(graph.queries, library.view.width)
         counts, targets = np.zeros((2, 3, 3)), labels[library.centres]
-        for source, start, own in zip(
+        for source, start, neighbours in zip(
             labels[graph.queries], starts, edges, strict=True
         ):
             allowed = abs(library.starts - start) >= library.view.width
-            assert allowed[own[own >= 0]].all()
-            for j in own[own >= 0]:
+            assert allowed[neighbours[neighbours >= 0]].all()
+            for j in neighbours[neighbours >= 0]:
                 counts[0, source, targets[j]] += 1
                 counts[1, source] += np.bincount(targets[allowed]) / allowed.sum()
         assert_allclose([observed[v], expected[v]], counts / counts[0].sum())
