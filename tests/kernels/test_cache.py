@@ -9,11 +9,9 @@ import numba
 import numpy as np
 import pytest
 
-import skregime
+from skregime import _kernels
 from skregime._kernels import vector
 from skregime._kernels.compiler import cache, jit
-
-PACKAGE = Path(skregime.__file__).parent
 
 
 @pytest.fixture
@@ -114,7 +112,30 @@ def test_another_compiler_has_another_folder(monkeypatch):
     assert cache.find_folder() != before
 
 
-# The kernel takes logarithms of one from two fives, by a function of another file.
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the kernels alone, which a new process imports without scikit-learn."""
+    package = tmp_path / "install" / "skregime"
+    shutil.copytree(
+        Path(_kernels.__file__).parent,
+        package / "_kernels",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (package / "__init__.py").touch()
+    return package
+
+
+@pytest.mark.parametrize("name", ["vector.py", "chain/scaled.py", "compiler/jit.py"])
+def test_an_edit_in_any_folder_changes_the_key(package, name, monkeypatch):
+    original = cache.find_folder()
+    monkeypatch.setattr(cache.resources, "files", lambda _: package / "_kernels")
+    assert cache.find_folder() == original
+    with (package / "_kernels" / name).open("a") as source:
+        source.write("\n")
+    assert cache.find_folder() != original
+
+
+# The kernel computes 5 - log(1) twice, with a logarithm from another file.
 ADD_UP = """
 import numpy as np
 from skregime._kernels.emissions.student import to_log_density as kernel
@@ -124,10 +145,11 @@ print(table.sum(), len(kernel.stats.cache_hits))
 """
 
 
-def start(install, cache_root, dtype="float64"):
+def start(package, dtype="float64"):
+    cache_root = package.parents[1] / "cache"
     return subprocess.Popen(
         [sys.executable, "-B", "-c", ADD_UP.format(dtype)],
-        cwd=install,
+        cwd=package.parent,
         env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root)},
         stdout=subprocess.PIPE,
         text=True,
@@ -139,21 +161,19 @@ def finish(process):
     return float(total), int(hits)
 
 
-def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(tmp_path):
-    package = tmp_path / "install" / "skregime"
-    shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
-    installed, places = set(package.rglob("*")), (package.parent, tmp_path / "cache")
-    assert finish(start(*places)) == (10, 0)
+def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(package):
+    installed = set(package.rglob("*"))
+    assert finish(start(package)) == (10, 0)
     source = package / "_kernels" / "vector.py"
     source.write_text(source.read_text().replace("+ 0 * x", "- 0.5"))
-    assert finish(start(*places)) == (11, 0)
+    assert finish(start(package)) == (11, 0)
     # A file left in the package would outlive it, and hide an editable install.
     assert set(package.rglob("*")) == installed
 
 
-def test_first_runs_at_once_leave_each_signature_its_own_kernel(tmp_path):
+def test_first_runs_at_once_leave_each_signature_its_own_kernel(package):
     dtypes = "float64", "float32", "float64"
-    first = [start(PACKAGE.parent, tmp_path, dtype) for dtype in dtypes]
+    first = [start(package, dtype) for dtype in dtypes]
     assert [finish(process)[0] for process in first] == [10] * 3
-    second = [start(PACKAGE.parent, tmp_path, dtype) for dtype in dtypes[:2]]
+    second = [start(package, dtype) for dtype in dtypes[:2]]
     assert list(map(finish, second)) == [(10, 1)] * 2
