@@ -8,11 +8,10 @@ swamps a covariance.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import is_jitted
 
 from skregime._kernels.chain import interleaved, scaled
 from skregime._kernels.chain.transitions import (
@@ -20,11 +19,10 @@ from skregime._kernels.chain.transitions import (
     fill_stationary,
     improve_stationary,
 )
+from skregime._kernels.compiler.intrinsics import call, find_address
 from skregime._kernels.compiler.jit import (
-    IN_PLACE,
     Occasional,
-    call,
-    find_address,
+    is_jitted,
     on_stack,
     short_loops,
     subroutine,
@@ -87,7 +85,7 @@ def _copy(source: Array, out: Array) -> None:
         out[i] = source[i]
 
 
-@partial(Occasional, **IN_PLACE)
+@Occasional
 def _iterate(
     problem: tuple,
     e_step: tuple,
@@ -217,11 +215,10 @@ def _find_kernels(
     if is_interleaved:
         passes = find(interleaved.smooth, two, bounds, two, two, two, states), 0, 0
     else:
-        forward, backward = scaled.choose_passes(states)
         passes = (
             0,
-            find(forward, two, bounds, two, one, states),
-            find(backward, two, bounds, two, two, one, states),
+            find(scaled.forward, two, bounds, two, one, states),
+            find(scaled.backward, two, bounds, two, two, one, states),
         )
     return (
         find(fill_maps, three, three, three, one),

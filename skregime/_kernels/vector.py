@@ -1,4 +1,4 @@
-"""Exponentials, logarithms and sums in arithmetic that vectorises, as libm cannot."""
+"""Exponentials, logarithms and sums that vectorise, unlike those of the C library."""
 
 import math
 
@@ -9,7 +9,8 @@ from skregime._kernels.compiler.lanes import Lanes, to_exponent, where_above
 from skregime._kernels.typing import Array
 
 _LOG_CUTOFF = -400.0
-_LOG_OF_2, _LOG_2_OF_E = math.log(2), 1 / math.log(2)
+_LOG_OF_2 = math.log(2)
+_LOG_2_OF_E = 1 / math.log(2)
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
@@ -19,31 +20,19 @@ _MANTISSA = 2**52 - 1
 
 
 @subroutine
-def _reduce(x: Lanes) -> tuple[Lanes, Lanes]:
-    """Return exp(x) as a factor near one, and a power of two in a float's last bits."""
+def fast_exp(x: Lanes) -> Lanes:
+    """Return exp(x) of a float or of lanes, for x <= 700, or zero below exp(-400)."""
+    # Write x as n log(2) + r, so that exp(x) is 2**n times a short series in r.
     rounded = x * _LOG_2_OF_E + _ROUNDER
-    rest = x - (rounded - _ROUNDER) * _LOG_OF_2
-    # Taylor's series in groups of four, which shortens the chain of dependent steps.
-    square, c = rest * rest, _TAYLOR
-    low = c[0] + c[1] * rest + square * (c[2] + c[3] * rest)
-    middle = c[4] + c[5] * rest + square * (c[6] + c[7] * rest)
-    high = c[8] + c[9] * rest + square * (c[10] + c[11] * rest)
-    return low + (middle + high * (square * square)) * (square * square), rounded
-
-
-@subroutine
-def fast_exp(x: float) -> float:
-    """Return exp(x) for x <= 700, or zero below exp(-400)."""
-    factor, rounded = _reduce(x)
-    power_of_two = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
-    return factor * power_of_two if x > _LOG_CUTOFF else 0.0
-
-
-@subroutine
-def exp_of_lanes(x: Lanes) -> Lanes:
-    """Return `fast_exp` of each lane."""
-    factor, rounded = _reduce(x)
-    return where_above(x, _LOG_CUTOFF, factor * to_exponent(rounded))
+    r = x - (rounded - _ROUNDER) * _LOG_OF_2
+    square = r * r
+    # The terms are added in groups of four, which the processor computes side by side.
+    c = _TAYLOR
+    low = c[0] + c[1] * r + square * (c[2] + c[3] * r)
+    middle = c[4] + c[5] * r + square * (c[6] + c[7] * r)
+    high = c[8] + c[9] * r + square * (c[10] + c[11] * r)
+    series = low + (middle + high * (square * square)) * (square * square)
+    return where_above(x, _LOG_CUTOFF, series * to_exponent(rounded))
 
 
 @subroutine
@@ -51,18 +40,18 @@ def fast_log(x: float) -> float:
     """Return log(x) for x >= 1."""
     bits = np.float64(x).view(np.int64) + (_ONE - _ROOT_HALF)
     exponent = np.int64(bits >> 52 | _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
-    rest = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
-    # The series of 2 artanh(s), as the rest lies within a factor sqrt(2) of one.
-    s = (rest - 1) / (rest + 1)
-    square, series = s * s, 0.0
+    mantissa = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
+    # The mantissa is near one, and its logarithm is the series of 2 artanh(s).
+    s = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
     for term in _ARTANH:
-        series = series * square + term
-    return exponent * _LOG_OF_2 + s * series + 0 * x  # which passes NaN on
+        series = series * (s * s) + term
+    return exponent * _LOG_OF_2 + s * series + 0 * x  # 0 * x propagates NaN
 
 
 @reduction
 def fast_sum(values: Array) -> float:
-    """Add in any order."""
+    """Return the sum, with the terms added in any order."""
     total = 0.0
     for t in range(len(values)):
         total += values[t]

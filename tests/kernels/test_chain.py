@@ -59,8 +59,8 @@ def test_expected_moves_equal_enumeration(n_states):
         np.add.at(expected, (before, after), posterior)
 
     passes = scaled.Passes(table.T.copy(), np.array([0, 4]))
-    found = passes.smooth(parameters["initial"], parameters["transition_matrix"])
-    assert_allclose(found, log_likelihood)
+    total = passes.smooth(parameters["initial"], parameters["transition_matrix"])
+    assert_allclose(total, log_likelihood)
     assert_allclose(passes.moves, expected)
     assert_allclose(passes.first, marginals(paths, posterior, n_states)[0])
 
@@ -73,7 +73,7 @@ def test_fast_pass_equals_the_logarithmic_one_on_long_sequences(n_states):
     fast = rng.normal(size=(n_states, 5001)) * rng.choice([1, 30, 500], 5001)
     slow, bounds = fast.copy(), np.array([0, 1, 1500, 5001])
     log_chain = np.log(initial), np.log(transition)
-    path = chain.viterbi(slow, bounds, *(own[None] for own in log_chain))
+    path = chain.viterbi(slow, bounds, *(part[None] for part in log_chain))
     assert_array_equal(viterbi.decode(fast.copy(), bounds, *log_chain), path)
     filtered, passes = scaled.Passes(fast.copy(), bounds), scaled.Passes(fast, bounds)
     evidence = chain.log_filter(slow, bounds, initial[None], transition[None])

@@ -20,7 +20,8 @@ def draw_columns(rng, width, n_rows):
 @given(st.integers(1, 5), st.integers(1, 12), ROWS)
 def test_gram_matrices_equal_their_definition(n_states, width, n_rows):
     rng = np.random.default_rng(width)
-    columns, proba = draw_columns(rng, width, n_rows), rng.random((n_states, n_rows))
+    columns = draw_columns(rng, width, n_rows)
+    proba = rng.random((n_states, n_rows))
     expected = np.einsum("kt,at,bt->kab", proba, columns, columns)
     assert_allclose(gaussian.weighted_gram(columns, proba), expected, atol=1e-11)
 
@@ -28,15 +29,13 @@ def test_gram_matrices_equal_their_definition(n_states, width, n_rows):
 @given(st.integers(1, 9), st.integers(1, 3), st.integers(1, 5), ROWS)
 def test_log_densities_equal_scipys_and_stay_in_their_table(n_states, d, width, n_rows):
     rng = np.random.default_rng(width)
-    columns, weights = (
-        draw_columns(rng, width + d, n_rows),
-        rng.normal(size=(n_states, d, width)),
-    )
+    columns = draw_columns(rng, width + d, n_rows)
+    weights = rng.normal(size=(n_states, d, width))
     cholesky = np.tril(rng.random((n_states, d, d))) + np.eye(d)
     memory = np.full((n_states + 2, n_rows), np.nan)
     gaussian.log_density(columns, weights, cholesky, memory[1:-1])
-    for found, own, factor in zip(memory[1:-1], weights, cholesky, strict=True):
-        residuals = (columns[width:] - own @ columns[:width]).T
+    for densities, coef, factor in zip(memory[1:-1], weights, cholesky, strict=True):
+        residuals = (columns[width:] - coef @ columns[:width]).T
         expected = multivariate_normal.logpdf(residuals, cov=factor @ factor.T)
-        assert_allclose(found, expected * columns[0])
+        assert_allclose(densities, expected * columns[0])
     assert np.isnan(memory[[0, -1]]).all()

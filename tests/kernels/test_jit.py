@@ -1,22 +1,20 @@
 import gc
 import importlib
 import pkgutil
-import subprocess
-import sys
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numba
 import numpy as np
 import pytest
 from numba.core import event
 from numba.core.errors import TypingError
-from numba.extending import is_jitted
 
-from skregime import _kernels
+from skregime import MarkovSwitchingAR, _kernels
 from skregime._core.typing import Array
-from skregime._kernels import simulate, vector
-from skregime._kernels.chain import scaled
+from skregime._kernels import em, simulate, vector
+from skregime._kernels.chain import scaled, viterbi
 from skregime._kernels.compiler import jit, lanes
+from skregime.datasets import load_nile
 
 
 def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
@@ -25,7 +23,7 @@ def test_no_kernel_that_python_calls_returns_arrays_in_a_tuple():
         name: function.py_func.__annotations__["return"]
         for module in pkgutil.walk_packages(_kernels.__path__, "skregime._kernels.")
         for name, function in vars(importlib.import_module(module.name)).items()
-        if is_jitted(function) and not name.startswith("_")
+        if jit.is_jitted(function) and not name.startswith("_")
     }
     assert "filter_rows" in returns
     assert [name for name, kind in returns.items() if Array in get_args(kind)] == []
@@ -37,27 +35,48 @@ def test_compiling_leaves_the_garbage_collector_as_it_was():
     assert gc.isenabled()
 
 
-@pytest.mark.parametrize("rows", [2, (0, 0), np.empty(2)], ids=type)
-def test_an_array_on_the_stack_has_the_shape_asked_for(rows):
-    def add_up(rows):
-        table = jit.on_stack((rows, (0, 0, 0)))
+def test_an_array_on_the_stack_has_the_shape_asked_for():
+    def add_up(n_rows):
+        table = jit.on_stack((n_rows, 3))
         for i, j in np.ndindex(table.shape):
             table[i, j] = 10 * i + j
         return table.shape, table[1].sum(), table[:, 2].sum()
 
-    assert numba.njit(add_up)(rows) == add_up(rows) == ((2, 3), 33, 14)
+    assert numba.njit(add_up)(2) == add_up(2) == ((2, 3), 33, 14)
 
 
-def test_the_fit_of_a_short_series_compiles_no_version_per_count_of_states():
-    code = (
-        "import skregime, skregime.datasets\n"
-        "from skregime._kernels.chain import scaled\n"
-        "skregime.MarkovSwitchingAR(3).fit(skregime.datasets.load_nile())\n"
-        "kernels = scaled.choose_passes([()]) + scaled.choose_passes([])\n"
-        "print([len(k.signatures) for k in kernels])"
+def test_a_short_series_compiles_no_version_per_count_of_states(monkeypatch):
+    requested = set()
+
+    def unroll(n_states, n_rows):
+        requested.add(states := lanes.unroll(n_states, n_rows))
+        return states
+
+    for module in em, scaled, viterbi:
+        monkeypatch.setattr(module, "unroll", unroll)
+    MarkovSwitchingAR(3, random_state=0).fit(load_nile())
+    assert requested == {()}
+
+
+def test_dispatch_follows_the_class_in_python_and_in_a_kernel():
+    class Shift(NamedTuple):
+        amount: float
+
+    class Scale(NamedTuple):
+        amount: float
+
+    apply = jit.dispatch_on_class(
+        {
+            Shift: numba.njit(lambda change, x: x + change.amount),
+            Scale: numba.njit(lambda change, x: x * change.amount),
+        }
     )
-    output = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert output.strip() == "[0, 0, 1, 1]"
+
+    def both(shift, scale):
+        return apply(shift, 2.0), apply(scale, 2.0)
+
+    changes = Shift(3.0), Scale(3.0)
+    assert numba.njit(both)(*changes) == both(*changes) == (5, 6)
 
 
 def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypatch):
@@ -67,11 +86,11 @@ def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypa
     interpreted = rng.normal(size=(1, 50, 2))
     compiled, states = interpreted.copy(), np.zeros((1, 50), np.intp)
     model = rng.normal(0, 0.4, (1, 2, 3)), np.tril(rng.random((1, 2, 2)))
-    given = np.ones((1, 2)), np.empty((50, 0)), np.empty((0, 2))
+    conditions = np.ones((1, 2)), np.empty((50, 0)), np.empty((0, 2))
     with event.install_recorder("numba:compile") as recorder:
-        run(1, interpreted, states, *model, *given)
+        run(1, interpreted, states, *model, *conditions)
         assert not recorder.buffer
-        run(10**9, compiled, states, *model, *given)
+        run(10**9, compiled, states, *model, *conditions)
         assert recorder.buffer
     assert interpreted.tobytes() == compiled.tobytes()
 
@@ -96,5 +115,5 @@ def test_aligned_rows_start_on_cache_lines_and_end_in_zeros(length):
 
 def test_the_vectorised_logarithm_is_exact_to_rounding():
     values = 1 + np.geomspace(1e-15, 1e250, 3000)
-    found = numba.njit(lambda values: [vector.fast_log(x) for x in values])(values)
-    assert np.abs(found / np.log(values) - 1).max() < 1e-15
+    logs = numba.njit(lambda values: [vector.fast_log(x) for x in values])(values)
+    assert np.abs(logs / np.log(values) - 1).max() < 1e-15

@@ -7,34 +7,30 @@ would turn a Ctrl-C into a SystemError, or lose it.
 """
 
 import gc
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.extending import is_jitted as is_jitted
+from numba.extending import overload, register_jitable
 
 from skregime._kernels.compiler.cache import KernelCache, find_folder
-from skregime._kernels.typing import Array
+from skregime._kernels.compiler.intrinsics import on_stack as on_stack
+from skregime._kernels.compiler.intrinsics import short_loops as short_loops
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Rows per block: the vectors that a pass combines stay in the fast caches.
-BLOCK = 1024
 
 # Python does about this many operations on array entries in a fifth of a second.
 _MAX_INTERPRETED = 1_000_000
 
-_CACHE_LINE = 64  # bytes
 _CACHE_FOLDER = find_folder()
 
 # No kernel is passed to C, so none needs the wrapper for that.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# With no array made, no reference needs counting and no array expression rewriting.
-# A tuple of arrays must then be unpacked, not indexed.
-IN_PLACE: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
+# A kernel that allocates nothing needs no reference counts and no rewriting of array
+# expressions. Without them, a tuple of arrays can be unpacked but not indexed.
+_IN_PLACE: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
 _IN_ORDER = {"contract"}
 _ANY_ORDER = {"contract", "reassoc", "nsz"}
 
@@ -57,7 +53,7 @@ def _without_garbage_collection(compile_signature: Callable) -> Callable:
 def _compile(function: Function, fastmath: set[str], **options: Any) -> Function:
     options |= _OPTIONS
     compiled: Any = numba.njit(nogil=True, fastmath=fastmath, **options)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+    if compiled is not function:  # NUMBA_DISABLE_JIT returns it unchanged
         compiled.compile = _without_garbage_collection(compiled.compile)
         if _CACHE_FOLDER is not None:
             compiled._cache = KernelCache(function, _CACHE_FOLDER)
@@ -70,8 +66,8 @@ def kernel(function: Function) -> Function:
 
 
 def in_place(function: Function) -> Function:
-    """Compile a kernel that makes no array."""
-    return _compile(function, _IN_ORDER, **IN_PLACE)
+    """Compile a kernel that allocates no array."""
+    return _compile(function, _IN_ORDER, **_IN_PLACE)
 
 
 def reduction(function: Function) -> Function:
@@ -82,13 +78,13 @@ def reduction(function: Function) -> Function:
 class Occasional:
     """A kernel that is interpreted until that has cost about as much as compiling it.
 
-    It is called with a rough count of operations before its own arguments. The
-    arithmetic is strict, so that both ways give the same bits.
+    It must allocate no array, and is called with a rough count of its operations before
+    its arguments. Its arithmetic is strict, so that both versions give the same bits.
     """
 
-    def __init__(self, function: Callable, /, **options: Any) -> None:
+    def __init__(self, function: Callable) -> None:
         self.interpreted = np.errstate(all="ignore")(function)
-        self.compiled: Any = _compile(function, set(), **options)
+        self.compiled: Any = _compile(function, set(), **_IN_PLACE)
         self._spent = 0.0
 
     def choose(self, n_operations: int) -> Callable:
@@ -108,94 +104,23 @@ def subroutine(function: Function) -> Function:
     return register_jitable(fastmath=_IN_ORDER, **_OPTIONS)(function)
 
 
-def short_loops(unrolled: Sized = ()) -> None:
-    """Have the calling kernel optimised for size, unless its states are `unrolled`.
+def strict_subroutine(function: Function) -> Function:
+    """Compile a `subroutine` that rounds as Python does, for `Occasional` kernels."""
+    return register_jitable(fastmath=False, **_OPTIONS)(function)
 
-    Loops over states or coefficients are too short to gain from being vectorised, and
-    compile in half the time if they are not.
+
+def dispatch_on_class(versions: dict[type, Callable]) -> Callable:
+    """Return a function that calls the version for the class of its first argument.
+
+    The classes are named tuples. In a kernel, the choice is made while compiling.
     """
 
+    def dispatch(*arguments: Any) -> Any:
+        return versions[type(arguments[0])](*arguments)
 
-@type_callable(short_loops)
-def _type_short_loops(context: Any) -> Callable:
-    return lambda unrolled=None: numba.types.none
+    @overload(dispatch)
+    def choose(*arguments):  # type: ignore[no-untyped-def]
+        version = versions[arguments[0].instance_class]
+        return lambda *arguments: version(*arguments)
 
-
-@lower_builtin(short_loops, numba.types.VarArg(numba.types.Any))
-def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    if not any(map(len, signature.args)):
-        builder.function.attributes.add("optsize")
-    return context.get_dummy_value()
-
-
-def on_stack(shape: tuple[int | Sized, ...]) -> Array:
-    """Return an uninitialised array that lasts until the calling kernel returns.
-
-    Call it outside any loop, for at most some ten thousand numbers. A tuple in `shape`
-    stands for its length, which the compiler knows, so the array can use registers.
-    """
-    return np.empty([len(size) if isinstance(size, Sized) else size for size in shape])
-
-
-@type_callable(on_stack)
-def _type_on_stack(context: Any) -> Callable:
-    return lambda shape: numba.types.Array(numba.float64, len(shape), "C")
-
-
-@lower_builtin(on_stack, numba.types.BaseTuple)
-def _lower_on_stack(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    double, integer = context.get_data_type(numba.float64), cgutils.intp_t
-    kinds, values = signature.args[0], cgutils.unpack_tuple(builder, args[0])
-    shape, strides, count = list[Any](), list[Any](), integer(1)
-    for kind, size in zip(reversed(kinds), reversed(values), strict=True):
-        if isinstance(kind, numba.types.Array):
-            size = context.make_array(kind)(context, builder, size).nitems
-        elif isinstance(kind, numba.types.BaseTuple):
-            size = integer(len(kind))
-        shape.insert(0, size)
-        strides.insert(0, builder.mul(count, integer(8)))
-        count = builder.mul(count, size)
-    if all(isinstance(kind, numba.types.BaseTuple) for kind in kinds):
-        known = int(np.prod([len(kind) for kind in kinds]))
-        data = cgutils.alloca_once(builder, double, size=known)
-    else:
-        data = builder.alloca(double, count)
-    data.align = _CACHE_LINE
-    array = context.make_array(signature.return_type)(context, builder)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None
-    )
-    return array._getvalue()
-
-
-def find_address(function: Any, *arguments: Any) -> int:
-    """Compile a kernel for arguments like these, and return what `call` takes."""
-    signature = tuple(map(numba.typeof, arguments))
-    function.compile(signature)
-    compiled: Any = function.overloads[signature]
-    assert compiled.signature.return_type in (numba.float64, numba.none)
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-
-
-def call(address: Any, *arguments: Any) -> float:
-    """Call a kernel that returns a float or nothing, from another kernel.
-
-    A call by name would compile it again, as part of its caller. But nothing checks
-    that the arguments have the types that `find_address` was given, so they must. An
-    interpreted caller passes the kernel itself.
-    """
-    return address(*arguments)
-
-
-@infer_global(call)
-class _TypeCall(AbstractTemplate):
-    def generic(self, arguments: tuple, keywords: dict) -> Any:
-        return numba.float64(*map(numba.types.unliteral, arguments))
-
-
-@lower_builtin(call, numba.types.Integer, numba.types.VarArg(numba.types.Any))
-def _lower_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kinds, convention = signature.args[1:], context.call_conv
-    pointer = convention.get_function_type(numba.float64, kinds).as_pointer()
-    callee = builder.inttoptr(args[0], pointer)
-    return convention.call_function(builder, callee, numba.float64, kinds, args[1:])[1]
+    return dispatch

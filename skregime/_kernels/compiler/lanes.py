@@ -4,33 +4,34 @@ The compiler vectorises only a loop's innermost level, and keeps its sums in mem
 With these, a kernel can hold several sums in registers, or take the states as a vector.
 They have ``+``, ``-``, ``*`` and ``/``, with each other and with a float. LLVM splits
 them to suit the processor. The Python bodies say what each function does, and run only
-under ``NUMBA_DISABLE_JIT``. No index is checked or counts from the end.
+under ``NUMBA_DISABLE_JIT``. Indices are not checked, and must not be negative.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing import templates
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from skregime._kernels.compiler.intrinsics import compiled_as
 from skregime._kernels.compiler.jit import subroutine
 from skregime._kernels.typing import Array
 
 WIDTH = 8
 
-# Fewer rows than this would not repay a kernel compiled for their count of states.
+# A shorter series would not repay compiling the kernels for its count of states.
 LEAST_UNROLLED_ROWS = 250
 
-# So few states are faster one by one, once unrolled, than in lanes.
-FEW_STATES = range(1, 4)
+# For these counts of states, unrolled scalar code is faster than lanes.
+_SCALAR_COUNTS = range(1, 4)
 
-MAX_ALIGNED = 2**23  # cells
+# A table with more entries than this gains nothing from an aligned copy.
+MAX_ALIGNED = 2**23
 
 Lanes: TypeAlias = Any
 
@@ -40,7 +41,7 @@ _ALIGNMENT = _INDEX(8)  # bytes
 
 
 class _Values(np.ndarray):
-    """Lanes in Python. As with a float, ``+=`` leaves other names of them unchanged."""
+    """Lanes in Python. As with a float, ``+=`` makes a new object."""
 
     __iadd__ = np.ndarray.__add__  # type: ignore[assignment]
 
@@ -58,23 +59,6 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _compiled_as(result: Any, generate: Callable) -> Callable[[Callable], Callable]:
-    """Have kernels replace a function by the instructions that `generate` emits."""
-
-    def register(function: Callable) -> Callable:
-        class Template(templates.AbstractTemplate):
-            key = function
-
-            def generic(self, args: tuple, keywords: dict) -> Any:
-                return result(*args)
-
-        templates.infer_global(function, types.Function(Template))
-        lower_builtin(function, types.VarArg(types.Any))(generate)
-        return function
-
-    return register
-
-
 def _broadcast(builder: Any, value: Any) -> Any:
     kind = ir.VectorType(value.type, WIDTH)
     first = builder.insert_element(kind(ir.Undefined), value, _INDEX(0))
@@ -88,7 +72,7 @@ def _locate(context: Any, builder: Any, kind: Any, array: Any, index: list) -> A
 
 def _call_masked(builder: Any, action: str, *args: Any) -> Any:
     result = _VECTOR if action == "load" else ir.VoidType()
-    kind = ir.FunctionType(result, [own.type for own in args])
+    kind = ir.FunctionType(result, [arg.type for arg in args])
     name = f"llvm.masked.{action}.v{WIDTH}f64.p0"
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, name), args
@@ -96,8 +80,10 @@ def _call_masked(builder: Any, action: str, *args: Any) -> Any:
 
 
 def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Emit `load` or `store`. Only a part is masked, since some processors are slow."""
-    (array, *index, count), stored, kind = args[:4], list(args[4:]), signature.args[0]
+    """Emit `load` or `store`. A mask is slow on some processors, so it is avoided."""
+    array, *index, count = args[:4]
+    stored = args[4:]
+    kind = signature.args[0]
     assert kind.layout == "C"
     assert kind.dtype == types.float64
     first = _locate(context, builder, kind, array, index)
@@ -123,28 +109,82 @@ def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value() if stored else builder.load(result)
 
 
-@_compiled_as(_LANES, _emit_access)
+@compiled_as(_LANES, _emit_access)
 def load(table: Array, row: int, first: int, count: int) -> Lanes:
     """Return entries of a row from `first` on; lanes beyond `count` are zero."""
-    lanes, count = np.zeros(WIDTH), min(count, WIDTH)
+    count = min(count, WIDTH)
+    lanes = np.zeros(WIDTH)
     lanes[:count] = table[row, first : first + count]
     return lanes
 
 
-@_compiled_as(types.none, _emit_access)
+@compiled_as(types.none, _emit_access)
 def store(table: Array, row: int, first: int, count: int, lanes: Lanes) -> None:
     """Write at most `count` lanes to a row, from `first` on."""
     count = min(count, WIDTH)
     table[row, first : first + count] = lanes[:count]
 
 
+def _emit_width(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return cgutils.intp_t(group_width(signature.args[0]))
+
+
+@compiled_as(types.intp, _emit_width)
+def group_width(states: Sized) -> int:
+    """Return how many states a pass takes at once, for a result of `unroll`.
+
+    A group of one state is a float and a wider one is lanes, so the same source
+    compiles to scalar code for few states, and to vector code for more.
+    """
+    return 1 if len(states) in _SCALAR_COUNTS else WIDTH
+
+
+def _group_type(*kinds: Any) -> Any:
+    """Return the type of a group, for a function whose last argument is `states`."""
+    return types.float64 if group_width(kinds[-1]) == 1 else _LANES
+
+
+def _emit_zero(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return context.get_value_type(signature.return_type)(-0.0)
+
+
+@compiled_as(_group_type, _emit_zero)
+def zero_group(states: Sized) -> Lanes:
+    """Return a group of -0.0. Unlike adding 0.0, adding that can be optimised away."""
+    return np.full(group_width(states), -0.0)
+
+
+def _emit_group(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit `load_group` or `store_group`."""
+    first = _locate(context, builder, signature.args[0], args[0], list(args[1:3]))
+    kind = context.get_value_type(_group_type(*signature.args[:4]))
+    address = builder.bitcast(first, kind.as_pointer())
+    if len(args) == 4:
+        return builder.load(address, align=8)
+    builder.store(args[4], address, align=8)
+    return context.get_dummy_value()
+
+
+@compiled_as(_group_type, _emit_group)
+def load_group(table: Array, row: int, first: int, states: Sized) -> Lanes:
+    """Return `group_width` entries of a row, from `first` on."""
+    return table[row, first : first + group_width(states)].copy()
+
+
+@compiled_as(types.none, _emit_group)
+def store_group(table: Array, row: int, first: int, states: Sized, new: Lanes) -> None:
+    """Write `group_width` entries of a row, from `first` on."""
+    table[row, first : first + group_width(states)] = new
+
+
 def _emit_column(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    (array, first, column), kind = args, signature.args[0]
+    array, first, column, _ = args
+    kind = signature.args[0]
     shape = context.make_array(kind)(context, builder, array).shape
-    last, lanes = (
-        builder.sub(builder.extract_value(shape, 0), first.type(1)),
-        _VECTOR(None),
-    )
+    last = builder.sub(builder.extract_value(shape, 0), first.type(1))
+    if signature.return_type != _LANES:
+        return builder.load(_locate(context, builder, kind, array, [first, column]))
+    lanes = _VECTOR(None)
     for lane in range(WIDTH):
         row = builder.add(first, first.type(lane))
         row = builder.select(builder.icmp_signed("<", row, last), row, last)
@@ -153,28 +193,27 @@ def _emit_column(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return lanes
 
 
-@_compiled_as(_LANES, _emit_column)
-def load_column(table: Array, first: int, column: int) -> Lanes:
-    """Return entries of a column from row `first` on; the last row fills any rest."""
-    return table[np.minimum(first + np.arange(WIDTH), len(table) - 1), column]
+@compiled_as(_group_type, _emit_column)
+def load_column(table: Array, first: int, column: int, states: Sized) -> Lanes:
+    """Return `group_width` entries of a column, repeating the last row if need be."""
+    return table[:, column].take(first + np.arange(group_width(states)), mode="clip")
 
 
-@_compiled_as(_LANES, lambda context, builder, _, args: _broadcast(builder, args[0]))
+@compiled_as(_LANES, lambda context, builder, _, args: _broadcast(builder, args[0]))
 def full(value: float) -> Lanes:
     """Return a float in every lane."""
     return np.full(WIDTH, value).view(_Values)
 
 
 def _emit_sum(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    [lanes], half = args, WIDTH // 2
-    while half:
+    [lanes] = args
+    for half in 4, 2, 1:
         order = ir.VectorType(_INDEX, WIDTH)([lane ^ half for lane in range(WIDTH)])
         lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, order))
-        half //= 2
     return builder.extract_element(lanes, _INDEX(0))
 
 
-@_compiled_as(types.float64, _emit_sum)
+@compiled_as(types.float64, _emit_sum)
 def add_up(lanes: Lanes) -> float:
     """Return the sum of the lanes."""
     return float(lanes.sum())
@@ -184,33 +223,38 @@ def _emit_maximum(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", *args), *args)
 
 
-@_compiled_as(_LANES, _emit_maximum)
+@compiled_as(lambda left, right: left, _emit_maximum)
 def maximum(left: Lanes, right: Lanes) -> Lanes:
-    """Return the larger value in each lane."""
+    """Return the larger value in each lane, or the larger of two floats."""
     return np.where(left > right, left, right)
 
 
 def _emit_exponent(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    kind = args[0].type
+    integers = (
+        ir.VectorType(ir.IntType(64), WIDTH) if kind == _VECTOR else ir.IntType(64)
+    )
     bits = builder.shl(builder.bitcast(args[0], integers), integers(52))
-    return builder.bitcast(bits, _VECTOR)
+    return builder.bitcast(bits, kind)
 
 
-@_compiled_as(_LANES, _emit_exponent)
+@compiled_as(lambda lanes: lanes, _emit_exponent)
 def to_exponent(lanes: Lanes) -> Lanes:
-    """Return the floats whose sign and exponent are the lowest bits of these."""
-    return (lanes.view(np.int64) << 52).view(float)
+    """Move the lowest bits of a float, or of each lane, into its sign and exponent."""
+    return (np.asarray(lanes).view(np.int64) << 52).view(float)
 
 
 def _emit_where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    is_above = builder.fcmp_ordered(">", args[0], _broadcast(builder, args[1]))
-    return builder.select(is_above, args[2], _VECTOR(None))
+    tested, limit, lanes = args
+    limit = _broadcast(builder, limit) if lanes.type == _VECTOR else limit
+    is_above = builder.fcmp_ordered(">", tested, limit)
+    return builder.select(is_above, lanes, lanes.type(None))
 
 
-@_compiled_as(_LANES, _emit_where)
+@compiled_as(lambda tested, limit, lanes: lanes, _emit_where)
 def where_above(tested: Lanes, limit: float, lanes: Lanes) -> Lanes:
-    """Return `lanes` where `tested` is above the limit, and zero elsewhere."""
-    return np.where(tested > limit, lanes, 0.0)
+    """Return `lanes`, or a float, where `tested` is above the limit, and else zero."""
+    return np.where(tested > limit, lanes, 0.0)[()]
 
 
 def aligned(*shape: int) -> Array:
@@ -231,7 +275,8 @@ def align_rows(table: Array) -> Array:
         return np.require(table, float, ["C", "A", "W"])
     n_rows, length = table.shape
     padded = aligned(n_rows, (-(-length // WIDTH) | 1) * WIDTH)
-    padded[:, :length], padded[:, length:] = table, 0.0
+    padded[:, :length] = table
+    padded[:, length:] = 0.0
     return padded
 
 
@@ -257,9 +302,7 @@ def _define_operator(instruction: str, function: Callable) -> None:
     operands = {(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)}
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        both = [
-            own if own.type == _VECTOR else _broadcast(builder, own) for own in args
-        ]
+        both = [x if x.type == _VECTOR else _broadcast(builder, x) for x in args]
         return getattr(builder, instruction)(*both, flags=["contract"])
 
     @type_callable(function)
