@@ -1,7 +1,7 @@
 """The iterations of `_hmm.fit.em` for regressions with normal noise, in one call.
 
 On a short series Python would take longer than the arithmetic, and would hold the GIL.
-The steps are the kernels that the general loop calls. This one gives up where that loop
+The steps are the kernels that the general loop calls. This loop gives up where that one
 has a special case: if a state empties, the fast smoother might underflow, or rounding
 swamps a covariance.
 """
@@ -41,7 +41,7 @@ from skregime._kernels.typing import Array
 STARTS = "stationary", "estimated", "mixture", "fixed"
 _STATIONARY, _ESTIMATED, _MIXTURE, _FIXED = range(len(STARTS))
 
-# Places in the array of progress, after the values of the last round.
+# Positions in `progress`, which starts with the objective's values in the last round.
 _N_ITER, _MAX_LENGTH, _GAIN = range(ROUND, ROUND + 3)
 
 _STOPPED, _PAUSED, _GAVE_UP = range(3)
@@ -49,7 +49,7 @@ _STOPPED, _PAUSED, _GAVE_UP = range(3)
 # A call does about this many operations, and then lets Ctrl-C in.
 _OPERATIONS = 10**8
 
-# What an interpreted run counts for each parameter, and each entry of a Gram matrix.
+# The operations that an interpreted run spends on a parameter or a Gram matrix's entry.
 _INTERPRETED_PER_ENTRY = 30
 
 
@@ -59,12 +59,12 @@ class Problem(NamedTuple):
     columns: Array  # these three come from `lay_out`
     bounds: Array
     continues: Array
-    roles: Array  # none shared
+    roles: Array  # no regressor is shared
     floor: Array
     ridge: Array  # (K, width): its diagonal
     allowed: Array  # (K + 1, K): the moves, and then any first state
     stickiness: float
-    start: int  # a place in STARTS
+    start: int  # a position in STARTS
     pooled: bool
     diagonal: bool
 
@@ -72,7 +72,7 @@ class Problem(NamedTuple):
 def lay_out(
     columns: Array, bounds: Array, allowed: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the rows as `interleave` does if that pays, and else in their order."""
+    """Return the rows as `interleave` does if that is faster, and else in order."""
     bounds = np.array(bounds, np.intp)
     if interleaved.is_worthwhile(columns, allowed):
         return interleaved.interleave(columns, bounds)
@@ -87,42 +87,33 @@ def _copy(source: Array, out: Array) -> None:
 
 @Occasional
 def _iterate(
-    problem: tuple,
+    arrays: tuple,
+    settings: tuple,
     e_step: tuple,
     m_step: tuple,
     model: tuple[Array, Array, Array],
     point: Array,
-    points: Array,
     work: tuple,
     progress: Array,
     limits: tuple[float, float, float],
 ) -> int:
     """Improve `point`, of which the arrays of `model` are views."""
     short_loops()
-    (
-        columns,
-        bounds,
-        continues,
-        roles,
-        floor,
-        ridge,
-        allowed,
-        stickiness,
-        start,
-        pooled,
-        diagonal,
-    ) = problem
+    columns, bounds, continues, roles, floor, ridge, allowed = arrays
+    stickiness, start, pooled, diagonal = settings
     whiten, quadratics, exponentiate, smooth, forward, backward, grams = e_step
     regress, factorise, normalise, stationary, improve, step_further = m_step
-    (weights, cholesky, chain), (pause, max_iter, tol) = model, limits
-    table, gram, swept, maps, sizes, no_rows = work
+    weights, cholesky, chain = model
+    pause, max_iter, tol = limits
+    table, gram, swept, maps, points, sizes, no_rows = work
     n_states, n_channels, width = maps.shape
     matrix, initial = chain[:n_states], chain[n_states]
     counts, spare = on_stack((n_states + 1, n_states)), on_stack((n_states, n_states))
-    constants, own_sizes = on_stack((n_states,)), on_stack((n_states,))
+    constants, new_sizes = on_stack((n_states,)), on_stack((n_states,))
     moves, first = counts[:n_states], counts[n_states]
     while progress[_N_ITER] < pause:
-        phase, length = int(progress[_N_ITER]) % ROUND, 0.0
+        phase = int(progress[_N_ITER]) % ROUND
+        length = 0.0
         for i in range(len(point)):
             points[phase, i] = points[ROUND, i] = point[i]
         if phase == ROUND - 1:
@@ -135,11 +126,10 @@ def _iterate(
             call(normalise, chain, allowed, chain)
             if start == _STATIONARY:
                 call(stationary, matrix, spare, initial)
-            elif start != _ESTIMATED:
-                _copy(
-                    matrix[0] if start == _MIXTURE else points[ROUND, -n_states:],
-                    initial,
-                )
+            elif start == _MIXTURE:
+                _copy(matrix[0], initial)
+            elif start == _FIXED:
+                _copy(points[ROUND, -n_states:], initial)
 
         call(whiten, weights, cholesky, maps, constants)
         call(quadratics, columns, maps, constants, -0.5, table)
@@ -154,8 +144,8 @@ def _iterate(
         call(grams, columns, table, gram)
 
         for k in range(n_states):
-            own_sizes[k] = gram[k, 0, 0]
-            if not own_sizes[k] >= EMPTY:
+            new_sizes[k] = gram[k, 0, 0]
+            if not new_sizes[k] >= EMPTY:
                 return _GAVE_UP
             for a in range(width):
                 gram[k, a, a] += ridge[k, a]
@@ -164,12 +154,12 @@ def _iterate(
                 for b in range(width):
                     swept[k, a, b] = gram[k, a, b]
             for j in range(n_states if start == _MIXTURE else 0):
-                moves[j, k] = own_sizes[k]
+                moves[j, k] = new_sizes[k]
             if stickiness and allowed[k, k]:
                 value += stickiness * math.log(matrix[k, k])
                 moves[k, k] += stickiness
         call(regress, swept, roles, weights)
-        if call(factorise, gram, weights, own_sizes, floor, pooled, diagonal, cholesky):
+        if call(factorise, gram, weights, new_sizes, floor, pooled, diagonal, cholesky):
             return _GAVE_UP
         if start == _STATIONARY:
             for k in range(n_states):
@@ -183,15 +173,15 @@ def _iterate(
 
         has_gained = phase < ROUND - 1 or value >= progress[phase - 1]
         if phase == ROUND - 1:
-            progress[_MAX_LENGTH] = adapt_bound(
-                progress[_MAX_LENGTH], length, has_gained
-            )
+            bound = progress[_MAX_LENGTH]
+            progress[_MAX_LENGTH] = adapt_bound(bound, length, has_gained)
         if has_gained:
-            _copy(own_sizes, sizes)
+            _copy(new_sizes, sizes)
         else:
             _copy(points[ROUND], point)
             value = progress[phase - 1]
-        progress[_GAIN], progress[phase] = abs(value - progress[phase]), value
+        progress[_GAIN] = abs(value - progress[phase])
+        progress[phase] = value
         progress[_N_ITER] += 1
         if progress[_GAIN] < tol or progress[_N_ITER] >= max_iter:
             return _STOPPED
@@ -202,24 +192,23 @@ def _iterate(
 def _find_kernels(
     states: tuple, is_interleaved: bool, by_address: bool
 ) -> tuple[tuple, tuple]:
-    """Return what `_iterate` calls in the two steps, given the types that it passes."""
+    """Return the kernels of the E-step and the M-step, or their addresses."""
     one, two, three = (np.empty((0,) * ndim) for ndim in (1, 2, 3))
-    bounds, allowed = np.empty(0, np.intp), np.empty((0, 0), bool)
+    bounds = np.empty(0, np.intp)
+    allowed = np.empty((0, 0), bool)
 
     def find(kernel: Callable, *example: object) -> int | Callable:
         if by_address:
             return find_address(kernel, *example)
-        return lambda *given: kernel(*given, *example[len(given) :])
+        return lambda *passed: kernel(*passed, *example[len(passed) :])
 
-    passes: tuple  # one that is not used is not compiled
+    # Zero stands for a pass that is not used, which then need not be compiled.
+    passes: list = [0, 0, 0]
     if is_interleaved:
-        passes = find(interleaved.smooth, two, bounds, two, two, two, states), 0, 0
+        passes[0] = find(interleaved.smooth, two, bounds, two, two, two, states)
     else:
-        passes = (
-            0,
-            find(scaled.forward, two, bounds, two, one, states),
-            find(scaled.backward, two, bounds, two, two, one, states),
-        )
+        passes[1] = find(scaled.forward, two, bounds, two, one, states)
+        passes[2] = find(scaled.backward, two, bounds, two, two, one, states)
     return (
         find(fill_maps, three, three, three, one),
         find(fill_quadratics, two, three, one, 0.0, two),
@@ -255,42 +244,37 @@ def run(
     tol: float,
     checkpoint: Callable[[], None],
 ) -> Result | None:
-    """Improve the weights, noise, matrix and first state of `start`, or give up."""
-    (width, n_rows), shape = problem.columns.shape, start[0].shape
-    n_states, n_channels, _ = shape
+    """Run EM from the weights, noise factors, matrix and initial probabilities.
+
+    Returns None if the fit needs the general loop.
+    """
+    width, n_rows = problem.columns.shape
+    n_states, n_channels, _ = start[0].shape
     point = np.concatenate(start, axis=None)
     middle, end = start[0].size, start[0].size + start[1].size
     model = (
-        point[:middle].reshape(shape),
+        point[:middle].reshape(start[0].shape),
         point[middle:end].reshape(start[1].shape),
         point[end:].reshape(-1, n_states),
     )
-    gram, sizes = np.empty((2, n_states, width, width)), np.empty(n_states)
-    tables = (
-        aligned(n_states, n_rows),
-        gram[0],
-        gram[1],
-        np.empty((n_states, n_channels, width)),
-    )
-    state = (
-        model,
-        point,
-        np.empty((ROUND + 1, len(point))),
-        (*tables, sizes, scaled.NO_ROWS),
-    )
+    table = aligned(n_states, n_rows)
+    gram, swept = np.empty((2, n_states, width, width))
+    maps = np.empty((n_states, n_channels, width))
+    points = np.empty((ROUND + 1, len(point)))
+    sizes = np.empty(n_states)
+    work = table, gram, swept, maps, points, sizes, scaled.NO_ROWS
     progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
-    iterate = _iterate.choose(_INTERPRETED_PER_ENTRY * (len(point) + gram[0].size))
+    iterate = _iterate.choose(_INTERPRETED_PER_ENTRY * (len(point) + gram.size))
     states = unroll(n_states, int(problem.bounds[-1]))
     kernels = _find_kernels(states, bool(len(problem.continues)), is_jitted(iterate))
     stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
-    status, pause = _PAUSED, 0.0
+    arguments = problem[:7], problem[7:], *kernels, model, point, work
+    status = _PAUSED
     while status == _PAUSED:
         checkpoint()
-        pause += stride
-        limits = pause, float(max_iter), float(tol)
-        status = iterate((*problem,), *kernels, *state, progress, limits)
+        limits = progress[_N_ITER] + stride, float(max_iter), float(tol)
+        status = iterate(*arguments, progress, limits)
+    if status == _GAVE_UP:
+        return None
     *values, n_iter, _, gain = progress.tolist()
-    value = values[(int(n_iter) - 1) % ROUND]
-    return (
-        None if status == _GAVE_UP else Result(*model, sizes, value, int(n_iter), gain)
-    )
+    return Result(*model, sizes, values[(int(n_iter) - 1) % ROUND], int(n_iter), gain)

@@ -14,7 +14,7 @@ FIRST_MAX_LENGTH, _LAST_MAX_LENGTH = 4.0, 1e3
 
 @subroutine
 def adapt_bound(max_length: float, length: float, has_gained: bool) -> float:
-    """Return the next bound: twice a length that gained, or half of one that lost."""
+    """Return the next bound: twice a successful length, or half a failed one."""
     if has_gained:
         return min(max(max_length, 2 * length), _LAST_MAX_LENGTH)
     return max(length / 2, 1.0)
@@ -41,8 +41,7 @@ def extrapolate(points: Array, split: int, max_length: float) -> float:
     length = np.sqrt(moves / bends)
     length = 1.0 if length < 1 else max_length if length > max_length else length
     for i in range(points.shape[1]):
-        value = (
-            points[0, i] + 2 * length * points[1, i] + length * length * points[2, i]
-        )
+        move, bend = points[1, i], points[2, i]
+        value = points[0, i] + 2 * length * move + length * length * bend
         points[0, i] = value * value if i >= split else value
     return length

@@ -16,15 +16,18 @@ def _cost(distances: Array, ceiling: Array) -> float:
 
 @kernel
 def medoid_costs(distance: Array, max_clusters: int) -> Array:
-    """Return the least mean ``distance[medoid, point]`` for each count of medoids.
+    """Return the minimum mean ``distance[medoid, point]`` for each count of medoids.
 
     Medoids are added one at a time. Each is then replaced in turn by the best of all
     points, until no replacement gains.
     """
     n_points = len(distance)
-    medoids, costs = np.zeros(max_clusters, np.intp), np.empty(max_clusters)
+    medoids = np.zeros(max_clusters, np.intp)
+    costs = np.empty(max_clusters)
     for count in range(1, max_clusters + 1):
-        least, position, settled = np.inf, count - 1, 0
+        best_cost = np.inf
+        position = count - 1
+        settled = 0
         while settled < count:
             others = np.full(n_points, np.inf)
             for m in range(count):
@@ -33,8 +36,9 @@ def medoid_costs(distance: Array, max_clusters: int) -> Array:
             settled += 1
             for candidate in range(n_points):
                 cost = _cost(distance[candidate], others)
-                if cost < least * (1 - 1e-12):
-                    least, medoids[position], settled = cost, candidate, 1
+                if cost < best_cost * (1 - 1e-12):
+                    best_cost, medoids[position] = cost, candidate
+                    settled = 1
             position = (position + 1) % count
-        costs[count - 1] = least / n_points
+        costs[count - 1] = best_cost / n_points
     return costs

@@ -4,37 +4,76 @@ import math
 
 import numpy as np
 
-from skregime._kernels.compiler.jit import Occasional, on_stack, short_loops
+from skregime._kernels.compiler.jit import (
+    Occasional,
+    on_stack,
+    short_loops,
+    strict_subroutine,
+)
 from skregime._kernels.typing import Array
 
 
+@strict_subroutine
+def _pick(proba: Array, uniform: float) -> int:
+    """Invert a distribution function, never at a value that has no probability."""
+    chosen = 0
+    for k in range(len(proba)):
+        if proba[k] > 0:
+            chosen = k
+            uniform -= proba[k]
+            if uniform < 0:
+                break
+    return chosen
+
+
 @Occasional
-def _draw_states(uniform: Array, first: Array, transitions: Array, out: Array) -> None:
+def _draw_states(
+    uniform: Array, first: Array, transitions: Array, edges: Array, out: Array
+) -> None:
     short_loops()
     n_states = transitions.shape[1]
     for path in range(len(uniform)):
-        older, proba = 0, first
+        age = hidden = 0
         for t in range(uniform.shape[1]):
-            if t > 0:
-                older = out[path, t - 1] * n_states % len(first)
-                step = min(t, len(transitions) - 1)
-                proba = transitions[step, out[path, t - 1] % n_states]
-            rest = uniform[path, t]
-            for k in range(len(proba)):
-                if proba[k] > 0:  # rounding must never pick a forbidden move
-                    out[path, t], rest = older + k, rest - proba[k]
-                    if rest < 0:
-                        break
+            if t == 0:
+                age = _pick(first, uniform[path, 0])
+                while edges[hidden + 1] <= age:
+                    hidden += 1
+            elif age < edges[hidden + 1] - 1:
+                age += 1
+            else:
+                proba = transitions[min(t, len(transitions) - 1), hidden % n_states]
+                history = hidden * n_states % (len(edges) - 1)
+                drawn = history + _pick(proba, uniform[path, t])
+                if drawn != hidden:
+                    age = edges[drawn]
+                    hidden = drawn
+            out[path, t] = hidden
 
 
-def draw_states(uniform: Array, first: Array, transitions: Array) -> Array:
+def draw_states(
+    uniform: Array, first: Array, transitions: Array, edges: Array | None = None
+) -> Array:
     """Turn uniform draws ``(n_paths, n_rows)`` into paths that start from `first`.
 
-    If `first` is over histories of states, as in `chain`, so is the result.
+    If `first` is over histories of states, as in `chain.logarithmic`, so is the result.
+    With `edges`, it is over the ages of `chain.durations`, and the result is states.
     """
-    hidden = np.zeros(uniform.shape, np.intp)
-    _draw_states(16 * uniform.size, uniform, first, transitions, hidden)
+    edges = np.arange(len(first) + 1) if edges is None else edges
+    hidden = np.empty(uniform.shape, np.intp)
+    _draw_states(16 * uniform.size, uniform, first, transitions, edges, hidden)
     return hidden
+
+
+@strict_subroutine
+def linear_predictor(coef: Array, past: Array, exog: Array) -> float:
+    """Apply coefficients to the constant, the lags and the regressors of one row."""
+    value = coef[0]
+    for a in range(len(past)):
+        value += coef[1 + a] * past[a]
+    for a in range(len(exog)):
+        value += coef[1 + len(past) + a] * exog[a]
+    return value
 
 
 @Occasional
@@ -55,12 +94,9 @@ def _add_means(
             past[a] = lags[path % len(lags), a]
         for t in range(n_rows):
             k = states[path, t]
-            for i in range(n_channels - 1, -1, -1):  # each needs the noise before it
-                value = weights[k, i, 0]
-                for a in range(len(past)):
-                    value += weights[k, i, 1 + a] * past[a]
-                for a in range(exog.shape[1]):
-                    value += weights[k, i, 1 + len(past) + a] * exog[t, a]
+            # A channel reads the noise of earlier ones, so overwrite the last first.
+            for i in range(n_channels - 1, -1, -1):
+                value = linear_predictor(weights[k, i], past, exog[t])
                 for j in range(i + 1):
                     value += cholesky[k, i, j] * noise[path, t, j]
                 if t < len(known) and not math.isnan(known[t, i]):

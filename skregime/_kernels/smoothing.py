@@ -1,4 +1,4 @@
-"""Linear one-step predictions, in which a missing value is replaced by its own."""
+"""Linear one-step predictions. A missing value is replaced by its prediction."""
 
 import numpy as np
 
@@ -16,14 +16,16 @@ def smooth(values: Array, settings: Array, predictions: Array) -> None:
     """
     for m in range(len(settings)):
         level_gain, trend_gain, drift, damping = settings[m]
-        level, trend, n_seen = values[0], drift, 1
+        level, trend = values[0], drift
+        n_seen = 1
         predictions[m, 0] = np.nan
         for t in range(1, len(values)):
             level += trend
             predictions[m, t] = level
             trend = drift + damping * (trend - drift)
             if not np.isnan(values[t]):
-                error, n_seen = values[t] - level, n_seen + 1
+                error = values[t] - level
+                n_seen += 1
                 level += max(level_gain, 1 / n_seen) * error
                 trend += trend_gain * error
 
@@ -36,8 +38,10 @@ def autoregress(
 
     The first value must be known. Lags before it are taken to lie at the mean.
     """
-    deviations, last = np.zeros(len(values)), values[0]
-    deviations[0], predictions[0] = 0.0 if is_differenced else last - mean, np.nan
+    last = values[0]
+    deviations = np.zeros(len(values))
+    deviations[0] = 0.0 if is_differenced else last - mean
+    predictions[0] = np.nan
     for t in range(1, len(values)):
         base = last + mean if is_differenced else mean
         predictions[t] = base

@@ -1,15 +1,16 @@
-"""A chain whose states last a least number of rows: a hidden semi-Markov model.
+"""A chain whose states have a minimum duration: a hidden semi-Markov model.
 
 State k is expanded into the ages ``edges[k]`` to ``edges[k + 1] - 1``. A stay passes
-through them one row at a time, and only from the last, at which it is free, does it
-follow the transition matrix. Only the latest row's ages are held, in logarithms, so the
-time is linear in their number and no table grows with it.
+through them one row at a time. At the last it is *mature*, and only then does it follow
+the transition matrix. Only the latest row's ages are held, in logarithms, so the time
+is linear in their number and no table grows with it.
 
-``transitions`` is as in `chain`, and ``first`` has one row or one per sequence.
+``transitions`` is as in `logarithmic`. ``log_first`` has one row, or one per sequence.
 """
 
 import numpy as np
 
+from skregime._kernels.chain.logarithmic import TINY
 from skregime._kernels.compiler.jit import (
     in_place,
     kernel,
@@ -17,25 +18,23 @@ from skregime._kernels.compiler.jit import (
     reduction,
     subroutine,
 )
+from skregime._kernels.simulate import draw_states as draw_states
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp
 
-# Below this, a sum of probabilities is redone in logarithms.
-_TINY = 1e-250
-
 
 @subroutine
-def _log_entry(log_free: Array, free: Array, matrix: Array, state: int) -> float:
+def _log_entry(log_mature: Array, mature: Array, matrix: Array, state: int) -> float:
     """Return the log probability of entering a state from any other."""
     total = 0.0
-    for j in range(len(free)):
-        total += free[j] * matrix[j, state] * (j != state)
-    if total > _TINY:
+    for j in range(len(mature)):
+        total += mature[j] * matrix[j, state] * (j != state)
+    if total > TINY:
         return np.log(total)
     total = -np.inf
-    for j in range(len(free)):
+    for j in range(len(mature)):
         if j != state:
-            total = np.logaddexp(total, log_free[j] + np.log(matrix[j, state]))
+            total = np.logaddexp(total, log_mature[j] + np.log(matrix[j, state]))
     return total
 
 
@@ -43,7 +42,7 @@ def _log_entry(log_free: Array, free: Array, matrix: Array, state: int) -> float
 def _grow_older(
     before: Array, first: int, last: int, entry: float, out: Array
 ) -> float:
-    """Age the stays of one state; return the one that has just become free."""
+    """Age the stays of one state; return the value of the one that just matured."""
     older, younger = out[first + 1 : last + 1], before[first:last]
     for age in range(len(older)):
         older[age] = younger[age]
@@ -53,19 +52,20 @@ def _grow_older(
 
 @in_place
 def log_advance(
-    before: Array, matrix: Array, edges: Array, out: Array, freed: Array
+    before: Array, matrix: Array, edges: Array, out: Array, new_share: Array
 ) -> None:
-    """Move the ages on by a row. `freed` gets the share of the free that are new."""
+    """Move the ages on by a row. `new_share` gets the share that just matured."""
     n_states = len(matrix)
-    log_free, free = on_stack((n_states,)), on_stack((n_states,))
+    log_mature, mature = on_stack((n_states,)), on_stack((n_states,))
     for k in range(n_states):
-        log_free[k] = before[edges[k + 1] - 1]
-        free[k] = np.exp(log_free[k])
+        log_mature[k] = before[edges[k + 1] - 1]
+        mature[k] = np.exp(log_mature[k])
     for k in range(n_states):
-        last, entry = edges[k + 1] - 1, _log_entry(log_free, free, matrix, k)
+        last = edges[k + 1] - 1
+        entry = _log_entry(log_mature, mature, matrix, k)
         new = _grow_older(before, edges[k], last, entry, out)
-        out[last] = np.logaddexp(new, log_free[k] + np.log(matrix[k, k]))
-        freed[k] = np.exp(new - out[last]) if new > -np.inf else 0.0
+        out[last] = np.logaddexp(new, log_mature[k] + np.log(matrix[k, k]))
+        new_share[k] = np.exp(new - out[last]) if new > -np.inf else 0.0
 
 
 @reduction
@@ -82,12 +82,13 @@ def weigh(ages: Array, log_density: Array, edges: Array, proba: Array) -> float:
 
     `proba` gets the probability of each state.
     """
-    largest, total = -np.inf, 0.0
+    largest = -np.inf
     for k in range(len(proba)):
-        own = ages[edges[k] : edges[k + 1]]
-        for age in range(len(own)):
-            own[age] += log_density[k]
-            largest = max(largest, own[age])
+        stays = ages[edges[k] : edges[k + 1]]
+        for age in range(len(stays)):
+            stays[age] += log_density[k]
+            largest = max(largest, stays[age])
+    total = 0.0
     for k in range(len(proba)):
         proba[k] = _sum_exp(ages[edges[k] : edges[k + 1]], -largest)
         total += proba[k]
@@ -107,7 +108,7 @@ def _filter(
     transitions: Array,
     edges: Array,
     log_evidence: Array,
-    tape: Array,
+    saved: Array,
     last: Array,
 ) -> None:
     n_states = len(table)
@@ -119,18 +120,19 @@ def _filter(
         for t in range(bounds[s], bounds[s + 1]):
             if t > bounds[s]:
                 matrix = transitions[min(t, len(transitions) - 1)]
-                log_advance(ages, matrix, edges, spare, tape[1, t])
+                log_advance(ages, matrix, edges, spare, saved[1, t])
                 ages, spare = spare, ages
             for k in range(n_states):
                 log_density[k] = table[k, t]
             log_evidence[t] = weigh(ages, log_density, edges, proba)
             for k in range(n_states):
-                table[k, t], tape[0, t, k] = proba[k], ages[edges[k + 1] - 1]
-        # The stays that the end cuts short are already smoothed.
+                table[k, t] = proba[k]
+                saved[0, t, k] = ages[edges[k + 1] - 1]
+        # A stay that is immature at the end needs no smoothing: no later row exists.
         for k in range(n_states):
             n_ages = min(edges[k + 1] - edges[k] - 1, bounds[s + 1] - bounds[s])
             for age in range(n_ages):
-                tape[2, bounds[s + 1] - 1 - age, k] = np.exp(ages[edges[k] + age])
+                saved[2, bounds[s + 1] - 1 - age, k] = np.exp(ages[edges[k] + age])
     for age in range(len(ages)):
         last[age] = ages[age]
 
@@ -140,14 +142,15 @@ def filter_rows(
 ) -> tuple[Array, Array, Array]:
     """Turn log densities into the filtered probabilities of the states, in place.
 
-    Returns each row's log evidence, the ages after the last row, and a tape. That has,
-    by row and state, the log probability of being free, the share of it that is new,
-    and room for the smoothed probability of entering.
+    Returns each row's log evidence, the ages after the last row, and three tables for
+    `smooth`, by row and state: the log probability of a mature stay, the share of that
+    which has just matured, and room for the smoothed probability of entering.
     """
-    log_evidence, last = np.empty(table.shape[1]), np.empty(edges[-1])
-    tape = np.empty((3, *table.T.shape))
-    _filter(table, bounds, log_first, transitions, edges, log_evidence, tape, last)
-    return log_evidence, last, tape
+    log_evidence = np.empty(table.shape[1])
+    last = np.empty(edges[-1])
+    saved = np.empty((3, *table.T.shape))
+    _filter(table, bounds, log_first, transitions, edges, log_evidence, saved, last)
+    return log_evidence, last, saved
 
 
 @kernel
@@ -156,45 +159,48 @@ def _smooth(
     bounds: Array,
     transitions: Array,
     edges: Array,
-    tape: Array,
+    saved: Array,
     moves: Array,
 ) -> None:
-    n_states, entries = len(table), tape[2]
-    free, bound = np.empty(n_states), np.empty(n_states)
+    n_states = len(table)
+    entries = saved[2]
+    mature, immature = np.empty(n_states), np.empty(n_states)
     filtered = np.empty(n_states)
     for s in range(len(bounds) - 1):
         for k in range(n_states):
-            free[k] = np.exp(tape[0, bounds[s + 1] - 1, k])
-            bound[k] = table[k, bounds[s + 1] - 1] - free[k]
+            mature[k] = np.exp(saved[0, bounds[s + 1] - 1, k])
+            immature[k] = table[k, bounds[s + 1] - 1] - mature[k]
         for t in range(bounds[s + 1] - 1, bounds[s], -1):
-            step, log_free = min(t, len(transitions) - 1), tape[0, t - 1]
+            step = min(t, len(transitions) - 1)
+            log_mature = saved[0, t - 1]
             for k in range(n_states):
-                new, begun = free[k] * tape[1, t, k], t + 1 + edges[k] - edges[k + 1]
+                new = mature[k] * saved[1, t, k]
+                begun = t + 1 + edges[k] - edges[k + 1]
                 if begun > bounds[s]:
                     entries[begun, k] = new
-                free[k] -= new
-                bound[k] += new - entries[t, k]
-                moves[step, k, k] += free[k]
-                filtered[k] = np.exp(log_free[k])
+                mature[k] -= new
+                immature[k] += new - entries[t, k]
+                moves[step, k, k] += mature[k]
+                filtered[k] = np.exp(log_mature[k])
             for k in range(n_states):
                 if entries[t, k] > 0:
-                    log_entry = _log_entry(log_free, filtered, transitions[step], k)
+                    log_entry = _log_entry(log_mature, filtered, transitions[step], k)
                     for j in range(n_states):
                         if j != k and transitions[step, j, k] > 0:
-                            odds = np.exp(log_free[j] - log_entry)
+                            odds = np.exp(log_mature[j] - log_entry)
                             flow = entries[t, k] * odds * transitions[step, j, k]
-                            free[j] += flow
+                            mature[j] += flow
                             moves[step, j, k] += flow
             for k in range(n_states):
-                table[k, t - 1] = max(free[k] + bound[k], 0.0)
+                table[k, t - 1] = max(mature[k] + immature[k], 0.0)
 
 
 def smooth(
-    table: Array, bounds: Array, transitions: Array, edges: Array, tape: Array
+    table: Array, bounds: Array, transitions: Array, edges: Array, saved: Array
 ) -> Array:
-    """Turn filtered into smoothed probabilities; count the moves of free stays."""
+    """Turn filtered into smoothed probabilities; count the moves of mature stays."""
     moves = np.zeros(transitions.shape)
-    _smooth(table, bounds, transitions, edges, tape, moves)
+    _smooth(table, bounds, transitions, edges, saved, moves)
     return moves
 
 
@@ -204,7 +210,8 @@ def viterbi(
 ) -> Array:
     """Return the most probable path, given the log densities."""
     n_states, n_rows = table.shape
-    sources, is_new = np.zeros(table.shape, np.uint8), np.zeros(table.shape, np.bool_)
+    sources = np.zeros(table.shape, np.uint8)
+    is_new = np.zeros(table.shape, np.bool_)
     score, spare = np.empty(edges[-1]), np.empty(edges[-1])
     path = np.empty(n_rows, np.intp)
     for s in range(len(bounds) - 1):
@@ -213,9 +220,11 @@ def viterbi(
                 score[age] = log_first[min(s, len(log_first) - 1), age]
                 score[age] += table[k, bounds[s]]
         for t in range(bounds[s] + 1, bounds[s + 1]):
-            matrix, largest = log_transitions[min(t, len(log_transitions) - 1)], -np.inf
+            matrix = log_transitions[min(t, len(log_transitions) - 1)]
+            largest = -np.inf
             for k in range(n_states):
-                last, entry = edges[k + 1] - 1, -np.inf
+                last = edges[k + 1] - 1
+                entry = -np.inf
                 for j in range(n_states):
                     value = score[edges[j + 1] - 1] + matrix[j, k]
                     if j != k and value > entry:
@@ -228,7 +237,8 @@ def viterbi(
                     largest = max(largest, spare[age])
             for age in range(len(score)):
                 score[age] = spare[age] - largest
-        age, state = int(np.argmax(score)), 0
+        age = int(np.argmax(score))
+        state = 0
         while edges[state + 1] <= age:
             state += 1
         for t in range(bounds[s + 1] - 1, bounds[s] - 1, -1):
@@ -239,40 +249,3 @@ def viterbi(
                 state = int(sources[state, t])
                 age = edges[state + 1] - 1
     return path
-
-
-@kernel
-def draw_states(
-    uniform: Array, first: Array, transitions: Array, edges: Array
-) -> Array:
-    """Turn uniform draws ``(n_paths, n_rows)`` into paths; `first` is over the ages."""
-    states = np.empty(uniform.shape, np.intp)
-    for path in range(len(uniform)):
-        age = _pick(first, uniform[path, 0])
-        state = 0
-        while edges[state + 1] <= age:
-            state += 1
-        states[path, 0] = state
-        for t in range(1, uniform.shape[1]):
-            if age < edges[state + 1] - 1:
-                age += 1
-            else:
-                proba = transitions[min(t, len(transitions) - 1), state]
-                drawn = _pick(proba, uniform[path, t])
-                if drawn != state:
-                    age, state = edges[drawn], drawn
-            states[path, t] = state
-    return states
-
-
-@subroutine
-def _pick(proba: Array, rest: float) -> int:
-    """Invert a distribution function, never at a value that has no probability."""
-    chosen = 0
-    for k in range(len(proba)):
-        if proba[k] > 0:
-            chosen = k
-            rest -= proba[k]
-            if rest < 0:
-                break
-    return chosen

@@ -1,8 +1,9 @@
 """The forward-backward pass on eight stretches of a long series at once.
 
-Each row of the usual pass waits for the one before. Here each lane follows a stretch of
-its own. A first pass multiplies up the steps of each stretch, which tells exactly how
-the stretches join. That takes a matrix product for each row, so it suits few states.
+Each row of the usual pass waits for the one before. Here each lane follows a different
+stretch. A first pass multiplies the steps of each stretch, which gives the exact
+probabilities where stretches join. That takes a matrix product a row, so it suits few
+states.
 """
 
 import math
@@ -25,32 +26,36 @@ from skregime._kernels.typing import Array
 _MAX_STATES = 5
 
 # Fewer rows would hardly repay a second compilation for their count of states.
-_LEAST_ROWS = 4000
+_MIN_ROWS = 4000
 
-# If no move is less likely than this, so many rows' densities can be multiplied.
-_LEAST_MOVE, _ROWS_PER_LOG = 1e-15, 16
+# While no move is less likely than _MIN_MOVE, the product of this many rows' densities
+# cannot underflow, so they share one logarithm.
+_MIN_MOVE = 1e-15
+_ROWS_PER_LOG = 16
 
 
 def is_worthwhile(columns: Array, allowed: Array) -> bool:
     """Tell whether a design and the mask of its chain suit this pass."""
-    has_size = columns.shape[1] >= _LEAST_ROWS and columns.size <= MAX_ALIGNED
+    has_size = columns.shape[1] >= _MIN_ROWS and columns.size <= MAX_ALIGNED
     return has_size and 1 < len(allowed) <= _MAX_STATES and bool(allowed.all())
 
 
 def interleave(columns: Array, bounds: Array) -> tuple[Array, Array, Array]:
     """Return a design in which consecutive rows come from the eight stretches in turn.
 
-    With it come the new place of each sequence's first row, followed by the count of
-    rows, and a table that is one where a row continues a sequence. Gaps fill it up.
+    Also returns the new position of each sequence's first row, followed by the count of
+    rows, and a table that is one where a row continues a sequence. Padding is a gap.
     """
     width, n_rows = columns.shape
     length = -(-n_rows // WIDTH) | 1  # odd, as in `align_rows`
-    table, continues = aligned(width, length, WIDTH), aligned(length, WIDTH)
+    table = aligned(width, length, WIDTH)
+    continues = aligned(length, WIDTH)
     for lane in range(WIDTH):
         stretch = columns[:, lane * length : (lane + 1) * length]
         size = stretch.shape[1]
-        table[:, :size, lane], table[:, size:, lane] = stretch, 0.0
-        continues[:size, lane], continues[size:, lane] = 1.0, 0.0
+        table[:, :size, lane] = stretch
+        continues[:size, lane] = 1.0
+        table[:, size:, lane] = continues[size:, lane] = 0.0
     lanes, steps = np.divmod(bounds[:-1], length)
     continues[steps, lanes] = 0.0
     starts = np.append(steps * WIDTH + lanes, n_rows)
@@ -61,7 +66,7 @@ def interleave(columns: Array, bounds: Array) -> tuple[Array, Array, Array]:
 def _multiply_steps(
     table: Array, continues: Array, transition: Array, products: Array, states: Sized
 ) -> None:
-    """Write each stretch's product of steps, up to a factor: a flat matrix a lane."""
+    """Write each stretch's product of steps, unnormalised and flat, to its lane."""
     n_states = len(states)
     row = on_stack((n_states, WIDTH))
     for i in range(n_states):
@@ -69,19 +74,20 @@ def _multiply_steps(
             store(products, i * n_states + j, 0, WIDTH, full(1.0 * (i == j)))
     scale = full(1.0)
     for t in range(0, table.shape[1], WIDTH):
-        goes_on, total = load(continues, 0, t, WIDTH), full(-0.0)
+        goes_on = load(continues, 0, t, WIDTH)
+        total = full(-0.0)
         for i in range(n_states):
-            fresh = full(-0.0)
+            restart = full(-0.0)
             for k in range(n_states):
                 before = load(products, i * n_states + k, 0, WIDTH) * scale
                 store(row, k, 0, WIDTH, before)
-                fresh += before
-            fresh = fresh * (1.0 - goes_on)
+                restart += before
+            restart = restart * (1.0 - goes_on)
             for j in range(n_states):
                 inflow = full(-0.0)
                 for k in range(n_states):
                     inflow += load(row, k, 0, WIDTH) * transition[k, j]
-                after = (goes_on * inflow + fresh) * load(table, j, t, WIDTH)
+                after = (goes_on * inflow + restart) * load(table, j, t, WIDTH)
                 store(products, i * n_states + j, 0, WIDTH, after)
                 total += after
         scale = 1.0 / total
@@ -89,13 +95,14 @@ def _multiply_steps(
 
 @subroutine
 def _join(products: Array, before: Array, ahead: Array) -> None:
-    """Write the filtered probabilities before each stretch, and the odds after it."""
+    """Write the forward message before each stretch, and the backward one after it."""
     short_loops()
     n_states = len(before)
     for k in range(n_states):
         before[k, 0] = ahead[k, WIDTH - 1] = 1 / n_states
     for lane in range(1, WIDTH):
-        back, total, total_ahead = WIDTH - lane, 0.0, 0.0
+        back = WIDTH - lane
+        total = total_ahead = 0.0
         for j in range(n_states):
             inflow = outflow = 0.0
             for k in range(n_states):
@@ -112,31 +119,33 @@ def _join(products: Array, before: Array, ahead: Array) -> None:
 def _forward(
     table: Array, continues: Array, transition: Array, before: Array, states: Sized
 ) -> float:
-    """Filter, with equal odds at each start; return the log-likelihood."""
-    n_states, log_likelihood = len(states), 0.0
+    """Filter, from a uniform prior in each sequence; return the log-likelihood."""
+    n_states = len(states)
+    log_likelihood = 0.0
     filtered, joint = on_stack((n_states, WIDTH)), on_stack((n_states, WIDTH))
     densities = on_stack((1, WIDTH))
     for k in range(n_states):
         store(filtered, k, 0, WIDTH, load(before, k, 0, WIDTH))
     for first in range(0, table.shape[1], _ROWS_PER_LOG * WIDTH):
         density = full(1.0)
-        for t in range(
-            first, min(first + _ROWS_PER_LOG * WIDTH, table.shape[1]), WIDTH
-        ):
-            goes_on, total = load(continues, 0, t, WIDTH), full(-0.0)
-            fresh = (1.0 - goes_on) * (1 / n_states)
+        stop = min(first + _ROWS_PER_LOG * WIDTH, table.shape[1])
+        for t in range(first, stop, WIDTH):
+            goes_on = load(continues, 0, t, WIDTH)
+            total = full(-0.0)
+            restart = (1.0 - goes_on) * (1 / n_states)
             for j in range(n_states):
                 inflow = full(-0.0)
                 for k in range(n_states):
                     inflow += load(filtered, k, 0, WIDTH) * transition[k, j]
-                own = (goes_on * inflow + fresh) * load(table, j, t, WIDTH)
-                store(joint, j, 0, WIDTH, own)
-                total += own
-            density, scale = density * total, 1.0 / total
+                proba = (goes_on * inflow + restart) * load(table, j, t, WIDTH)
+                store(joint, j, 0, WIDTH, proba)
+                total += proba
+            density = density * total
+            scale = 1.0 / total
             for j in range(n_states):
-                own = load(joint, j, 0, WIDTH) * scale
-                store(filtered, j, 0, WIDTH, own)
-                store(table, j, t, WIDTH, own)
+                proba = load(joint, j, 0, WIDTH) * scale
+                store(filtered, j, 0, WIDTH, proba)
+                store(table, j, t, WIDTH, proba)
         store(densities, 0, 0, WIDTH, density)
         for lane in range(WIDTH):
             log_likelihood += math.log(densities[0, lane])
@@ -148,37 +157,43 @@ def _backward(
     table: Array,
     continues: Array,
     transition: Array,
-    ends: tuple[Array, Array],
+    before: Array,
+    ahead: Array,
     moves: Array,
     states: Sized,
 ) -> None:
     """Smooth, and fill in the expected counts of moves."""
-    (before, ahead), n_states, last = ends, len(states), table.shape[1] - WIDTH
+    n_states = len(states)
+    last = table.shape[1] - WIDTH
     smoothed, ratio = on_stack((n_states, WIDTH)), on_stack((n_states, WIDTH))
-    pairs, total = on_stack((n_states * n_states, WIDTH)), full(-0.0)
+    pairs = on_stack((n_states * n_states, WIDTH))
+    total = full(-0.0)
     for k in range(n_states):
         total += load(table, k, last, WIDTH) * load(ahead, k, 0, WIDTH)
     for k in range(n_states):
-        own = load(table, k, last, WIDTH) * load(ahead, k, 0, WIDTH) / total
-        store(smoothed, k, 0, WIDTH, own)
+        proba = load(table, k, last, WIDTH) * load(ahead, k, 0, WIDTH) / total
+        store(smoothed, k, 0, WIDTH, proba)
         for j in range(n_states):
             store(pairs, k * n_states + j, 0, WIDTH, full(0.0))
     for t in range(last, -1, -WIDTH):
         goes_on = load(continues, 0, t, WIDTH)
-        filtered, place = (table, t - WIDTH) if t else (before, 0)
+        filtered, row = (table, t - WIDTH) if t else (before, 0)
         for j in range(n_states):
-            own, inflow = load(smoothed, j, 0, WIDTH), full(-0.0)
-            store(table, j, t, WIDTH, own)
+            proba = load(smoothed, j, 0, WIDTH)
+            inflow = full(-0.0)
+            store(table, j, t, WIDTH, proba)
             for k in range(n_states):
-                inflow += load(filtered, k, place, WIDTH) * transition[k, j]
-            store(ratio, j, 0, WIDTH, own * (goes_on / inflow))
+                inflow += load(filtered, k, row, WIDTH) * transition[k, j]
+            store(ratio, j, 0, WIDTH, proba * (goes_on / inflow))
         for k in range(n_states):
-            own, outflow = load(filtered, k, place, WIDTH), 1.0 - goes_on
+            proba = load(filtered, k, row, WIDTH)
+            outflow = 1.0 - goes_on
             for j in range(n_states):
-                gain, pair = load(ratio, j, 0, WIDTH), k * n_states + j
+                gain = load(ratio, j, 0, WIDTH)
+                pair = k * n_states + j
                 outflow += transition[k, j] * gain
-                store(pairs, pair, 0, WIDTH, load(pairs, pair, 0, WIDTH) + own * gain)
-            store(smoothed, k, 0, WIDTH, own * outflow)
+                store(pairs, pair, 0, WIDTH, load(pairs, pair, 0, WIDTH) + proba * gain)
+            store(smoothed, k, 0, WIDTH, proba * outflow)
     for k in range(n_states):
         for j in range(n_states):
             flow = add_up(load(pairs, k * n_states + j, 0, WIDTH))
@@ -194,24 +209,24 @@ def smooth(
     counts: Array,
     states: Sized,
 ) -> float:
-    """Smooth the result of `exponentiate`; return the log-likelihood, or NaN if unsafe.
+    """Smooth the result of `exponentiate`; return the log-likelihood, NaN on underflow.
 
     `counts` gets the expected counts of moves, and below them those of first states.
     """
     n_states, n_sequences = len(states), len(starts) - 1
     for k in range(n_states):
         for j in range(n_states):
-            if not transition[k, j] >= _LEAST_MOVE:
+            if not transition[k, j] >= _MIN_MOVE:
                 return np.nan
     products = on_stack((n_states * n_states, WIDTH))
     before, ahead = on_stack((n_states, WIDTH)), on_stack((n_states, WIDTH))
     _multiply_steps(table, continues, transition, products, states)
     _join(products, before, ahead)
     log_likelihood = _forward(table, continues, transition, before, states)
-    _backward(table, continues, transition, (before, ahead), counts, states)
+    _backward(table, continues, transition, before, ahead, counts, states)
     for k in range(n_states):
         counts[n_states, k] = 0.0
         for s in range(n_sequences):
             counts[n_states, k] += table[k, starts[s]]
-    # The first densities hold the initial probabilities, so take the equal odds back.
+    # The first densities hold the initial probabilities, so undo the uniform prior.
     return log_likelihood + n_sequences * math.log(n_states)

@@ -7,6 +7,7 @@ A table with more than K rows is over histories of states, written as numbers in
 with the latest state as the last digit. A move drops the first digit and appends one.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -21,7 +22,7 @@ from skregime._kernels.compiler.jit import (
 from skregime._kernels.typing import Array
 
 # Below this, a sum of probabilities is redone in logarithms.
-_TINY = 1e-250
+TINY = 1e-250
 
 
 @lru_cache(maxsize=16)
@@ -34,7 +35,7 @@ def _links(n_hidden: int, n_states: int) -> tuple[Array, Array]:
 
 @subroutine
 def _log_inflow(
-    log_proba: Array, transition: Array, sources: Array, state: int
+    log_proba: Array, transition: Array, sources: Iterable[int], state: int
 ) -> float:
     """Return the log probability of moving from any of `sources` into `state`."""
     total = -np.inf
@@ -69,7 +70,7 @@ def _log_filter(
                     for a in range(n_states):
                         i = sources[j, a]
                         inflow += filtered[i] * transitions[step, latest[i], latest[j]]
-                    if inflow > _TINY:
+                    if inflow > TINY:
                         table[j, t] += np.log(inflow)
                     else:
                         move = transitions[step], sources[j], latest[j]
@@ -100,7 +101,7 @@ def log_filter(
     return log_evidence
 
 
-@kernel
+@in_place
 def log_advance(before: Array, transition: Array, out: Array) -> None:
     """Move log probabilities on by a row."""
     n_hidden, n_states = len(before), len(transition)
@@ -108,13 +109,14 @@ def log_advance(before: Array, transition: Array, out: Array) -> None:
     for i in range(n_hidden):
         proba[i] = np.exp(before[i])
     for j in range(n_hidden):
-        inflow, state = 0.0, j % n_states
-        for i in range(j // n_states, n_hidden, n_hidden // n_states):
+        sources = range(j // n_states, n_hidden, n_hidden // n_states)
+        state = j % n_states
+        inflow = 0.0
+        for i in sources:
             inflow += proba[i] * transition[i % n_states, state]
-        if inflow > _TINY:
+        if inflow > TINY:
             out[j] = np.log(inflow)
         else:
-            sources = np.arange(j // n_states, n_hidden, n_hidden // n_states)
             out[j] = _log_inflow(before, transition, sources, state)
 
 
@@ -137,19 +139,20 @@ def _smooth(
         for t in range(last - 1, bounds[s] - 1, -1):
             step = min(t + 1, len(transitions) - 1)
             for i in range(n_hidden):
-                filtered[i], smoothed[i] = np.exp(table[i, t]), 0.0
+                filtered[i] = np.exp(table[i, t])
+                smoothed[i] = 0.0
             for j in range(n_hidden):
                 if table[j, t + 1] == 0:
                     continue
-                inflow, state = 0.0, latest[j]
+                state = latest[j]
+                inflow = 0.0
                 for a in range(n_states):
                     i = sources[j, a]
                     origin[a] = filtered[i] * transitions[step, latest[i], state]
                     inflow += origin[a]
-                if inflow <= _TINY:
-                    shift = _log_inflow(
-                        table[:, t], transitions[step], sources[j], state
-                    )
+                if inflow <= TINY:
+                    move = transitions[step], sources[j], state
+                    shift = _log_inflow(table[:, t], *move)
                     inflow = 0.0
                     for a in range(n_states):
                         i = sources[j, a]
@@ -182,7 +185,7 @@ def _viterbi(
     log_initial: Array,
     log_transitions: Array,
     links: tuple[Array, Array],
-    oldest: Array,
+    pointers: Array,
     path: Array,
 ) -> None:
     short_loops()
@@ -190,10 +193,9 @@ def _viterbi(
     n_hidden, n_states = sources.shape
     score, extended = on_stack((n_hidden,)), on_stack((n_hidden,))
     for s in range(len(bounds) - 1):
+        log_first = log_initial[min(s, len(log_initial) - 1)]
         for j in range(n_hidden):
-            score[j] = (
-                log_initial[min(s, len(log_initial) - 1), j] + table[j, bounds[s]]
-            )
+            score[j] = log_first[j] + table[j, bounds[s]]
         for t in range(bounds[s] + 1, bounds[s + 1]):
             step = min(t, len(log_transitions) - 1)
             largest = -np.inf
@@ -204,10 +206,10 @@ def _viterbi(
                     value = score[i] + log_transitions[step, latest[i], latest[j]]
                     if value > best:
                         best, choice = value, a
-                extended[j], oldest[t, j] = best + table[j, t], choice
+                extended[j], pointers[t, j] = best + table[j, t], choice
                 largest = max(largest, extended[j])
             for j in range(n_hidden):
-                # Or one wild row would leave no digits for the rest.
+                # Without this shift, one outlier would cost later rows their precision.
                 score[j] = extended[j] - largest
         hidden = np.uint64(0)
         for j in range(n_hidden):
@@ -215,7 +217,7 @@ def _viterbi(
                 hidden = np.uint64(j)
         for t in range(bounds[s + 1] - 1, bounds[s], -1):
             path[t] = latest[hidden]
-            hidden = sources[hidden, oldest[t, hidden]]
+            hidden = sources[hidden, pointers[t, hidden]]
         path[bounds[s]] = latest[hidden]
 
 
@@ -224,18 +226,19 @@ def viterbi(
 ) -> Array:
     """Return the most probable path, given the log densities."""
     links = _links(len(table), log_transitions.shape[1])
-    oldest = np.empty((table.shape[1], len(table)), np.uint8)
-    path = np.empty(len(oldest), np.intp)
-    _viterbi(table, bounds, log_initial, log_transitions, links, oldest, path)
+    pointers = np.empty((table.shape[1], len(table)), np.uint8)
+    path = np.empty(len(pointers), np.intp)
+    _viterbi(table, bounds, log_initial, log_transitions, links, pointers, path)
     return path
 
 
 def count_moves(labels: Array, bounds: Array, n_states: int) -> Array:
-    """Count the moves between labels, passing over negative ones."""
-    places, size = np.maximum(labels + 1, 0), n_states + 1
-    places[1:] += size * places[:-1]
-    places[bounds[:-1]] = 0
-    return np.bincount(places, None, size**2).reshape(size, size)[1:, 1:].astype(float)
+    """Count the moves between labels, skipping negative labels."""
+    size = n_states + 1
+    pairs = np.maximum(labels + 1, 0)
+    pairs[1:] += size * pairs[:-1]
+    pairs[bounds[:-1]] = 0
+    return np.bincount(pairs, None, size**2).reshape(size, size)[1:, 1:].astype(float)
 
 
 @kernel

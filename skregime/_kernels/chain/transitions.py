@@ -8,13 +8,14 @@ from skregime._kernels.typing import Array
 # An allowed move keeps this probability, so that new data can always make it.
 LEAST_PROBABILITY = 1e-12
 
-# A step that loses more than rounding can is halved, at most this often.
-_ROUNDING, _MAX_HALVINGS = 1e-14, 10
+# A step that lowers the objective by more than rounding is halved.
+_ROUNDING = 1e-14
+_MAX_HALVINGS = 10
 
 
 @in_place
 def fill_stationary(transition: Array, reduced: Array, shares: Array) -> None:
-    """Fold the states into one another, last first (Grassmann, Taksar and Heyman).
+    """Write the stationary distribution, by the GTH algorithm of state reduction.
 
     Nothing is subtracted, so rare moves keep their precision. The diagonal of `reduced`
     ends up with each state's probability of leaving for a lower one.
@@ -54,9 +55,10 @@ def stationary(transition: Array) -> Array:
 def _differentiate(transition: Array, first: Array, shares: Array, out: Array) -> None:
     """Overwrite the reduced chain in `out` with the gradient."""
     short_loops()
-    n_states, n_sequences = len(transition), 0.0
+    n_states = len(transition)
     # Solve the Poisson equation (I - P) potential = first / shares - sum(first).
     potential = on_stack((n_states,))
+    n_sequences = 0.0
     for k in range(n_states):
         n_sequences += first[k]
     for i in range(n_states - 1, 0, -1):
@@ -93,18 +95,19 @@ def fill_normalised(counts: Array, allowed: Array, out: Array) -> None:
     """Write what `normalise` returns; `out` may be `counts`."""
     short_loops()
     for i in range(len(counts)):
-        total, raised = 1e-300, 0.0
+        total = 1e-300
+        floored_total = 0.0
         for j in range(counts.shape[1]):
             total += counts[i, j] * allowed[i, j]
         for j in range(counts.shape[1]):
             out[i, j] = max(counts[i, j] / total, LEAST_PROBABILITY) * allowed[i, j]
-            raised += out[i, j]
+            floored_total += out[i, j]
         for j in range(counts.shape[1]):
-            out[i, j] /= raised
+            out[i, j] /= floored_total
 
 
 def normalise(counts: Array, allowed: Array) -> Array:
-    """Scale rows to sum to one over the allowed moves; an empty row becomes even."""
+    """Make rows sum to one over the allowed moves; an empty row becomes uniform."""
     transition = np.empty(counts.shape)
     fill_normalised(counts, allowed, transition)
     return transition
@@ -149,18 +152,16 @@ def improve_stationary(
     n_states = len(transition)
     work = on_stack((n_states, n_states))
     fill_stationary(transition, work, shares)
-    least = (1 + _ROUNDING) * _expected_log_proba(transition, shares, moves, first)
+    minimum = (1 + _ROUNDING) * _expected_log_proba(transition, shares, moves, first)
     _differentiate(transition, first, shares, work)
     _propose(transition, moves, work)
     fill_normalised(work, allowed, proposal)
     for n_halvings in range(1, _MAX_HALVINGS + 2):
         fill_stationary(proposal, work, shares)
-        if (
-            n_halvings > _MAX_HALVINGS
-            or _expected_log_proba(proposal, shares, moves, first) >= least
-        ):
+        value = _expected_log_proba(proposal, shares, moves, first)
+        if value >= minimum or n_halvings > _MAX_HALVINGS:
             return
-        kept = 0.5 * (n_halvings < _MAX_HALVINGS)  # in the end, the step is given up
+        kept = 0.5 * (n_halvings < _MAX_HALVINGS)  # the last try drops the step
         for i in range(n_states):
             for j in range(n_states):
                 proposal[i, j] = kept * proposal[i, j] + (1 - kept) * transition[i, j]

@@ -2,10 +2,10 @@
 
 Numba's own cache looks at a kernel's file alone, so it misses a change to a kernel that
 this one calls, and it raises if a file is damaged or the disk is full. Here each
-version of the sources has a folder, and each compiled signature a file of its own. A
+version of the sources has a folder, and each compiled signature a separate file. A
 file carries a checksum and appears by an atomic rename, so no lock is needed.
 
-This leans on three private names of Numba: `Dispatcher._cache`, and `_reduce` and
+This relies on three private names of Numba: `Dispatcher._cache`, and `_reduce` and
 `_rebuild` of `CompileResult`. If they change, kernels are compiled in every process.
 """
 
@@ -30,10 +30,10 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from platformdirs import user_cache_path
 
-# Room for several environments that share a home folder.
+# This leaves room for several environments that share a home folder.
 KEPT_FOLDERS = 5
 
-# A folder named as the package could be imported in its place.
+# A folder named `skregime` could be imported instead of the package.
 _NAME = "skregime-kernels"
 
 _DIGEST_LENGTH = 32
@@ -69,7 +69,7 @@ def find_folder() -> Path | None:
         settings = [getattr(numba.config, name, None) for name in _SETTINGS]
         chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
         root = Path(chosen, _NAME) if chosen else user_cache_path(_NAME, False)
-        if sources:  # a frozen program has none, so its versions look alike
+        if sources:  # without them, a frozen program's versions would share a key
             key = _digest(repr((sources, versions, settings)).encode())
             return root.absolute() / key
     return None
@@ -92,9 +92,8 @@ class KernelCache(NullCache):
 
     def _find_file(self, signature: Any, codegen: Any) -> Path:
         processor = codegen.magic_tuple()
-        return (
-            self._folder / f"{self._name}-{_digest(f'{signature}{processor}'.encode())}"
-        )
+        key = _digest(f"{signature}{processor}".encode())
+        return self._folder / f"{self._name}-{key}"
 
     def has_files(self) -> bool:
         """Tell whether the kernel has been compiled before, for any signature."""

@@ -11,10 +11,11 @@ import math
 import numpy as np
 
 from skregime._kernels.compiler.jit import kernel, on_stack
+from skregime._kernels.simulate import linear_predictor
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp, fast_log
 
-_MAX_PREDICTOR = 200.0  # short of overflow
+_MAX_PREDICTOR = 200.0  # keeps the exponential finite
 
 
 @kernel
@@ -22,7 +23,8 @@ def to_log_mass(table: Array, values: Array, sizes: Array) -> None:
     """Turn linear predictors into the terms of the log probability that they enter."""
     for k in range(len(table)):
         size = sizes[k] or 1.0
-        inverse, per_count = 1 / size, 1.0 * (sizes[k] > 0)
+        inverse = 1 / size
+        per_count = 1.0 * (sizes[k] > 0)
         for t in range(len(values)):
             eta = min(table[k, t], _MAX_PREDICTOR)
             cumulant = fast_exp(eta)
@@ -40,8 +42,8 @@ def to_derivatives(
 ) -> None:
     """Turn linear predictors into slopes of the log probability, times `proba`."""
     for k in range(len(table)):
-        size = sizes[k] or 1.0
-        inverse, per_count = 1 / size, 1.0 * (sizes[k] > 0)
+        inverse = 1 / (sizes[k] or 1.0)
+        per_count = 1.0 * (sizes[k] > 0)
         for t in range(len(values)):
             rate = fast_exp(min(table[k, t], _MAX_PREDICTOR))
             failure = 1 / (1 + rate * inverse)
@@ -55,7 +57,7 @@ def draw_counts(
     states: Array,
     weights: Array,
     sizes: Array,
-    given: tuple[Array, Array, Array],
+    conditions: tuple[Array, Array, Array],
     max_rate: float,
     rng: np.random.Generator,
 ) -> Array:
@@ -63,8 +65,10 @@ def draw_counts(
 
     Earlier counts enter as log(1 + count), and yes-or-no values as they are.
     """
-    (lags, exog, known), n_channels = given, weights.shape[1]
-    values, past = np.empty((*states.shape, n_channels)), on_stack((lags.shape[1],))
+    lags, exog, known = conditions
+    n_channels = weights.shape[1]
+    values = np.empty((*states.shape, n_channels))
+    past = on_stack((lags.shape[1],))
     is_binary = sizes[0, 0] == 0
     for path in range(len(states)):
         for a in range(len(past)):
@@ -73,11 +77,7 @@ def draw_counts(
         for t in range(states.shape[1]):
             k = states[path, t]
             for i in range(n_channels):
-                eta = weights[k, i, 0]
-                for a in range(len(past)):
-                    eta += weights[k, i, 1 + a] * past[a]
-                for a in range(exog.shape[1]):
-                    eta += weights[k, i, 1 + len(past) + a] * exog[t, a]
+                eta = linear_predictor(weights[k, i], past, exog[t])
                 rate = math.exp(min(eta, _MAX_PREDICTOR))
                 if t < len(known) and not math.isnan(known[t, i]):
                     values[path, t, i] = known[t, i]

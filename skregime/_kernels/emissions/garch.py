@@ -1,4 +1,4 @@
-"""The GJR-GARCH recursion, which each state runs on its own residuals.
+"""The GJR-GARCH recursion, run separately on the residuals of each state.
 
 A row of `coef` holds omega, alpha, gamma and beta. The next variance is
 ``omega + (alpha + gamma * (e < 0)) * e**2 + beta * h``. In a gap the squared residual
@@ -31,19 +31,20 @@ def filter_variances(
     """Write each row's residual and variance in each state, and the variance after."""
     n_rows = columns.shape[1]
     for k in range(len(coef)):
-        own = residuals[k]
+        errors = residuals[k]
         for t in range(n_rows):
-            own[t] = columns[-1, t]
+            errors[t] = columns[-1, t]
         for a in range(weights.shape[1]):
             for t in range(n_rows):
-                own[t] -= weights[k, a] * columns[a, t]
-        persistence, variance = coef[k, 1] + coef[k, 2] / 2 + coef[k, 3], first[k]
+                errors[t] -= weights[k, a] * columns[a, t]
+        persistence = coef[k, 1] + coef[k, 2] / 2 + coef[k, 3]
+        variance = first[k]
         for s in range(len(bounds) - 1):
             variance = first[k]
             for t in range(bounds[s], bounds[s + 1]):
                 variances[k, t] = variance
                 if columns[0, t]:
-                    variance = _next_variance(coef, k, variance, own[t])
+                    variance = _next_variance(coef, k, variance, errors[t])
                 else:
                     variance = coef[k, 0] + persistence * variance
         following[k] = variance
@@ -62,8 +63,9 @@ def backpropagate(
 ) -> None:
     """Carry a gradient back through the recursion, in reverse-mode differentiation.
 
-    `by_residual` and `by_variance` hold each row's direct terms, and the first gets the
-    rest added. `by_coef` gets the sums for `coef` and, last, for the first variance.
+    `by_residual` and `by_variance` hold each row's direct derivatives. The indirect
+    ones are added to the first. `by_coef` gets the derivatives by `coef` and, in its
+    last column, by the first variance.
     """
     for k in range(len(coef)):
         _, alpha, gamma, beta = coef[k]
@@ -96,15 +98,16 @@ def run_paths(
     values: Array,
     variances: Array,
 ) -> None:
-    """Draw the `values` that are NaN, and write the variance of each row's own state.
+    """Draw the `values` that are NaN, and write the variance in each row's state.
 
     `levels` is the part of each state's mean, by row, that does not come from lags.
     """
-    (n_paths, n_rows), (n_states, order) = states.shape, ar_coef.shape
-    means, own = np.empty(n_states), np.empty(n_states)
+    n_paths, n_rows = states.shape
+    n_states, order = ar_coef.shape
+    means, h = np.empty(n_states), np.empty(n_states)
     for path in range(n_paths):
         for k in range(n_states):
-            own[k] = first[k]
+            h[k] = first[k]
         for t in range(n_rows):
             for k in range(n_states):
                 means[k] = levels[t, k]
@@ -113,8 +116,8 @@ def run_paths(
                     value = values[path, past] if past >= 0 else lags[-past - 1]
                     means[k] += ar_coef[k, lag] * value
             state = states[path, t]
-            variances[path, t] = own[state]
+            variances[path, t] = h[state]
             if np.isnan(values[path, t]):
-                values[path, t] = means[state] + np.sqrt(own[state]) * noise[path, t]
+                values[path, t] = means[state] + np.sqrt(h[state]) * noise[path, t]
             for k in range(n_states):
-                own[k] = _next_variance(coef, k, own[k], values[path, t] - means[k])
+                h[k] = _next_variance(coef, k, h[k], values[path, t] - means[k])

@@ -1,12 +1,14 @@
 """Gaussian regression terms for every row and state."""
 
+import math
+
 import numpy as np
 
 from skregime._kernels.compiler.jit import in_place, on_stack, short_loops, subroutine
 from skregime._kernels.compiler.lanes import WIDTH, Lanes, add_up, full, load, store
 from skregime._kernels.typing import Array
 
-_LOG_2_PI = np.log(2 * np.pi)
+LOG_2_PI = math.log(2 * math.pi)
 
 # Rows per block of a Gram matrix: three weighted columns stay in the fastest cache.
 _GRAM_BLOCK = 512
@@ -18,20 +20,20 @@ def fill_maps(weights: Array, cholesky: Array, maps: Array, constants: Array) ->
     short_loops()
     n_states, n_channels, n_regressors = weights.shape
     for k in range(n_states):
-        constants[k] = -0.5 * n_channels * _LOG_2_PI
+        constants[k] = -0.5 * n_channels * LOG_2_PI
         for i in range(n_channels):
             constants[k] -= np.log(cholesky[k, i, i])
             for a in range(n_regressors + n_channels):
-                rest = -weights[k, i, a] if a < n_regressors else a == n_regressors + i
+                term = -weights[k, i, a] if a < n_regressors else a == n_regressors + i
                 for j in range(i):
-                    rest -= cholesky[k, i, j] * maps[k, j, a]
-                maps[k, i, a] = rest / cholesky[k, i, i]
+                    term -= cholesky[k, i, j] * maps[k, j, a]
+                maps[k, i, a] = term / cholesky[k, i, i]
 
 
 def whiten(weights: Array, cholesky: Array) -> tuple[Array, Array]:
     """Return each state's map from a design row to its unit-variance residuals.
 
-    With it comes the log density of a row whose residuals are zero.
+    Also returns the log density of a row whose residuals are zero.
     """
     n_states, n_channels, n_regressors = weights.shape
     maps = np.empty((n_states, n_channels, n_regressors + n_channels))
@@ -46,10 +48,12 @@ def fill_quadratics(
 ) -> None:
     """Write each state's constant plus `factor` times each row's squared distance."""
     short_loops()
-    (n_states, n_channels, width), n_rows = maps.shape, columns.shape[1]
+    n_states, n_channels, width = maps.shape
+    n_rows = columns.shape[1]
+    last = n_states - 1
     for t in range(0, n_rows, WIDTH):
-        count, last = n_rows - t, n_states - 1
-        # Four states share each load, and fill one another's waits.
+        count = n_rows - t
+        # Four states share each load, and their sums are computed side by side.
         for i in range(0, n_states, 4):
             j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
             sum_i = sum_j = sum_k = sum_m = full(0.0)
@@ -96,11 +100,12 @@ def _add_sums(gram: Array, k: int, a: int, first: int, sums: tuple[Lanes, ...]) 
 def fill_grams(columns: Array, proba: Array, gram: Array) -> None:
     """Write what `weighted_gram` returns.
 
-    Three columns a, b and c are weighted, and then meet three earlier ones at a time,
-    so that nine sums stay in registers.
+    Three columns at a time are weighted, and multiplied with each group of three
+    earlier columns, so that the nine sums stay in registers.
     """
     short_loops()
-    (width, n_rows), weighted = columns.shape, on_stack((3, _GRAM_BLOCK))
+    width, n_rows = columns.shape
+    weighted = on_stack((3, _GRAM_BLOCK))
     for k in range(len(proba)):
         for a in range(width):
             for b in range(a + 1):
@@ -178,12 +183,12 @@ def _gather_grams(columns: Array, windows: Array, grams: Array) -> None:
 def window_grams(columns: Array, windows: Array) -> Array:
     """Return the Gram matrix of the rows listed in each row of `windows`."""
     grams = np.empty((len(windows), len(columns), len(columns)))
-    _gather_grams(columns, windows, grams)
+    _gather_grams(columns, np.ascontiguousarray(windows), grams)
     return grams
 
 
 def linear_forms(weights: Array, cholesky: Array) -> Array:
-    """Return the vectors whose products with a flat Gram matrix score its rows."""
+    """Return vectors that map a flat Gram matrix to the log density of its rows."""
     maps, constants = whiten(weights, cholesky)
     forms = -0.5 * (maps.swapaxes(1, 2) @ maps).reshape(len(maps), -1)
     forms[:, 0] += constants

@@ -1,7 +1,7 @@
 """A Kalman filter of each state's autoregression through missing values.
 
-Each state runs its own filter, as if it had held since the last complete lags. The
-filter's vector is a row followed by its lags, so its head is the next row's lags.
+Each state has a separate filter, as if it had held since the last complete lags. The
+filter's vector is a row followed by its lags, so it starts with the next row's lags.
 
 ``rows`` are those of a design, transposed, with NaN for what is missing. Where
 ``is_fresh``, a missing lag has the mean and variance in ``prior``.
@@ -13,16 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skregime._kernels.compiler.jit import Occasional, short_loops
+from skregime._kernels.emissions.gaussian import LOG_2_PI
 from skregime._kernels.typing import Array
 
-# An explosive state forgets its lags once they vary this many times more than at first.
+# An explosive state restarts its filter once a variance is this many times the prior's.
 _FORGET = 1e8
 
-_LOG_2_PI = math.log(2 * math.pi)
 
-
-class Tape(NamedTuple):
-    """What the filter found at each state and row, for the pass back."""
+class Steps(NamedTuple):
+    """The filter's intermediate results by state and row, for the backward pass."""
 
     is_carried: Array  # (K, T): whether missing lags came from the row before
     means: Array  # (K, T, n_lags) of the lags
@@ -37,7 +36,7 @@ class Filtered(NamedTuple):
     constants: Array
     means: Array  # (K, d + n_lags) of the last row and its lags
     covariances: Array
-    tape: Tape
+    tape: Steps
 
 
 @Occasional
@@ -45,23 +44,27 @@ def _forward(
     rows: Array,
     is_fresh: Array,
     prior: Array,
-    model: tuple[Array, Array],
+    weights: Array,
+    cholesky: Array,
     out: tuple[Array, Array, Array, Array],
-    tape: tuple[Array, Array, Array, Array],
+    steps: tuple[Array, Array, Array, Array],
 ) -> None:
     short_loops()
-    (weights, cholesky), (distances, constants, mean, joint) = model, out
-    is_carried, means, covariances, gains = tape
-    (n_states, d, n_regressors), n_lags = weights.shape, means.shape[2]
+    distances, constants, mean, joint = out
+    is_carried, means, covariances, gains = steps
+    n_states, d, n_regressors = weights.shape
+    n_lags = means.shape[2]
     size = d + n_lags
     for k in range(n_states):
         for t in range(len(rows)):
-            s, carry = t % is_carried.shape[1], not is_fresh[t]
+            s = t % is_carried.shape[1]
+            carry = not is_fresh[t]
             for i in range(d):
                 carry = carry and joint[k, i, i] < _FORGET * prior[1, i]
             is_carried[k, s] = carry
             for a in range(n_lags):
-                value, is_missing = rows[t, 1 + a], math.isnan(rows[t, 1 + a])
+                value = rows[t, 1 + a]
+                is_missing = math.isnan(value)
                 if is_missing:
                     value = mean[k, a] if carry else prior[0, a % d]
                 means[k, s, a] = value
@@ -79,9 +82,8 @@ def _forward(
                     value = means[k, s, a - 1] if 0 < a <= n_lags else rows[t, a]
                     total += weights[k, i, a] * value
                 mean[k, i] = total
-                for b in range(
-                    size - 1, -1, -1
-                ):  # the lags first, as the rest need them
+                # The channels' covariances need those with the lags, so go backwards.
+                for b in range(size - 1, -1, -1):
                     if i < b < d:
                         continue
                     total = 0.0
@@ -99,7 +101,7 @@ def _forward(
                 error = value - mean[k, i]
                 variance = max(joint[k, i, i], cholesky[k, i, i] * cholesky[k, i, i])
                 distances[k, t] += error * error / variance
-                constants[k, t] -= 0.5 * (_LOG_2_PI + math.log(variance))
+                constants[k, t] -= 0.5 * (LOG_2_PI + math.log(variance))
                 gains[k, s, i, size], gains[k, s, i, size + 1] = error, variance
                 for a in range(size):
                     gains[k, s, i, a] = joint[k, a, i] / variance
@@ -107,8 +109,8 @@ def _forward(
                     gain = gains[k, s, i, a]
                     mean[k, a] = value if a == i else mean[k, a] + gain * error
                     for b in range(size):
-                        rest = joint[k, a, b] - gain * gains[k, s, i, b] * variance
-                        joint[k, a, b] = 0.0 if a == i or b == i else rest
+                        updated = joint[k, a, b] - gain * gains[k, s, i, b] * variance
+                        joint[k, a, b] = 0.0 if a == i or b == i else updated
 
 
 @Occasional
@@ -116,18 +118,21 @@ def _backward(
     rows: Array,
     weights: Array,
     proba: Array,
-    tape: tuple[Array, Array, Array, Array],
+    steps: tuple[Array, Array, Array, Array],
     work: tuple[Array, Array, Array],
-    out: tuple[Array, Array],
+    by_weights: Array,
+    by_noise: Array,
 ) -> None:
+    """Differentiate the sum of ``proba[0] * constants - proba[1] * distances / 2``."""
     short_loops()
-    (is_carried, means, covariances, gains), (by_weights, by_noise) = tape, out
-    (n_states, d, n_regressors), n_lags = weights.shape, means.shape[2]
+    is_carried, means, covariances, gains = steps
+    n_states, d, n_regressors = weights.shape
+    n_lags = means.shape[2]
     by_mean, spare, by_joint = work
     size = d + n_lags
     for k in range(n_states):
         for t in range(len(rows) - 1, -1, -1):
-            # The head of this row's vector was the lags of the row after.
+            # The first entries of this row's vector were the next row's lags.
             kept = n_lags if t + 1 < len(rows) and is_carried[k, t + 1] else 0
             for a in range(size):
                 by_mean[a] = by_mean[d + a] if a < kept else 0.0
@@ -139,8 +144,8 @@ def _backward(
                     continue
                 variance = gains[k, t, i, size + 1]
                 ratio = gains[k, t, i, size] / variance
-                own = proba[1, k, t] * ratio * ratio - proba[0, k, t] / variance
-                corner = by_joint[i, i] + 0.5 * own
+                slope = proba[1, k, t] * ratio * ratio - proba[0, k, t] / variance
+                corner = by_joint[i, i] + 0.5 * slope
                 for a in range(size):
                     spare[a] = by_mean[a]
                 for a in range(size):
@@ -191,9 +196,11 @@ def run_filter(
     keep_tape: bool = False,
 ) -> Filtered:
     """Filter the rows in each state."""
-    (n_states, d, _), n_lags = weights.shape, order * weights.shape[1]
-    size, shape = d + n_lags, (n_states, len(rows) if keep_tape else 1)
-    tape = (
+    n_states, d, _ = weights.shape
+    n_lags = order * d
+    size = d + n_lags
+    shape = n_states, len(rows) if keep_tape else 1
+    steps = (
         np.empty(shape, bool),
         np.empty((*shape, n_lags)),
         np.empty((*shape, n_lags, n_lags)),
@@ -202,30 +209,15 @@ def run_filter(
     tables = np.empty((n_states, len(rows))), np.empty((n_states, len(rows)))
     out = *tables, np.zeros((n_states, size)), np.zeros((n_states, size, size))
     work = _count_operations(rows, weights, n_lags)
-    _forward(work, rows, is_fresh, prior, (weights, cholesky), out, tape)
-    return Filtered(*out, Tape(*tape))
-
-
-def _differentiate(
-    rows: Array, weights: Array, tape: Tape, proba: Array, weighted: Array
-) -> tuple[Array, Array]:
-    """Return a gradient by the weights and by the noise covariances, in reverse mode.
-
-    It is that of the sum of ``proba * constants - weighted * distances / 2``.
-    """
-    (n_states, d, _), n_lags = weights.shape, tape.means.shape[2]
-    out = np.zeros(weights.shape), np.zeros((n_states, d, d))
-    vectors = np.zeros(d + n_lags), np.zeros(d + n_lags), np.zeros((d + n_lags,) * 2)
-    work = _count_operations(rows, weights, n_lags)
-    _backward(work, rows, weights, np.array([proba, weighted]), (*tape,), vectors, out)
-    return out
+    _forward(work, rows, is_fresh, prior, weights, cholesky, out, steps)
+    return Filtered(*out, Steps(*steps))
 
 
 def find_gram(
     rows: Array,
     weights: Array,
     cholesky: Array,
-    tape: Tape,
+    steps: Steps,
     proba: Array,
     weighted: Array,
 ) -> Array:
@@ -234,12 +226,19 @@ def find_gram(
     The regressors' block is what the filter expects. It only sets the length of the
     M-step, which is then about that of EM on the missing values.
     """
-    by_weights, by_noise = _differentiate(rows, weights, tape, proba, weighted)
-    regressors = np.tile(rows[:, : weights.shape[2]], (len(weights), 1, 1))
-    lags = slice(1, 1 + tape.means.shape[2])
-    regressors[:, :, lags] = tape.means
+    n_states, d, _ = weights.shape
+    n_lags = steps.means.shape[2]
+    by_weights, by_noise = np.zeros(weights.shape), np.zeros((n_states, d, d))
+    vectors = np.zeros(d + n_lags), np.zeros(d + n_lags), np.zeros((d + n_lags,) * 2)
+    work = _count_operations(rows, weights, n_lags)
+    factors = np.array([proba, weighted])
+    _backward(work, rows, weights, factors, (*steps,), vectors, by_weights, by_noise)
+
+    regressors = np.tile(rows[:, : weights.shape[2]], (n_states, 1, 1))
+    lags = slice(1, 1 + n_lags)
+    regressors[:, :, lags] = steps.means
     squares = np.einsum("kta,ktb->kab", regressors * weighted[:, :, None], regressors)
-    squares[:, lags, lags] += np.einsum("kt,ktab->kab", proba, tape.covariances)
+    squares[:, lags, lags] += np.einsum("kt,ktab->kab", proba, steps.covariances)
     noise = cholesky @ cholesky.swapaxes(1, 2)
     with_residuals = noise @ by_weights
     cross = weights @ squares + with_residuals

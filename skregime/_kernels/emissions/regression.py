@@ -6,11 +6,11 @@ from skregime._kernels.compiler.jit import in_place, kernel, on_stack, short_loo
 from skregime._kernels.emissions.gaussian import whiten
 from skregime._kernels.typing import Array
 
-# What a regressor is to a state. Stored estimators hold these numbers.
+# A regressor's role in a state. Stored estimators hold these numbers.
 ABSENT, OWN, SHARED = 0, 1, 2
 
 # A regressor with less than this share of its sum of squares unexplained by the
-# others repeats them, and keeps a coefficient of zero.
+# others is collinear with them, and gets a coefficient of zero.
 _COLLINEAR = 1e-13
 
 # A state with less weight than this, in rows, keeps the parameters it had.
@@ -19,7 +19,7 @@ EMPTY = 1e-8
 # A sum of products is trusted down to this share of its terms' sizes.
 _RESOLUTION = 1e-15
 
-# Of `_factorise_in_passes`. Each wins back the digits that a float holds, less a few.
+# Each pass of `_factorise_in_passes` recovers almost as many digits as a float holds.
 _PASSES = 4
 
 
@@ -27,31 +27,33 @@ _PASSES = 4
 def sweep(grams: Array, roles: Array, weights: Array) -> None:
     """Regress the last columns of each Gram matrix on its `OWN` ones, in place.
 
-    The coefficients go to `weights`. Their rows of a matrix hold them too, also for the
-    other columns, and the remaining rows hold the residuals' Gram matrix. The row of a
-    regressor that repeats others becomes zero. `roles` may have one row for all.
+    The coefficients go to `weights`. Afterwards the regressors' rows hold coefficients
+    for every column, or zeros if collinear, and the other rows hold the residuals' Gram
+    matrix. `roles` may have one row for all matrices.
     """
     short_loops()
-    (count, n_targets, n_regressors), width = weights.shape, grams.shape[1]
-    least = on_stack((n_regressors,))
+    count, n_targets, n_regressors = weights.shape
+    width = grams.shape[1]
+    min_pivot = on_stack((n_regressors,))
     for k in range(count):
         for a in range(n_regressors):
-            least[a] = max(_COLLINEAR * grams[k, a, a], 1e-200)
+            min_pivot[a] = max(_COLLINEAR * grams[k, a, a], 1e-200)
         for a in range(n_regressors):
             pivot = grams[k, a, a]
             if roles[k % len(roles), a] != OWN:
                 continue
+            is_collinear = pivot <= min_pivot[a]
             for b in range(width):
-                grams[k, a, b] = 0.0 if pivot <= least[a] else grams[k, a, b] / pivot
+                grams[k, a, b] = 0.0 if is_collinear else grams[k, a, b] / pivot
             for i in range(width):
                 factor = grams[k, i, a]
                 if i != a:
                     for b in range(width):
                         grams[k, i, b] -= factor * grams[k, a, b]
         for a in range(n_regressors):
-            is_own = roles[k % len(roles), a] == OWN
+            is_swept = roles[k % len(roles), a] == OWN
             for i in range(n_targets):
-                weights[k, i, a] = grams[k, a, n_regressors + i] if is_own else 0.0
+                weights[k, i, a] = grams[k, a, n_regressors + i] if is_swept else 0.0
 
 
 @in_place
@@ -63,14 +65,14 @@ def _factorise(covariances: Array, floor: Array) -> None:
             # Only rounding can pass this bound, and tiny pivots would compound it.
             bound = np.sqrt(max(factor[i, i], 0.0))
             for j in range(i + 1):
-                rest = factor[i, j]
+                residual = factor[i, j]
                 for m in range(j):
-                    rest -= factor[i, m] * factor[j, m]
+                    residual -= factor[i, m] * factor[j, m]
                 if j < i:
-                    factor[i, j] = min(max(rest / factor[j, j], -bound), bound)
+                    factor[i, j] = min(max(residual / factor[j, j], -bound), bound)
                     factor[j, i] = 0.0
                 else:
-                    factor[i, i] = np.sqrt(max(rest, floor[i]))
+                    factor[i, i] = np.sqrt(max(residual, floor[i]))
 
 
 def floored_cholesky(covariances: Array, floor: Array) -> Array:
@@ -82,7 +84,8 @@ def floored_cholesky(covariances: Array, floor: Array) -> Array:
 
 def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Array]:
     """Return the weights and noise factor of a regression on the `wanted` columns."""
-    swept, split = grams.copy(), len(wanted)
+    swept = grams.copy()
+    split = len(wanted)
     weights = np.empty((len(grams), len(floor), split))
     sweep(swept, wanted[None].astype(np.int8) * OWN, weights)
     return weights, floored_cholesky(swept[:, split:, split:] / grams[:, :1, :1], floor)
@@ -112,9 +115,11 @@ def _fit_shared(
 ) -> None:
     """Fit the `shared` columns by generalised least squares, and adjust the others."""
     short_loops()
-    (n_states, n_channels, n_regressors), n_shared = weights.shape, len(shared)
+    n_states, n_channels, n_regressors = weights.shape
+    n_shared = len(shared)
     size = n_channels * n_shared
-    system, common = np.zeros((1, size + 1, size + 1)), np.zeros((1, 1, size))
+    system = np.zeros((1, size + 1, size + 1))
+    common = np.zeros((1, 1, size))
     for k in range(n_states):
         weight = _precision(cholesky[k])
         for row in range(size):
@@ -142,12 +147,13 @@ def update_weights(
     weights: Array,
     cholesky: Array,
 ) -> Array:
-    """Return the best coefficients for the given covariances.
+    """Return the best coefficients for fixed covariances.
 
-    Each state's own regressors are swept out first, which leaves one small system
+    The switching regressors are swept out first, which leaves one small system
     for the `shared` ones.
     """
-    swept, updated = gram.copy(), np.empty(weights.shape)
+    swept = gram.copy()
+    updated = np.empty(weights.shape)
     sweep(swept, roles, updated)
     if len(shared):
         _fit_shared(swept, roles, shared, cholesky, updated)
@@ -160,26 +166,27 @@ def update_weights(
 def update_restricted(
     gram: Array, sizes: Array, roles: Array, weights: Array, cholesky: Array
 ) -> Array:
-    """Return the best coefficients if each channel has regressors of its own.
+    """Return the best coefficients if the channels differ in their regressors.
 
     These are seemingly unrelated regressions, solved by generalised least squares.
     `roles` has the shape of `weights`.
     """
-    places = np.arange(roles.size).reshape(roles.shape)
-    places = np.where(roles == SHARED, places[0], places)
-    unknowns, split = np.unique(places[roles != ABSENT]), weights.shape[2]
+    positions = np.arange(roles.size).reshape(roles.shape)
+    positions = np.where(roles == SHARED, positions[0], positions)
+    unknowns = np.unique(positions[roles != ABSENT])
+    split = weights.shape[2]
     system = np.zeros((1, len(unknowns) + 1, len(unknowns) + 1))
     for k, precision in enumerate(map(_precision, cholesky)):
         i, a = np.nonzero(roles[k])
-        own = np.searchsorted(unknowns, places[k, i, a])
-        system[0][np.ix_(own, own)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
-        system[0, own, -1] += (precision @ gram[k, split:])[i, a]
+        eq = np.searchsorted(unknowns, positions[k, i, a])
+        system[0][np.ix_(eq, eq)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
+        system[0, eq, -1] += (precision @ gram[k, split:])[i, a]
     solution = np.empty((1, 1, len(unknowns)))
     sweep(system, np.full((1, len(unknowns)), OWN, np.int8), solution)
     updated = np.zeros(weights.size)
     updated[unknowns] = solution.ravel()
     kept = (sizes[:, None, None] < EMPTY) & (roles == OWN)
-    return np.where(kept, weights, updated[places])
+    return np.where(kept, weights, updated[positions])
 
 
 @in_place
@@ -218,13 +225,14 @@ def fill_cholesky(
     diagonal: bool,
     out: Array,
 ) -> float:
-    """Write the factors of the best covariances for the given coefficients.
+    """Write the factors of the best covariances for fixed coefficients.
 
     Return one if rounding may have swamped a conditional variance, and else zero.
     """
     short_loops()
     n_states, n_channels, n_regressors = weights.shape
-    count, totals = 1 if pooled else n_states, on_stack((n_states,))
+    count = 1 if pooled else n_states
+    totals = on_stack((n_states,))
     for k in range(n_states):
         totals[k] = 0.0
         totals[k % count] += sizes[k]
@@ -252,8 +260,8 @@ def _factorise_in_passes(
 ) -> Array:
     """Factor the residuals' covariance, pooled over states, despite huge coefficients.
 
-    A value that is far out in all channels gives each nearly the same residuals, and
-    their differences drown in rounding. As in the shifted Cholesky QR of Fukaya and
+    An outlier in all channels gives each nearly the same residuals, and their
+    differences are lost to rounding. As in the shifted Cholesky QR of Fukaya and
     others (2020), each pass factors the residuals as whitened by the one before.
     """
     factor = np.eye(len(floor))
@@ -261,8 +269,8 @@ def _factorise_in_passes(
         maps = whiten(weights, np.tile(factor, (len(gram), 1, 1)))[0]
         covariance = (maps @ gram @ maps.swapaxes(1, 2)).sum(axis=0) / size
         rounding = _RESOLUTION * np.einsum("kia,kaa->i", maps**2, gram) / size
-        least = np.maximum(floor / factor.diagonal() ** 2, rounding)
-        factor = factor @ floored_cholesky(covariance, least)
+        minimum = np.maximum(floor / factor.diagonal() ** 2, rounding)
+        factor = factor @ floored_cholesky(covariance, minimum)
     return factor
 
 
@@ -278,9 +286,9 @@ def update_cholesky(
     """Return what `fill_cholesky` writes; an empty state keeps its factor."""
     updated = np.empty((len(gram), len(floor), len(floor)))
     if fill_cholesky(gram, weights, sizes, floor, pooled, diagonal, updated):
-        for own in [slice(None)] if pooled else np.argwhere(sizes >= EMPTY):
-            size = sizes[own].sum()
-            updated[own] = _factorise_in_passes(gram[own], weights[own], size, floor)
+        for k in [slice(None)] if pooled else np.argwhere(sizes >= EMPTY):
+            size = sizes[k].sum()
+            updated[k] = _factorise_in_passes(gram[k], weights[k], size, floor)
     if (max if pooled else min)(sizes.tolist()) < EMPTY:
         return np.where(sizes[:, None, None] < EMPTY, cholesky, updated)
     return updated

@@ -8,13 +8,14 @@ from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_log
 
 
-@reduction  # as below, so that both share one compilation of the logarithm
+@reduction  # with equal options, both kernels share one compilation of `fast_log`
 def to_log_density(table: Array, dimension: Array, df: Array, constants: Array) -> None:
     """Turn distances into log densities, in place."""
     for k in range(len(table)):
-        inverse, own, constant = 1 / df[k], df[k], constants[k]
+        nu, constant = df[k], constants[k]
+        inverse = 1 / nu
         for t in range(table.shape[1]):
-            tail = 0.5 * (own + dimension[t]) * fast_log(1 + table[k, t] * inverse)
+            tail = 0.5 * (nu + dimension[t]) * fast_log(1 + table[k, t] * inverse)
             table[k, t] = constant - tail if dimension[t] > 0 else 0.0
 
 
@@ -27,10 +28,12 @@ def to_weights(
     `slopes` gets the part of the derivative by `df` that the distances enter.
     """
     for k in range(len(table)):
-        inverse, own, total = 1 / df[k], df[k], 0.0
+        nu = df[k]
+        inverse = 1 / nu
+        total = 0.0
         for t in range(table.shape[1]):
             share = table[k, t] * inverse
-            precision = (own + dimension[t]) * inverse / (1 + share)
+            precision = (nu + dimension[t]) * inverse / (1 + share)
             total += proba[k, t] * (precision * share - fast_log(1 + share))
             table[k, t] = proba[k, t] * precision
         slopes[k] = 0.5 * total
