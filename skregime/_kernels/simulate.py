@@ -78,15 +78,10 @@ def linear_predictor(coef: Array, past: Array, exog: Array) -> float:
 
 @Occasional
 def _add_means(
-    noise: Array,
-    states: Array,
-    weights: Array,
-    cholesky: Array,
-    lags: Array,
-    exog: Array,
-    known: Array,
+    noise: Array, states: Array, weights: Array, cholesky: Array, conditions: tuple
 ) -> None:
     short_loops()
+    lags, exog, known = conditions
     n_paths, n_rows, n_channels = noise.shape
     past = on_stack((lags.shape[1],))
     for path in range(n_paths):
@@ -121,5 +116,5 @@ def draw_values(
     of `known` that are not NaN replace the draws of the first rows.
     """
     work = 12 * noise.size * (weights.shape[2] + noise.shape[2])
-    _add_means(work, noise, states, weights, cholesky, lags, exog, known)
+    _add_means(work, noise, states, weights, cholesky, (lags, exog, known))
     return noise

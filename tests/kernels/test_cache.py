@@ -137,18 +137,20 @@ def test_an_edit_in_any_folder_changes_the_key(package, name, monkeypatch):
 
 # The kernel computes 5 - log(1) twice, with a logarithm from another file.
 ADD_UP = """
+import sys
 import numpy as np
 from skregime._kernels.emissions.student import to_log_density as kernel
-table = np.zeros((1, 2), np.{})
-kernel(table, np.ones(2), np.ones(1), np.full(1, 5.0))
-print(table.sum(), len(kernel.stats.cache_hits))
+for dtype in sys.argv[1:]:
+    table = np.zeros((1, 2), dtype)
+    kernel(table, np.ones(2), np.ones(1), np.full(1, 5.0))
+    print(table.sum(), len(kernel.stats.cache_hits))
 """
 
 
-def start(package, dtype="float64"):
+def start(package, *dtypes):
     cache_root = package.parents[1] / "cache"
     return subprocess.Popen(
-        [sys.executable, "-B", "-c", ADD_UP.format(dtype)],
+        [sys.executable, "-B", "-c", ADD_UP, *dtypes],
         cwd=package.parent,
         env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root)},
         stdout=subprocess.PIPE,
@@ -157,16 +159,16 @@ def start(package, dtype="float64"):
 
 
 def finish(process):
-    total, hits = process.communicate()[0].split()
-    return float(total), int(hits)
+    """Return the total for each dtype, each followed by the cache hits so far."""
+    return tuple(map(float, process.communicate()[0].split()))
 
 
 def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(package):
     installed = set(package.rglob("*"))
-    assert finish(start(package)) == (10, 0)
+    assert finish(start(package, "float64")) == (10, 0)
     source = package / "_kernels" / "vector.py"
     source.write_text(source.read_text().replace("+ 0 * x", "- 0.5"))
-    assert finish(start(package)) == (11, 0)
+    assert finish(start(package, "float64")) == (11, 0)
     # A file left in the package would outlive it, and hide an editable install.
     assert set(package.rglob("*")) == installed
 
@@ -175,5 +177,4 @@ def test_first_runs_at_once_leave_each_signature_its_own_kernel(package):
     dtypes = "float64", "float32", "float64"
     first = [start(package, dtype) for dtype in dtypes]
     assert [finish(process)[0] for process in first] == [10] * 3
-    second = [start(package, dtype) for dtype in dtypes[:2]]
-    assert list(map(finish, second)) == [(10, 1)] * 2
+    assert finish(start(package, *dtypes[:2])) == (10, 1, 10, 2)

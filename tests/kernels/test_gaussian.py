@@ -39,3 +39,11 @@ def test_log_densities_equal_scipys_and_stay_in_their_table(n_states, d, width, 
         expected = multivariate_normal.logpdf(residuals, cov=factor @ factor.T)
         assert_allclose(densities, expected * columns[0])
     assert np.isnan(memory[[0, -1]]).all()
+
+
+def test_window_grams_equal_their_definition_across_chunks():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(5, 900))
+    windows = rng.integers(900, size=(70, 800))[:, ::2]
+    expected = [columns[:, rows] @ columns[:, rows].T for rows in windows]
+    assert_allclose(gaussian.window_grams(columns, windows), expected, atol=1e-11)

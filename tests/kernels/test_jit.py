@@ -88,9 +88,9 @@ def test_an_occasional_kernel_gives_the_same_bits_before_it_is_compiled(monkeypa
     model = rng.normal(0, 0.4, (1, 2, 3)), np.tril(rng.random((1, 2, 2)))
     conditions = np.ones((1, 2)), np.empty((50, 0)), np.empty((0, 2))
     with event.install_recorder("numba:compile") as recorder:
-        run(1, interpreted, states, *model, *conditions)
+        run(1, interpreted, states, *model, conditions)
         assert not recorder.buffer
-        run(10**9, compiled, states, *model, *conditions)
+        run(10**9, compiled, states, *model, conditions)
         assert recorder.buffer
     assert interpreted.tobytes() == compiled.tobytes()
 

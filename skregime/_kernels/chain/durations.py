@@ -10,7 +10,7 @@ is linear in their number and no table grows with it.
 
 import numpy as np
 
-from skregime._kernels.chain.logarithmic import TINY
+from skregime._kernels.chain.logarithmic import TINY, log_inflow
 from skregime._kernels.compiler.jit import (
     in_place,
     kernel,
@@ -31,11 +31,9 @@ def _log_entry(log_mature: Array, mature: Array, matrix: Array, state: int) -> f
         total += mature[j] * matrix[j, state] * (j != state)
     if total > TINY:
         return np.log(total)
-    total = -np.inf
-    for j in range(len(mature)):
-        if j != state:
-            total = np.logaddexp(total, log_mature[j] + np.log(matrix[j, state]))
-    return total
+    below = log_inflow(log_mature, matrix, range(state), state)
+    above = log_inflow(log_mature, matrix, range(state + 1, len(matrix)), state)
+    return np.logaddexp(below, above)
 
 
 @subroutine
@@ -109,10 +107,9 @@ def _filter(
     edges: Array,
     log_evidence: Array,
     saved: Array,
-    last: Array,
-) -> None:
+) -> Array:
     n_states = len(table)
-    ages, spare = np.empty(len(last)), np.empty(len(last))
+    ages, spare = np.empty(edges[-1]), np.empty(edges[-1])
     log_density, proba = np.empty(n_states), np.empty(n_states)
     for s in range(len(bounds) - 1):
         for age in range(len(ages)):
@@ -128,13 +125,12 @@ def _filter(
             for k in range(n_states):
                 table[k, t] = proba[k]
                 saved[0, t, k] = ages[edges[k + 1] - 1]
-        # A stay that is immature at the end needs no smoothing: no later row exists.
+        # The final ages give the smoothed probabilities of entries too late to mature.
         for k in range(n_states):
             n_ages = min(edges[k + 1] - edges[k] - 1, bounds[s + 1] - bounds[s])
             for age in range(n_ages):
                 saved[2, bounds[s + 1] - 1 - age, k] = np.exp(ages[edges[k] + age])
-    for age in range(len(ages)):
-        last[age] = ages[age]
+    return ages
 
 
 def filter_rows(
@@ -147,21 +143,17 @@ def filter_rows(
     which has just matured, and room for the smoothed probability of entering.
     """
     log_evidence = np.empty(table.shape[1])
-    last = np.empty(edges[-1])
     saved = np.empty((3, *table.T.shape))
-    _filter(table, bounds, log_first, transitions, edges, log_evidence, saved, last)
+    last = _filter(table, bounds, log_first, transitions, edges, log_evidence, saved)
     return log_evidence, last, saved
 
 
 @kernel
-def _smooth(
-    table: Array,
-    bounds: Array,
-    transitions: Array,
-    edges: Array,
-    saved: Array,
-    moves: Array,
-) -> None:
+def smooth(
+    table: Array, bounds: Array, transitions: Array, edges: Array, saved: Array
+) -> Array:
+    """Turn filtered into smoothed probabilities; count the moves of mature stays."""
+    moves = np.zeros(transitions.shape)
     n_states = len(table)
     entries = saved[2]
     mature, immature = np.empty(n_states), np.empty(n_states)
@@ -193,14 +185,6 @@ def _smooth(
                             moves[step, j, k] += flow
             for k in range(n_states):
                 table[k, t - 1] = max(mature[k] + immature[k], 0.0)
-
-
-def smooth(
-    table: Array, bounds: Array, transitions: Array, edges: Array, saved: Array
-) -> Array:
-    """Turn filtered into smoothed probabilities; count the moves of mature stays."""
-    moves = np.zeros(transitions.shape)
-    _smooth(table, bounds, transitions, edges, saved, moves)
     return moves
 
 

@@ -2,8 +2,7 @@
 
 Each row of the usual pass waits for the one before. Here each lane follows a different
 stretch. A first pass multiplies the steps of each stretch, which gives the exact
-probabilities where stretches join. That takes a matrix product a row, so it suits few
-states.
+probabilities where stretches join. That takes a matrix product for each row.
 """
 
 import math
@@ -23,7 +22,8 @@ from skregime._kernels.compiler.lanes import (
 )
 from skregime._kernels.typing import Array
 
-_MAX_STATES = 5
+# With more states, the matrix products cost what the lanes gain.
+_MAX_STATES = 3
 
 # Fewer rows would hardly repay a second compilation for their count of states.
 _MIN_ROWS = 4000

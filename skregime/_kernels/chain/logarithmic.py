@@ -34,8 +34,8 @@ def _links(n_hidden: int, n_states: int) -> tuple[Array, Array]:
 
 
 @subroutine
-def _log_inflow(
-    log_proba: Array, transition: Array, sources: Iterable[int], state: int
+def log_inflow(
+    log_proba: Array, transition: Array, sources: Iterable, state: int
 ) -> float:
     """Return the log probability of moving from any of `sources` into `state`."""
     total = -np.inf
@@ -74,7 +74,7 @@ def _log_filter(
                         table[j, t] += np.log(inflow)
                     else:
                         move = transitions[step], sources[j], latest[j]
-                        table[j, t] += _log_inflow(table[:, t - 1], *move)
+                        table[j, t] += log_inflow(table[:, t - 1], *move)
                 largest = max(largest, table[j, t])
             total = 0.0
             for j in range(n_hidden):
@@ -117,7 +117,7 @@ def log_advance(before: Array, transition: Array, out: Array) -> None:
         if inflow > TINY:
             out[j] = np.log(inflow)
         else:
-            out[j] = _log_inflow(before, transition, sources, state)
+            out[j] = log_inflow(before, transition, sources, state)
 
 
 @in_place
@@ -152,7 +152,7 @@ def _smooth(
                     inflow += origin[a]
                 if inflow <= TINY:
                     move = transitions[step], sources[j], state
-                    shift = _log_inflow(table[:, t], *move)
+                    shift = log_inflow(table[:, t], *move)
                     inflow = 0.0
                     for a in range(n_states):
                         i = sources[j, a]

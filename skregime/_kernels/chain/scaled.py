@@ -20,7 +20,6 @@ from skregime._kernels.compiler.lanes import (
     load_column,
     load_group,
     maximum,
-    pad,
     store,
     store_group,
     unroll,
@@ -79,7 +78,9 @@ def forward(
     size = (n_states + width - 1) // width * width
     step = on_stack((n_states, size))
     predicted, filtered = on_stack((1, size)), on_stack((n_states,))
-    pad(transition, step)
+    for k in range(n_states):
+        for j in range(size):
+            step[k, j] = transition[k, j] if j < n_states else 0.0
     log_likelihood = 0.0
     for s in range(len(bounds) - 1):
         for k in range(n_states):

@@ -17,7 +17,6 @@ from skregime._kernels.compiler.lanes import (
     load,
     load_group,
     maximum,
-    pad,
     store_group,
     unroll,
 )
@@ -40,7 +39,9 @@ def _score(
     size = (n_states + width - 1) // width * width
     step = on_stack((n_states, size))
     best, scores = on_stack((1, size)), on_stack((n_states,))
-    pad(log_moves, step)
+    for k in range(n_states):
+        for j in range(size):
+            step[k, j] = log_moves[k, j] if j < n_states else 0.0
     for s in range(len(bounds) - 1):
         for k in range(n_states):
             best[0, k] = log_initial[k]

@@ -19,7 +19,6 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from skregime._kernels.compiler.intrinsics import compiled_as
-from skregime._kernels.compiler.jit import subroutine
 from skregime._kernels.typing import Array
 
 WIDTH = 8
@@ -278,14 +277,6 @@ def align_rows(table: Array) -> Array:
     padded[:, :length] = table
     padded[:, length:] = 0.0
     return padded
-
-
-@subroutine
-def pad(matrix: Array, out: Array) -> None:
-    """Copy a square matrix into a wider one, whose further columns become zero."""
-    for k in range(len(matrix)):
-        for j in range(out.shape[1]):
-            out[k, j] = matrix[k, j] if j < len(matrix) else 0.0
 
 
 def unroll(n_states: int, n_rows: int) -> tuple:

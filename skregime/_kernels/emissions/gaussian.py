@@ -13,6 +13,8 @@ LOG_2_PI = math.log(2 * math.pi)
 # Rows per block of a Gram matrix: three weighted columns stay in the fastest cache.
 _GRAM_BLOCK = 512
 
+_GATHERED_ENTRIES = 2**16  # at a time, which bounds the memory of `window_grams`
+
 
 @in_place
 def fill_maps(weights: Array, cholesky: Array, maps: Array, constants: Array) -> None:
@@ -167,23 +169,13 @@ def weighted_gram(columns: Array, proba: Array) -> Array:
     return gram
 
 
-@in_place
-def _gather_grams(columns: Array, windows: Array, grams: Array) -> None:
-    short_loops()
-    for w in range(len(windows)):
-        for a in range(len(columns)):
-            for b in range(a + 1):
-                total = 0.0
-                for i in range(windows.shape[1]):
-                    t = np.uint64(windows[w, i])
-                    total += columns[a, t] * columns[b, t]
-                grams[w, a, b] = grams[w, b, a] = total
-
-
 def window_grams(columns: Array, windows: Array) -> Array:
     """Return the Gram matrix of the rows listed in each row of `windows`."""
     grams = np.empty((len(windows), len(columns), len(columns)))
-    _gather_grams(columns, np.ascontiguousarray(windows), grams)
+    step = 1 + _GATHERED_ENTRIES // (len(columns) * windows.shape[1])
+    for w in range(0, len(windows), step):
+        rows = columns.take(windows[w : w + step], axis=1)
+        np.einsum("awt,bwt->wab", rows, rows, out=grams[w : w + step])
     return grams
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skregime._kernels.compiler.jit import in_place, kernel, on_stack, short_loops
-from skregime._kernels.emissions.gaussian import whiten
+from skregime._kernels.emissions.gaussian import fill_maps, whiten
 from skregime._kernels.typing import Array
 
 # A regressor's role in a state. Stored estimators hold these numbers.
@@ -92,24 +92,6 @@ def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Arr
 
 
 @kernel
-def _precision(cholesky: Array) -> Array:
-    """Invert a covariance, given its lower Cholesky factor."""
-    short_loops()
-    size = len(cholesky)
-    inverse, result = np.zeros((size, size)), np.zeros((size, size))
-    for i in range(size):
-        inverse[i, i] = 1.0
-        for a in range(i + 1):
-            for j in range(i):
-                inverse[i, a] -= cholesky[i, j] * inverse[j, a]
-            inverse[i, a] /= cholesky[i, i]
-        for a in range(i + 1):
-            for b in range(i + 1):
-                result[a, b] += inverse[i, a] * inverse[i, b]
-    return result
-
-
-@kernel
 def _fit_shared(
     swept: Array, roles: Array, shared: Array, cholesky: Array, weights: Array
 ) -> None:
@@ -120,14 +102,19 @@ def _fit_shared(
     size = n_channels * n_shared
     system = np.zeros((1, size + 1, size + 1))
     common = np.zeros((1, 1, size))
+    # The last columns of a whitening map are the inverse of the Cholesky factor.
+    maps = np.zeros((n_states, n_channels, n_regressors + n_channels))
+    fill_maps(weights, cholesky, maps, on_stack((n_states,)))
     for k in range(n_states):
-        weight = _precision(cholesky[k])
         for row in range(size):
             i, a = row // n_shared, shared[row % n_shared]
             for j in range(n_channels):
-                system[0, row, size] += weight[i, j] * swept[k, a, n_regressors + j]
+                precision = 0.0
+                for m in range(n_channels):
+                    precision += maps[k, m, i - n_channels] * maps[k, m, j - n_channels]
+                system[0, row, size] += precision * swept[k, a, n_regressors + j]
                 for b in range(n_shared):
-                    entry = weight[i, j] * swept[k, a, shared[b]]
+                    entry = precision * swept[k, a, shared[b]]
                     system[0, row, j * n_shared + b] += entry
     sweep(system, np.full((1, size), OWN, np.int8), common)
     for k in range(n_states):
@@ -176,7 +163,8 @@ def update_restricted(
     unknowns = np.unique(positions[roles != ABSENT])
     split = weights.shape[2]
     system = np.zeros((1, len(unknowns) + 1, len(unknowns) + 1))
-    for k, precision in enumerate(map(_precision, cholesky)):
+    inverses = whiten(weights, cholesky)[0][:, :, split:]
+    for k, precision in enumerate(inverses.swapaxes(1, 2) @ inverses):
         i, a = np.nonzero(roles[k])
         eq = np.searchsorted(unknowns, positions[k, i, a])
         system[0][np.ix_(eq, eq)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
