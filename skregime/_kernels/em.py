@@ -108,7 +108,8 @@ def _iterate(
     table, gram, swept, maps, points, sizes, no_rows = work
     n_states, n_channels, width = maps.shape
     matrix, initial = chain[:n_states], chain[n_states]
-    counts, spare = on_stack((n_states + 1, n_states)), on_stack((n_states, n_states))
+    counts = on_stack((n_states + 1, n_states))
+    spare = on_stack((n_states, n_states))
     constants, new_sizes = on_stack((n_states,)), on_stack((n_states,))
     moves, first = counts[:n_states], counts[n_states]
     while progress[_N_ITER] < pause:

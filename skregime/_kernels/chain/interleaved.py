@@ -23,7 +23,7 @@ from skregime._kernels.compiler.lanes import (
 from skregime._kernels.typing import Array
 
 # With more states, the matrix products cost what the lanes gain.
-_MAX_STATES = 3
+_MAX_STATES = 4
 
 # Fewer rows would hardly repay a second compilation for their count of states.
 _MIN_ROWS = 4000

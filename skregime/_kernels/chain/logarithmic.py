@@ -206,7 +206,8 @@ def _viterbi(
                     value = score[i] + log_transitions[step, latest[i], latest[j]]
                     if value > best:
                         best, choice = value, a
-                extended[j], pointers[t, j] = best + table[j, t], choice
+                extended[j] = best + table[j, t]
+                pointers[t, j] = choice
                 largest = max(largest, extended[j])
             for j in range(n_hidden):
                 # Without this shift, one outlier would cost later rows their precision.

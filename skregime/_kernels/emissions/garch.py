@@ -73,10 +73,9 @@ def backpropagate(
             later = 0.0  # the derivative by the next row's variance
             for t in range(bounds[s + 1] - 1, bounds[s] - 1, -1):
                 residual, variance = residuals[k, t], variances[k, t]
-                if observed[t]:
-                    square, negative, kept = residual**2, 1.0 * (residual < 0), beta
-                else:
-                    square, negative, kept = variance, 0.5, alpha + gamma / 2 + beta
+                square = residual**2 if observed[t] else variance
+                negative = 1.0 * (residual < 0) if observed[t] else 0.5
+                kept = beta if observed[t] else alpha + gamma / 2 + beta
                 by_coef[k, 0] += later
                 by_coef[k, 1] += later * square
                 by_coef[k, 2] += later * square * negative

@@ -118,7 +118,8 @@ def fill_grams(columns: Array, proba: Array, gram: Array) -> None:
             for a in range(1, max(width, 2), 3):
                 total = a0 = b0 = c0 = aa = ba = bb = ca = cb = cc = full(0.0)
                 for t in range(0, size, WIDTH):
-                    row, count = start + t, size - t
+                    row = start + t
+                    count = size - t
                     weights = load(proba, k, row, count)
                     x = load(columns, min(a, width - 1), row, count)
                     y = load(columns, min(a + 1, width - 1), row, count)
@@ -144,7 +145,8 @@ def fill_grams(columns: Array, proba: Array, gram: Array) -> None:
                 for first in range(1, a, 3):
                     ax = ay = az = bx = by = bz = cx = cy = cz = full(0.0)
                     for t in range(0, size, WIDTH):
-                        row, count = start + t, size - t
+                        row = start + t
+                        count = size - t
                         x = load(columns, first, row, count)
                         y = load(columns, first + 1, row, count)
                         z = load(columns, first + 2, row, count)
