@@ -27,9 +27,9 @@ from skregime import LavaCat
 from skregime._kernels.latent.observations import Gaussian, Softmax
 from skregime.categorical._filter import Window, run_filter
 from skregime.categorical._lamore import find_start, fit_latent
-from skregime.categorical._latent import Latent, draw_codes
-from skregime.categorical._normal_filter import Process, run_normal_filter
-from skregime.categorical._updates import Settings
+from skregime.categorical._latent import Latent, Process, draw_codes
+from skregime.categorical._normal_filter import run_normal_filter
+from skregime.categorical._settings import Settings
 from skregime.datasets import make_lavacat
 
 METHODS = ["bpem", "baseline", "amore", "lamore"]
@@ -79,11 +79,9 @@ def fit_labels(X, n_latent, method):
 
 def fit_gaussian(Y, n_latent, method):
     problem = Gaussian(Y, 1.0), np.array([0, len(Y)])
-    settings, rng = Settings(method, diagonal=True), np.random.default_rng(0)
-    start = find_start(*problem, np.eye(n_latent), settings, 0)
-    latent = fit_latent(
-        start, *problem, settings, max_iter=100, tol=1e-4, rng=rng
-    ).latent
+    settings = Settings(method, noise=np.eye(n_latent), is_diagonal=True)
+    start = find_start(*problem, settings, 0)
+    latent, _, _ = fit_latent(start, *problem, settings, np.random.default_rng(0))
     return np.append(latent.intercept, latent.coef.diagonal())
 
 

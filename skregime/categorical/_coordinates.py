@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from skregime._core.typing import Array
-from skregime.categorical._normal_filter import Process
-from skregime.categorical._updates import (
+from skregime.categorical._latent import Process
+from skregime.categorical._settings import (
     PRIOR_CROSS_DEVIATION,
     PRIOR_DEVIATION,
     PRIOR_PERSISTENCE,
@@ -18,19 +18,20 @@ from skregime.categorical._updates import (
 _MAX_DYNAMICS = 3.45
 _MAX_NOISE = 4.5
 
-# A weak normal prior keeps an estimated noise from zero and infinity, where the labels
-# cannot place it: the centre and deviation of its logarithmic scale, and the deviation
-# of the entries that tie one dimension to another.
-_LOG_NOISE, _LOG_NOISE_DEVIATION, _TIE_DEVIATION = -1.0, 1.5, 1.0
+# Labels say little about an estimated noise, so a weak normal prior keeps it from zero
+# and infinity. It acts on the log scale and on the off-diagonal entries of the factor.
+_LOG_NOISE_MEAN, _LOG_NOISE_DEVIATION = -1.0, 1.5
+_OFF_DIAGONAL_DEVIATION = 1.0
 
-# The mean of a category that never occurs is held by this prior deviation.
+# This prior deviation keeps the mean finite for a category that never occurs.
 _MEAN_DEVIATION = 10.0
 
-# About the standard errors from one row, of the mean, the dynamics and the noise.
+# The rough standard errors of the mean, the dynamics and the noise, given one row.
 _UNITS = 10.0, 5.0, 7.0
 
 # The step of a central difference, and how many are taken at once.
-_STEP, _BATCH = 1e-6, 128
+_STEP = 1e-6
+_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Coordinates:
 
     @property
     def _counts(self) -> list[int]:
-        return [len(self.shape), *(int(own.sum()) for own in self._free)]
+        return [len(self.shape), *(int(mask.sum()) for mask in self._free)]
 
     @property
     def limits(self) -> Array:
@@ -68,74 +69,68 @@ class Coordinates:
 
     def _expand(self, points: Array) -> tuple[Process, Array]:
         """Return the processes at a batch of points, and their log priors."""
-        size, identity = len(self.shape), np.eye(len(self.shape))
-        means, rest = np.hsplit(points, [size])
-        slopes, ties = np.zeros((2, len(points), size, size))
-        slopes[:, self._free[0]], ties[:, self._free[1]] = np.hsplit(
-            rest, [self._free[0].sum()]
-        )
-        logs = ties.diagonal(axis1=1, axis2=2)
-        factor = self.shape @ (np.tril(ties, -1) + identity) * np.exp(logs)[:, None]
+        size = len(self.shape)
+        identity = np.eye(size)
+        means, dynamics, noise = np.hsplit(points, np.cumsum(self._counts[:2]))
+        slopes, entries = np.zeros((2, len(points), size, size))
+        slopes[:, self._free[0]] = dynamics
+        entries[:, self._free[1]] = noise
+        logs = entries.diagonal(axis1=1, axis2=2)
+        lower = np.tril(entries, -1)
+        factor = self.shape @ (lower + identity) * np.exp(logs)[:, None]
         covariance = factor @ factor.swapaxes(1, 2)
         if self.is_diagonal:
             coef = np.tanh(slopes)
-            own = coef.diagonal(axis1=1, axis2=2)
-            stationary = covariance / (1 - own[:, None] * own[:, :, None])
+            phi = coef.diagonal(axis1=1, axis2=2)
+            stationary = covariance / (1 - phi[:, None] * phi[:, :, None])
         else:
             slopes = np.sinh(slopes)
-            wide = factor @ np.linalg.cholesky(
-                identity + slopes @ slopes.swapaxes(1, 2)
-            )
+            gram = identity + slopes @ slopes.swapaxes(1, 2)
+            wide = factor @ np.linalg.cholesky(gram)
             coef = factor @ slopes @ np.linalg.inv(wide)
             stationary = wide @ wide.swapaxes(1, 2)
 
-        # Near a unit root even a slight tie between dimensions matters. The slopes grow
-        # there, so the prior holds those rather than the coefficients.
-        own = (coef - PRIOR_PERSISTENCE) / PRIOR_DEVIATION
-        squares = np.where(identity, own, slopes / PRIOR_CROSS_DEVIATION) ** 2
-        squares = (
-            self.prior_weight * squares + (np.tril(ties, -1) / _TIE_DEVIATION) ** 2
-        )
+        # Near a unit root even a small cross effect matters. The slopes grow there, so
+        # off the diagonal the prior acts on the slopes and not on the coefficients.
+        diagonal = (coef - PRIOR_PERSISTENCE) / PRIOR_DEVIATION
+        squares = np.where(identity, diagonal, slopes / PRIOR_CROSS_DEVIATION) ** 2
+        squares = self.prior_weight * squares + (lower / _OFF_DIAGONAL_DEVIATION) ** 2
         others = (means / _MEAN_DEVIATION) ** 2
-        others += (
-            self.estimates_noise * ((logs - _LOG_NOISE) / _LOG_NOISE_DEVIATION) ** 2
-        )
+        if self.estimates_noise:
+            others += ((logs - _LOG_NOISE_MEAN) / _LOG_NOISE_DEVIATION) ** 2
         log_prior = -(squares.sum(axis=(1, 2)) + others.sum(axis=1)) / 2
         return Process(means, coef, covariance, stationary), log_prior
 
     def to_process(self, point: Array) -> tuple[Process, float]:
         """Return the process at a point, and its log prior."""
         batch, log_prior = self._expand(point[None])
-        return Process(*(own[0].copy() for own in batch)), float(log_prior[0])
+        return Process(*(part[0].copy() for part in batch)), float(log_prior[0])
 
     def to_point(self, process: Process) -> Array:
         """Return the point of a process, or one near it that obeys the constraints."""
         identity = np.eye(len(self.shape))
         factor = np.linalg.cholesky(process.covariance)
         relative = np.linalg.solve(self.shape, factor)
-        ties = np.tril(relative / relative.diagonal(), -1) + np.diag(
-            np.log(relative.diagonal())
-        )
+        scales = relative.diagonal()
+        noise = np.tril(relative / scales, -1) + np.diag(np.log(scales))
         if self.is_diagonal:
             slopes = np.arctanh((identity * process.coef).clip(-0.998, 0.998))
         else:
             wide = np.linalg.cholesky(process.stationary)
             slopes = np.arcsinh(np.linalg.solve(factor, process.coef @ wide))
-        point = np.concatenate(
-            [process.mean, slopes[self._free[0]], ties[self._free[1]]]
-        )
-        return point.clip(-self.limits, self.limits)
+        parts = process.mean, slopes[self._free[0]], noise[self._free[1]]
+        return np.concatenate(parts).clip(-self.limits, self.limits)
 
     def gradient(self, point: Array, by_process: Process) -> Array:
         """Return the log posterior's gradient, from the likelihood's by the process.
 
         The map is so small beside the filter that central differences cost little.
         """
-        found = []
+        slopes = []
         for first in range(0, len(point), _BATCH):
             steps = _STEP * np.eye(min(_BATCH, len(point) - first), len(point), first)
             batch, values = self._expand(np.vstack([point + steps, point - steps]))
-            for own, slope in zip(batch, by_process, strict=True):
-                values += own.reshape(len(values), -1) @ slope.ravel()
-            found.append((values[: len(steps)] - values[len(steps) :]) / (2 * _STEP))
-        return np.concatenate(found)
+            for part, slope in zip(batch, by_process, strict=True):
+                values += part.reshape(len(values), -1) @ slope.ravel()
+            slopes.append((values[: len(steps)] - values[len(steps) :]) / (2 * _STEP))
+        return np.concatenate(slopes)

@@ -5,8 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
+from skregime._kernels.latent.observations import Softmax
 
 
 def indicate(codes: Array, edges: Array) -> Array:
@@ -20,8 +22,7 @@ def indicate(codes: Array, edges: Array) -> Array:
 
 def shift(table: Array, bounds: Array, lag: int) -> Array:
     """Return each row's predecessor at a lag, or zeros if its sequence has none."""
-    places = np.arange(len(table)) - np.repeat(bounds[:-1], np.diff(bounds))
-    return np.roll(table, lag, axis=0) * (places >= lag)[:, None]
+    return np.roll(table, lag, axis=0) * (positions_in_sequence(bounds) >= lag)[:, None]
 
 
 @dataclass(frozen=True)
@@ -36,24 +37,22 @@ class Effects:
     def none(cls, edges: Array, n_exog: int = 0) -> Self:
         """Return no lags, and regressors that have no effect."""
         size, n_categories = edges[-1], edges[-1] + len(edges) - 1
-        return cls(
-            np.empty((0, size, n_categories)),
-            np.zeros((size, n_exog)),
-            np.zeros(n_exog),
-        )
+        lag_coef = np.empty((0, size, n_categories))
+        return cls(lag_coef, np.zeros((size, n_exog)), np.zeros(n_exog))
 
     def of_regressors(self, exog: Array) -> Array:
         """Return the regressors' part of each row's log odds."""
         return np.nan_to_num(exog - self.exog_means) @ self.exog_coef.T
 
-    def offsets(self, codes: Array, edges: Array, exog: Array, bounds: Array) -> Array:
-        """Return what is added to each row's log odds; no rows at all if nothing is."""
+    def add_to(self, seen: Softmax, exog: Array, bounds: Array) -> Softmax:
+        """Return the observations with these effects as offsets to their log odds."""
         if not self.lag_coef.size and not self.exog_coef.size:
-            return np.empty((0, 0))
-        offsets, indicators = self.of_regressors(exog), indicate(codes, edges)
+            return seen
+        offsets = self.of_regressors(exog)
+        indicators = indicate(seen.rows, seen.edges)
         for lag, coef in enumerate(self.lag_coef, start=1):
             offsets += shift(indicators @ coef.T, bounds, lag)
-        return offsets
+        return seen._replace(offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -76,9 +75,8 @@ class Features:
         check_limit(what, width, MAX_WIDTH, "Use fewer lags or regressors.")
         check_cells("the regressors", 2 * width * len(codes), "Use fewer rows or lags.")
         columns = np.repeat(np.arange(len(edges) - 1), np.diff(edges) + 1)
-        counts = (indicators.sum(axis=0) + 1e-9)[:, None] * (
-            columns[:, None] == columns
-        )
+        is_same_column = columns[:, None] == columns
+        counts = (indicators.sum(axis=0) + 1e-9)[:, None] * is_same_column
         shares = counts / counts.sum(axis=0)
         centred = indicators - indicators @ shares.T
         means, scales = np.nanmean(exog, axis=0), np.nanstd(exog, axis=0)
@@ -96,14 +94,12 @@ class Features:
         """Return the effects that have these weights, ``(n_latent, n_features)``."""
         exog, lags = np.hsplit(weights, [len(self.exog_means)])
         lags = lags.reshape(len(weights), self.n_lags, len(self.shares)).swapaxes(0, 1)
-        return Effects(
-            lags - lags @ self.shares, exog / self.exog_scales, self.exog_means
-        )
+        lag_coef = lags - lags @ self.shares
+        return Effects(lag_coef, exog / self.exog_scales, self.exog_means)
 
     def to_weights(self, effects: Effects) -> Array:
         """Return the weights of some effects, with zeros for any further lags."""
         scales = np.where(np.isfinite(self.exog_scales), self.exog_scales, 0.0)
-        weights = np.hstack(
-            [effects.exog_coef * scales, *effects.lag_coef[: self.n_lags]]
-        )
+        lags = effects.lag_coef[: self.n_lags]
+        weights = np.hstack([effects.exog_coef * scales, *lags])
         return np.pad(weights, ((0, 0), (0, self.table.shape[1] - weights.shape[1])))

@@ -1,15 +1,51 @@
-"""Between a user's labels and category codes."""
+"""From a user's table to category codes and regressors, and back."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Set
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skregime._core.checks import check_not_all_missing
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, as_numbers, locate_columns
 from skregime._core.limits import MAX_LATENT, check_limit
 from skregime._core.typing import Array
+from skregime._kernels.latent.observations import Softmax
+
+
+class Rows(NamedTuple):
+    """The encoded rows of a series, gathered by sequence."""
+
+    seen: Softmax
+    exog: Array
+    layout: Layout
+
+    def last_sequence(self) -> "Rows":
+        """Return the rows of the last sequence alone."""
+        bounds = self.layout.bounds[-2:]
+        layout = replace(self.layout, bounds=bounds - bounds[0], positions=None)
+        seen = self.seen._replace(rows=self.seen.rows[bounds[0] :])
+        return Rows(seen, self.exog[bounds[0] :], layout)
+
+    def list_recent(self, n_lags: int) -> Array:
+        """Return the last codes of the last sequence, with gaps before its start."""
+        codes = self.seen.rows[self.layout.bounds[-2] :]
+        padded = np.vstack([np.full((n_lags, codes.shape[1]), -1), codes])
+        return padded[len(padded) - n_lags :].copy()
+
+
+def assign_roles(names: list[str], exog_features: Any) -> Columns:
+    """Return which columns hold labels, and which regressors."""
+    exog = locate_columns(exog_features, names, "exog_features")
+    labels = [i for i in range(len(names)) if i not in exog]
+    if exog and not labels:
+        raise ValueError(
+            "exog_features names every column. Leave out those with labels."
+        )
+    return Columns(names, labels, exog, [])
 
 
 def split_columns(table: Array | pd.DataFrame, names: list[str]) -> list[pd.Series]:
@@ -38,6 +74,28 @@ def split_columns(table: Array | pd.DataFrame, names: list[str]) -> list[pd.Seri
                 f"hashable value, but column {column.name!r} holds a list or the like."
             )
     return columns
+
+
+def split_table(
+    table: Array | pd.DataFrame, columns: Columns
+) -> tuple[list[pd.Series], Array]:
+    """Return the columns of labels, and the regressors as numbers."""
+    if not columns.exog:
+        return split_columns(table, columns.names), np.empty((len(table), 0))
+    frame = pd.DataFrame(table)
+    labels = split_columns(frame.iloc[:, columns.channels], columns.channel_names)
+    exog = frame.iloc[:, columns.exog].infer_objects()
+    return labels, as_numbers(exog, columns.named(columns.exog))
+
+
+def join_table(labels: Array, exog: Array, columns: Columns) -> Array:
+    """Undo `split_table`."""
+    if not columns.exog:
+        return labels
+    kind = float if labels.dtype.kind == "f" else object
+    table = np.empty((len(labels), len(columns.names)), kind)
+    table[:, columns.channels], table[:, columns.exog] = labels, exog
+    return table
 
 
 def _as_array(values: Any) -> Array:
@@ -130,20 +188,23 @@ def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> A
     """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
     codes = np.empty((len(columns[0]), len(columns)), np.intp)
     for i, (column, labels) in enumerate(zip(columns, categories, strict=True)):
-        (own, seen), positions = pd.factorize(column), number_labels(labels)
-        unknown = [label for label in seen.tolist() if label not in positions]
+        indices, distinct = pd.factorize(column)
+        positions = number_labels(labels)
+        unknown = [label for label in distinct.tolist() if label not in positions]
         if strict and unknown:
             raise ValueError(
                 f"Column {column.name!r} holds {unknown[0]!r}, which is not among its "
                 f"categories {list(positions)}. List it in `categories`, or set "
                 "handle_unknown='missing'."
             )
-        codes[:, i] = np.array([*(positions.get(label, -1) for label in seen), -1])[own]
+        lookup = [positions.get(label, -1) for label in distinct]
+        codes[:, i] = np.array([*lookup, -1])[indices]
     return codes
 
 
 def decode(codes: Array, categories: list[Array]) -> Array:
     """Return the labels of some codes, ``(n_rows, n_columns)``."""
-    columns = [labels[own] for labels, own in zip(categories, codes.T, strict=True)]
-    alike = len({column.dtype for column in columns}) == 1
-    return np.column_stack([own if alike else own.astype(object) for own in columns])
+    columns = [labels[codes[:, i]] for i, labels in enumerate(categories)]
+    if len({column.dtype for column in columns}) > 1:
+        columns = [column.astype(object) for column in columns]
+    return np.column_stack(columns)

@@ -70,7 +70,9 @@ class Window:
     """
 
     def __init__(self, latent: Latent, n_particles: int, seed: int = 0) -> None:
-        self._latent, self._seed, self._pool = latent, seed, _noise_pool(n_particles)
+        self._latent = latent
+        self._seed = seed
+        self._pool = _noise_pool(n_particles)
         self._dynamics = latent.intercept, latent.coef.copy(), latent.factor.copy()
         n_slots = 2 + _LAG + _BLOCK
         self._history = np.empty((n_slots, len(latent.mean), n_particles))
@@ -88,7 +90,8 @@ class Window:
         """Go on from stored particles."""
         self._history[0] = cloud.particles
         self._log_weights = np.array(cloud.log_weights)
-        self._slot, self._n_steps = 0, cloud.n_steps
+        self._slot = 0
+        self._n_steps = cloud.n_steps
 
     def cloud(self) -> Cloud:
         """Return the latest particles."""
@@ -109,13 +112,11 @@ class Window:
         slots = slice(self._slot, self._slot + n_rows + 1)
         draws = self._pool, self._seed, self._n_steps
         state = self._history[slots], self._parents[slots], self._log_weights
-        self._slot, self._n_steps = self._slot + n_rows, self._n_steps + n_rows
-        n_latent, n_categories = self._history.shape[1], edges[-1] + len(edges) - 1
-        out = (
-            np.empty(n_rows),
-            np.empty((n_rows, n_latent)),
-            np.empty((n_rows, n_categories)),
-        )
+        self._slot += n_rows
+        self._n_steps += n_rows
+        means = np.empty((n_rows, self._history.shape[1]))
+        predicted = np.empty((n_rows, edges[-1] + len(edges) - 1))
+        out = np.empty(n_rows), means, predicted
         filter_rows(seen, start, self._dynamics, *draws, *state, edges, out)
         return Filtered(*out)
 
@@ -166,7 +167,8 @@ def stream_moments(
         for first, last in _blocks(start, stop):
             log_evidence = window.advance(seen, first, last).log_evidence.sum()
             ready = stop if last == stop else last - _LAG
-            rows, done = np.arange(done, ready), ready
+            rows = np.arange(done, ready)
+            done = ready
             ages = [last - 1 - rows[(rows - start + 1) % lag == 0] for lag in lags]
             pairs = zip(ages, lags, strict=True)
             yield log_evidence, [window.moments(age, lag, centre) for age, lag in pairs]

@@ -1,11 +1,11 @@
 """The latent process, and what a series of labels says about its mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -18,13 +18,13 @@ from skregime._kernels.simulate import draw_values
 Observation = Softmax | Gaussian
 
 MAX_RADIUS = 0.998
-_LEAST_VARIANCE = 1e-10
+_MIN_RELATIVE_VARIANCE = 1e-10
 _QUADRATURE_POINTS = 1024
 
 
 def factorise(covariance: Array) -> Array:
     """Return the lower Cholesky factor, even of a singular covariance."""
-    floor = _LEAST_VARIANCE * covariance.diagonal() + 1e-200
+    floor = _MIN_RELATIVE_VARIANCE * covariance.diagonal() + 1e-200
     return floored_cholesky(covariance, floor)
 
 
@@ -63,18 +63,43 @@ class Latent:
         weights = np.column_stack([self.intercept, self.coef])[None].copy()
         noise = rng.standard_normal((1, n_rows, size))
         states = np.zeros((1, n_rows), np.intp)
-        given = before[None], np.empty((n_rows, 0)), np.empty((0, size))
-        return draw_values(noise, states, weights, self.factor[None].copy(), *given)[0]
+        history = before[None], np.empty((n_rows, 0)), np.empty((0, size))
+        return draw_values(noise, states, weights, self.factor[None].copy(), *history)[
+            0
+        ]
+
+
+class Process(NamedTuple):
+    """A `Latent` with covariances for its factors, as the normal filter takes it."""
+
+    mean: Array
+    coef: Array
+    covariance: Array
+    stationary: Array  # the long-run covariance
+
+    @classmethod
+    def of(cls, latent: Latent) -> "Process":
+        """Return the process with the same distribution."""
+        stationary = latent.stationary_factor @ latent.stationary_factor.T
+        return cls(latent.mean, latent.coef.copy(), latent.covariance, stationary)
+
+    @property
+    def intercept(self) -> Array:
+        """The constant term."""
+        return self.mean - self.coef @ self.mean
+
+
+# The log-likelihood and the parameters at each pass of a fit.
+Trace = list[tuple[float, Latent | Process]]
 
 
 def draw_codes(latent: Array, edges: Array, rng: np.random.Generator) -> Array:
     """Return a category per row and column, by the Gumbel trick."""
-    blocks = [
-        np.pad(block, ((0, 0), (0, 1))) for block in np.hsplit(latent, edges[1:-1])
-    ]
-    return np.column_stack(
-        [(b + rng.gumbel(size=b.shape)).argmax(axis=1) for b in blocks]
-    )
+    codes = []
+    for block in np.hsplit(latent, edges[1:-1]):
+        logits = np.pad(block, ((0, 0), (0, 1)))
+        codes.append((logits + rng.gumbel(size=logits.shape)).argmax(axis=1))
+    return np.column_stack(codes)
 
 
 @lru_cache
@@ -105,7 +130,7 @@ def matching_mean(seen: Observation, spread: Array) -> Array:
     ]
     mean = target = _logits(np.concatenate(counts), seen.edges)
     points = spread @ _normal_points(len(spread))
-    if len(seen.offsets):  # each point takes those of a row that gives evidence
+    if len(seen.offsets):  # each point takes the offsets of one observed row
         rows = np.flatnonzero((seen.rows >= 0).any(axis=1))
         spaced = np.arange(_QUADRATURE_POINTS) * len(rows) // _QUADRATURE_POINTS
         points += seen.offsets[rows[spaced]].T
@@ -117,6 +142,19 @@ def matching_mean(seen: Observation, spread: Array) -> Array:
             break
         mean = mean + error.clip(-3, 3)
     return mean
+
+
+def symmetric_noise(seen: Observation) -> Array:
+    """Return unit variances that treat a reference category like the others."""
+    if not isinstance(seen, Softmax):
+        return np.eye(seen.rows.shape[1])
+    return block_diag(*((1 + np.eye(size)) / 2 for size in np.diff(seen.edges) if size))
+
+
+def centred(seen: Observation, coef: Array, factor: Array) -> Latent:
+    """Return the process whose mean suits the observed averages."""
+    latent = Latent(np.zeros(len(coef)), coef, factor)
+    return replace(latent, mean=matching_mean(seen, latent.stationary_factor))
 
 
 def check_noise(noise: Any, n_latent: int) -> Array | None:

@@ -7,35 +7,47 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
+from skregime._core.base import SeriesEstimator
 from skregime._core.checks import (
     COUNT,
     NATURAL,
     NON_NEGATIVE,
     check_count,
+    check_not_all_missing,
 )
-from skregime._core.input.series import Columns, has_rows
-from skregime._core.limits import (
-    check_cells,
-)
+from skregime._core.input.layout import Layout, check_no_groups, read_layout
+from skregime._core.input.series import Columns, has_rows, read_table
+from skregime._core.limits import MAX_PARTICLES, check_cells, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.criteria import information_criteria
+from skregime._kernels.latent.observations import Softmax
 from skregime.categorical import _encoding, _report
-from skregime.categorical._fitting import LatentEstimator
-from skregime.categorical._latent import draw_codes
-from skregime.categorical._model import LabelFilter
-from skregime.categorical._normal_filter import Process
-from skregime.categorical._simulation import draw_labels
-from skregime.categorical._table import join_table
+from skregime.categorical._effects import Effects
+from skregime.categorical._encoding import Rows, assign_roles, join_table, split_table
+from skregime.categorical._filter import Filtered
+from skregime.categorical._fitting import Fit, fit_model
+from skregime.categorical._latent import Latent, check_noise, draw_codes, factorise
+from skregime.categorical._model import SCORING_MULTIPLE, LabelFilter, LabelModel
+from skregime.categorical._settings import Settings
+
+# For each argument: its default, and the methods that ignore it.
+_UNUSED_BY = {
+    "amor_penalty": (1, ("baseline", "bpem", "laplace")),
+    "bayes_penalty": (1, ("bpem",)),
+    "n_particles": (500, ("laplace",)),
+}
 
 
 @public("skregime")
-class LavaCat(LatentEstimator):
+class LavaCat(SeriesEstimator):
     """Labels driven by a latent vector autoregression, through a softmax.
 
     The latent vector follows ``x[t] = intercept + coef x[t - 1] + noise``. It holds
@@ -148,6 +160,9 @@ class LavaCat(LatentEstimator):
         "verbose": ["verbose"],
     }
 
+    categories_: list[Array]
+    _columns: dict[str, Any]
+
     def __init__(
         self,
         method: str = "lamore",
@@ -188,6 +203,156 @@ class LavaCat(LatentEstimator):
         tags.input_tags.categorical = True
         return tags
 
+    def _align_for_groups(self, X: Data) -> None:
+        table, names = read_table(None, X, reset=True)
+        # An infinite value should fail only the group that holds it.
+        finite = pd.DataFrame(table).replace([np.inf, -np.inf], np.nan)
+        columns, _ = split_table(finite, assign_roles(names, self.exog_features))
+        self.categories = _encoding.find_categories(columns, self.categories)
+
+    def _fit(self, X: Data, groups: Data) -> list[Warning]:
+        check_limit("n_particles", self.n_particles, MAX_PARTICLES, "Use fewer.")
+        is_warm = self.warm_start and hasattr(self, "categories_")
+        rows = self._read_training(X, groups, is_warm)
+        settings = Settings(
+            method=self.method,
+            noise=check_noise(self.noise, rows.seen.edges[-1]),
+            is_diagonal=self.coef_structure == "diagonal",
+            lags=None if isinstance(self.lags, str) else int(self.lags),
+            amor_penalty=float(self.amor_penalty),
+            bayes_penalty=float(self.bayes_penalty),
+            n_particles=self.n_particles,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            verbose=bool(self.verbose),
+        )
+        earlier = self._get_model() if is_warm else None
+        warm_start = (earlier.latent, earlier.effects) if earlier else None
+        fit = fit_model(rows, settings, warm_start, self.random_state)
+        self._store(fit, settings, rows)
+        return [*rows.layout.warnings, *self._list_warnings()]
+
+    def _read_training(self, X: Data, groups: Data, is_warm: bool) -> Rows:
+        """Learn the columns and the categories, and return the encoded rows."""
+        table, names = read_table(self, X, reset=True)
+        columns = assign_roles(names, self.exog_features)
+        labels, exog = split_table(table, columns)
+        layout = read_layout(X, groups, len(table), fitting=True)
+        categories = _encoding.find_categories(labels, self.categories)
+        for name, column in zip(columns.named(columns.exog), exog.T, strict=True):
+            check_not_all_missing(name, int(np.count_nonzero(~np.isnan(column))))
+        if is_warm and (
+            list(map(list, categories)) != list(map(list, self.categories_))
+            or columns.exog != self._columns["exog"]
+        ):
+            raise ValueError(
+                "warm_start=True needs the columns and categories of the last fit. "
+                "List them in `categories`, or set warm_start=False."
+            )
+        self.categories_ = categories
+        self._columns = dict(vars(columns))
+        rows = self._encode(labels, exog, layout)
+        if (rows.seen.rows >= 0).any(axis=1).sum() < 2:
+            raise ValueError(
+                f"Too few rows: at least 2 with a known label are needed (n_samples="
+                f"{len(table)}). Give more data, or check `categories`."
+            )
+        return rows
+
+    def _store(self, fit: Fit, settings: Settings, rows: Rows) -> None:
+        """Set the fitted attributes, and keep the filter's state after the last row."""
+        noise = settings.noise
+        self.intercept_ = fit.process.intercept
+        self.coef_ = fit.process.coef
+        self.covariance_ = fit.process.covariance if noise is None else noise
+        self.lags_ = len(fit.effects.lag_coef)
+        self.lag_coef_ = fit.effects.lag_coef
+        self.exog_coef_ = fit.effects.exog_coef
+        self._exog_means = fit.effects.exog_means
+        self.trace_ = _report.tabulate_trace(fit.trace)
+        self.n_iter_ = len(fit.trace)
+        self.converged_ = fit.converged
+        self._errors: dict[str, Any] | Array | str = fit.errors
+        self._structure = settings.is_diagonal, noise is None
+        n_particles = SCORING_MULTIPLE * self.n_particles
+        self._n_particles = None if self.method == "laplace" else n_particles
+
+        model = self._get_model()
+        filtered, last = model.filter(rows)
+        self.log_likelihood_ = float(filtered.log_evidence.sum())
+        self._cloud = dict(vars(last))
+        self._recent = rows.list_recent(self.lags_)
+        self._end = rows.layout.end
+        self._estimates = _report.flatten(model.latent, model.effects)
+
+    def _list_warnings(self) -> list[Warning]:
+        names = Columns(**self._columns).channel_names
+        notes = _encoding.find_lookalikes(self.categories_, names)
+        for name, (default, methods) in _UNUSED_BY.items():
+            if self.method in methods and getattr(self, name) != default:
+                notes.append(
+                    UserWarning(f"method={self.method!r} does not use {name}.")
+                )
+        if not self.converged_:
+            message = (
+                f"The fit did not level off in {self.max_iter} passes. Raise max_iter."
+            )
+            notes.append(ConvergenceWarning(message))
+        return notes
+
+    def _get_model(self) -> LabelModel:
+        """Return the model that the fitted attributes describe."""
+        check_is_fitted(self)
+        mean = np.linalg.solve(np.eye(len(self.coef_)) - self.coef_, self.intercept_)
+        latent = Latent(mean, self.coef_, factorise(self.covariance_))
+        effects = Effects(self.lag_coef_, self.exog_coef_, self._exog_means)
+        columns = Columns(**self._columns)
+        return LabelModel(latent, effects, self.categories_, columns, self._n_particles)
+
+    def _get_errors(self) -> Array | str:
+        """Return the standard errors, which are computed when first needed."""
+        if isinstance(errors := self._errors, dict):
+            self._errors = errors = _report.standard_errors(**errors)
+        return errors
+
+    def _export_state(self) -> dict[str, Any]:
+        if hasattr(self, "_errors"):  # a pickle holds them, and not the training rows
+            self._get_errors()
+        return super()._export_state()
+
+    def _encode(self, labels: list[pd.Series], exog: Array, layout: Layout) -> Rows:
+        is_strict = self.handle_unknown == "error"
+        codes = _encoding.encode(labels, self.categories_, is_strict)
+        seen = Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
+        return Rows(seen, layout.gather(exog), layout)
+
+    def _read(self, X: Data, groups: Data) -> Rows:
+        table, _ = read_table(self, X, reset=False)
+        labels, exog = split_table(table, Columns(**self._columns))
+        return self._encode(labels, exog, read_layout(X, groups, len(table)))
+
+    def _filter(self, X: Data, groups: Data, *, predict: bool = False) -> Filtered:
+        model = self._get_model()
+        rows = self._read(X, groups)
+        filtered, _ = model.filter(rows, predict=predict)
+        filtered.log_evidence[(rows.seen.rows < 0).all(axis=1)] = np.nan
+        return Filtered(*map(rows.layout.restore, filtered))
+
+    def _resume(
+        self, model: LabelModel, X: Data, groups: Data, *, last_only: bool = False
+    ) -> tuple[LabelFilter, float, dict[str, Any]]:
+        """Return the filter after a series, its log-likelihood and its index's end."""
+        is_strict = self.handle_unknown == "error"
+        if X is None:
+            check_no_groups(groups)
+            last = model.read_last(self._cloud)
+            online = LabelFilter(model, last, self._recent, is_strict)
+            return online, self.log_likelihood_, self._end
+        rows = self._read(X, groups)
+        filtered, last = model.filter(rows.last_sequence() if last_only else rows)
+        online = LabelFilter(model, last, rows.list_recent(self.lags_), is_strict)
+        return online, float(filtered.log_evidence.sum()), rows.layout.end
+
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return the probability of each label in each row, given the earlier rows.
 
@@ -221,9 +386,8 @@ class LavaCat(LatentEstimator):
             One-dimensional for one column.
         """
         proba = self.predict_proba(X, groups=groups)
-        blocks = np.hsplit(
-            proba, np.cumsum([len(own) for own in self.categories_[:-1]], dtype=int)
-        )
+        sizes = [len(labels) for labels in self.categories_]
+        blocks = np.hsplit(proba, np.cumsum(sizes)[:-1])
         codes = np.column_stack([block.argmax(axis=1) for block in blocks])
         labels = _encoding.decode(codes, self.categories_)
         return labels[:, 0] if len(blocks) == 1 else labels
@@ -285,8 +449,8 @@ class LavaCat(LatentEstimator):
             Its index continues the series'. With several columns of labels, its own
             columns have two levels. With lags, later steps are simulated.
         """
-        last, recent, end, _ = self._find_last(X, groups)
-        return self._get_model().forecast(last, recent, end, steps, exog)
+        online, _, end = self._resume(self._get_model(), X, groups, last_only=True)
+        return online.forecast(steps, exog, end)
 
     def stream(self, X: Data = None, *, groups: Data = None) -> RegimeStream:
         """Return a stream that continues a series, one row at a time.
@@ -305,12 +469,10 @@ class LavaCat(LatentEstimator):
         """
         model = deepcopy(self._get_model())
         if X is None or has_rows(X):
-            last, recent, end, log_likelihood = self._find_last(X, groups)
-        else:
-            last, recent = model.begin(), np.full_like(self._recent, -1)
-            end, log_likelihood = None, 0.0
-        online = LabelFilter(model, last, recent, self.handle_unknown == "error")
-        return RegimeStream(online, log_likelihood, end)
+            return RegimeStream(*self._resume(model, X, groups))
+        gaps = np.full_like(self._recent, -1)
+        online = LabelFilter(model, model.begin(), gaps, self.handle_unknown == "error")
+        return RegimeStream(online, 0.0, None)
 
     def sample(
         self, n_samples: int, *, random_state: Seed = None, exog: Data = None
@@ -333,31 +495,34 @@ class LavaCat(LatentEstimator):
         latent : ndarray of shape (n_samples, q)
             The latent vectors behind them.
         """
-        latent, n_samples = self._get_latent(), check_count(n_samples, "n_samples")
-        check_cells("the sample", 8 * n_samples * len(latent.mean), "Draw fewer rows.")
-        rng = make_generator(
-            self.random_state if random_state is None else random_state
-        )
-        future = self._read_future(exog, n_samples)
-        edges = _encoding.latent_edges(self.categories_)
-        path = latent.draw(n_samples, rng)
-        logits = path + self._get_effects().of_regressors(future)
+        model = self._get_model()
+        n_samples = check_count(n_samples, "n_samples")
+        check_cells("the sample", 8 * n_samples * len(self.coef_), "Draw fewer rows.")
+        seed = self.random_state if random_state is None else random_state
+        rng = make_generator(seed)
+        future = model.read_future(exog, n_samples)
+        path = model.latent.draw(n_samples, rng)
+        logits = path + model.effects.of_regressors(future)
         if self.lags_:
             gaps = np.full_like(self._recent, -1)
-            codes = draw_labels(logits[None], edges, self.lag_coef_, gaps, rng)[0][0]
+            codes = model.draw_labels(logits[None], gaps, rng)[0][0]
         else:
-            codes = draw_codes(logits, edges, rng)
+            codes = draw_codes(logits, model.edges, rng)
         labels = _encoding.decode(codes, self.categories_)
-        return join_table(labels, future, Columns(**self._columns)), path
+        return join_table(labels, future, model.columns), path
+
+    def _count_parameters(self) -> int:
+        size = len(self.coef_)
+        is_diagonal, estimates_noise = self._structure
+        n_dynamics = size if is_diagonal else size**2
+        n_noise = size * (size + 1) // 2 if estimates_noise else 0
+        return size + n_dynamics + n_noise + self.lags_ * size**2 + self.exog_coef_.size
 
     def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
         total, n_rows = self._sum_scores(X, groups)
         if not n_rows:
             raise ValueError("X has no row with a known label. Pass more rows.")
-        size, (is_diagonal, estimates_noise) = len(self.coef_), self._structure
-        n_parameters = size * (1 + (1 if is_diagonal else size) + self.lags_ * size)
-        n_parameters += self.exog_coef_.size + estimates_noise * size * (size + 1) // 2
-        return information_criteria(total, n_parameters, n_rows)
+        return information_criteria(total, self._count_parameters(), n_rows)
 
     def aic(self, X: Data, *, groups: Data = None) -> float:
         """Return Akaike's information criterion; lower is better.
@@ -403,17 +568,15 @@ class LavaCat(LatentEstimator):
             from ``lower`` to ``upper``. A ``note`` says why an error is missing. Each
             row's name begins with the log odds that it belongs to.
         """
-        estimates = _report.flatten(Process.of(self._get_latent()), self._get_effects())
-        latent, labels = (
-            [f"{name}_{label}" for name, label in self._get_model().name_labels(part)]
-            for part in (slice(-1), slice(None))
-        )
-        columns, errors = Columns(**self._columns), self._get_errors()
-        if self._estimates is not None and not np.allclose(
-            estimates, self._estimates, 1e-9, 0
-        ):
+        model = self._get_model()
+        estimates = _report.flatten(model.latent, model.effects)
+        errors = self._get_errors()
+        fitted = self._estimates
+        if fitted is not None and not np.allclose(estimates, fitted, 1e-9, 0):
             errors = "given, not estimated"
-        exog = columns.named(columns.exog)
+        latent = model.join_names(slice(-1))
+        labels = model.join_names(slice(None))
+        exog = model.columns.named(model.columns.exog)
         names = _report.list_rows(latent, labels, exog, self.lags_, *self._structure)
         return _report.tabulate(list(names), estimates, errors)
 
@@ -431,8 +594,4 @@ class LavaCat(LatentEstimator):
             Each latent dimension's column and label, as in ``brand_nabisco``.
         """
         self._check_input_features(input_features)
-        names = [
-            f"{name}_{label}"
-            for name, label in self._get_model().name_labels(slice(-1))
-        ]
-        return np.array(names, dtype=object)
+        return np.array(self._get_model().join_names(slice(-1)), dtype=object)

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
@@ -16,30 +14,14 @@ from skregime._core.typing import Array
 from skregime._kernels.latent import assumed_density
 from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._filter import Filtered
-from skregime.categorical._latent import Latent
+from skregime.categorical._latent import Process
 
-# The rule has about this many points for each dimension, and at most this many.
-_POINTS, _MAX_POINTS = 20, 1024
+# The size of the quadrature rule.
+_POINTS_PER_DIMENSION = 20
+_MAX_POINTS = 1024
 
 # Rows times points times squared dimensions between two chances to be interrupted.
 _BLOCK_WORK = 10**8
-
-
-class Process(NamedTuple):
-    """A latent process, in the terms that the filter takes."""
-
-    mean: Array
-    coef: Array
-    covariance: Array
-    stationary: Array  # the long-run covariance
-
-    @classmethod
-    def of(cls, latent: Latent) -> "Process":
-        """Return the process with the same distribution."""
-        factor = latent.stationary_factor
-        return cls(
-            latent.mean, latent.coef.copy(), latent.covariance, factor @ factor.T
-        )
 
 
 @dataclass(frozen=True)
@@ -61,29 +43,26 @@ def make_rule(n_latent: int, refinement: int) -> tuple[Array, Array]:
 
     One dimension takes Gauss-Hermite quadrature, and more take Sobol points.
     """
-    count = refinement * min(
-        2 ** int(np.ceil(np.log2(_POINTS * n_latent))), _MAX_POINTS
-    )
+    power_of_two = 2 ** int(np.ceil(np.log2(_POINTS_PER_DIMENSION * n_latent)))
+    count = refinement * min(power_of_two, _MAX_POINTS)
     if n_latent == 1:
         nodes, weights = roots_hermitenorm(count)
         return nodes[None].copy(), weights / weights.sum()
     half = ndtri(qmc.Sobol(n_latent, scramble=False).random(count // 2) + 1 / count)
     points = np.vstack([half, -half]).T
     factor = np.linalg.cholesky(points @ points.T / count)
-    return np.ascontiguousarray(np.linalg.solve(factor, points)), np.full(
-        count, 1 / count
-    )
+    whitened = np.ascontiguousarray(np.linalg.solve(factor, points))
+    return whitened, np.full(count, 1 / count)
 
 
-def _blocks(n_rows: int, rule: tuple[Array, Array]) -> list[tuple[int, int]]:
+def _blocks(
+    n_rows: int, rule: tuple[Array, Array], direction: int = 1
+) -> Iterator[tuple[int, int]]:
+    """Yield ranges of rows, with a chance to be interrupted before each."""
     size = 1 + _BLOCK_WORK // (rule[0].size * (len(rule[0]) + 5))
-    return list(pairwise([*range(0, n_rows, size), n_rows]))
-
-
-def _interruptibly(blocks: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
-    for block in blocks:
+    for start in range(0, n_rows, size)[::direction]:
         checkpoint()
-        yield block
+        yield start, min(start + size, n_rows)
 
 
 def _forward(
@@ -106,7 +85,7 @@ def _forward(
         means[0], covariances[0] = before.mean, before.covariance
     predicted = np.empty((n_rows * predict, size + len(seen.edges) - 1))
     out = np.empty(n_rows), means, covariances, predicted
-    for block in _interruptibly(_blocks(n_rows, rule)):
+    for block in _blocks(n_rows, rule):
         assumed_density.filter_rows(seen, is_first, *block, process, rule, out)
     return is_first, out
 
@@ -120,9 +99,8 @@ def run_normal_filter(
 ) -> tuple[Filtered, Normal]:
     """Filter every sequence, or one from `before`; return the last state too."""
     rule = make_rule(len(process.mean), refinement)
-    log_evidence, means, covariances, predicted = _forward(
-        process, seen, bounds, rule, True, before
-    )[1]
+    _, out = _forward(process, seen, bounds, rule, True, before)
+    log_evidence, means, covariances, predicted = out
     last = Normal(means[-1].copy(), covariances[-1].copy())
     return Filtered(log_evidence, means[1:], predicted), last
 
@@ -132,24 +110,15 @@ def differentiate(
 ) -> tuple[float, Process, Array]:
     """Return the log-likelihood, and its gradients by the process and the offsets."""
     rule = make_rule(len(process.mean), refinement)
-    (n_rows, size) = (len(seen.rows), len(process.mean))
-    is_first, (log_evidence, means, covariances, _) = _forward(
-        process, seen, bounds, rule
-    )
-    by_process = Process(*(np.zeros(own.shape) for own in process))
+    n_rows, size = len(seen.rows), len(process.mean)
+    is_first, out = _forward(process, seen, bounds, rule)
+    log_evidence, filtered = out[0], out[1:3]
+    by_process = Process(*(np.zeros(part.shape) for part in process))
     by_offsets = np.zeros((n_rows, size))
-    later = np.zeros(size), np.zeros((size, size))
-    filtered = means, covariances
-    for block in _interruptibly(_blocks(n_rows, rule)[::-1]):
+    by_later_state = np.zeros(size), np.zeros((size, size))
+    gradients = by_later_state, by_process, by_offsets
+    for block in _blocks(n_rows, rule, direction=-1):
         assumed_density.backpropagate(
-            seen,
-            is_first,
-            *block,
-            process,
-            rule,
-            filtered,
-            later,
-            by_process,
-            by_offsets,
+            seen, is_first, *block, process, rule, filtered, *gradients
         )
     return float(log_evidence.sum()), by_process, by_offsets

@@ -1,15 +1,22 @@
 """The table of a fitted LavaCat's parameters."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from skregime._core.limits import MAX_ERRORS
 from skregime._core.typing import Array
-from skregime.categorical._effects import Effects
-from skregime.categorical._laplace import Posterior
-from skregime.categorical._normal_filter import Process
+from skregime._kernels.latent.observations import Softmax
+from skregime.categorical._coordinates import Coordinates
+from skregime.categorical._effects import Effects, Features
+from skregime.categorical._encoding import Rows
+from skregime.categorical._laplace import Estimate, Posterior
+from skregime.categorical._latent import Latent, Process, Trace
 
 _STEP = 1e-4
 
@@ -17,17 +24,10 @@ _STEP = 1e-4
 _FIXED = 1e-8
 
 
-def flatten(process: Process, effects: Effects) -> Array:
+def flatten(process: Latent | Process, effects: Effects) -> Array:
     """Return all parameters in the user's terms, in the order of `list_rows`."""
-    intercept = process.mean - process.coef @ process.mean
-    parts = (
-        intercept,
-        process.coef,
-        process.covariance,
-        effects.lag_coef,
-        effects.exog_coef,
-    )
-    return np.concatenate(parts, axis=None)
+    parts = process.intercept, process.coef, process.covariance
+    return np.concatenate([*parts, effects.lag_coef, effects.exog_coef], axis=None)
 
 
 def list_rows(
@@ -39,23 +39,39 @@ def list_rows(
     estimates_noise: bool,
 ) -> Iterator[str | None]:
     """Yield the name of each parameter, or None if it is fixed or a repeat."""
-    yield from (f"{own}: intercept" for own in latent)
-    for own in latent:
-        yield from (
-            f"{own}: ar1.{other}" if other == own or not is_diagonal else None
-            for other in latent
-        )
-    for i, own in enumerate(latent):
-        for j, other in enumerate(latent):
-            name = f"{own}: variance" if i == j else f"{own}: covariance.{other}"
-            yield name if estimates_noise and j <= i else None
-    for lag in range(1, n_lags + 1):
-        yield from (f"{own}: lag{lag}.{label}" for own in latent for label in labels)
-    yield from (f"{own}: X.{name}" for own in latent for name in exog)
+    yield from (f"{row}: intercept" for row in latent)
+    for row, other in product(latent, latent):
+        yield f"{row}: ar1.{other}" if other == row or not is_diagonal else None
+    for (i, row), (j, other) in product(enumerate(latent), repeat=2):
+        name = f"{row}: variance" if i == j else f"{row}: covariance.{other}"
+        yield name if estimates_noise and j <= i else None
+    for lag, row, label in product(range(1, n_lags + 1), latent, labels):
+        yield f"{row}: lag{lag}.{label}"
+    yield from (f"{row}: X.{name}" for row, name in product(latent, exog))
 
 
-def standard_errors(posterior: Posterior, point: Array) -> Array | str:
+def defer_errors(rows: Rows, fit: Estimate) -> dict[str, Any]:
+    """Return plain values from which `standard_errors` can rebuild the posterior."""
+    return {
+        "data": (rows.seen.rows, rows.seen.edges, rows.exog, rows.layout.bounds),
+        "n_lags": len(fit.effects.lag_coef),
+        "coordinates": asdict(fit.posterior.coordinates),
+        "refinement": fit.posterior.refinement,
+        "point": fit.point,
+    }
+
+
+def standard_errors(
+    data: tuple, n_lags: int, coordinates: dict, refinement: int, point: Array
+) -> Array | str:
     """Return the errors of `flatten` by the delta method, or why there are none."""
+    if len(point) > MAX_ERRORS:
+        return f"over {MAX_ERRORS} parameters"
+    codes, edges, exog, bounds = data
+    features = Features.lay_out(codes, edges, exog, bounds, n_lags)
+    posterior = Posterior(
+        Softmax(codes, edges), bounds, features, Coordinates(**coordinates), refinement
+    )
     factor = posterior.factor_covariance(point)
     if factor is None:
         return "not at a maximum"
@@ -71,21 +87,17 @@ def tabulate(
     names: list[str | None], estimates: Array, errors: Array | str
 ) -> pd.DataFrame:
     """Return a row for each named parameter, with a 95% interval if it has an error."""
-    note, errors = (
-        (errors, np.full(len(names), np.nan))
-        if isinstance(errors, str)
-        else ("", errors)
-    )
-    table = pd.DataFrame(
-        {"estimate": estimates, "std_error": errors}, pd.Index(names, name="parameter")
-    )
+    note = ""
+    if isinstance(errors, str):
+        note, errors = errors, np.full(len(names), np.nan)
+    index = pd.Index(names, name="parameter")
+    table = pd.DataFrame({"estimate": estimates, "std_error": errors}, index)
     reach = np.outer(errors, ndtri([0.025, 0.975]))
     ends = estimates[:, None] + reach
     # A variance gets its interval on the logarithmic scale.
     rows = [i for i, name in enumerate(names) if name and name.endswith(": variance")]
-    ends[rows] = estimates[rows, None] * np.exp(
-        (reach[rows] / estimates[rows, None]).clip(max=700)
-    )
+    relative = (reach[rows] / estimates[rows, None]).clip(max=700)
+    ends[rows] = estimates[rows, None] * np.exp(relative)
     table[["lower", "upper"]] = ends
     table["note"] = note
     # Such a parameter is on its bound, or belongs to a constant regressor.
@@ -95,18 +107,13 @@ def tabulate(
     return table[table.index.notna()]
 
 
-def tabulate_trace(trace: list[tuple[float, Process]]) -> pd.DataFrame:
+def tabulate_trace(trace: Trace) -> pd.DataFrame:
     """Return the log-likelihood and the latent process at each pass."""
-    rows = [{"log_likelihood": value} for value, _ in trace]
-    for row, (_, process) in zip(rows, trace, strict=True):
-        intercept = process.mean - process.coef @ process.mean
-        parts = {
-            "intercept": intercept,
-            "coef": process.coef,
-            "covariance": process.covariance,
-        }
-        for name, part in parts.items():
-            row |= {
-                f"{name}{list(place)}": value for place, value in np.ndenumerate(part)
-            }
+    rows = []
+    for log_likelihood, process in trace:
+        row = {"log_likelihood": log_likelihood}
+        for name in "intercept", "coef", "covariance":
+            for place, value in np.ndenumerate(getattr(process, name)):
+                row[f"{name}{list(place)}"] = value
+        rows.append(row)
     return pd.DataFrame(rows).rename_axis("iteration")

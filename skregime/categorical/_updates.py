@@ -1,7 +1,5 @@
 """One pass over the data, by each of the four methods of the LAMORE paper."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from skregime._core.typing import Array
@@ -16,6 +14,12 @@ from skregime.categorical._latent import (
     matching_mean,
     spectral_radius,
 )
+from skregime.categorical._settings import (
+    PRIOR_CROSS_DEVIATION,
+    PRIOR_DEVIATION,
+    PRIOR_PERSISTENCE,
+    Settings,
+)
 
 # Each row is tied to the last by this many times the information in the whole series,
 # so early and late rows count nearly alike.
@@ -24,26 +28,8 @@ _HOLD = 1.5
 # The weight of the asymptotic mean, against that of a row's squared error.
 _AMOR = 0.1
 
-# A normal prior on the dynamics: its centre on the diagonal, and its deviation on and
-# off it. Labels say so little that short series need one.
-PRIOR_PERSISTENCE = 0.5
-PRIOR_DEVIATION = 0.3
-PRIOR_CROSS_DEVIATION = 0.1
-
 # Below this persistence the square root magnifies noise more than it adds information.
-_LEAST_ROOT = 0.3
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to fit; the penalties are multiples of the automatic ones."""
-
-    method: str = "lamore"
-    diagonal: bool = False
-    amor_penalty: float = 1.0
-    bayes_penalty: float = 1.0
-    n_particles: int = 500
-    estimate_noise: bool = False
+_MIN_ROOT = 0.3
 
 
 def stabilise(coef: Array) -> Array:
@@ -55,8 +41,8 @@ def _square_root(squared: Array, coef: Array) -> Array | None:
     """Return the principal root, if that can stand for `coef`."""
     values, vectors = np.linalg.eig(squared)
     roots = np.sqrt(values.astype(complex))
-    least = min(roots.real.min(), np.linalg.eigvals(coef).real.min())
-    if least < _LEAST_ROOT or np.linalg.cond(vectors) > 1e6:
+    smallest = min(roots.real.min(), np.linalg.eigvals(coef).real.min())
+    if smallest < _MIN_ROOT or np.linalg.cond(vectors) > 1e6:
         return None
     return ((vectors * roots) @ np.linalg.inv(vectors)).real
 
@@ -73,8 +59,12 @@ def _augment(weights: Array, coarse: Array) -> Array:
 def _penalties(
     latent: Latent, settings: Settings, n_rows: int, lag: int
 ) -> tuple[Array, Array, Array]:
-    """Return `hold`, `pull` and `goal` for the updates at one resolution."""
-    identity, count = np.eye(len(latent.mean)), n_rows / lag
+    """Return the penalties of the updates at one resolution.
+
+    `hold` ties each update to the last one, and `pull` draws it to `goal`.
+    """
+    identity = np.eye(len(latent.mean))
+    count = n_rows / lag
     variances = np.append(1.0, (latent.stationary_factor**2).sum(axis=1))
     # A weaker hold would forget all but the last rows.
     hold = max(settings.bayes_penalty, 1) * _HOLD * count * variances
@@ -99,12 +89,12 @@ def one_pass(
     rng: np.random.Generator,
 ) -> tuple[float, Latent]:
     """Return the log-likelihood of a latent process, and an improved process."""
-    identity, n_rows = np.eye(len(latent.mean)), bounds[-1]
+    identity = np.eye(len(latent.mean))
+    n_rows = bounds[-1]
     centre = matching_mean(seen, latent.stationary_factor)
-    free = (
-        np.column_stack([np.ones(len(identity)), identity + (not settings.diagonal)])
-        > 0
-    )
+    is_free = np.ones((len(identity), 1 + len(identity)), bool)
+    if settings.is_diagonal:
+        is_free[:, 1:] = identity
     lags = (1, 2) if settings.method == "lamore" else (1,)
     powers = [np.linalg.matrix_power(latent.coef, lag) for lag in lags]
     offset = latent.mean - centre
@@ -114,20 +104,22 @@ def one_pass(
     penalties = [_penalties(latent, settings, n_rows, lag) for lag in lags]
     before = weights[0].copy()
 
-    window, log_likelihood = Window(latent, settings.n_particles), 0.0
+    window = Window(latent, settings.n_particles)
+    log_likelihood = 0.0
     total = np.zeros((1 + 2 * len(identity),) * 2)
     for evidence, moments in stream_moments(window, seen, bounds, centre, lags, rng):
         log_likelihood += evidence
         total += moments[0].sum(axis=0)
         if settings.method != "bpem":
-            for own, rows, penalty in zip(weights, moments, penalties, strict=True):
-                update_rows(own, rows, free, *penalty)
+            for table, rows, penalty in zip(weights, moments, penalties, strict=True):
+                update_rows(table, rows, is_free, *penalty)
     if settings.method == "bpem":
-        update_rows(weights[0], total[None], free, *map(np.zeros_like, penalties[0]))
+        update_rows(weights[0], total[None], is_free, *map(np.zeros_like, penalties[0]))
 
     learned = _augment(*weights) if len(lags) == 2 else weights[0]
-    coef, factor = stabilise(learned[:, 1:]), latent.factor
-    if settings.estimate_noise:
+    coef = stabilise(learned[:, 1:])
+    factor = latent.factor
+    if settings.noise is None:
         factor = factorise(residual_covariance(total, before, n_rows))
     mean = centre + np.linalg.solve(identity - coef, learned[:, 0])
     return log_likelihood, Latent(mean, coef, factor)

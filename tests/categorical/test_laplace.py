@@ -9,11 +9,14 @@ from scipy import stats
 from scipy.special import expit
 
 from skregime import LavaCat, fit_by_group
+from skregime._core.input.layout import Layout
 from skregime._kernels.latent.observations import Softmax
+from skregime.categorical._encoding import Rows
 from skregime.categorical._filter import Window, run_filter
-from skregime.categorical._laplace import Posterior, make_coordinates
-from skregime.categorical._latent import Latent, draw_codes
-from skregime.categorical._normal_filter import Process, run_normal_filter
+from skregime.categorical._laplace import make_posterior
+from skregime.categorical._latent import Latent, Process, draw_codes
+from skregime.categorical._normal_filter import run_normal_filter
+from skregime.categorical._settings import Settings
 from skregime.datasets import make_lavacat
 
 
@@ -82,10 +85,9 @@ def test_four_categories_agree_with_many_particles():
 def test_the_gradient_equals_difference_quotients(is_diagonal, noise):
     rng = np.random.default_rng(0)
     seen = Softmax(rng.integers(-1, [3, 1, 2], (40, 3)), np.array([0, 2, 2, 3]))
-    coordinates = make_coordinates(seen, noise, is_diagonal, 1.0)
-    posterior = Posterior.of(
-        seen, np.array([0, 1, 25, 40]), rng.normal(size=(40, 1)), 1, coordinates
-    )
+    layout = Layout(np.array([0, 1, 25, 40]), None, {})
+    rows = Rows(seen, rng.normal(size=(40, 1)), layout)
+    posterior = make_posterior(rows, Settings("laplace", noise, is_diagonal), 1)
     point = rng.normal(0, 0.5, len(posterior.units))
     steps = 1e-6 * np.eye(len(point))
     rises = [
@@ -93,10 +95,9 @@ def test_the_gradient_equals_difference_quotients(is_diagonal, noise):
         for h in steps
     ]
     assert_allclose(posterior.evaluate(point)[1], np.divide(rises, 2e-6), atol=1e-5)
-    own = posterior.split(point)[0]
-    assert_allclose(
-        coordinates.to_point(coordinates.to_process(own)[0]), own, atol=1e-9
-    )
+    head, _ = posterior.split(point)
+    process, _ = posterior.coordinates.to_process(head)
+    assert_allclose(posterior.coordinates.to_point(process), head, atol=1e-9)
 
 
 def test_the_effects_are_recovered_within_their_errors(frame, fitted):

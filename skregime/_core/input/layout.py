@@ -44,6 +44,11 @@ class Layout:
         return restored
 
 
+def positions_in_sequence(bounds: Array) -> Array:
+    """Return each row's position in its sequence, counted from 0."""
+    return np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+
+
 def index_of(X: Data) -> pd.Index | None:
     """Return the index of pandas input."""
     return X.index if isinstance(X, pd.Series | pd.DataFrame) else None
