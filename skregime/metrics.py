@@ -11,7 +11,9 @@ from sklearn.metrics.cluster import contingency_matrix, pair_confusion_matrix
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skregime._core.checks import check_change_points, check_count
+from skregime._core.design import complete_rows
 from skregime._core.input.layout import read_layout
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array, Data
 
 __all__ = [
@@ -217,15 +219,11 @@ class _LogScorer:
         routed = {} if groups is None else {"groups": groups}
         scores = estimator.score_samples(X, **routed)
         layout = read_layout(X, groups, len(scores))
-        scores, rows = layout.gather(scores), np.arange(len(scores))
-        is_gap = layout.gather(
-            pd.isna(np.asarray(X)).reshape(len(rows), -1).any(axis=1)
-        )
-        # Each row's place in its run of complete rows.
-        starts = np.where(
-            is_gap, rows + 1, np.where(np.isin(rows, layout.bounds), rows, 0)
-        )
-        is_scored = rows - np.maximum.accumulate(starts) >= self.skip
+        scores = layout.gather(scores)
+        # X may hold labels, so a column that only marks its gaps stands in for it.
+        is_gap = pd.isna(np.asarray(X)).reshape(len(scores), -1).any(axis=1)
+        gaps = layout.gather(np.where(is_gap, np.nan, 0.0))[:, None]
+        is_scored = complete_rows(Series(gaps, Columns.plain(1), layout), self.skip)
         model = estimator[-1] if hasattr(estimator, "steps") else estimator
         if (order := getattr(model, "order_", 0)) > self.skip:
             raise ValueError(

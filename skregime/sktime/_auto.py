@@ -1,20 +1,21 @@
 """The forecaster for raw series."""
 
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from skregime._automatic.ensemble import Ensemble
-from skregime._automatic.prediction import Prediction
 from skregime._core.checks import COUNT
 from skregime._core.input.series import as_numbers
-from skregime._core.limits import MAX_STATES, MAX_STEPS, MAX_WIDTH, check_limit
+from skregime._core.limits import MAX_STATES, MAX_WIDTH, check_limit
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import validate_parameter_constraints
 from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Seed
+from skregime.sktime._automatic.ensemble import Ensemble
+from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import find_period, make_grid, place
 
@@ -26,7 +27,7 @@ _CONSTRAINTS = {
 }
 
 # Fewer values say nothing of the noise.
-_LEAST_VALUES = 3
+_MIN_VALUES = 3
 
 
 def _as_table(frame: pd.DataFrame) -> Array:
@@ -111,35 +112,34 @@ class AutoRegimeForecaster(GridForecaster):
         validate_parameter_constraints(_CONSTRAINTS, params, type(self).__name__)
         check_limit("max_states", self.max_states, MAX_STATES, "Ask for fewer states.")
         self._regressors = [] if X is None else list(X.columns)
-        check_limit(
-            "The count of regressors", len(self._regressors), MAX_WIDTH, "Use fewer."
-        )
+        n_regressors = len(self._regressors)
+        check_limit("The count of regressors", n_regressors, MAX_WIDTH, "Use fewer.")
         frame = self._start(y, X)
         self.sp_ = int(self.sp or find_period(frame.index[0], self._step))
-        table = _as_table(frame)
-        self._estimate(table)
-        self._table, self._first = table, frame.index[0]
+        self._first = frame.index[0]
+        self._table = _as_table(frame)
+        self._estimate(self._table)
         return self
 
     def _estimate(self, table: Array) -> None:
         """Fit to the rows of a table, and say what was chosen."""
-        if (n_known := np.count_nonzero(~np.isnan(table).any(axis=1))) < _LEAST_VALUES:
+        if (n_known := np.count_nonzero(~np.isnan(table).any(axis=1))) < _MIN_VALUES:
             raise ValueError(
-                f"Too few rows: a forecast needs {_LEAST_VALUES} that hold y and all "
+                f"Too few rows: a forecast needs {_MIN_VALUES} that hold y and all "
                 f"its regressors, and there are {n_known}. Give more data."
             )
         rng = make_generator(0 if self.random_state is None else self.random_state)
         ensemble = Ensemble.fit(table, self.sp_, self.max_states, self.n_jobs, rng)
-        self._ensemble, adjustment = ensemble.to_state(), ensemble.adjustment
+        self._ensemble = asdict(ensemble)
+        adjustment = ensemble.adjustment
         self.seasonal_ = adjustment.season.period > 1
         self.transform_ = "none" if adjustment.transform.log_range is None else "log"
         effects = adjustment.coef * adjustment.transform.scale
         self.exog_coef_ = pd.Series(effects, self._regressors)
+        members = zip(ensemble.kinds, ensemble.members, ensemble.weights, strict=True)
         rows = [
-            (kind, int(own.is_differenced), own.order, own.n_states, weight)
-            for kind, own, weight in zip(
-                ensemble.kinds, ensemble.members, ensemble.weights, strict=True
-            )
+            (kind, int(member.is_differenced), member.order, member.n_states, weight)
+            for kind, member, weight in members
         ]
         rows.sort(key=lambda row: -row[-1])
         names = ["kind", "differences", "order", "n_states", "weight"]
@@ -148,30 +148,29 @@ class AutoRegimeForecaster(GridForecaster):
 
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
         if frame.index[0] < self._first:
-            raise ValueError(
-                f"y starts at {frame.index[0]}, before the rows so far. Call fit."
-            )
+            self._refuse_earlier(frame.index[0])
         grid, places = place(frame.index, self._first, self._step)
-        rows, n_added = _as_table(frame), max(len(grid) - len(self._table), 0)
+        rows = _as_table(frame)
+        n_added = max(len(grid) - len(self._table), 0)
         table = np.pad(self._table, ((0, n_added), (0, 0)), constant_values=np.nan)
         table[places] = np.where(np.isnan(rows), table[places], rows)
         if refit:
             self._estimate(table[: places[-1] + 1])
-        self._table, self._last = table, max(self._last, grid[-1])
+        self._table = table
+        self._last = max(self._last, grid[-1])
 
     def _predict_distribution(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> Prediction:
-        steps, cutoff = self._count_steps(fh), self.cutoff[0]
-        check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
+        steps = self._count_steps(fh)
         # sktime may have moved the cutoff back.
-        n_rows = len(make_grid(self._first, self._step, last=cutoff))
-        table, rows = self._table[:n_rows], n_rows - 1 + steps
+        n_rows = len(make_grid(self._first, self._step, last=self.cutoff[0]))
+        table = self._table[:n_rows]
+        rows = n_rows - 1 + steps
         exog = self._table[rows.clip(0, len(self._table) - 1), 1:]
         if self._regressors and steps[-1] > 0:
-            future = make_grid(cutoff, self._step, count=steps[-1] + 1)[1:]
-            given = _as_table(self._select_regressors(X, future))
-            exog[steps > 0] = given[steps[steps > 0] - 1]
+            future = _as_table(self._select_future(X, steps[-1]))
+            exog[steps > 0] = future[steps[steps > 0] - 1]
             if np.isnan(exog[steps > 0]).any():
                 raise ValueError(
                     "X has missing values in the future rows. Fill them in."

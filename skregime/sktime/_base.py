@@ -1,20 +1,26 @@
 """What both forecasters share: times, containers, and the forms of a prediction."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 from sktime.datatypes import VectorizedDF
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skregime._automatic.prediction import Prediction
 from skregime._core.checks import import_extra
 from skregime._core.input.layout import index_of
+from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.typing import Array, Data
 from skregime._hmm.forecast.mixture import Mixture
-from skregime.sktime._grid import find_step, make_grid, place
-from skregime.sktime._wrapping import StoredAdapter, lacks_times
+from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._grid import find_step, make_grid, place, times_after
+from skregime.sktime._wrapping import (
+    StoredAdapter,
+    lacks_times,
+    order_columns,
+    unchanged_on_failure,
+)
 
 
 def _counts_steps(fh: ForecastingHorizon) -> bool:
@@ -43,7 +49,9 @@ class GridForecaster(StoredAdapter, BaseForecaster):
     _regressors: list
     _last: Any  # the latest time in the history, which may lie after the cutoff
     _lacks_times = False  # whether the last y came with no index
-    _is_numbered = False  # the same of the y that this forecaster's series is part of
+    # sktime numbers the rows of an array before it hands each series to a forecaster of
+    # its own. That forecaster cannot tell, so its parent sets this.
+    _is_numbered = False
 
     @abstractmethod
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
@@ -99,11 +107,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         """Put the columns in the order of the fit, if each has its own forecaster."""
         if not (self._is_vectorized and isinstance(y, pd.DataFrame)):
             return y
-        if len(fitted := list(self.forecasters_.columns)) == 1:
-            return y
-        if set(y.columns) != set(fitted):
-            raise ValueError(f"y must have the columns {fitted}, got {list(y)}.")
-        return y[fitted]
+        fitted = list(self.forecasters_.columns)
+        return y if len(fitted) == 1 else order_columns(y, fitted, "y")
 
     def _select_regressors(
         self, X: pd.DataFrame | None, index: pd.Index
@@ -135,7 +140,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
     def _start(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
         """Note a fit's times and names; return its rows, with skipped ones as gaps."""
         self._step = find_step(y.index)
-        self._channels, self._names = list(y.columns), list(self._get_varnames())
+        self._channels = list(y.columns)
+        self._names = list(self._get_varnames())
         grid, _ = place(y.index, y.index[0], self._step)
         self._move_cutoff(grid[-1])
         self._last = grid[-1]
@@ -156,12 +162,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
 
     def fit(self, y: Data, X: Data = None, fh: Any = None) -> Self:
         """Fit as any sktime forecaster does, but change nothing if that fails."""
-        before = dict(vars(self))
-        try:
+        with unchanged_on_failure(self):
             super().fit(y, X, fh)
-        except BaseException:  # sktime began by resetting the forecaster
-            self.__dict__ = before
-            raise
         self._note_container(y)
         return self
 
@@ -174,20 +176,20 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         return self._lacks_times or self._is_numbered
 
     def _follow_history(self, n_rows: int) -> pd.Index:
-        return make_grid(self._last, self._step, count=n_rows + 1)[1:]
+        return times_after(self._last, self._step, n_rows)
+
+    def _refuse_earlier(self, time: Any) -> NoReturn:
+        raise ValueError(f"y starts at {time}, before the rows so far. Call fit.")
 
     def _read_update(self, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
         if self._is_array():  # it has no times, so it follows the last row
             y = y.set_axis(self._follow_history(len(y)))
         if y.shape[1] == len(self._channels) and (y.shape[1] == 1 or self._is_array()):
             y = y.set_axis(self._channels, axis=1)
-        if set(y.columns) != set(self._channels):
-            raise ValueError(
-                f"y must have the columns {self._channels}, got {list(y)}."
-            )
+        y = order_columns(y, self._channels, "y")
         if len(self._names) > 1:  # sktime labels intervals by the last order it saw
             self._y_metadata["feature_names"] = self._names
-        return self._join(y[self._channels], X)
+        return self._join(y, X)
 
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
@@ -220,10 +222,10 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         """Update, and then predict. An array X holds the new rows, then the future."""
         seen = future = X
         if lacks_times(X) and lacks_times(y):
-            is_panel = len(y.shape) == 3
-            seen, future = (
-                np.split(X, [y.shape[2]], 2) if is_panel else (X[: len(y)], X[len(y) :])
-            )
+            if len(y.shape) == 3:  # a panel, with time on the last axis
+                seen, future = np.split(X, [y.shape[2]], 2)
+            else:
+                seen, future = X[: len(y)], X[len(y) :]
             future = future if all(future.shape) else None
         return self.update(y, seen, update_params).predict(fh, future)
 
@@ -243,9 +245,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
                     "update_predict needs times for several series. Pass y as a pandas "
                     "object, or call update_predict_single for each step."
                 )
-            y = pd.DataFrame(
-                np.asarray(y), self._follow_history(len(y)), self._channels
-            )
+            index = self._follow_history(len(y))
+            y = pd.DataFrame(np.asarray(y), index, self._channels)
             if lacks_times(X):
                 X = pd.DataFrame(np.asarray(X), self._follow_history(len(X)))
         return super().update_predict(y, cv, X, update_params, reset_forecaster)
@@ -253,11 +254,19 @@ class GridForecaster(StoredAdapter, BaseForecaster):
     def _count_steps(self, fh: ForecastingHorizon) -> Array:
         """Return how many steps each row of a horizon lies after the cutoff."""
         if _counts_steps(fh):
-            return fh.to_numpy()
-        # sktime's own count goes wrong where the clocks change.
-        cutoff = self.cutoff[0]
-        grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
-        return places - grid.get_loc(cutoff)
+            steps = fh.to_numpy()
+        else:  # sktime's count goes wrong where the clocks change
+            cutoff = self.cutoff[0]
+            grid, places = place(fh.to_absolute_index(self.cutoff), cutoff, self._step)
+            steps = places - grid.get_loc(cutoff)
+        check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
+        return steps
+
+    def _select_future(self, X: pd.DataFrame | None, n_steps: int) -> pd.DataFrame:
+        """Return the regressors of the steps after the cutoff."""
+        return self._select_regressors(
+            X, times_after(self.cutoff[0], self._step, n_steps)
+        )
 
     def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
         # sktime would bind a horizon to the first series of a panel and its frequency.
@@ -269,7 +278,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         """Return a horizon's times; sktime's own ignore weekmasks and clock changes."""
         if not (_counts_steps(fh) and isinstance(self.cutoff, pd.DatetimeIndex)):
             return fh.to_absolute_index(self.cutoff)
-        steps, back = fh.to_numpy(), max(-fh.to_numpy()[0], 0)
+        steps = fh.to_numpy()
+        back = max(-steps[0], 0)
         first = pd.date_range(end=self.cutoff[0], periods=back + 1, freq=self._step)[0]
         grid = make_grid(first, self._step, count=back + steps[-1] + 1)
         return grid.take(back + steps)
@@ -290,18 +300,16 @@ class GridForecaster(StoredAdapter, BaseForecaster):
                 "Covariances between steps are not available. Estimate them from a "
                 "regime estimator's forecast(steps).sample(n_paths)."
             )
-        return self._frame(
-            self._predict_distribution(fh, X).variance(), fh, self._names
-        )
+        variance = self._predict_distribution(fh, X).variance()
+        return self._frame(variance, fh, self._names)
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
     ) -> pd.DataFrame:
         mixture = self._predict_distribution(fh, X)
         quantiles = np.stack([mixture.quantile(level) for level in alpha], axis=2)
-        return self._frame(
-            quantiles, fh, pd.MultiIndex.from_product([self._names, alpha])
-        )
+        columns = pd.MultiIndex.from_product([self._names, alpha])
+        return self._frame(quantiles, fh, columns)
 
     def predict_proba(
         self, fh: Any = None, X: Data = None, marginal: bool = True
@@ -320,5 +328,5 @@ class GridForecaster(StoredAdapter, BaseForecaster):
             )
         from skregime.sktime._distribution import as_distribution
 
-        found = self._predict_distribution(fh, X)
-        return as_distribution(found, self._label(fh), pd.Index(self._names))
+        prediction = self._predict_distribution(fh, X)
+        return as_distribution(prediction, self._label(fh), pd.Index(self._names))

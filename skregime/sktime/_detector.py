@@ -11,8 +11,15 @@ from skregime._core.input.layout import index_of
 from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
-from skregime.sktime._grid import find_step, make_grid
-from skregime.sktime._wrapping import StoredAdapter, clone_wrapped, lacks_times, unwrap
+from skregime.sktime._grid import find_step, times_after
+from skregime.sktime._wrapping import (
+    StoredAdapter,
+    clone_wrapped,
+    lacks_times,
+    order_columns,
+    unchanged_on_failure,
+    unwrap,
+)
 from skregime.switching._bridge import renumber
 from skregime.switching._markov import MarkovSwitchingAR
 
@@ -77,13 +84,11 @@ class RegimeDetector(StoredAdapter, BaseDetector):
 
     def fit(self, X: Data, y: Data = None) -> "RegimeDetector":
         """Fit to X, or change nothing if that fails; `y` is ignored."""
-        before = dict(vars(self))
-        try:
-            self._is_fitted = False  # so that X keeps its own names
+        with unchanged_on_failure(self):
+            self._is_fitted = (
+                False  # so that X is not renamed to the last fit's columns
+            )
             return super().fit(X, y)
-        except BaseException:
-            self.__dict__ = before
-            raise
 
     def update(self, X: Data, y: Data = None) -> "RegimeDetector":
         """Refit to the rows so far and those of X; `y` is ignored.
@@ -92,21 +97,17 @@ class RegimeDetector(StoredAdapter, BaseDetector):
         their numbers as far as they can.
         """
         self.check_is_fitted()
-        frame, known = self._check_X(X), self._X
+        frame = self._check_X(X)
+        known = self._X
         if lacks_times(X):
-            step = find_step(known.index)
-            frame = frame.set_axis(
-                make_grid(known.index[-1], step, count=len(frame) + 1)[1:]
-            )
-        if set(frame.columns) != set(known.columns):
-            raise ValueError(
-                f"X must have the columns {list(known)}, got {list(frame)}."
-            )
-        merged = frame.combine_first(known)[known.columns]
+            times = times_after(known.index[-1], find_step(known.index), len(frame))
+            frame = frame.set_axis(times)
+        merged = order_columns(frame, list(known), "X").combine_first(known)[
+            known.columns
+        ]
         estimator = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(merged)
-        earlier = np.where(
-            merged.index.isin(known.index), self.estimator_.predict(merged), -1
-        )
+        is_old = merged.index.isin(known.index)
+        earlier = np.where(is_old, self.estimator_.predict(merged), -1)
         renumber(unwrap(estimator), merged, earlier)
         self.estimator_, self._X = estimator, merged
         return self
@@ -121,8 +122,8 @@ class RegimeDetector(StoredAdapter, BaseDetector):
         spans = pd.IntervalIndex.from_breaks(edges, closed="left")
         return pd.DataFrame({"ilocs": spans, "labels": labels[edges[:-1]]})
 
-    # The inherited versions of the rest report a change at 0, skip the conversion of
-    # the input, or read positions as labels of the index.
+    # The inherited versions of these methods report a change at 0, skip the conversion
+    # of the input, or read positions as labels of the index.
 
     def predict_segments(self, X: Data) -> pd.DataFrame:
         """Return the segments of X, as `predict` does."""

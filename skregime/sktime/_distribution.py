@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from skpro.distributions.base import BaseDistribution
 
-from skregime._automatic.prediction import Prediction
-from skregime._automatic.transform import Transform
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
+from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._automatic.transform import Transform
 
 _EXACT = ["mean", "var", "pdf", "log_pdf", "pmf", "log_pmf", "cdf", "ppf", "energy"]
 
@@ -105,12 +105,14 @@ class RegimeDistribution(BaseDistribution):
 
 
 def as_distribution(
-    found: Mixture | Prediction,
+    prediction: Mixture | Prediction,
     index: pd.Index | None = None,
     columns: pd.Index | None = None,
 ) -> RegimeDistribution:
     """Return a predictive distribution in skpro's form; with no axes it is scalar."""
-    fields = vars(found)
-    if isinstance(found, Prediction):
-        fields = vars(found.mixture) | {"transform": dict(vars(found.transform))}
+    fields = vars(prediction)
+    if isinstance(prediction, Prediction):
+        fields = vars(prediction.mixture) | {
+            "transform": dict(vars(prediction.transform))
+        }
     return RegimeDistribution(**fields, index=index, columns=columns)

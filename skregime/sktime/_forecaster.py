@@ -16,7 +16,6 @@ from skregime._core.input.series import (
     as_numbers,
     locate_columns,
 )
-from skregime._core.limits import MAX_STEPS, check_limit
 from skregime._core.storage.stored import public
 from skregime._core.time.continuation import describe_end
 from skregime._hmm.forecast.mixture import Mixture, stack
@@ -100,13 +99,13 @@ class RegimeForecaster(GridForecaster):
     def _export_state(self) -> dict[str, Any]:
         state = super()._export_state()
         if "_history" in state:
-            state["_history"] = dict(vars(History(**self._history).trimmed()))
+            state["_history"] = History(**self._history).to_state()
         return state
 
     def _import_state(self, state: dict[str, Any]) -> None:
         super()._import_state(state)
         if "_history" in state:  # joblib may have mapped it read-only
-            self._history = dict(vars(History(**self._history).trimmed()))
+            self._history = History(**self._history).to_state()
 
     def _parts(self) -> tuple[HMM, Columns]:
         fitted = get_fitted(unwrap(self.estimator_))
@@ -132,13 +131,10 @@ class RegimeForecaster(GridForecaster):
         model.emissions.check_values(Series(rows, columns, Layout.single(len(rows))))
         last = max(self._last, index[-1])
         grid = place(index, self._last, self._step)[0]
-        added = to_ticks(grid[grid > self._last])
-        history.append(added, np.full((len(added), rows.shape[1]), np.nan))
+        history.add_gaps(to_ticks(grid[grid > self._last]))
         places = history.locate(to_ticks(index))
         if (places < 0).any():
-            raise ValueError(
-                f"y starts at {index[0]}, before the rows so far. Call fit."
-            )
+            self._refuse_earlier(index[0])
         old = history.table[places]
         changed = ~np.isnan(rows) & (rows != old)
         history.table[places] = np.where(changed, rows, old)
@@ -172,9 +168,10 @@ class RegimeForecaster(GridForecaster):
         fitted, history = get_fitted(unwrap(self.estimator_)), History(**self._history)
         model, columns = fitted.model, fitted.columns
         # sktime may have moved the cutoff back.
-        cutoff, ticks = self.cutoff[0], history.ticks[: history.n_rows]
+        ticks = history.ticks[: history.n_rows]
         known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
-        steps, mixtures = self._count_steps(fh), []
+        steps = self._count_steps(fh)
+        mixtures = []
         if steps[0] <= 0:
             rows = known - 1 + steps[steps <= 0]
             seen = history.series(0, max(known, model.n_leading + 1), columns)
@@ -183,15 +180,10 @@ class RegimeForecaster(GridForecaster):
             mixture.means[rows < 0] = np.nan  # before the series
             mixtures.append(mixture)
         if steps[-1] > 0:
-            check_limit("The horizon", steps[-1], MAX_STEPS, "Forecast fewer steps.")
             exog = None
             if self._regressors:
-                future = make_grid(cutoff, self._step, count=steps[-1] + 1)[1:]
-                exog = (
-                    self._select_regressors(X, future)
-                    .add_prefix("X ")
-                    .reset_index(drop=True)
-                )
+                future = self._select_future(X, steps[-1])
+                exog = future.add_prefix("X ").reset_index(drop=True)
             origin = history.find_origin(model, columns, known)
             horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
             mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))

@@ -10,8 +10,7 @@ from skregime._core.time.continuation import describe_end
 from skregime._core.time.schedule import list_days
 from skregime._core.typing import Array
 
-# Steps of at least some length have this cycle. The mean step is taken over this many,
-# since weekends and months make them uneven.
+# Pairs of a minimum step and the usual cycle of a series with such steps.
 _CYCLES = [
     (pd.Timedelta(days=6), pd.Timedelta(days=365.25)),
     (pd.Timedelta(hours=20), pd.Timedelta(days=7)),
@@ -19,6 +18,8 @@ _CYCLES = [
     (pd.Timedelta(seconds=2), pd.Timedelta(hours=1)),
     (pd.Timedelta(0), pd.Timedelta(minutes=1)),
 ]
+
+# Weekends and months make steps uneven, so their length is averaged over this many.
 _SAMPLED_STEPS = 30
 
 # A cycle must be a whole number of steps, to within this share.
@@ -62,14 +63,18 @@ def make_grid(
     return pd.RangeIndex(first, first + count if last is None else last + 1)
 
 
+def times_after(last: Any, step: Any, count: int) -> pd.Index:
+    """Return the `count` times that follow `last`."""
+    return make_grid(last, step, count=count + 1)[1:]
+
+
 def place(index: pd.Index, origin: Any, step: Any) -> tuple[pd.Index, Array]:
     """Return a grid through `origin` and some times, and where those lie on it."""
     first, last = min(index.min(), origin), max(index.max(), origin)
     if not isinstance(first, pd.Timestamp):
         span = getattr(last - first, "n", last - first)
-        check_limit(
-            "The count of skipped steps", span - len(index), MAX_SKIPPED, "Reindex."
-        )
+        n_skipped = span - len(index)
+        check_limit("The count of skipped steps", n_skipped, MAX_SKIPPED, "Reindex.")
     grid = make_grid(first, step, last=last)
     places = grid.get_indexer(index)
     wrong = (places < 0) | index.duplicated()
@@ -88,13 +93,11 @@ def find_period(time: Any, step: Any) -> int:
     # The length of a step hardly depends on the year, and a distant one may overflow.
     first = pd.Timestamp("2001-01-01")
     if isinstance(time, pd.Period):
-        starts = pd.period_range(
-            first, periods=_SAMPLED_STEPS + 1, freq=step
-        ).start_time
+        starts = pd.period_range(first, None, _SAMPLED_STEPS + 1, step).start_time
     else:
-        starts = pd.date_range(first, periods=_SAMPLED_STEPS + 1, freq=step)
+        starts = pd.date_range(first, None, _SAMPLED_STEPS + 1, step)
     length = (starts[-1] - starts[0]) / _SAMPLED_STEPS
-    cycle = next((own for least, own in _CYCLES if length >= least), _CYCLES[-1][1])
+    cycle = next((c for min_step, c in _CYCLES if length >= min_step), _CYCLES[-1][1])
     if isinstance(step, pd.offsets.BusinessHour):
         return int(starts.normalize().value_counts().max())
     period = round(ratio := cycle / length)

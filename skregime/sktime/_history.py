@@ -37,29 +37,25 @@ class History:
 
     def locate(self, ticks: Array) -> Array:
         """Return the position of each tick, or -1 if it was never seen."""
-        found = np.searchsorted(self.ticks[: self.n_rows], ticks).clip(
-            max=self.n_rows - 1
-        )
-        return np.where(self.ticks[found] == ticks, found, -1)
+        places = np.searchsorted(self.ticks[: self.n_rows], ticks)
+        places = places.clip(max=self.n_rows - 1)
+        return np.where(self.ticks[places] == ticks, places, -1)
 
-    def append(self, ticks: Array, rows: Array) -> None:
-        """Add rows, to be filtered afterwards."""
-        start, self.n_rows = self.n_rows, self.n_rows + len(ticks)
+    def add_gaps(self, ticks: Array) -> None:
+        """Add a row of NaN at each of some later times."""
+        start = self.n_rows
+        self.n_rows += len(ticks)
         if self.n_rows > len(self.ticks):
-            for name in "ticks", "table":
-                old = getattr(self, name)[:start]
-                setattr(
-                    self, name, np.zeros((2 * self.n_rows, *old.shape[1:]), old.dtype)
-                )
-                getattr(self, name)[:start] = old
-        self.ticks[start : self.n_rows], self.table[start : self.n_rows] = ticks, rows
+            self.ticks = np.resize(self.ticks, 2 * self.n_rows)
+            self.table = np.resize(self.table, (2 * self.n_rows, self.table.shape[1]))
+        self.ticks[start : self.n_rows] = ticks
+        self.table[start : self.n_rows] = np.nan
 
-    def trimmed(self) -> "History":
-        """Return a copy without the spare rows."""
-        ticks, table = (
-            np.array(own[: self.n_rows]) for own in (self.ticks, self.table)
-        )
-        return History(ticks, table, self.n_rows, self.origin, self.n_filtered)
+    def to_state(self) -> dict[str, Any]:
+        """Return the fields, with copies of the arrays that lack the spare rows."""
+        ticks = np.array(self.ticks[: self.n_rows])
+        table = np.array(self.table[: self.n_rows])
+        return vars(self) | {"ticks": ticks, "table": table}
 
     def series(self, start: int, stop: int, columns: Columns) -> Series:
         """Return some of the rows."""

@@ -1,8 +1,11 @@
-"""What the adapters ask of the estimator that they wrap."""
+"""What the forecasters and the detector share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skregime._core.storage.stored import Stored
 from skregime._core.typing import Data
@@ -25,6 +28,24 @@ class StoredAdapter(Stored):
         # A later sktime may expect attributes that the stored one did not set.
         self.__init__()  # type: ignore[misc]
         super()._import_state(state)
+
+
+@contextmanager
+def unchanged_on_failure(adapter: object) -> Iterator[None]:
+    """Undo a fit that fails, since sktime begins one by resetting the estimator."""
+    before = dict(vars(adapter))
+    try:
+        yield
+    except BaseException:
+        adapter.__dict__ = before
+        raise
+
+
+def order_columns(frame: pd.DataFrame, expected: list, name: str) -> pd.DataFrame:
+    """Return a frame's columns in the expected order, refusing any others."""
+    if set(frame.columns) != set(expected):
+        raise ValueError(f"{name} must have the columns {expected}, got {list(frame)}.")
+    return frame[expected]
 
 
 def lacks_times(data: Data) -> bool:

@@ -10,11 +10,11 @@ from sktime.datasets import load_airline
 from sktime.performance_metrics.forecasting import MeanAbsoluteScaledError
 from sktime.split import ExpandingWindowSplitter
 
-from skregime._automatic.linear import Autoregression, Smoothing
-from skregime._automatic.prediction import Prediction
-from skregime._automatic.transform import Transform
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime import AutoRegimeForecaster
+from skregime.sktime._automatic.linear import Autoregression, Smoothing
+from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._automatic.transform import Transform
 
 STEPS = list(range(1, 13))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from skregime._core.typing import Array
 
-# The logarithm holds from this share of the least value to this multiple of the most.
+# The logarithm holds from this share of the minimum to this multiple of the maximum.
 _BELOW, _ABOVE = 1e-3, 1.25
 
 

@@ -29,8 +29,9 @@ def _detrend(values: Array, filled: Array, period: int) -> Array:
     """
     weights = np.ones(period + 1 - period % 2) / period
     weights[[0, -1]] /= 2 - period % 2
-    trend, half = fftconvolve(filled, weights, "valid"), period // 2
-    reach, steps = min(period, len(trend) - 1), np.arange(1, half + 1)
+    trend = fftconvolve(filled, weights, "valid")
+    reach = min(period, len(trend) - 1)
+    steps = np.arange(1, period // 2 + 1)
     before = trend[0] - steps[::-1] * (trend[reach] - trend[0]) / reach
     after = trend[-1] + steps * (trend[-1] - trend[-1 - reach]) / reach
     detrended = values - np.concatenate([before, trend, after])
@@ -54,7 +55,8 @@ class Season:
     @classmethod
     def estimate(cls, values: Array, period: int) -> Self:
         """Return the season of a series, or one of period 1 if it shows none."""
-        absent, is_missing = cls(np.zeros((1, 1))), np.isnan(values)
+        absent = cls(np.zeros((1, 1)))
+        is_missing = np.isnan(values)
         if period < 2 or np.count_nonzero(~is_missing) < 2 * period:
             return absent
         cycles = _detrend(values, interpolate(values), period)
@@ -62,7 +64,8 @@ class Season:
             means = np.nansum(cycles, axis=0) / (~np.isnan(cycles)).sum(axis=0).clip(1)
             rough = np.resize(means, len(values))
             cycles = _detrend(values, interpolate(values - rough) + rough, period)
-        seen, cycles = 1.0 * ~np.isnan(cycles), np.nan_to_num(cycles)
+        seen = 1.0 * ~np.isnan(cycles)
+        cycles = np.nan_to_num(cycles)
         counts, n_seen = seen.sum(axis=0), seen.sum()
         between = (cycles.sum(axis=0) ** 2 / counts.clip(1)).sum()
         within = max((cycles**2).sum() - between, 1e-20)

@@ -5,9 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from skregime._automatic.linear import Autoregression, largest_root
-from skregime._automatic.member import Components, Member, damp_drift
-from skregime._automatic.season import interpolate
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
@@ -21,6 +18,9 @@ from skregime._hmm.forecast.propagate import propagate
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
 from skregime._hmm.transitions import Transitions
+from skregime.sktime._automatic.linear import Autoregression, largest_root
+from skregime.sktime._automatic.member import Components, Member, damp_drift
+from skregime.sktime._automatic.season import interpolate
 
 _COLUMNS = Columns.plain(1)
 
@@ -31,14 +31,15 @@ _MAX_ITER, _TOL, _N_INIT = 100, 1e-4, 3
 _STICKINESS = 5.0
 
 
-def _as_series(values: Array, is_differenced: bool) -> Series:
+def as_series(values: Array, is_differenced: bool) -> Series:
+    """Return the values, or their differences, as a series of one channel."""
     modelled = np.diff(values) if is_differenced else values
     return Series(modelled[:, None], _COLUMNS, Layout.single(len(modelled)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regimes(Member):
-    """States that share their lags, so that none can be explosive on its own."""
+    """States that share their lags, so that none can be explosive on its part."""
 
     weights: Array
     cholesky: Array
@@ -56,7 +57,7 @@ class Regimes(Member):
         seed: int,
     ) -> Self | None:
         """Give states to an autoregression; None if they degenerate."""
-        series, order = _as_series(values, like.is_differenced), like.order
+        series, order = as_series(values, like.is_differenced), like.order
         constraints = make_constraints(
             _COLUMNS, n_states, order, switching=switching, stickiness=_STICKINESS
         )
@@ -85,30 +86,30 @@ class Regimes(Member):
 
     def predict_seen(self, values: Array) -> Components:
         """Return the distribution of each row; NaN where a lag is unknown."""
-        series = _as_series(values, self.is_differenced)
-        found = predict_each_row(self._make_model(), series)
-        parts = found.weights, found.means[:, :, 0], found.variances[:, :, 0]
+        series = as_series(values, self.is_differenced)
+        forecast = predict_each_row(self._make_model(), series)
+        parts = forecast.weights, forecast.means[:, :, 0], forecast.variances[:, :, 0]
         if not self.is_differenced:
             return Components(*parts)
-        weights, means, variances = (np.vstack([own[:1], own]) for own in parts)
+        weights, means, variances = (np.vstack([part[:1], part]) for part in parts)
         means += np.append(np.nan, values[:-1])[:, None]
         return Components(weights, means, variances)
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         """Return the distribution of the next rows, by their latest state."""
         model = self._make_model()
-        last = model.filter(model.design(_as_series(values, self.is_differenced))).last
-        modelled = _as_series(interpolate(values), self.is_differenced).table
+        last = model.filter(model.design(as_series(values, self.is_differenced))).last
+        modelled = as_series(interpolate(values), self.is_differenced).table
         origin = Origin(modelled[len(modelled) - self.order :], last, {})
         future = np.empty((len(persistence), 1))
         horizon = make_horizon(model, origin, future, _COLUMNS)
         mixture = propagate(horizon, int(self.is_differenced), self.n_states)
-        found = Components(
+        forecast = Components(
             mixture.weights, mixture.means[:, :, 0], mixture.variances[:, :, 0]
         )
         if not self.is_differenced:
-            return found._replace(variances=found.variances + self.mean_variance)
+            return forecast._replace(variances=forecast.variances + self.mean_variance)
         lags = self.weights[0, 0, 1:]
         drift = self.initial @ self.weights[:, 0, 0] / (1 - lags.sum())
-        found = found._replace(means=found.means + values[-1])
-        return damp_drift(found, drift, self.mean_variance, persistence)
+        forecast = forecast._replace(means=forecast.means + values[-1])
+        return damp_drift(forecast, drift, self.mean_variance, persistence)

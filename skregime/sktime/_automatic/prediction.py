@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skregime._automatic.transform import Transform
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
+from skregime.sktime._automatic.transform import Transform
 
 # Integrals use this many cells, which widen like sinh(t) for t up to this: from a
 # fraction of the narrowest component out to a thousand deviations.

@@ -8,15 +8,16 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from skregime._automatic.member import (
+from skregime._core.typing import Array
+from skregime._kernels.smoothing import autoregress, smooth
+from skregime.sktime._automatic.member import (
     Components,
     Member,
     damp_drift,
     find_variance,
     one_step_errors,
 )
-from skregime._core.typing import Array
-from skregime._kernels.smoothing import autoregress, smooth
+from skregime.sktime._automatic.season import interpolate
 
 # The ridge on the coefficients of differences is worth this many rows.
 _RIDGE = 5.0
@@ -61,7 +62,8 @@ class Autoregression(Member):
     ) -> Self:
         """Fit by ridge regression to `filled`, and measure the errors on `values`."""
         modelled = np.diff(filled) if is_differenced else filled
-        mean, coef = float(modelled.sum()) / max(len(modelled), 1), np.zeros(order)
+        mean = float(modelled.sum()) / max(len(modelled), 1)
+        coef = np.zeros(order)
         if order:
             lags = np.lib.stride_tricks.sliding_window_view(modelled - mean, order + 1)
             gram = lags.T[::-1] @ lags[:, ::-1]
@@ -71,15 +73,14 @@ class Autoregression(Member):
             coef *= shrinkage ** np.arange(1, order + 1)
         predictions = np.empty(len(values))
         autoregress(values, mean, coef, is_differenced, predictions)
+        errors = one_step_errors(values, predictions)
         return cls(
             order=order,
             is_differenced=is_differenced,
             n_parameters=order + 2,
             mean=mean,
             coef=coef,
-            variance=float(
-                find_variance(one_step_errors(values, predictions), order + 1)
-            ),
+            variance=float(find_variance(errors, order + 1)),
             n_rows=max(len(modelled), 1),
         )
 
@@ -104,12 +105,11 @@ class Autoregression(Member):
         responses = lfilter([1.0], np.append(1.0, -self.coef), np.eye(1, steps)[0])
         if self.is_differenced:
             variances = self.variance * (responses.cumsum() ** 2).cumsum()
-            found = Components.single(means, variances)
-            return damp_drift(found, self.mean, self.mean_variance, persistence)
+            forecast = Components.single(means, variances)
+            return damp_drift(forecast, self.mean, self.mean_variance, persistence)
         of_mean = responses.cumsum() ** 2 / self.n_rows
-        return Components.single(
-            means, self.variance * ((responses**2).cumsum() + of_mean)
-        )
+        variances = self.variance * ((responses**2).cumsum() + of_mean)
+        return Components.single(means, variances)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,8 +122,9 @@ class Smoothing(Member):
     n_rows: int
 
     @classmethod
-    def fit(cls, values: Array, filled: Array) -> Self:
-        """Weigh the settings. The drift is the slope of a line through `filled`."""
+    def fit(cls, values: Array) -> Self:
+        """Weigh the settings. The drift is the slope of a line through the series."""
+        filled = interpolate(values)
         time = np.arange(len(filled)) - (len(filled) - 1) / 2
         slope = time @ filled / max(time @ time, 1e-300)
         grid = product(_LEVEL_GAINS, _TREND_GAINS, (0.0, slope))
@@ -142,6 +143,11 @@ class Smoothing(Member):
         )
 
     @property
+    def noise_variance(self) -> float:
+        """The variance of the one-step errors."""
+        return float(self.weights @ self.variances)
+
+    @property
     def _long_run_variances(self) -> Array:
         """The variance of what each error adds to the level for good."""
         level_gain, trend_gain, _, damping = self.settings.T
@@ -153,13 +159,10 @@ class Smoothing(Member):
         drift = self.weights @ self.settings[:, 2]
         return float(drift**2 / (self.weights @ self._long_run_variances))
 
-    def _average(self, means: Array, variances: Array) -> Components:
-        weights = np.broadcast_to(self.weights, means.shape)
-        return Components(weights, means, variances + 0 * weights).merged()
-
     def predict_seen(self, values: Array) -> Components:
         """Return the distribution of each row, given the earlier ones."""
-        return self._average(_smooth(values, self.settings).T, self.variances)
+        means = _smooth(values, self.settings).T
+        return Components(self.weights, means, self.variances).merged()
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         """Return the distribution of the next rows."""
@@ -170,6 +173,6 @@ class Smoothing(Member):
         responses = level_gain + trend_gain * reach
         responses[0] = 1.0
         variances = self.variances * (responses**2).cumsum(axis=0)
-        found = Components(np.broadcast_to(self.weights, means.shape), means, variances)
+        forecast = Components(self.weights, means, variances)
         drift_variance = self._long_run_variances / self.n_rows
-        return damp_drift(found, drift, drift_variance, persistence).merged()
+        return damp_drift(forecast, drift, drift_variance, persistence).merged()

@@ -9,13 +9,13 @@ import numpy as np
 from skregime._core.typing import Array
 
 # Standardised values vary at least this much, so that an exact fit has a likelihood.
-LEAST_VARIANCE = 1e-18
+_MIN_VARIANCE = 1e-18
 
-_LEAST_ERRORS = 10
+_MIN_ERRORS = 10
 
 
 class Components(NamedTuple):
-    """A mixture for each of some rows. Each array is by row and component."""
+    """A mixture for each of some rows. The arrays broadcast to rows by components."""
 
     weights: Array
     means: Array
@@ -61,7 +61,7 @@ def trim(values: Array) -> Array:
 def one_step_errors(values: Array, predictions: Array) -> Array:
     """Return the errors, less those that span a gap unless few others are left."""
     is_one_step = ~np.isnan(values + np.roll(values, 1))
-    is_scarce = np.count_nonzero(is_one_step) < _LEAST_ERRORS
+    is_scarce = np.count_nonzero(is_one_step) < _MIN_ERRORS
     return np.where(is_one_step | is_scarce, values - predictions, np.nan)
 
 
@@ -69,11 +69,11 @@ def find_variance(errors: Array, n_parameters: float) -> Array:
     """Return the unbiased variance of errors on the last axis, passing over NaN."""
     n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
     squares = np.nansum(errors**2, axis=-1)
-    return squares / np.maximum(n_errors - n_parameters, 1) + LEAST_VARIANCE
+    return squares / np.maximum(n_errors - n_parameters, 1) + _MIN_VARIANCE
 
 
 def damp_drift(
-    found: Components,
+    forecast: Components,
     drift: Array | float,
     drift_variance: Array | float,
     persistence: Array,
@@ -82,6 +82,6 @@ def damp_drift(
     kept = persistence.cumsum()[:, None]
     steps = np.arange(1, len(kept) + 1)[:, None]
     lost = drift * (steps - kept)
-    # The drift may as well last, so what was taken from it counts as an error.
-    variances = found.variances + drift_variance * kept**2 + lost**2
-    return Components(found.weights, found.means - lost, variances)
+    # The drift might last after all, so the part that was removed adds to the variance.
+    variances = forecast.variances + drift_variance * kept**2 + lost**2
+    return Components(forecast.weights, forecast.means - lost, variances)
