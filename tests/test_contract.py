@@ -4,6 +4,7 @@ import pickle
 import re
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,12 @@ def series_for(name, seed=0):
     )
 
 
+@cache
+def fitted(name):
+    """Return a fit to `series_for(name)`, which tests share and must not change."""
+    return build(name).fit(series_for(name))
+
+
 def assert_changes_at(name, model, rows):
     assert_array_equal(np.flatnonzero(np.diff(model.labels_)) + 1, rows)
     if name in ("sclove", "three-step"):
@@ -90,7 +97,8 @@ def assert_sound(model, X):
 @every
 def test_filtered_output_ignores_later_rows(name):
     x = series_for(name)
-    model, altered = build(name).fit(x), np.append(x[:150], x[:150])
+    model = fitted(name)
+    altered = np.append(x[:150], x[:150])
     for method in model.transform, model.score_samples:
         assert_array_equal(method(x)[:150], method(altered)[:150])
 
@@ -149,7 +157,7 @@ CONTAINERS = {
 def test_any_container(name, container):
     x = series_for(name)
     X = CONTAINERS[container](x)
-    assert_array_equal(build(name).fit_predict(X), build(name).fit_predict(x))
+    assert_array_equal(build(name).fit_predict(X), fitted(name).predict(x))
     assert_array_equal(np.asarray(X, dtype=float).ravel(), series_for(name))
 
 
@@ -166,7 +174,7 @@ def test_any_index(name, index):
     x = series_for(name)
     model = build(name).set_output(transform="pandas")
     assert model.fit_transform(pd.Series(x, index)).index.equals(index)
-    assert_array_equal(model.predict(pd.Series(x, index)), build(name).fit_predict(x))
+    assert_array_equal(model.predict(pd.Series(x, index)), fitted(name).predict(x))
     if name != "lavacat":
         assert_changes_at(name, model, [100, 200])
 
@@ -376,6 +384,8 @@ TABLES = arrays(
 @given(X=TABLES, order=st.integers(0, 2))
 def test_a_fit_is_finite_or_a_clear_error(name, X, order):
     model = build(name) if name == "lavacat" else build(name, order=order)
+    if name == "robust":  # on a degenerate table, its EM creeps up to any limit
+        model.set_params(max_iter=100)
     X = np.sign(X) if name == "lavacat" else X
     try:
         model.fit(X)
@@ -425,6 +435,6 @@ def list_types(value):
 
 @every
 def test_fitted_state_holds_no_private_class_and_no_function(name):
-    for kind in set(list_types(build(name).fit(series_for(name)))):
+    for kind in set(list_types(fitted(name))):
         is_plain = kind.__module__.split(".")[0] in ("builtins", "numpy", "pandas")
         assert issubclass(kind, Stored) or (is_plain and "__call__" not in vars(kind))

@@ -3,12 +3,13 @@
 import ast
 import importlib
 import re
-import subprocess
+import runpy
 import sys
 import warnings
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import skregime
 from skregime._core import limits
@@ -47,6 +48,12 @@ LIMITS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
@@ -60,12 +67,15 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem
 )
-def test_an_example_runs(path, tmp_path):
+def test_an_example_runs(path, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[path.stem]
-    command = [sys.executable, path, *arguments]
-    run = subprocess.run(command, cwd=tmp_path, text=True, capture_output=True)
-    assert (run.returncode, expected in run.stdout) == (0, True), run.stderr
-    assert " UserWarning" not in run.stderr
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path), *arguments])
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        # One example takes its data from a test module of statsmodels.
+        warnings.simplefilter("ignore", pytest.PytestUnknownMarkWarning)
+        runpy.run_path(str(path), run_name="__main__")
+    assert expected in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from skregime import MarkovSwitchingAR
+from skregime import GapStateSelector, LavaCat, MarkovSwitchingAR
 from skregime.datasets import make_markov_switching_ar
 from tests.helpers import ESTIMATORS
 
@@ -22,11 +22,45 @@ EXPECTED_FAILURES = {
 }
 
 
+# These fit to several columns of noise, often many times, and test only the interface.
+SLOW_CHECKS = {
+    "check_dataframe_column_names_consistency",
+    "check_dtype_object",
+    "check_estimators_dtypes",
+    "check_estimators_pickle",
+    "check_f_contiguous_array_estimator",
+    "check_fit1d",
+    "check_fit2d_predict1d",
+    "check_fit_score_takes_y",
+    "check_methods_sample_order_invariance",
+    "check_methods_subset_invariance",
+    "check_n_features_in_after_fitting",
+    "check_pipeline_consistency",
+    "check_positive_only_tag_during_fit",
+    "check_set_output_transform_pandas",
+    "check_transformer_data_not_an_array",
+    "check_transformer_general",
+    "check_transformer_preserve_dtypes",
+}
+
+
+def suit_to(check, estimator):
+    """Return a copy of the estimator, with a shorter search if the check is slow."""
+    estimator = clone(estimator)
+    if getattr(check, "func", check).__name__ in SLOW_CHECKS:
+        if isinstance(estimator, GapStateSelector):
+            inner = MarkovSwitchingAR(order=0, n_init=1)
+            estimator.set_params(estimator=inner, max_states=2)
+        if isinstance(estimator, LavaCat):
+            estimator.set_params(max_iter=2)
+    return estimator
+
+
 @estimator_checks.parametrize_with_checks(
     ESTIMATORS, expected_failed_checks=lambda _: EXPECTED_FAILURES, xfail_strict=False
 )
 def test_estimator_checks(estimator, check):
-    check(estimator)
+    check(suit_to(check, estimator))
 
 
 @pytest.mark.filterwarnings("ignore:X .* feature names")
@@ -42,11 +76,7 @@ def test_estimator_checks(estimator, check):
     ],
 )
 def test_further_checks(estimator, check):
-    if hasattr(estimator, "criterion") and "set_output" in check.__name__:
-        # Its dozens of fits to 20 rows of noise would take minutes with the default.
-        inner = MarkovSwitchingAR(order=0, n_init=1)
-        estimator = clone(estimator).set_params(estimator=inner, criterion="bic")
-    check(type(estimator).__name__, clone(estimator))
+    check(type(estimator).__name__, suit_to(check, estimator))
 
 
 def test_grid_search_finds_the_order():

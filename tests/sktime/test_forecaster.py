@@ -93,15 +93,21 @@ def test_regressors_are_chosen_by_index(y):
 
 @pytest.mark.parametrize(("means", "expected"), [([0, 0], 0.2337), ([-3, 3], 1.2187)])
 def test_crps_of_known_mixtures(means, expected):
-    parts = np.full((2, 2), 0.5), np.tile(means, (2, 1))[:, :, None], np.ones((2, 2, 1))
-    law = RegimeDistribution(*parts, index=pd.RangeIndex(2), columns=pd.Index(["y"]))
-    zeros = pd.DataFrame({"y": [0.0, 0.0]})
+    n_rows = 2000  # since one sample of many rows is far quicker than the reverse
+    law = RegimeDistribution(
+        np.full((n_rows, 2), 0.5),
+        np.tile(means, (n_rows, 1))[:, :, None],
+        np.ones((n_rows, 2, 1)),
+        index=pd.RangeIndex(n_rows),
+        columns=pd.Index(["y"]),
+    )
+    zeros = pd.DataFrame({"y": np.zeros(n_rows)})
     assert CRPS()(zeros, law) == pytest.approx(expected, abs=1e-4)
-    assert CRPS()(zeros[1:], law.loc[[1]]) == pytest.approx(expected, abs=1e-4)
+    assert CRPS()(zeros[1:2], law.loc[[1]]) == pytest.approx(expected, abs=1e-4)
     assert law.iat[0, 0].energy(0) - law.iat[0, 0].energy() / 2 == pytest.approx(
         expected, abs=1e-4
     )
-    assert law.sample(2000).var().item() == pytest.approx(1 + means[0] ** 2, rel=0.1)
+    assert law.sample(2).var().item() == pytest.approx(1 + means[0] ** 2, rel=0.1)
 
 
 def test_crps_and_log_loss_of_counts():
