@@ -12,7 +12,7 @@ from sklearn.exceptions import FitFailedWarning
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.input.layout import read_groups
-from skregime._core.input.series import as_table
+from skregime._core.input.table import as_table
 from skregime._core.parallel import JOBS_CONSTRAINT, parallel_map
 from skregime._core.sklearn import validate_params
 from skregime._core.typing import Data

@@ -62,17 +62,17 @@ def covering_score(true: Data, predicted: Data, n_samples: int) -> float:
     0.5
     """
     n_samples = check_count(n_samples, "n_samples")
-    found = np.array([0, *check_change_points(predicted, n_samples), n_samples])
+    detected = np.array([0, *check_change_points(predicted, n_samples), n_samples])
     scores = []
     for changes in _annotations(true, n_samples):
         edges = np.array([0, *changes, n_samples])
-        pieces = np.union1d(edges, found)
-        own, other = (
-            np.searchsorted(e, pieces[:-1], "right") - 1 for e in (edges, found)
+        pieces = np.union1d(edges, detected)
+        segment, other = (
+            np.searchsorted(e, pieces[:-1], "right") - 1 for e in (edges, detected)
         )
         shared, best = np.diff(pieces), np.zeros(len(edges) - 1)
-        overlap = shared / (np.diff(edges)[own] + np.diff(found)[other] - shared)
-        np.maximum.at(best, own, overlap)
+        overlap = shared / (np.diff(edges)[segment] + np.diff(detected)[other] - shared)
+        np.maximum.at(best, segment, overlap)
         scores.append(np.diff(edges) @ best / n_samples)
     return float(np.mean(scores))
 
@@ -117,12 +117,11 @@ def change_point_f1_score(true: Data, predicted: Data, *, margin: float = 5) -> 
         raise ValueError(
             f"margin must be a number of rows, not negative; got {margin}."
         )
-    found = np.append(0, check_change_points(predicted, np.inf))
+    detected = np.append(0, check_change_points(predicted, np.inf))
     truths = [np.append(0, changes) for changes in _annotations(true, np.inf)]
-    precision = _count_hits(np.unique(np.concatenate(truths)), found, margin) / len(
-        found
-    )
-    recall = np.mean([_count_hits(one, found, margin) / len(one) for one in truths])
+    union = np.unique(np.concatenate(truths))
+    precision = _count_hits(union, detected, margin) / len(detected)
+    recall = np.mean([_count_hits(one, detected, margin) / len(one) for one in truths])
     return float(2 * precision * recall / (precision + recall))
 
 

@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.checks import import_extra
 from skregime._core.input.layout import index_of, read_layout
-from skregime._core.input.series import Columns, as_numbers, read_table
+from skregime._core.input.series import Columns
+from skregime._core.input.table import as_numbers, read_table
 from skregime._core.time.reading import as_times
 from skregime._core.typing import Array, Data
 from skregime.switching._forecast import Forecast
@@ -134,9 +135,9 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
         label = _as_label(name) if names[1:] else None
         ax.plot(times, values[:, i], color=grey, linewidth=0.9, label=label)
     for number, state in enumerate(np.unique(labels)):
-        own = labels[starts] == state
+        is_state = labels[starts] == state
         ax.broken_barh(
-            list(zip(left[own], width[own], strict=True)),
+            list(zip(left[is_state], width[is_state], strict=True)),
             (0, 1),
             transform=ax.get_xaxis_transform(),
             facecolor=f"C{abs(state) if labels.dtype.kind in 'iu' else number}",
@@ -176,9 +177,8 @@ def plot_state_proba(
     times, values, names = _read(proba)
     if index is not None:
         times = _positions(index, len(values))
-    values = values[
-        _by_sequence(index_of(proba) if index is None else index, len(values))
-    ]
+    index = index_of(proba) if index is None else index
+    values = values[_by_sequence(index, len(values))]
     states = range(values.shape[1])
     ax = _get_axes(ax)
     if names == Columns.plain(len(names)).names:
@@ -384,7 +384,8 @@ def plot_gap(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     check_is_fitted(selector)
     if not hasattr(selector, "results_"):
         raise ValueError(f"plot_gap needs a GapStateSelector, got {selector!r}.")
-    results, ax = selector.results_, _get_axes(ax, (5, 3.5))
+    results = selector.results_
+    ax = _get_axes(ax, (5, 3.5))
     if selector.criterion != "gap":
         curves, label = results[["aic", "bic"]], "criterion"
     elif selector.reference == "simulated":

@@ -10,7 +10,8 @@ import pandas as pd
 
 from skregime._core.checks import check_not_all_missing
 from skregime._core.input.layout import Layout
-from skregime._core.input.series import Columns, as_numbers, locate_columns
+from skregime._core.input.series import Columns, locate_columns
+from skregime._core.input.table import as_numbers
 from skregime._core.limits import MAX_LATENT, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax

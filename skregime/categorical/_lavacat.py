@@ -20,7 +20,8 @@ from skregime._core.checks import (
     check_not_all_missing,
 )
 from skregime._core.input.layout import Layout, check_no_groups, read_layout
-from skregime._core.input.series import Columns, has_rows, read_table
+from skregime._core.input.series import Columns, has_rows
+from skregime._core.input.table import read_table
 from skregime._core.limits import MAX_PARTICLES, check_cells, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import Interval, StrOptions

@@ -10,7 +10,8 @@ import pandas as pd
 
 from skregime._core.checks import check_count
 from skregime._core.input.layout import check_aligned
-from skregime._core.input.series import Columns, as_numbers, read_future
+from skregime._core.input.series import Columns, read_future
+from skregime._core.input.table import as_numbers
 from skregime._core.limits import MAX_MAGNITUDE, MAX_STEPS, check_limit
 from skregime._core.parallel import checkpoint
 from skregime._core.stream import OnlineFilter
@@ -26,8 +27,8 @@ from skregime.categorical._normal_filter import Normal, run_normal_filter
 # A fitted model filters with this many times the particles or points of its fit.
 SCORING_MULTIPLE = 4
 
-# The most paths put a simulated probability within about 0.003. A long forecast gets
-# fewer, so that it draws about _MAX_DRAWS values.
+# With _MAX_PATHS, a simulated probability is right to about 0.003. A long forecast gets
+# fewer paths, so that it draws about _MAX_DRAWS values.
 _MIN_PATHS, _MAX_PATHS = 2**6, 2**15
 _MAX_DRAWS = 2**23
 

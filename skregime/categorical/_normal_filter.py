@@ -112,13 +112,13 @@ def differentiate(
     rule = make_rule(len(process.mean), refinement)
     n_rows, size = len(seen.rows), len(process.mean)
     is_first, out = _forward(process, seen, bounds, rule)
-    log_evidence, filtered = out[0], out[1:3]
+    log_evidence, means, covariances, _ = out
     by_process = Process(*(np.zeros(part.shape) for part in process))
     by_offsets = np.zeros((n_rows, size))
     by_later_state = np.zeros(size), np.zeros((size, size))
-    gradients = by_later_state, by_process, by_offsets
-    for block in _blocks(n_rows, rule, direction=-1):
+    tables = (means, covariances), by_later_state, by_process, by_offsets
+    for start, stop in _blocks(n_rows, rule, direction=-1):
         assumed_density.backpropagate(
-            seen, is_first, *block, process, rule, filtered, *gradients
+            seen, is_first, start, stop, process, rule, *tables
         )
     return float(log_evidence.sum()), by_process, by_offsets

@@ -8,7 +8,7 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from skregime._core.checks import COUNT
-from skregime._core.input.series import as_numbers
+from skregime._core.input.table import as_numbers
 from skregime._core.limits import MAX_STATES, MAX_WIDTH, check_limit
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
 from skregime._core.sklearn import validate_parameter_constraints

@@ -9,13 +9,8 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from skregime._core.input.layout import Layout
-from skregime._core.input.series import (
-    ROLES,
-    Columns,
-    Series,
-    as_numbers,
-    locate_columns,
-)
+from skregime._core.input.series import ROLES, Columns, Series, locate_columns
+from skregime._core.input.table import as_numbers
 from skregime._core.storage.stored import public
 from skregime._core.time.continuation import describe_end
 from skregime._hmm.forecast.mixture import Mixture, stack

@@ -166,6 +166,18 @@ def test_columns_sequences_gaps_and_unseen_labels(frame):
     )
 
 
+@pytest.mark.parametrize("method", ["laplace", "lamore"])
+def test_of_interleaved_sequences_the_last_is_continued(frame, method):
+    X, groups, price = frame[:90], np.arange(90) % 3, [[95.0], [105.0]]
+    model = LavaCat(method, lags=2, exog_features="price", random_state=0)
+    model.fit(X, groups=groups)
+    expected = model.forecast(2, exog=price)
+    assert_allclose(model.forecast(2, X, groups=groups, exog=price), expected)
+    stream = model.stream(X, groups=groups)
+    assert_allclose(stream.forecast(2, exog=price), expected)
+    assert stream.log_likelihood == pytest.approx(model.log_likelihood_)
+
+
 def test_no_lag_is_chosen_where_there_is_none():
     X = make_lavacat(600, coef=[0.9, 0.9], random_state=0)[0]
     assert LavaCat("laplace", lags="auto").fit(X).lags_ == 0

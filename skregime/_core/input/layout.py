@@ -1,19 +1,14 @@
 """Which rows form which sequence."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skregime._core.time.continuation import describe_end
-from skregime._core.time.gaps import find_gaps
-from skregime._core.time.order import (
-    check_increasing,
-    check_no_stray,
-    check_time_is_last,
-)
-from skregime._core.time.reading import DATES, as_times, convert_like, read_times
+from skregime._core.time.index import is_misaligned, read_index
+from skregime._core.time.order import check_time_is_last
 from skregime._core.typing import Array, Data
 
 
@@ -54,24 +49,9 @@ def index_of(X: Data) -> pd.Index | None:
     return X.index if isinstance(X, pd.Series | pd.DataFrame) else None
 
 
-def is_misaligned(given: pd.Index, expected: pd.Index) -> bool:
-    """Tell whether `given` puts an expected row elsewhere, or is dated before them."""
-    if given.dtype == expected.dtype and given.equals(expected):
-        return False
-    if given.nlevels != expected.nlevels or given.equals(pd.RangeIndex(len(given))):
-        return False
-    is_stale = False
-    if given.nlevels == 1:
-        expected = as_times(expected)
-        given = convert_like(as_times(given), expected)
-        if isinstance(given, DATES) and given.dtype == expected.dtype:
-            is_stale = given.max() < expected.min()
-    return not given.equals(expected) and bool(is_stale or given.isin(expected).any())
-
-
-def check_aligned(given: Data, expected: pd.Index, name: str) -> None:
+def check_aligned(argument: Data, expected: pd.Index, name: str) -> None:
     """Refuse an argument whose index shows that it is for other rows."""
-    if (index := index_of(given)) is not None and is_misaligned(index, expected):
+    if (index := index_of(argument)) is not None and is_misaligned(index, expected):
         raise ValueError(
             f"The rows of {name} must be those of the forecast, {expected[0]} to "
             f"{expected[-1]}, in that order. Reindex it, or pass its values."
@@ -93,8 +73,9 @@ def _find_ids(X: Data, groups: Data, n_rows: int) -> pd.Index | None:
             f"groups must hold one id for each of the {n_rows} rows of X, but its "
             f"shape is {getattr(groups, 'shape', (len(groups),))}."
         )
-    own = index_of(groups)
-    if index is not None and own is not None and is_misaligned(own, index):
+    groups_index = index_of(groups)
+    is_indexed = index is not None and groups_index is not None
+    if is_indexed and is_misaligned(groups_index, index):
         raise ValueError(
             "groups has the index of X in another order. Align it, as with "
             "groups.loc[X.index], or pass its values."
@@ -124,17 +105,7 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
         if (np.diff(codes) < 0).any():
             positions = np.argsort(codes, kind="stable")
 
-    index, n_last = index_of(X), int(n_rows - bounds[-2])
-    if index is None:
-        return Layout(bounds, positions, describe_end(None, n_last))
-    reading = read_times(index)
-    check_no_stray(reading)
-    if positions is not None:
-        reading = replace(reading, times=reading.times[positions])
-    notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
-    if fitting and not notes:
-        notes = find_gaps(reading, bounds)
-    end = describe_end(None if reading.doubt else reading.times[bounds[-2] :], n_last)
+    end, notes = read_index(index_of(X), bounds, positions, with_gaps=fitting)
     return Layout(bounds, positions, end, tuple(notes))
 
 

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skregime._core.input.series import Columns, as_table, name_labels
+from skregime._core.input.series import Columns
+from skregime._core.input.table import as_table, name_labels
 from skregime._core.typing import Array, Data
 
 
 def _pick(values: Array, labels: Any, names: list[str]) -> Array:
     """Return labelled values in the order of the model's columns."""
-    given = name_labels(labels)
-    if given == names:
+    row_names = name_labels(labels)
+    if row_names == names:
         return values
-    if all(given.count(name) == 1 for name in names):
-        return values[[given.index(name) for name in names]]
+    if all(row_names.count(name) == 1 for name in names):
+        return values[[row_names.index(name) for name in names]]
     plain = Columns.plain(len(names)).names
-    if plain in (names, given):
+    if plain in (names, row_names):
         return values
-    raise ValueError(f"The row needs the columns {names}, but has {given}.")
+    raise ValueError(f"The row needs the columns {names}, but has {row_names}.")
 
 
 def _find_time(*labels: Any) -> Any:
@@ -63,13 +64,13 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
             time = _find_time(fields.pop("Index", None))
         if len(fields) == len(names):
             pairs = zip(fields.items(), names, strict=True)
-            fields = {name if key[0] == "_" else key: own for (key, own), name in pairs}
+            fields = {name if key[0] == "_" else key: x for (key, x), name in pairs}
         entries = _read_fields(fields, names)
     elif hasattr(row, "columns") or getattr(getattr(row, "dtype", None), "names", None):
-        frame = pd.DataFrame(
-            as_table(np.atleast_1d(row) if isinstance(row, np.void) else row)
-        )
-        entries, time = frame.to_numpy(object), _find_time(*frame.index[:1])
+        row = np.atleast_1d(row) if isinstance(row, np.void) else row
+        frame = pd.DataFrame(as_table(row))
+        entries = frame.to_numpy(object)
+        time = _find_time(*frame.index[:1])
         entries = _pick(entries.T, frame.columns, names).T
     elif np.ma.isMaskedArray(row):
         entries = np.ma.filled(row.astype(object), np.nan)

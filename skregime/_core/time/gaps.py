@@ -74,9 +74,9 @@ def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
         plain, skipped = skipped, _forgive_closures(dates, skipped, within) * within
         # A sequence may also keep hours of its own.
         for i in np.unique(np.searchsorted(bounds, np.flatnonzero(skipped), "right")):
-            own = np.arange(bounds[i - 1], bounds[i])
-            alone = _forgive_closures(dates[own], plain[own[:-1]], within[own[:-1]])
-            skipped[own[:-1]] = np.minimum(skipped[own[:-1]], alone)
+            rows = np.arange(bounds[i - 1], bounds[i])
+            alone = _forgive_closures(dates[rows], plain[rows[:-1]], within[rows[:-1]])
+            skipped[rows[:-1]] = np.minimum(skipped[rows[:-1]], alone)
     if not (skipped > 0).any():
         return []
     times, row = reading.times, (skipped > 0).argmax()
