@@ -10,11 +10,10 @@ from itertools import permutations
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from skregime._changepoint.autoregressive.calibration import calibrate_design
-from skregime._changepoint.autoregressive.relabelling import segment
-from skregime._changepoint.cost import least_size
 from skregime._changepoint.kmeans import find_nearest, kmeans
+from skregime._changepoint.methods.autoregressive import label_design
 from skregime._changepoint.options import Options
+from skregime._changepoint.regression.cost import min_rows
 from skregime._core.design import Design
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.limits import MAX_STARTS, check_limit
@@ -178,10 +177,9 @@ def by_three_steps(objective: Objective, rng: np.random.Generator) -> Array:
     design = objective.design
     n_states = objective.constraints.n_states
     room = design.n_observed // (2 * n_states)
-    min_size = max(room, 1) if room < least_size(design) else None
-    options = Options(n_states=n_states, max_iter=_RELABELLING_ITER)
-    labeller, *_ = segment(calibrate_design(design, min_size), options, rng)
-    return labeller.label(design).path
+    min_size = max(room, 1) if room < min_rows(len(design.columns)) else None
+    options = Options(n_states=n_states, min_size=min_size, max_iter=_RELABELLING_ITER)
+    return label_design(design, options, rng)
 
 
 def by_posterior(proba: Array, objective: Objective, rng: np.random.Generator) -> Array:
