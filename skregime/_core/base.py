@@ -53,6 +53,8 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__predict_proba: ClassVar = {"groups": True}
 
+    _no_scored_rows = "X has no complete row after its lags. Pass more rows."
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -127,7 +129,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         """Fix whatever must be common to the fits of different groups of X."""
 
     def _draft(self, **params: Any) -> Self:
-        """Return a shallow copy with any other arguments, to fit in this one's place."""
+        """Return a shallow copy, perhaps with other arguments, to fit in our place."""
         draft = object.__new__(type(self))
         draft.__dict__ = vars(self) | params
         return draft
@@ -250,7 +252,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     def _find_criteria(self, X: Data, groups: Data) -> dict[str, float]:
         total, n_rows = self._sum_scores(X, groups)
         if not n_rows:
-            raise ValueError("X has no complete row after its lags. Pass more rows.")
+            raise ValueError(self._no_scored_rows)
         return information_criteria(total, self._count_parameters(), n_rows)
 
     def aic(self, X: Data, *, groups: Data = None) -> float:

@@ -42,7 +42,7 @@ class Design:
     features: Array = field(default_factory=lambda: np.empty((0, 0)))
     opening: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
     incomplete: Incomplete | None = None
-    # If each channel is modelled on its part: their designs. `columns` then has no lags.
+    # If each channel is modelled on its own: their designs. `columns` then has no lags.
     by_channel: tuple["Design", ...] = ()
     # If some states are known: the hidden states that they rule out in each row.
     excluded: Array | None = None
@@ -273,14 +273,22 @@ def lag_exog(exog: Array, memory: int) -> Array:
 
 
 def make_design(
-    series: Series, order: int, n_states: int = 1, memory: int = 0
+    series: Series,
+    order: int,
+    n_states: int = 1,
+    memory: int = 0,
+    exog: Array | None = None,
 ) -> Design:
     """Lay out the lags of a series, if there is room for a table of its states.
 
-    If a row depends on `memory` earlier states, it needs their regressors too.
+    If a row depends on `memory` earlier states, it needs their regressors too. `exog`
+    replaces the series' regressors.
     """
     bounds = series.layout.bounds
-    width = check_width(order, series.columns) + memory * len(series.columns.exog)
+    exog = lag_exog(series.exog, memory) if exog is None else exog
+    width = (
+        check_width(order, series.columns) - len(series.columns.exog) + exog.shape[1]
+    )
     n_cells = len(series.table) * (width + n_states ** (memory + 1))
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
 
@@ -293,7 +301,7 @@ def make_design(
     else:
         rows = np.flatnonzero(modelled_rows(bounds, order))
         kept = np.append(0, (lengths - count_leading(bounds, order)).cumsum())
-    columns = stack_lags(series.values, lag_exog(series.exog, memory), order, rows)
+    columns = stack_lags(series.values, exog, order, rows)
     if math.isnan(series.table.min()) or lengths.min() <= order:
         gaps = has_nan(columns.T)
         gaps[kept[:-1][lengths <= order]] = True

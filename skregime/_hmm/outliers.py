@@ -14,8 +14,8 @@ from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
 
-# A row is extreme if every state gives so large an error less than this probability. For
-# normal noise that is 4.4 deviations, which one series of 1,000 rows in 100 reaches.
+# A row is extreme if every state gives so large an error less than this probability.
+# For normal noise that is 4.4 deviations, which 1% of series of 1,000 rows reach.
 OUTLIER_LEVEL = 1e-5
 
 # More extreme rows than this in a run are a regime.
@@ -206,7 +206,7 @@ def count_final_run(model: HMM, series: Series, outliers: Array | None) -> int:
 
 
 def judge_last_row(model: HMM, series: Series, n_extreme: int) -> tuple[bool, int]:
-    """Tell whether a row that after `n_extreme` extreme ones is an outlier; count anew."""
+    """Tell whether the last row is an outlier, and update the run of extreme rows."""
     rows, is_extreme, _ = _judge(model, series, np.zeros(len(series.table), dtype=bool))
     if len(series.table) - 1 not in rows[-1:]:
         return False, n_extreme

@@ -32,13 +32,19 @@ from skregime._hmm.fit.estimation import fit_hmm, match_start
 from skregime._hmm.fit.frozen import agree, list_frozen_attributes
 from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.restarts import Settings
-from skregime._hmm.fit.result import Decoder, FitResult, FittedModel, decode_chain
+from skregime._hmm.fit.result import (
+    Decoder,
+    FitResult,
+    FittedModel,
+    assess,
+    decode_chain,
+)
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate_series
 from skregime._hmm.known_states import add_states
-from skregime._hmm.labels import label_all_rows
+from skregime._hmm.labels import follow_states, label_all_rows
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.diagnostics import find_trouble
@@ -160,8 +166,8 @@ class RegimeEstimator(SeriesEstimator):
             signature(type(self)).parameters["n_init"].default,
         ):
             yield (
-                f"n_init={settings.n_init} is not used, since init gives a single start. "
-                "Leave n_init out, or set init='auto'."
+                f"n_init={settings.n_init} is not used, since init gives a single "
+                "start. Leave n_init out, or set init='auto'."
             )
 
     # Between the model and the fitted attributes
@@ -169,10 +175,10 @@ class RegimeEstimator(SeriesEstimator):
     def _store_model(self, fitted: FittedModel) -> None:
         model = fitted.model
         for name in self._model_attributes:  # those of another family would mislead
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         attributes = model.emissions.to_attributes()
         attributes |= model.chain.to_attributes(fitted.constraints)
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         self._model_attributes = tuple(attributes)
         self._prior = model.gaps.prior
         self._constraints = dict(vars(fitted.constraints))
@@ -203,7 +209,7 @@ class RegimeEstimator(SeriesEstimator):
             self.outliers_ = np.flatnonzero(
                 [] if mask is None else series.layout.restore(mask)
             )
-        vars(self).update(self._describe_training(result, series))
+        self.__dict__.update(self._describe_training(result, series))
 
     def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
         """Return the attributes that this class adds, once the others are set."""
@@ -223,6 +229,28 @@ class RegimeEstimator(SeriesEstimator):
         self.n_features_in_ = len(columns.names)
         self._store_model(FittedModel(model, constraints, columns, self._get_decoder()))
         return self
+
+    def _renumber(self, X: Data, earlier: Array) -> None:
+        """Make the states of a fit to X agree with earlier labels; -1 is unknown.
+
+        States that the arguments tell apart, as by a mask, keep their numbers.
+        """
+        fitted = self._get_fitted()
+        is_known = earlier >= 0
+        states = follow_states(
+            earlier[is_known], self.labels_[is_known], self.n_states_
+        )
+        if (np.diff(states) > 0).all() or not fitted.constraints.is_symmetric(states):
+            return
+        series = read_series(X, estimator=self, columns=fitted.columns)
+        outliers = np.isin(np.arange(len(earlier)), getattr(self, "outliers_", []))
+        result = FitResult(
+            **assess(fitted.select(states), mask_rows(series, outliers)),
+            n_iter=self.n_iter_,
+            converged=self.converged_,
+            outliers=outliers,
+        )
+        self._store_result(result, series)
 
     def _build_model(self) -> tuple[HMM, Constraints, Columns]:
         columns = Columns(**self._columns)

@@ -82,7 +82,7 @@ class Chain(Parameters):
 
     @classmethod
     def uniform(cls, constraints: Constraints, durations: Durations) -> Self:
-        """Return the chain in which all allowed moves and all first states are alike."""
+        """Return the chain whose allowed moves, and first states, are all alike."""
         allowed = constraints.allowed
         matrix = allowed / allowed.sum(axis=1, keepdims=True)
         return cls(matrix, np.full(len(matrix), 1 / len(matrix)), durations=durations)
@@ -117,7 +117,7 @@ class Chain(Parameters):
         return self.matrices(opening[:, row] if opening.size else opening)
 
     def unroll(self, log_density: Callable[[], Array], design: Design) -> Trellis:
-        """Lay the chain along a design. Rows that are only lags count towards a stay."""
+        """Lay the chain along a design. Its leading rows count towards a stay."""
         first = self.start(design.opening, design.memory)
         matrices = self.matrices(design.features)
         return Trellis(log_density, design.bounds, first, matrices, design.n_leading)

@@ -93,7 +93,7 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
         return np.asarray((self._find_distances(design) > limits).all(axis=0))
 
     def _bind_residuals(self) -> tuple[Callable[[Array], Array], Array]:
-        """Return the map from a row to whitened residuals, and what `measure` returns."""
+        """Return a function that whitens a row, and the constants of `measure`."""
         expanded: Any = self.expand()
         maps, constants = gaussian.whiten(expanded.weights, expanded.cholesky)
         return partial(np.matmul, maps), constants
@@ -236,7 +236,7 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
         return super().to_attributes() | {"_cholesky": factor}
 
     def _read_covariance(self, weights: Array, fitted: Mapping) -> tuple[Array, Array]:
-        """Return `weights` and the factor of `covariance_`, in this structure's form."""
+        """Return `weights` and the factor of `covariance_`, as they are held here."""
         factor = np.array(fitted["_cholesky"], order="C")
         kept = factor @ factor.swapaxes(1, 2)
         covariance = as_finite(fitted["covariance_"], "covariance_", kept.shape)

@@ -81,7 +81,7 @@ class Diagonal(ConstantScale, HasMStep, Marginalises):
         return np.hstack([np.zeros((d, 1), int), lags, np.tile(exog, (d, 1))])
 
     def _split(self) -> Iterator[Regression]:
-        """Yield each channel's regression. The noise joins the channels, so it stays."""
+        """Yield each channel's regression, without the noise that they all share."""
         for i in range(self.n_channels):
             weights = self.weights[:, i : i + 1].copy()
             cholesky = self.cholesky[:, i : i + 1].copy()

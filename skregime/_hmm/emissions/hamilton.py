@@ -77,8 +77,8 @@ class Hamilton(ConstantScale):
     ) -> None:
         if not issubclass(noise, Elliptical):
             raise ValueError(
-                f"form='mean' adds noise to a switching mean, which family={noise.name!r} "
-                "does not do. Use form='intercept'."
+                "form='mean' adds noise to a switching mean, which "
+                f"family={noise.name!r} does not do. Use form='intercept'."
             )
         if constraints.missing == "marginalize":
             raise ValueError(

@@ -11,7 +11,7 @@ from skregime._kernels.emissions.gaussian import weighted_gram
 def update_regression(
     training: TrainingSet, gram: Array, sizes: Array, weights: Array, cholesky: Array
 ) -> tuple[Array, Array]:
-    """Return the best weights for the covariances, and the best covariances for them."""
+    """Return the best weights for the covariances, and then the best covariances."""
     constraints = training.constraints
     if constraints.alpha:
         gram = gram + training.ridge

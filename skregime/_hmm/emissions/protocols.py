@@ -1,4 +1,4 @@
-"""What only some structures can do. A structure says so by deriving from a class here."""
+"""What only some structures can do. They say so by deriving from these classes."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ class HasMStep(Emissions):
 
     @abstractmethod
     def is_m_step_exact(self, training: TrainingSet) -> bool:
-        """Tell whether `maximise` always gains. If not, EM shortens a step that loses."""
+        """Tell whether `maximise` always gains. If not, EM checks each step."""
 
     @abstractmethod
     def clip(self, training: TrainingSet) -> Self:
@@ -72,7 +72,7 @@ class Diagnoses(Emissions):
 
     @abstractmethod
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
-        """Mark the states whose likelihood is degenerate, given their counts of rows."""
+        """Mark the states whose likelihood is degenerate, given their sizes in rows."""
 
     @abstractmethod
     def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:

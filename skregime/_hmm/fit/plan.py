@@ -129,7 +129,8 @@ def _add_volatility_starts(
         matrix = np.where(np.eye(n_states, dtype=bool), stays, leave)
         chain = Chain(matrix, np.full(n_states, 1 / n_states))
         starts.append(objective.conform(HMM(chain, emissions)))
-    # These starts differ only in variance. If the means switch too, keep half the usual.
+    # These starts differ only in variance. If the means switch too, half of the usual
+    # starts are kept to find them.
     means_switch = (objective.constraints.roles == OWN).any()
     starts = starts[: (len(usual) + 1) // 2 if means_switch else len(usual)]
     return starts + list(usual[: len(usual) - len(starts)])

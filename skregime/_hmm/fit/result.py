@@ -44,6 +44,15 @@ class FittedModel:
     columns: Columns
     decode: Decoder
 
+    def select(self, states: Array) -> "FittedModel":
+        """Return the model with its states in another order."""
+        decode = self.decode
+        if hasattr(decode, "select"):  # a decoder that has states of its own
+            decode = decode.select(states)
+        return FittedModel(
+            self.model.select(states), self.constraints, self.columns, decode
+        )
+
 
 @dataclass(frozen=True)
 class FitResult(FittedModel):
@@ -55,14 +64,14 @@ class FitResult(FittedModel):
     sizes: Array  # the expected number of rows in each state
     n_iter: int
     converged: bool
-    collapsed: bool
-    warnings: tuple[Warning, ...]
+    collapsed: bool = False
+    warnings: tuple[Warning, ...] = ()
     outliers: Array | None = None  # a mask of the rows that were ignored
     criterion: float = np.nan  # comparable across families, orders and outliers
 
 
-def assess(model: HMM, design: Design) -> dict:
-    """Return the fields of a `FitResult` that take a pass over the training rows."""
+def _smooth(model: HMM, design: Design) -> dict:
+    """Return the fields of a `FitResult` that come from the smoother."""
     proba, log_likelihood, _, _ = model.smooth(design)
     return {
         "log_likelihood": float(log_likelihood),
@@ -71,11 +80,16 @@ def assess(model: HMM, design: Design) -> dict:
     }
 
 
+def assess(fitted: FittedModel, series: Series) -> dict:
+    """Return the fields of a `FitResult` that a model and its series determine."""
+    design = fitted.model.design(series)
+    path = fitted.decode(fitted.model, series, design)
+    return vars(fitted) | _smooth(fitted.model, design) | {"path": path}
+
+
 def reassess(result: FitResult, model: HMM, series: Series) -> FitResult:
     """Return a result with another model or series."""
-    design = model.design(series)
-    path = result.decode(model, series, design)
-    return replace(result, model=model, path=path, **assess(model, design))
+    return FitResult(**assess(replace(result, model=model), series))
 
 
 def find_at_floor(model: HMM, floor: Array) -> Array:
@@ -148,7 +162,7 @@ def conclude(
 ) -> FitResult:
     """Return the result of a run; `at_floor` is by the states' final numbers."""
     converged = bool(run.gain < tol)
-    assessment = assess(fitted.model, design)
+    assessment = _smooth(fitted.model, design)
     is_empty = np.bincount(path, design.columns[0], fitted.model.n_states) == 0
     if fitted.decode is decode_chain and is_empty.any():
         is_empty &= ~_is_in_use(fitted.model, design, assessment["sizes"])
@@ -186,7 +200,7 @@ def finalise(
         states[~is_named] = unnamed
     is_sorted = (states[1:] > states[:-1]).all()
     if not (keeps_numbers or is_sorted) and fitted.constraints.is_symmetric(states):
-        fitted = replace(fitted, model=model.select(states))
+        fitted = fitted.select(states)
         at_floor = at_floor[states]
         path = fitted.decode(fitted.model, series, design)  # ties may break another way
     return conclude(fitted, design, path, run, tol, at_floor)

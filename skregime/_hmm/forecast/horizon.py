@@ -53,9 +53,9 @@ class Horizon:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Horizon":
         """Undo `to_dict`."""
-        emissions = load_emissions(state["emissions"])
-        durations = load_durations(state["durations"])
-        return cls(**state | {"emissions": emissions, "durations": durations})
+        state = dict(state)
+        emissions = load_emissions(state.pop("emissions"))
+        return cls(emissions, load_durations(state.pop("durations")), **state)
 
 
 def _condition_on_states(

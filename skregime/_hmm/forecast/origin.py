@@ -37,7 +37,7 @@ class Origin:
 
 
 def start_recursion(emissions: Emissions, variances: Array | None) -> Emissions:
-    """Return the emissions that go on from some recursive variances, if there are any."""
+    """Return the emissions that go on from recursive variances, if they have any."""
     if isinstance(emissions, Recursive) and variances is not None:
         return emissions.starting_at(variances)
     return emissions

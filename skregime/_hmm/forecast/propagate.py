@@ -10,7 +10,7 @@ from skregime._hmm.forecast.horizon import Horizon
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.parameters import companion
 
-# Paths are merged so that their count, and the size of their moments, stay within these.
+# Paths are merged to keep their count, and the size of their moments, within these.
 _MAX_COMPONENTS = 256
 _MAX_MOMENT_CELLS = 200_000
 

@@ -105,9 +105,10 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
     spikes = find_spikes(series, model.order, _CLEAR_SPIKE)[rows] & is_brief[path]
     if not spikes.any():
         return None
-    row = series.layout.gather(np.arange(len(series.table)))[rows[spikes.argmax()]]
+    first = spikes.argmax()
+    row = series.layout.gather(np.arange(len(series.table)))[rows[first]]
     message = (
-        f"State {path[spikes.argmax()]} is spent on isolated spikes, such as row {row}. "
+        f"State {path[first]} is spent on isolated spikes, such as row {row}. "
         "Use outliers='ignore' if they are errors"
     )
     if isinstance(model.emissions, Linear) and model.emissions.noise.is_normal:

@@ -212,4 +212,4 @@ class Bernoulli(_Counts):
             )
 
     def find_degenerate(self, means: Array) -> Array:
-        return (self.variance(means) < NEGLIGIBLE_VARIANCE).all(axis=(1, 2))
+        return self.variance(means).max(axis=(1, 2)) < NEGLIGIBLE_VARIANCE

@@ -42,7 +42,7 @@ class ExponentialFamily(Noise):
         """Return the variance without dispersion, which is the inverse link's slope."""
 
     def variance(self, means: Array) -> Array:
-        """Return the variances that go with means ``(n_states, n_channels, n_rows)``."""
+        """Return the variances of means ``(n_states, n_channels, n_rows)``."""
         return self.variance_function(means)
 
     @abstractmethod
