@@ -18,10 +18,9 @@ from skregime import (
     ScloveSegmenter,
     ThreeStepSegmenter,
 )
-from skregime._hmm.fit.criteria import count_parameters
 from skregime._hmm.fit.gradient import evaluate
 from skregime._hmm.fit.objective import make_objective
-from skregime._hmm.fit.parametrization import Parametrization
+from skregime._hmm.fit.parametrization import Parametrization, count_parameters
 
 REGIME_ESTIMATORS = [
     MarkovSwitchingAR(random_state=0),
@@ -107,8 +106,7 @@ def marginals(paths, posterior, n_states):
 
 
 def objective_of(estimator, series):
-    mask = getattr(estimator, "transition_mask", None)
-    return make_objective(series, *estimator._list_options(series.columns, mask))[0]
+    return make_objective(series, *estimator._list_options(series.columns))[0]
 
 
 def assert_gradient_is_right(objective, start):

@@ -152,7 +152,7 @@ def test_a_fitted_model_checks_how_it_is_told_to_read(steps):
     with pytest.raises(ValueError, match="'outliers' parameter"):
         known_model().set_params(outliers="Ignore").score(steps)
     model = MarkovSwitchingAR(family="bernoulli", random_state=0).fit(steps > 2)
-    with pytest.raises(ValueError, match="no value is wild"):
+    with pytest.raises(ValueError, match="no value is an outlier"):
         model.set_params(outliers="ignore").score(steps > 2)
 
 

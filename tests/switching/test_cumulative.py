@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 
 from skregime import MarkovSwitchingAR, MixtureAR, ScloveSegmenter, ThreeStepSegmenter
 from skregime._hmm.stability import find_growth
-from skregime.switching._bridge import get_fitted
 
 MATRIX = np.array([[0.9, 0.1], [0.2, 0.8]])
 
@@ -94,4 +93,4 @@ def test_growth_equals_the_spectral_radius_of_the_second_moments(coef, n_idle_la
         transition_matrix=MATRIX,
     )
     radius = abs(np.linalg.eigvals(MATRIX * np.square(coef))).max()
-    assert find_growth(get_fitted(model).model) == pytest.approx(np.sqrt(radius))
+    assert find_growth(model._get_fitted().model) == pytest.approx(np.sqrt(radius))

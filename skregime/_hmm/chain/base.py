@@ -15,7 +15,7 @@ from skregime._hmm.chain.durations import Durations, Trellis, extend_histories
 from skregime._hmm.constraints import Constraints, all_communicate, check_probabilities
 from skregime._hmm.parameters import Block, Entry, Parameters, per_state
 from skregime._kernels.chain.transitions import (
-    LEAST_PROBABILITY,
+    MIN_PROBABILITY,
     normalise,
     stationary,
     stationary_gradient,
@@ -261,7 +261,7 @@ class Chain(Parameters):
         leaves the likelihood as it is: where stays have ages, a change would reset one.
         """
         if exchange is None:
-            exchange = LEAST_PROBABILITY if np.max(self.durations.n_ages) > 1 else 0.5
+            exchange = MIN_PROBABILITY if np.max(self.durations.n_ages) > 1 else 0.5
         twinned = self.select(np.append(np.arange(len(self.matrix)), state))
         pair = [state, len(self.matrix)]
         twinned.initial[pair] /= 2

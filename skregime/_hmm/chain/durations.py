@@ -17,7 +17,7 @@ from skregime._core.typing import Array
 from skregime._hmm.chain.paths import PathTracker, RecentStates
 from skregime._hmm.parameters import Parameters
 from skregime._kernels.chain import logarithmic, scaled, viterbi
-from skregime._kernels.compiler.lanes import LEAST_UNROLLED_ROWS
+from skregime._kernels.compiler.lanes import MIN_UNROLLED_ROWS
 from skregime._kernels.simulate import draw_states
 
 # With a move rarer than this, a probability that has underflowed may matter later.
@@ -142,7 +142,7 @@ class Durations(Parameters):
         with np.errstate(divide="ignore"):
             log_first = np.log(trellis.first)
             log_matrices = np.log(trellis.matrices)
-        if trellis.is_homogeneous and table.shape[1] >= LEAST_UNROLLED_ROWS:
+        if trellis.is_homogeneous and table.shape[1] >= MIN_UNROLLED_ROWS:
             return viterbi.decode(table, trellis.bounds, log_first[0], log_matrices[0])
         return logarithmic.viterbi(table, trellis.bounds, log_first, log_matrices)
 

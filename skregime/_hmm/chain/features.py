@@ -17,13 +17,13 @@ from skregime._hmm.chain.durations import Durations
 from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.parameters import Block, Entry, name_columns
-from skregime._kernels.chain.transitions import LEAST_PROBABILITY, stationary
+from skregime._kernels.chain.transitions import MIN_PROBABILITY, stationary
 
 # The log odds of an allowed move against the likeliest one never fall below this.
 _MIN_LOG_ODDS = -60.0
 
 # A probability below this has been clipped to the smallest one that a move may have.
-_CLIPPED = 100 * LEAST_PROBABILITY
+_CLIPPED = 100 * MIN_PROBABILITY
 
 
 def _find_reference_moves(allowed: Array) -> Array:

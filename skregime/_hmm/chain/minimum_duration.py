@@ -1,7 +1,7 @@
 """Stays that last a minimum number of rows, which is a hidden semi-Markov model.
 
 A stay passes through the ages of its state one row at a time. Only at the last age is
-it *free* to follow the transition matrix.
+it *mature*, and follows the transition matrix.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from skregime._hmm.chain.durations import Durations, Filtered, Posterior, Trelli
 from skregime._hmm.chain.paths import PathTracker, StatesAndAges
 from skregime._hmm.constraints import Constraints
 from skregime._kernels.chain import durations
+from skregime._kernels.simulate import draw_states
 
 
 def make_durations(constraints: Constraints) -> Durations:
@@ -51,16 +52,16 @@ class MinimumDuration(Durations):
             return np.log(self.expand(trellis.first, trellis.age))
 
     def _forward(self, trellis: Trellis) -> tuple[Filtered, Array]:
-        """Filter, and also return what the smoother needs to know of the free stays."""
+        """Filter, and also return what the smoother needs to know of the mature stays."""
         table = trellis.log_density()
-        log_evidence, last, free = durations.filter_rows(
+        log_evidence, last, mature = durations.filter_rows(
             table,
             trellis.bounds,
             self._log_first(trellis),
             trellis.matrices,
             self.edges,
         )
-        return Filtered(table, log_evidence, last), free
+        return Filtered(table, log_evidence, last), mature
 
     def log_likelihood(self, trellis: Trellis) -> float:
         return float(self.filter(trellis).log_evidence.sum())
@@ -69,18 +70,18 @@ class MinimumDuration(Durations):
         return self._forward(trellis)[0]
 
     def predict(self, trellis: Trellis) -> Array:
-        filtered, log_free = self._forward(trellis)
-        free = np.exp(log_free[0])
-        must_stay = (filtered.proba.T - free).clip(0)
-        free, must_stay = np.roll([free, must_stay], 1, axis=1)
-        proba = must_stay + super().advance(free, trellis.matrices)
+        filtered, log_mature = self._forward(trellis)
+        mature = np.exp(log_mature[0])
+        must_stay = (filtered.proba.T - mature).clip(0)
+        mature, must_stay = np.roll([mature, must_stay], 1, axis=1)
+        proba = must_stay + super().advance(mature, trellis.matrices)
         proba[trellis.bounds[:-1]] = trellis.first
         return proba
 
     def smooth(self, trellis: Trellis) -> Posterior:
-        (table, log_evidence, _), free = self._forward(trellis)
+        (table, log_evidence, _), mature = self._forward(trellis)
         bounds = trellis.bounds
-        moves = durations.smooth(table, bounds, trellis.matrices, self.edges, free)
+        moves = durations.smooth(table, bounds, trellis.matrices, self.edges, mature)
         first = table[:, bounds[:-1]].sum(axis=1)
         return Posterior(table, log_evidence.sum(), moves, first)
 
@@ -98,21 +99,21 @@ class MinimumDuration(Durations):
         return expanded
 
     def advance(self, proba: Array, matrices: Array) -> Array:
-        free = self.edges[1:] - 1
-        flows = proba[:, free, None] * matrices
+        mature = self.edges[1:] - 1
+        flows = proba[:, mature, None] * matrices
         older = np.roll(proba, 1, axis=1)
-        older[:, self.edges[:-1]] = (flows * (1 - np.eye(len(free)))).sum(axis=1)
-        older[:, free] += flows.diagonal(axis1=1, axis2=2)
+        older[:, self.edges[:-1]] = (flows * (1 - np.eye(len(mature)))).sum(axis=1)
+        older[:, mature] += flows.diagonal(axis1=1, axis2=2)
         return older
 
     def log_advance(self, log_proba: Array, matrix: Array) -> Array:
         moved = np.empty(len(log_proba))
-        newly_free = np.empty(len(matrix))
-        durations.log_advance(log_proba, matrix, self.edges, moved, newly_free)
+        newly_mature = np.empty(len(matrix))
+        durations.log_advance(log_proba, matrix, self.edges, moved, newly_mature)
         return moved
 
     def draw(self, uniform: Array, first: Array, matrices: Array) -> Array:
-        return durations.draw_states(uniform, first, matrices, self.edges)
+        return draw_states(uniform, first, matrices, self.edges)
 
     def track_paths(
         self, first: Array, n_states: int, n_rows: int, limit: int

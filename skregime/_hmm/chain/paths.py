@@ -79,8 +79,8 @@ class StatesAndAges:
         n_states = len(matrix)
         size = means.shape[-1]
         states = np.arange(len(weights)) % n_states
-        is_free = self._ages == self._last_age[states]
-        moves = np.where(is_free[:, None], matrix[states], np.eye(n_states)[states])
+        is_mature = self._ages == self._last_age[states]
+        moves = np.where(is_mature[:, None], matrix[states], np.eye(n_states)[states])
         flows = (weights[:, None] * moves).T
         targets, sources = np.nonzero(flows)
         flows = flows[targets, sources]

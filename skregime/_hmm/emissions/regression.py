@@ -78,7 +78,7 @@ class Regression(ConstantScale, HasMStep, Marginalises):
             design.incomplete.rows,
             self.weights,
             self.cholesky,
-            self._filter(design.incomplete, keep_tape=True).tape,
+            self._filter(design.incomplete, keep_steps=True).steps,
             proba[:, rows],
             np.where(design.columns[0, rows], weighted[:, rows], proba[:, rows]),
         )

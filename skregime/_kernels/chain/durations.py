@@ -18,7 +18,6 @@ from skregime._kernels.compiler.jit import (
     reduction,
     subroutine,
 )
-from skregime._kernels.simulate import draw_states as draw_states
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp
 

@@ -6,7 +6,7 @@ from skregime._kernels.compiler.jit import in_place, on_stack, short_loops, subr
 from skregime._kernels.typing import Array
 
 # An allowed move keeps this probability, so that new data can always make it.
-LEAST_PROBABILITY = 1e-12
+MIN_PROBABILITY = 1e-12
 
 # A step that lowers the objective by more than rounding is halved.
 _ROUNDING = 1e-14
@@ -100,7 +100,7 @@ def fill_normalised(counts: Array, allowed: Array, out: Array) -> None:
         for j in range(counts.shape[1]):
             total += counts[i, j] * allowed[i, j]
         for j in range(counts.shape[1]):
-            out[i, j] = max(counts[i, j] / total, LEAST_PROBABILITY) * allowed[i, j]
+            out[i, j] = max(counts[i, j] / total, MIN_PROBABILITY) * allowed[i, j]
             floored_total += out[i, j]
         for j in range(counts.shape[1]):
             out[i, j] /= floored_total

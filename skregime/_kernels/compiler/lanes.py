@@ -24,7 +24,7 @@ from skregime._kernels.typing import Array
 WIDTH = 8
 
 # A shorter series would not repay compiling the kernels for its count of states.
-LEAST_UNROLLED_ROWS = 250
+MIN_UNROLLED_ROWS = 250
 
 # For these counts of states, unrolled scalar code is faster than lanes.
 _SCALAR_COUNTS = range(1, 4)
@@ -285,7 +285,7 @@ def unroll(n_states: int, n_rows: int) -> tuple:
     A tuple's length is part of its type, so a kernel that takes it is compiled for that
     count. Its entries are empty, so the machine code takes no argument for it.
     """
-    is_unrolled = n_states <= WIDTH and n_rows >= LEAST_UNROLLED_ROWS
+    is_unrolled = n_states <= WIDTH and n_rows >= MIN_UNROLLED_ROWS
     return ((),) * n_states if is_unrolled else ()
 
 

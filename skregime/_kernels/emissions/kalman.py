@@ -36,7 +36,7 @@ class Filtered(NamedTuple):
     constants: Array
     means: Array  # (K, d + n_lags) of the last row and its lags
     covariances: Array
-    tape: Steps
+    steps: Steps
 
 
 @Occasional
@@ -193,13 +193,13 @@ def run_filter(
     cholesky: Array,
     order: int,
     *,
-    keep_tape: bool = False,
+    keep_steps: bool = False,
 ) -> Filtered:
     """Filter the rows in each state."""
     n_states, d, _ = weights.shape
     n_lags = order * d
     size = d + n_lags
-    shape = n_states, len(rows) if keep_tape else 1
+    shape = n_states, len(rows) if keep_steps else 1
     steps = (
         np.empty(shape, bool),
         np.empty((*shape, n_lags)),

@@ -185,7 +185,7 @@ def test_the_selector_counts_the_states_of_counts(family):
     [
         ({"family": "poisson", "form": "mean"}, "Use form='intercept'"),
         ({"form": "mean", "missing": "marginalize"}, "states of its lags"),
-        ({"family": "bernoulli", "outliers": "ignore"}, "no value is wild"),
+        ({"family": "bernoulli", "outliers": "ignore"}, "no value is an outlier"),
         (
             {"family": "poisson", "order": 0, "fit_intercept": False},
             "only its intercept",

@@ -45,12 +45,10 @@ def test_it_takes_the_same_steps_with_or_without_pauses(estimator, n_rows, monke
             expected = em.run_em(objective, start, *limits)
         for run in runs:
             assert_allclose(run[1:4], expected[1:4], rtol=1e-7)
-            for part in "emissions", "transitions":
-                for name, value in vars(getattr(expected.model, part)).items():
-                    if value is not None:
-                        assert_allclose(
-                            getattr(getattr(run.model, part), name), value, atol=1e-7
-                        )
+            for part in "emissions", "chain":
+                arrays = getattr(run.model, part).arrays
+                for name, value in getattr(expected.model, part).arrays.items():
+                    assert_allclose(arrays[name], value, atol=1e-7)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=range(len(ESTIMATORS)))

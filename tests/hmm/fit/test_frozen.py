@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skregime import MarkovSwitchingAR, MixtureAR
 from skregime._core.input.series import read_series
-from skregime._hmm.fit.frozen import ATTRIBUTES
 from skregime._hmm.fit.gradient import evaluate
 from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.parametrization import Parametrization
@@ -17,6 +16,13 @@ from tests.helpers import STEP_LABELS, known_model
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 DIAGONAL = {"covariance_type": "diag", "coef_structure": "diagonal"}
+ATTRIBUTES = {
+    "intercept": ("intercept_",),
+    "coef": ("coef_",),
+    "exog": ("exog_coef_",),
+    "variance": ("covariance_", "df_", "dispersion_", "volatility_coef_"),
+    "transitions": ("transition_matrix_", "weights_", "transition_coef_"),
+}
 KINDS = {
     "gaussian": MarkovSwitchingAR(),
     "shared": MarkovSwitchingAR(switching=("intercept", "variance"), alpha=3.0),

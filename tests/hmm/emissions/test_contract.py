@@ -1,8 +1,9 @@
-"""What every emission family must do. A new one is tested once it is registered."""
+"""What every noise must do in every structure. A new one of either is tested here."""
 
 import contextlib
 import pickle
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,13 +12,22 @@ from scipy import stats
 
 from skregime import Forecast, MarkovSwitchingAR
 from skregime._core.input.series import Columns, read_series
+from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import make_constraints
-from skregime._hmm.emissions import FAMILIES
-from skregime._hmm.fit.criteria import count_parameters
+from skregime._hmm.emissions import (
+    STRUCTURES,
+    check_emissions,
+    choose_structure,
+    make_emissions,
+)
+from skregime._hmm.emissions.noise import NOISES
+from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.objective import make_objective
+from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.restarts import Settings, maximise
-from skregime._hmm.forecast.origin import find_origin, make_horizon
+from skregime._hmm.forecast.horizon import make_horizon
+from skregime._hmm.forecast.origin import find_origin
 from skregime._hmm.forecast.predict import predict
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate, simulate_series
@@ -25,43 +35,52 @@ from skregime._hmm.missing import Gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.report.standard_errors import standard_errors
 from skregime._hmm.report.summary import list_entries
-from skregime._hmm.transitions import Transitions
-from tests.helpers import assert_gradient_is_right, load_plain
+from tests.helpers import assert_gradient_is_right, assert_stream_follows, load_plain
+
+# The count of channels and the arguments that lead to each structure.
+ARGUMENTS = [
+    (1, {}),
+    (2, {"covariance_type": "diag", "coef_structure": "diagonal"}),
+    (1, {"form": "mean"}),
+    (1, {"volatility": "garch"}),
+    (1, {"volatility": "gjr"}),
+]
 
 
-def find_constraints(family, columns):
-    """Return the richer of two models that the family accepts."""
-    named = {
-        "family": family.name,
-        "form": family.form,
-        "volatility": family.volatility,
-    }
-    if family.is_diagonal:
-        named |= {"covariance_type": "diag", "coef_structure": "diagonal"}
-    for order in 1, 0:
-        constraints = make_constraints(columns, 2, order, **named)
+def list_kinds():
+    """Return the constraints of each pair of a noise and a structure that takes it."""
+    kinds = {}
+    for family, (d, arguments) in product(NOISES, ARGUMENTS):
+        constraints = make_constraints(
+            Columns.plain(d), 2, 1, family=family, **arguments
+        )
         with contextlib.suppress(ValueError):
-            family.check_constraints(constraints, columns)
-            return constraints
-    raise AssertionError("A family must accept two states with no lags.")
+            check_emissions(constraints, Columns.plain(d))
+            kinds.setdefault((family, choose_structure(constraints).name), constraints)
+    return kinds
+
+
+KINDS = list_kinds()
+
+
+def test_every_noise_and_every_structure_is_covered():
+    assert list(map(set, zip(*KINDS, strict=True))) == [set(NOISES), set(STRUCTURES)]
 
 
 class Case:
-    """A model of two states in one family, a series from it, and its fit."""
+    """A model of two states and one lag, a series from it, and its fit."""
 
-    def __init__(self, family):
-        d = 2 if family.is_diagonal else 1
-        self.family, self.columns = family, Columns.plain(d)
-        self.constraints = find_constraints(family, self.columns)
-        order, identity = self.constraints.order, np.eye(d)
+    def __init__(self, constraints):
+        d, order = constraints.n_channels, constraints.order
+        self.constraints, self.columns = constraints, Columns.plain(d)
+        blank, identity = make_emissions(constraints), np.eye(d)
         # Through a link, the states must lie further apart to be told apart.
-        levels = [-1.5, 1.5] if order and family.is_discrete else [0.1, 0.7]
-        weights = [np.hstack([np.full((d, 1), own), 0.2 * identity]) for own in levels]
-        weights = np.array(weights)[:, :, : 1 + order * d].copy()
-        emissions = family.from_regression(
-            weights, np.array([0.2 * identity] * 2), order
+        levels = [-1.5, 1.5] if blank.noise.is_discrete else [0.1, 0.7]
+        weights = [np.hstack([np.full((d, 1), x), 0.2 * identity]) for x in levels]
+        emissions = blank.from_regression(
+            np.array(weights), np.array([0.2 * identity] * 2)
         )
-        chain = Transitions(np.array([[0.97, 0.03], [0.03, 0.97]]), np.full(2, 0.5))
+        chain = MarkovChain(np.array([[0.97, 0.03], [0.03, 0.97]]), np.full(2, 0.5))
         self.model = HMM(chain, emissions)
         future, lags = np.full((3000, d), np.nan), np.zeros((order, d))
         rng = np.random.default_rng(0)
@@ -80,9 +99,9 @@ class Case:
         return make_horizon(self.model, origin, future, self.columns)
 
 
-@pytest.fixture(scope="module", params=FAMILIES, ids=lambda family: family.__name__)
+@pytest.fixture(scope="module", params=KINDS, ids="-".join)
 def case(request):
-    return Case(request.param)
+    return Case(KINDS[request.param])
 
 
 def test_a_gap_gives_no_evidence(case):
@@ -95,7 +114,7 @@ def test_a_gap_gives_no_evidence(case):
 def test_the_density_is_that_of_the_one_step_forecast(case):
     # With several channels, the forecast is marginal, so the others must be missing.
     mixture, model = predict(case.forecast(1)), case.model
-    if case.family.is_diagonal:
+    if case.constraints.n_channels > 1:
         model = replace(model, gaps=Gaps(True, False, np.ones((2, 2))))
     for value in np.unique(case.X[:30]):
         row = np.nan * case.X[:1]
@@ -123,8 +142,8 @@ def test_forecasts_describe_the_draws(case):
 def test_the_fit_recovers_the_parameters_within_their_errors(case):
     fitted = case.result.model
     assert case.result.converged
-    assert (
-        case.result.log_likelihood > case.model.smoothed(fitted.design(case.series))[1]
+    assert case.result.log_likelihood > case.model.log_likelihood(
+        fitted.design(case.series)
     )
     errors = standard_errors(fitted, case.constraints, case.series)
     truth = list_entries(case.model, case.constraints, case.columns)
@@ -157,7 +176,7 @@ def test_the_gradient_equals_difference_quotients(case):
 @pytest.mark.parametrize("share", [0.02, 0.5])
 def test_missing_values_leave_the_gradient_exact_and_the_objective_rising(case, share):
     constraints = replace(case.constraints, missing="marginalize")
-    if not case.family.can_marginalize:
+    if not isinstance(case.model.emissions, Marginalises):
         with pytest.raises(ValueError, match="missing='skip'"):
             make_objective(case.series, constraints)
         return
@@ -183,19 +202,19 @@ def test_packing_loses_nothing_and_counts_each_row_of_the_summary(case):
 
 def test_neither_the_numbering_nor_the_units_change_the_posterior(case):
     model, design = case.model, case.model.design(case.series)
-    expected = model.by_state(model.smoothed(design)[0])
+    expected = model.by_state(model.smooth(design).proba)
     swapped = model.select(np.array([1, 0]))
-    assert_allclose(model.by_state(swapped.smoothed(design)[0])[::-1], expected)
+    assert_allclose(model.by_state(swapped.smooth(design).proba)[::-1], expected)
     standard = model.rescale(case.scaling.inverse(), case.columns)
     assert_allclose(
-        model.by_state(standard.smoothed(case.objective.design)[0]), expected
+        model.by_state(standard.smooth(case.objective.design).proba), expected
     )
 
 
 def test_a_bad_value_is_refused_or_has_a_finite_density(case):
     series = replace(case.series, table=np.where(case.X > 0.3, -2.5, case.X))
     try:
-        case.family.check_values(series)
+        case.model.emissions.noise.check_values(series)
     except ValueError:
         with pytest.raises(ValueError, match="column 'x0'"):
             make_objective(series, case.constraints)
@@ -214,6 +233,7 @@ def test_an_estimator_keeps_the_family_in_plain_values(case):
     assert_array_equal(forecast.interval(0.9), model.forecast(2).interval(0.9))
     draws = (own.sample(5, random_state=0) for own in (forecast, model.forecast(2)))
     assert_array_equal(*draws)
+    assert_stream_follows(model, model.stream(case.X[:90]), case.X[:110], 90)
 
 
 def test_the_true_model_has_normal_residuals(case):
@@ -228,3 +248,17 @@ def test_the_expected_shortfall_is_the_mean_of_the_lowest_draws(case):
     for own in forecast, forecast.cumulative():
         lowest = np.sort(own.sample(200_000, random_state=1), axis=0)[:40_000]
         assert_allclose(own.expected_shortfall(0.2), lowest.mean(axis=0), atol=0.02)
+
+
+def test_the_share_of_extreme_rows_is_at_most_the_level(case):
+    if not isinstance(emissions := case.model.emissions, FindsOutliers):
+        with pytest.raises(ValueError, match="outliers='ignore'"):
+            make_objective(case.series, replace(case.constraints, outliers="ignore"))
+        return
+    one_state = HMM(MarkovChain(np.ones((1, 1)), np.ones(1)), emissions.select([1]))
+    rng, lags = np.random.default_rng(0), np.zeros((1, case.X.shape[1]))
+    X = simulate_series(one_state, np.nan * case.X, case.columns, lags, rng)[0]
+    design = one_state.design(read_series(X))
+    share = one_state.emissions.find_extreme(design, 0.1).mean()
+    assert share < 0.12
+    assert share > 0.06 or emissions.noise.is_discrete
