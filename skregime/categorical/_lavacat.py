@@ -28,7 +28,6 @@ from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
-from skregime._hmm.fit.criteria import information_criteria
 from skregime._kernels.latent.observations import Softmax
 from skregime.categorical import _encoding, _report
 from skregime.categorical._effects import Effects
@@ -138,6 +137,8 @@ class LavaCat(SeriesEstimator):
     >>> model.forecast(1).idxmax(axis=1).item()
     'wet'
     """
+
+    _no_scored_rows = "X has no row with a known label. Pass more rows."
 
     _parameter_constraints: ClassVar[dict] = {
         "method": [StrOptions({"lamore", "amore", "baseline", "bpem", "laplace"})],
@@ -518,46 +519,6 @@ class LavaCat(SeriesEstimator):
         n_dynamics = size if is_diagonal else size**2
         n_noise = size * (size + 1) // 2 if estimates_noise else 0
         return size + n_dynamics + n_noise + self.lags_ * size**2 + self.exog_coef_.size
-
-    def _get_criteria(self, X: Data, groups: Data) -> dict[str, float]:
-        total, n_rows = self._sum_scores(X, groups)
-        if not n_rows:
-            raise ValueError("X has no row with a known label. Pass more rows.")
-        return information_criteria(total, self._count_parameters(), n_rows)
-
-    def aic(self, X: Data, *, groups: Data = None) -> float:
-        """Return Akaike's information criterion; lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples,) or (n_samples, n_features)
-            One row of labels per time point.
-        groups : array-like of shape (n_samples,), default=None
-            The sequence of each row.
-
-        Returns
-        -------
-        aic : float
-            Twice the count of free parameters, less twice the log-likelihood.
-        """
-        return self._get_criteria(X, groups)["aic"]
-
-    def bic(self, X: Data, *, groups: Data = None) -> float:
-        """Return the Bayesian information criterion; lower is better.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples,) or (n_samples, n_features)
-            One row of labels per time point.
-        groups : array-like of shape (n_samples,), default=None
-            The sequence of each row.
-
-        Returns
-        -------
-        bic : float
-            As `aic`, with the log of the count of scored rows per parameter.
-        """
-        return self._get_criteria(X, groups)["bic"]
 
     def summary(self) -> pd.DataFrame:
         """Return a table with one row per parameter.

@@ -20,7 +20,6 @@ from skregime.sktime._wrapping import (
     unchanged_on_failure,
     unwrap,
 )
-from skregime.switching._bridge import renumber
 from skregime.switching._markov import MarkovSwitchingAR
 
 
@@ -108,7 +107,7 @@ class RegimeDetector(StoredAdapter, BaseDetector):
         estimator = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(merged)
         is_old = merged.index.isin(known.index)
         earlier = np.where(is_old, self.estimator_.predict(merged), -1)
-        renumber(unwrap(estimator), merged, earlier)
+        unwrap(estimator)._renumber(merged, earlier)
         self.estimator_, self._X = estimator, merged
         return self
 

@@ -21,7 +21,6 @@ from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import make_grid, place
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import clone_wrapped, unwrap
-from skregime.switching._bridge import bind_fit, get_fitted, set_origin, set_result
 from skregime.switching._forecast import plan_forecast, predict_mixture
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
@@ -103,7 +102,7 @@ class RegimeForecaster(GridForecaster):
             self._history = History(**self._history).to_state()
 
     def _parts(self) -> tuple[HMM, Columns]:
-        fitted = get_fitted(unwrap(self.estimator_))
+        fitted = unwrap(self.estimator_)._get_fitted()
         return fitted.model, fitted.columns
 
     def _fit(
@@ -123,7 +122,9 @@ class RegimeForecaster(GridForecaster):
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
         (model, columns), history = self._parts(), History(**self._history)
         index, rows = frame.index, as_numbers(frame, columns.names)
-        model.emissions.check_values(Series(rows, columns, Layout.single(len(rows))))
+        model.emissions.noise.check_values(
+            Series(rows, columns, Layout.single(len(rows)))
+        )
         last = max(self._last, index[-1])
         grid = place(index, self._last, self._step)[0]
         history.add_gaps(to_ticks(grid[grid > self._last]))
@@ -147,20 +148,25 @@ class RegimeForecaster(GridForecaster):
         if origin is not None:
             final = make_grid(index[-1], self._step, count=1)
             origin = replace(origin, end=describe_end(final, 1))
-        set_origin(unwrap(self.estimator_), origin)
+        unwrap(self.estimator_)._store_origin(origin)
 
     def _refit(self, series: Series) -> None:
         regimes = unwrap(self.estimator_)
         series = replace(series, table=series.table.copy())
-        result = bind_fit(regimes, series.columns)(series, start=get_fitted(regimes))
+        result = regimes._bind_fit(series.columns)(series, start=regimes._get_fitted())
         for warning in result.warnings:
             warnings.warn(warning, stacklevel=2)
-        set_result(regimes, result, series)
+        draft = regimes._draft()  # so that an interruption changes nothing
+        draft._store_result(result, series)
+        regimes.__dict__ = vars(draft)
 
     def _predict_distribution(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> Mixture:
-        fitted, history = get_fitted(unwrap(self.estimator_)), History(**self._history)
+        fitted, history = (
+            unwrap(self.estimator_)._get_fitted(),
+            History(**self._history),
+        )
         model, columns = fitted.model, fitted.columns
         # sktime may have moved the cutoff back.
         ticks = history.ticks[: history.n_rows]

@@ -10,8 +10,7 @@ import pandas as pd
 from skregime._core.storage.stored import Stored
 from skregime._core.typing import Data
 from skregime.selection._selector import GapStateSelector, make_default
-from skregime.switching._base import RegimeEstimator
-from skregime.switching._bridge import clone_checked
+from skregime.switching._base import RegimeEstimator, clone_checked
 
 
 class StoredAdapter(Stored):

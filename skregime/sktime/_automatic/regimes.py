@@ -8,16 +8,17 @@ import numpy as np
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
+from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import make_constraints
-from skregime._hmm.emissions.gaussian import Gaussian
-from skregime._hmm.fit.criteria import count_parameters
+from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.fit.estimation import fit_hmm
+from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.restarts import Settings
-from skregime._hmm.forecast.origin import Origin, make_horizon
+from skregime._hmm.forecast.horizon import make_horizon
+from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.propagate import propagate
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Transitions
 from skregime.sktime._automatic.linear import Autoregression, largest_root
 from skregime.sktime._automatic.member import Components, Member, damp_drift
 from skregime.sktime._automatic.season import interpolate
@@ -73,15 +74,15 @@ class Regimes(Member):
             n_parameters=count_parameters(result.model, constraints),
             weights=weights,
             cholesky=cholesky,
-            transition_matrix=result.model.transitions.matrix,
-            initial=result.model.transitions.initial,
+            transition_matrix=result.model.chain.matrix,
+            initial=result.model.chain.initial,
             mean_variance=like.mean_variance,
         )
 
     def _make_model(self) -> HMM:
         return HMM(
-            Transitions(self.transition_matrix, self.initial),
-            Gaussian(self.weights, self.order, self.cholesky),
+            MarkovChain(self.transition_matrix, self.initial),
+            Regression.normal(self.weights, self.order, self.cholesky),
         )
 
     def predict_seen(self, values: Array) -> Components:
