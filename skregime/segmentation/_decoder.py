@@ -58,6 +58,10 @@ class RunDecoder:
                 best = counted
         return best.path[modelled_rows(series.layout.bounds, model.order)]
 
+    def select(self, states: Array) -> Self:
+        """Return the decoder with its states in another order."""
+        return replace(self, labeller=self.labeller.select(states))
+
     def train(self, evidence: Evidence, n_changes: int | None) -> tuple[Self, Array]:
         """Return the decoder that honours a count, and the training series' labels."""
         best = self.labeller.decode(evidence, None)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods import METHODS
 from skregime._changepoint.options import CONSTRAINTS, Options
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
-from skregime._core.input.layout import Layout
-from skregime._core.input.series import Columns, Series, read_series
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_DEPTH, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
-from skregime._core.typing import Array, Data, Seed
+from skregime._core.typing import Array, Seed
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.labels import find_change_points
@@ -172,13 +171,6 @@ class ThreeStepSegmenter(RegimeEstimator):
             fit_three_step, cost=self.cost, options=options, settings=settings
         )
 
-    def _fit(self, X: Data, groups: Data) -> list[Warning]:
-        series = read_series(X, groups, estimator=self)
-        result = self._bind_fit(series.columns)(series)
-        self._store_result(result, series)
-        unused = map(UserWarning, self._list_unused())
-        return [*series.layout.warnings, *result.warnings, *unused]
-
     def _list_unused(self) -> Iterator[str]:
         if self.n_states is not None and self.state_penalty != 1:
             yield "state_penalty is not used if n_states is given."
@@ -188,28 +180,27 @@ class ThreeStepSegmenter(RegimeEstimator):
     def _get_decoder(self) -> RunDecoder:
         return RunDecoder.from_state(self._decoder)
 
-    def _store_result(self, result: FitResult, series: Series) -> None:
-        super()._store_result(result, series)
+    def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
         assert isinstance(result.decode, RunDecoder)
-        self._decoder = result.decode.to_state()
-        self.cost_ = result.decode.cost
-        self.order_ = result.model.order
-        self.change_points_ = find_change_points(self.labels_, series.layout)
-        self._store_segments(series.layout)
-
-    def _store_segments(self, layout: Layout) -> None:
+        layout = series.layout
         labels = layout.gather(self.labels_)
         edges = run_edges(labels, layout.bounds)
         states = labels[edges[:-1]]
         positions = layout.gather(np.arange(len(labels)))
         limits = {"start": positions[edges[:-1]], "stop": positions[edges[1:] - 1] + 1}
         segments = pd.DataFrame(limits | {"state": states})
-        self.segments_ = segments.sort_values("start", ignore_index=True)
-        self.context_tree_ = ContextTreeWeighting(self.n_states_, depth=self.depth)
+        tree = ContextTreeWeighting(self.n_states_, depth=self.depth)
         for first, last in pairwise(np.searchsorted(edges, layout.bounds)):
-            self.context_tree_.restart()
+            tree.restart()
             for state in states[first:last]:
-                self.context_tree_.update(state)
+                tree.update(state)
+        return {
+            "_decoder": result.decode.to_state(),
+            "cost_": result.decode.cost,
+            "change_points_": find_change_points(self.labels_, layout),
+            "segments_": segments.sort_values("start", ignore_index=True),
+            "context_tree_": tree,
+        }
 
     def predict_next_state_proba(self) -> Array:
         """Return the probability of each state in the segment after the last.

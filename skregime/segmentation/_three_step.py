@@ -15,11 +15,10 @@ from skregime._core.scaling import find_scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.fit.objective import Objective, Run
-from skregime._hmm.fit.restarts import Settings, continue_from
-from skregime._hmm.fit.result import FitResult, FittedModel, conclude
+from skregime._hmm.fit.restarts import Settings, optimise
+from skregime._hmm.fit.result import FitResult, FittedModel, conclude, find_at_floor
 from skregime._hmm.labels import follow_states, rank_states
 from skregime._hmm.model import HMM
-from skregime._hmm.transitions import Transitions
 from skregime._kernels.chain.logarithmic import count_moves
 from skregime.segmentation._decoder import RunDecoder
 
@@ -29,14 +28,14 @@ def _estimate(objective: Objective, path: Array) -> HMM:
     model = objective.from_labels(path, smoothing=0.0)
     moves = count_moves(path, objective.design.bounds, model.n_states)
     # Each state gets one more move, spread evenly: Perks' prior.
-    counts = moves + 1 / model.n_states, model.transitions.initial
-    return HMM(Transitions.from_counts(objective.constraints, *counts), model.emissions)
+    counts = moves + 1 / model.n_states, model.chain.initial
+    return HMM(model.chain.from_counts(objective.constraints, *counts), model.emissions)
 
 
 def _relabel_by(model: HMM, min_size: int) -> RegressionLabeller:
     """Return a labeller with the states of a model and its mean switching penalty."""
-    stay = model.transitions.matrix.diagonal()
-    leave = model.transitions.initial * (1 - stay) + 1e-300
+    stay = model.chain.matrix.diagonal()
+    leave = model.chain.initial * (1 - stay) + 1e-300
     odds = stay * max(model.n_states - 1, 1) / np.maximum(1 - stay, 1e-300)
     switch_cost = max(float(np.average(np.log(odds), weights=leave)), 0.0)
     weights, cholesky = model.emissions.as_regression()
@@ -92,12 +91,12 @@ def fit_three_step(
     gain = -np.inf if converged else np.inf
     run = Run(model, np.nan, n_iter, gain, np.zeros(n_states, dtype=bool))
     if options.refine:
-        run = continue_from(objective, model, settings)
+        run = optimise(objective, model, settings)
         labeller = _relabel_by(run.model, labeller.min_size)
         evidence = labeller.read(standard, objective.design)
         decode = replace(decode, labeller=labeller)
         decode, labels = decode.train(evidence, options.n_change_points)
-    at_floor = run.model.emissions.at_floor(objective.floor)
+    at_floor = find_at_floor(run.model, objective.floor)
     del objective
 
     model = run.model.rescale(scaling, series.columns)
@@ -107,8 +106,7 @@ def fit_three_step(
         ranks = rank_states(design, path, n_states)
     else:
         ranks = follow_states(start.decode(model, series, design), path, n_states)
-    decode = replace(decode, labeller=labeller.select(ranks))
-    fitted = FittedModel(model.select(ranks), constraints, series.columns, decode)
+    fitted = FittedModel(model, constraints, series.columns, decode).select(ranks)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])
     if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
