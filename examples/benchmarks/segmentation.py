@@ -228,10 +228,10 @@ def left_out(data, claspy):
         print("skipped: pass --data")
         return
     grid = {
-        "shape.cost.PRICE": (0.01, 0.014, 0.02),
-        "shape.cost.REGRESSION_SHARE": (0.15, 0.3, 0.5),
-        "shape.merging.SEPARATION": (0.06, 0.13),
-        "shape.segmentation.LEAST_SHARE": (0.02, 0.04),
+        "methods.shape.cost.PENALTY": (0.01, 0.014, 0.02),
+        "methods.shape.cost.REGRESSION_SHARE": (0.15, 0.3, 0.5),
+        "methods.shape.merging.SEPARATION": (0.06, 0.13),
+        "methods.shape.method.MIN_SHARE": (0.02, 0.04),
     }
     cases, settings = list(read_collections(data)), list(product(*grid.values()))
     scores = pd.DataFrame(

@@ -12,7 +12,7 @@ from skregime._core.design import check_width
 from skregime._core.input.series import Columns
 from skregime._core.limits import MAX_CHANNELS, MAX_DURATION, MAX_STATES, check_limit
 from skregime._core.typing import Array
-from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED
+from skregime._kernels.emissions.regression import ABSENT, SHARED, SWITCHING
 
 PARTS = ("intercept", "coef", "exog", "variance")
 _FREEZABLE = (*PARTS, "transitions")
@@ -28,7 +28,7 @@ _SUM_TOLERANCE = 2e-3
 class Constraints:
     """The models among which a fit chooses. Stored estimators hold these fields."""
 
-    roles: Array  # (K, n_regressors): ABSENT, OWN or SHARED
+    roles: Array  # (K, n_regressors): ABSENT, SWITCHING or SHARED
     pooled: bool  # whether the states share one covariance
     allowed: Array  # (K, K)
     start: str  # of the chain: "stationary", "estimated" or "fixed"
@@ -83,7 +83,7 @@ class Constraints:
 
     def with_free_states(self, n_states: int) -> "Constraints":
         """Return a Markov chain of states that share no weight, on these regressors."""
-        present = np.where((self.roles != ABSENT).any(axis=0), OWN, ABSENT)
+        present = np.where((self.roles != ABSENT).any(axis=0), SWITCHING, ABSENT)
         return replace(
             self,
             roles=present.astype(np.int8)[None].repeat(n_states, axis=0),
@@ -253,14 +253,16 @@ def make_constraints(
         check_width(order, columns)
 
     sizes = [1, order * n_channels, len(columns.exog)]
-    row = np.repeat([OWN if part in parts else SHARED for part in PARTS[:3]], sizes)
+    row = np.repeat(
+        [SWITCHING if part in parts else SHARED for part in PARTS[:3]], sizes
+    )
     roles = np.tile(row.astype(np.int8), (n_states, 1))
     for state, state_order in enumerate(orders):
         roles[state, 1 + state_order * n_channels : 1 + order * n_channels] = ABSENT
     if not fit_intercept:
         roles[:, 0] = ABSENT
     pooled = "variance" not in parts
-    if n_states > 1 and pooled and not (roles == OWN).any():
+    if n_states > 1 and pooled and not (roles == SWITCHING).any():
         raise ValueError(
             f"With switching={switching!r} nothing in this model differs between "
             "states. Name a part that it has, such as 'intercept' or 'variance'."
@@ -313,5 +315,7 @@ def find_uncentred(constraints: Constraints, columns: Columns) -> list[int]:
             return columns.channels + columns.exog
     if roles[0, 0] != SHARED:
         return columns.channels + columns.exog if roles[0, 0] == ABSENT else []
-    lags, exog = np.split(roles == OWN, [roles.shape[1] - len(columns.exog)], axis=1)
+    lags, exog = np.split(
+        roles == SWITCHING, [roles.shape[1] - len(columns.exog)], axis=1
+    )
     return columns.channels * int(lags.any()) + columns.exog * int(exog.any())

@@ -41,7 +41,7 @@ class RunDecoder:
     channels: Channels
     count: KnownCount | None = None
 
-    def __call__(self, model: HMM, series: Series, design: Design) -> Array:
+    def __call__(self, model: HMM, series: Series, design: Design | None) -> Array:
         """Label the rows that a model's design keeps. The design itself is not read."""
         evidence = self.labeller.read(self.channels.apply(series))
         best = self.labeller.decode(evidence, None)

@@ -116,4 +116,4 @@ def fit_three_step(
             "order, or use fewer channels."
         )
     notes = [UserWarning(warning)] if warning else []
-    return replace(result, warnings=(*result.warnings, *notes))
+    return replace(result, notes=(*result.notes, *notes))

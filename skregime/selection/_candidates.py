@@ -44,7 +44,7 @@ def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
         # Twin states leave the likelihood as it is, so it never has to fall.
         twinned = smaller.model.split(0)
-        result = replace(reassess(result, twinned, series), warnings=())
+        result = replace(reassess(result, twinned, series), notes=())
     return Candidate(larger.estimator, result)
 
 

@@ -84,9 +84,7 @@ class RegimeDetector(StoredAdapter, BaseDetector):
     def fit(self, X: Data, y: Data = None) -> "RegimeDetector":
         """Fit to X, or change nothing if that fails; `y` is ignored."""
         with unchanged_on_failure(self):
-            self._is_fitted = (
-                False  # so that X is not renamed to the last fit's columns
-            )
+            self._is_fitted = False  # or X would get the last fit's column names
             return super().fit(X, y)
 
     def update(self, X: Data, y: Data = None) -> "RegimeDetector":
@@ -101,9 +99,8 @@ class RegimeDetector(StoredAdapter, BaseDetector):
         if lacks_times(X):
             times = times_after(known.index[-1], find_step(known.index), len(frame))
             frame = frame.set_axis(times)
-        merged = order_columns(frame, list(known), "X").combine_first(known)[
-            known.columns
-        ]
+        frame = order_columns(frame, list(known), "X")
+        merged = frame.combine_first(known)[known.columns]
         estimator = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(merged)
         is_old = merged.index.isin(known.index)
         earlier = np.where(is_old, self.estimator_.predict(merged), -1)

@@ -9,13 +9,13 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from skregime._core.input.layout import Layout
-from skregime._core.input.series import ROLES, Columns, Series, locate_columns
+from skregime._core.input.series import ROLES, Series, locate_columns
 from skregime._core.input.table import as_numbers
 from skregime._core.storage.stored import public
 from skregime._core.time.continuation import describe_end
+from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.forecast.mixture import Mixture, stack
 from skregime._hmm.forecast.rolling import predict_each_row
-from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import make_grid, place
@@ -101,9 +101,8 @@ class RegimeForecaster(GridForecaster):
         if "_history" in state:  # joblib may have mapped it read-only
             self._history = History(**self._history).to_state()
 
-    def _parts(self) -> tuple[HMM, Columns]:
-        fitted = unwrap(self.estimator_)._get_fitted()
-        return fitted.model, fitted.columns
+    def _get_fitted(self) -> FittedModel:
+        return unwrap(self.estimator_)._get_fitted()
 
     def _fit(
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
@@ -111,20 +110,22 @@ class RegimeForecaster(GridForecaster):
         estimator = clone_wrapped(self.estimator, MarkovSwitchingAR(random_state=0))
         self._regressors = _assign_regressors(unwrap(estimator), X)
         frame = self._start(y, X)
-        self.estimator_, grid = estimator.fit(frame), frame.index
-        model, columns = self._parts()
-        table = as_numbers(frame, columns.names)
-        history = History(to_ticks(grid).copy(), table, len(grid))
-        history.filter(model, columns, len(grid))
+        self.estimator_ = estimator.fit(frame)
+        fitted = self._get_fitted()
+        table = as_numbers(frame, fitted.columns.names)
+        history = History(to_ticks(frame.index).copy(), table, len(table))
+        history.filter(fitted.model, fitted.columns, len(table))
         self._history = dict(vars(history))
         return self
 
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
-        (model, columns), history = self._parts(), History(**self._history)
-        index, rows = frame.index, as_numbers(frame, columns.names)
-        model.emissions.noise.check_values(
-            Series(rows, columns, Layout.single(len(rows)))
-        )
+        fitted = self._get_fitted()
+        columns = fitted.columns
+        history = History(**self._history)
+        index = frame.index
+        rows = as_numbers(frame, columns.names)
+        series = Series(rows, columns, Layout.single(len(rows)))
+        fitted.model.emissions.noise.check_values(series)
         last = max(self._last, index[-1])
         grid = place(index, self._last, self._step)[0]
         history.add_gaps(to_ticks(grid[grid > self._last]))
@@ -142,9 +143,10 @@ class RegimeForecaster(GridForecaster):
             history.table[places] = old
             raise
         if refit or is_revised:
-            model, history.origin = self._parts()[0], None
-        origin = history.filter(model, columns, int(places[-1]) + 1)
-        self._history, self._last = dict(vars(history)), last
+            history.origin = None
+        origin = history.filter(self._get_fitted().model, columns, int(places[-1]) + 1)
+        self._history = dict(vars(history))
+        self._last = last
         if origin is not None:
             final = make_grid(index[-1], self._step, count=1)
             origin = replace(origin, end=describe_end(final, 1))
@@ -163,11 +165,10 @@ class RegimeForecaster(GridForecaster):
     def _predict_distribution(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> Mixture:
-        fitted, history = (
-            unwrap(self.estimator_)._get_fitted(),
-            History(**self._history),
-        )
-        model, columns = fitted.model, fitted.columns
+        fitted = self._get_fitted()
+        model = fitted.model
+        columns = fitted.columns
+        history = History(**self._history)
         # sktime may have moved the cutoff back.
         ticks = history.ticks[: history.n_rows]
         known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))

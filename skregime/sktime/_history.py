@@ -72,7 +72,7 @@ class History:
             stream.resume(kept)
             for row in self.table[self.n_filtered : stop]:
                 stream.update(row, is_complete=not np.isnan(row).any())
-            return stream.find_origin({})
+            return stream.find_origin(Layout.single(stop).end)
         if not stop:
             return None
         series = self.series(0, stop, columns)

@@ -322,9 +322,9 @@ class RegimeEstimator(SeriesEstimator):
             The state of each row.
         """
         with Scratch():
-            model, series, design = self._read(X, groups, look_ahead=True)
-            path = self._get_decoder()(model, series, design)
-        return label_all_rows(path, series, model)
+            fitted, series, outliers = self._read_series(X, groups, look_ahead=True)
+            path = fitted.decode(fitted.model, mask_rows(series, outliers), None)
+        return label_all_rows(path, series, fitted.model)
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
         """Return smoothed state probabilities. These look at later rows.

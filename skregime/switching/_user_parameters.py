@@ -19,7 +19,7 @@ from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import join_weights, split_weights
-from skregime._kernels.emissions.regression import ABSENT, OWN
+from skregime._kernels.emissions.regression import ABSENT, SWITCHING
 
 _PERSISTENT = 0.99  # short of a unit root, which has no level
 
@@ -127,7 +127,7 @@ def relax(constraints: Constraints, model: HMM) -> Constraints:
     )
     return replace(
         constraints,
-        roles=np.where(is_edited, OWN, constraints.roles).astype(np.int8),
+        roles=np.where(is_edited, SWITCHING, constraints.roles).astype(np.int8),
         pooled=bool(constraints.pooled and is_pooled),
         allowed=constraints.allowed | (model.chain.matrix > 0),
     )

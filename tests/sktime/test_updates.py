@@ -40,6 +40,15 @@ def test_an_array_of_regressors_holds_the_new_rows_and_the_future(make):
     assert_allclose(found.ravel(), expect(make, VALUES, X))
 
 
+def test_one_new_row_with_regressors_gives_the_forecast_of_all_the_rows():
+    y, X = pd.Series(VALUES), pd.DataFrame({"z": np.cos(np.arange(240))})
+    forecaster = RegimeForecaster().fit(y[:150], X[:150])
+    forecaster.update(y[150:151], X[150:151], update_params=False)
+    rows = pd.DataFrame({"y 0": y[:151], "X z": X["z"][:151]})
+    expected = forecaster.estimator_.forecast(2, rows, exog=X[151:153].to_numpy())
+    assert_allclose(forecaster.predict([1, 2], X[151:153]), expected.mean[:, 0])
+
+
 def test_a_three_dimensional_panel_follows_the_cutoff(make):
     panel = np.stack([VALUES, -VALUES])[:, None]
     forecaster = make().fit(panel[:, :, :150])

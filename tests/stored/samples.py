@@ -3,6 +3,8 @@
 When the format number rises, run `python -m tests.stored.samples` to add a folder for
 it, on the lowest supported versions of the dependencies. Never rewrite an older one.
 Given a folder as its argument, it writes there instead.
+
+The files in `format1-resaved` are those of format 1, opened and stored by version 0.2.0.
 """
 
 import json

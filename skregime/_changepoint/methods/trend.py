@@ -22,6 +22,7 @@ from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._changepoint.search.detectors import find_edges, lower_penalty
 from skregime._changepoint.search.dynamic_programming import most_changes
 from skregime._core.design import Design, complete_rows, make_design
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.chain.logarithmic import viterbi
@@ -222,8 +223,7 @@ def _time_unit(series: Series) -> float:
 
 def _lay_out(series: Series, time_unit: float) -> Design:
     """Return the regression of a series on the time since its sequence began."""
-    bounds = series.layout.bounds
-    time = np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+    time = positions_in_sequence(series.layout.bounds)
     return make_design(series, 0, exog=time[:, None] / time_unit).without_gaps()
 
 

@@ -52,7 +52,7 @@ class MinimumDuration(Durations):
             return np.log(self.expand(trellis.first, trellis.age))
 
     def _forward(self, trellis: Trellis) -> tuple[Filtered, Array]:
-        """Filter, and also return what the smoother needs to know of the mature stays."""
+        """Filter, and return what the smoother needs to know of the mature stays."""
         table = trellis.log_density()
         log_evidence, last, mature = durations.filter_rows(
             table,

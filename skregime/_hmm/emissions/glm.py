@@ -34,7 +34,12 @@ from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block
 from skregime._hmm.training import TrainingSet
 from skregime._kernels.emissions.gaussian import weighted_gram
-from skregime._kernels.emissions.regression import ABSENT, OWN, SHARED, update_weights
+from skregime._kernels.emissions.regression import (
+    ABSENT,
+    SHARED,
+    SWITCHING,
+    update_weights,
+)
 
 # A mean keeps this far from the edges of the support, so that no value is impossible.
 # A start keeps further away, because the link is infinite there.
@@ -75,7 +80,7 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
                 "intercept. Set fit_intercept=True."
             )
         dispersion_switches = bool(noise.start(1, 1).arrays) and not constraints.pooled
-        mean_switches = (constraints.roles == OWN).any()
+        mean_switches = (constraints.roles == SWITCHING).any()
         if constraints.n_states > 1 and not (dispersion_switches or mean_switches):
             raise ValueError(
                 f"family={noise.name!r} has no variance of its own, so nothing in this "
@@ -295,7 +300,7 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
     def maximise(self, training: TrainingSet, statistics: Statistics) -> Self:
         # A mean that states with different dispersions share is not a plain average.
         is_average = self._is_constant and (
-            training.constraints.roles[0, 0] == OWN or not self._has_dispersion
+            training.constraints.roles[0, 0] == SWITCHING or not self._has_dispersion
         )
         fit_weights = self._average if is_average else self._update_weights
         update = self.replace(weights=fit_weights(training, statistics.proba))

@@ -26,9 +26,11 @@ def _decode(trellis: Trellis, decoder: str) -> Array:
     return greedy(trellis.log_density(), trellis.bounds, *logarithms)
 
 
-def decode_classes(model: HMM, series: Series, design: Design, decoder: str) -> Array:
+def decode_classes(
+    model: HMM, series: Series, design: Design | None, decoder: str
+) -> Array:
     """Label a series as the passes of `run_hard_em` do."""
-    return _decode(model.unroll(design), decoder)
+    return _decode(model.unroll(design or model.design(series)), decoder)
 
 
 def _decode_backwards(model: HMM, design: Design, sizes: Array, decoder: str) -> Array:

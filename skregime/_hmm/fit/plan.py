@@ -21,7 +21,7 @@ from skregime._hmm.known_states import (
 )
 from skregime._hmm.labels import read_labels
 from skregime._hmm.model import HMM
-from skregime._kernels.emissions.regression import OWN
+from skregime._kernels.emissions.regression import SWITCHING
 
 # The tolerance of a fit that only gives starts.
 _ROUGH_TOL = 1e-4
@@ -131,6 +131,6 @@ def _add_volatility_starts(
         starts.append(objective.conform(HMM(chain, emissions)))
     # These starts differ only in variance. If the means switch too, half of the usual
     # starts are kept to find them.
-    means_switch = (objective.constraints.roles == OWN).any()
+    means_switch = (objective.constraints.roles == SWITCHING).any()
     starts = starts[: (len(usual) + 1) // 2 if means_switch else len(usual)]
     return starts + list(usual[: len(usual) - len(starts)])

@@ -16,8 +16,9 @@ from skregime._hmm.labels import rank_states
 from skregime._hmm.model import HMM
 from skregime._hmm.stability import find_growth
 
-# A rule that labels the rows of a design, given the series that it was made from.
-Decoder = Callable[[HMM, Series, Design], Array]
+# A rule that labels the modelled rows of a series. It may be given the model's design of
+# that series, to save making one.
+Decoder = Callable[[HMM, Series, Design | None], Array]
 
 # A state is in use if it is expected in two rows or more, and its log density differs
 # from each other state's by this much, somewhere in a sample of the rows.
@@ -30,9 +31,9 @@ _COMPARED_ROWS = 200
 _TOLERATED_GROWTH = 0.001, 0.015
 
 
-def decode_chain(model: HMM, series: Series, design: Design) -> Array:
+def decode_chain(model: HMM, series: Series, design: Design | None) -> Array:
     """Label by the model's most probable path."""
-    return model.decode(design)
+    return model.decode(design or model.design(series))
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,14 @@ class FitResult(FittedModel):
     n_iter: int
     converged: bool
     collapsed: bool = False
-    warnings: tuple[Warning, ...] = ()
+    notes: tuple[Warning, ...] = ()  # the warnings that the fit itself gave
     outliers: Array | None = None  # a mask of the rows that were ignored
     criterion: float = np.nan  # comparable across families, orders and outliers
+
+    @property
+    def warnings(self) -> list[Warning]:
+        """What to tell the user. Only a fit that is kept is tested for stability."""
+        return [*self.notes, *_warn_if_explosive(self.model, self.n_observed)]
 
 
 def _smooth(model: HMM, design: Design) -> dict:
@@ -173,9 +179,8 @@ def conclude(
         n_iter=run.n_iter,
         converged=converged,
         collapsed=run.has_collapsed,
-        warnings=(
+        notes=(
             *map(ConvergenceWarning, _diagnose(run, converged, is_empty, at_floor)),
-            *_warn_if_explosive(fitted.model, design.n_observed),
         ),
     )
 

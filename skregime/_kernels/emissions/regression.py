@@ -7,7 +7,7 @@ from skregime._kernels.emissions.gaussian import fill_maps, whiten
 from skregime._kernels.typing import Array
 
 # A regressor's role in a state. Stored estimators hold these numbers.
-ABSENT, OWN, SHARED = 0, 1, 2
+ABSENT, SWITCHING, SHARED = 0, 1, 2
 
 # A regressor with less than this share of its sum of squares unexplained by the
 # others is collinear with them, and gets a coefficient of zero.
@@ -25,7 +25,7 @@ _PASSES = 4
 
 @in_place
 def sweep(grams: Array, roles: Array, weights: Array) -> None:
-    """Regress the last columns of each Gram matrix on its `OWN` ones, in place.
+    """Regress the last columns of each Gram matrix on its `SWITCHING` ones, in place.
 
     The coefficients go to `weights`. Afterwards the regressors' rows hold coefficients
     for every column, or zeros if collinear, and the other rows hold the residuals' Gram
@@ -40,7 +40,7 @@ def sweep(grams: Array, roles: Array, weights: Array) -> None:
             min_pivot[a] = max(_COLLINEAR * grams[k, a, a], 1e-200)
         for a in range(n_regressors):
             pivot = grams[k, a, a]
-            if roles[k % len(roles), a] != OWN:
+            if roles[k % len(roles), a] != SWITCHING:
                 continue
             is_collinear = pivot <= min_pivot[a]
             for b in range(width):
@@ -51,7 +51,7 @@ def sweep(grams: Array, roles: Array, weights: Array) -> None:
                     for b in range(width):
                         grams[k, i, b] -= factor * grams[k, a, b]
         for a in range(n_regressors):
-            is_swept = roles[k % len(roles), a] == OWN
+            is_swept = roles[k % len(roles), a] == SWITCHING
             for i in range(n_targets):
                 weights[k, i, a] = grams[k, a, n_regressors + i] if is_swept else 0.0
 
@@ -87,7 +87,7 @@ def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Arr
     swept = grams.copy()
     split = len(wanted)
     weights = np.empty((len(grams), len(floor), split))
-    sweep(swept, wanted[None].astype(np.int8) * OWN, weights)
+    sweep(swept, wanted[None].astype(np.int8) * SWITCHING, weights)
     return weights, floored_cholesky(swept[:, split:, split:] / grams[:, :1, :1], floor)
 
 
@@ -116,13 +116,13 @@ def _fit_shared(
                 for b in range(n_shared):
                     entry = precision * swept[k, a, shared[b]]
                     system[0, row, j * n_shared + b] += entry
-    sweep(system, np.full((1, size), OWN, np.int8), common)
+    sweep(system, np.full((1, size), SWITCHING, np.int8), common)
     for k in range(n_states):
         for row in range(size):
             i, b = row // n_shared, shared[row % n_shared]
             weights[k, i, b] = common[0, 0, row]
             for a in range(n_regressors):
-                if roles[k, a] == OWN:
+                if roles[k, a] == SWITCHING:
                     weights[k, i, a] -= swept[k, a, b] * common[0, 0, row]
 
 
@@ -170,10 +170,10 @@ def update_restricted(
         system[0][np.ix_(eq, eq)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
         system[0, eq, -1] += (precision @ gram[k, split:])[i, a]
     solution = np.empty((1, 1, len(unknowns)))
-    sweep(system, np.full((1, len(unknowns)), OWN, np.int8), solution)
+    sweep(system, np.full((1, len(unknowns)), SWITCHING, np.int8), solution)
     updated = np.zeros(weights.size)
     updated[unknowns] = solution.ravel()
-    kept = (sizes[:, None, None] < EMPTY) & (roles == OWN)
+    kept = (sizes[:, None, None] < EMPTY) & (roles == SWITCHING)
     return np.where(kept, weights, updated[positions])
 
 

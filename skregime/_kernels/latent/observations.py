@@ -7,9 +7,8 @@ observation as it compiles. Particles are ``(n_latent, n_particles)``.
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
-from skregime._kernels.compiler.jit import kernel
+from skregime._kernels.compiler.jit import dispatch_on_class, kernel
 from skregime._kernels.typing import Array
 from skregime._kernels.vector import fast_exp
 
@@ -89,20 +88,8 @@ def _add_gaussian(seen: Gaussian, row: int, particles: Array, out: Array) -> Non
                 )
 
 
-_VERSIONS: dict = {Softmax: _add_softmax, Gaussian: _add_gaussian}
-
-
-def add_log_weights(
-    seen: Softmax | Gaussian, row: int, particles: Array, out: Array
-) -> None:
-    """Add the log probability of a row under each particle to `out`."""
-    _VERSIONS[type(seen)](seen, row, particles, out)
-
-
-@overload(add_log_weights)
-def _compile_add_log_weights(seen, row, particles, out):  # type: ignore[no-untyped-def]
-    version = _VERSIONS[seen.instance_class]
-    return lambda seen, row, particles, out: version(seen, row, particles, out)
+# It adds the log probability of a row under each particle to `out`.
+add_log_weights = dispatch_on_class({Softmax: _add_softmax, Gaussian: _add_gaussian})
 
 
 @kernel

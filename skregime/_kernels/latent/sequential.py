@@ -3,7 +3,7 @@
 import numpy as np
 
 from skregime._kernels.compiler.jit import kernel
-from skregime._kernels.emissions.regression import OWN, sweep
+from skregime._kernels.emissions.regression import SWITCHING, sweep
 from skregime._kernels.typing import Array
 
 
@@ -17,7 +17,10 @@ def update_rows(
     and `pull` draws it to its `goal`. Weights that are not `free` stay zero.
     """
     n_latent, width = weights.shape
-    systems, roles = np.zeros((1, width + 1, width + 1)), (OWN * free).astype(np.int8)
+    systems, roles = (
+        np.zeros((1, width + 1, width + 1)),
+        (SWITCHING * free).astype(np.int8),
+    )
     system = systems[0]
     for t in range(len(moments)):
         for i in range(n_latent):

@@ -93,8 +93,7 @@ class Recording:
     @cached_property
     def _offsets(self) -> Array:
         """Each row's place in its piece, so that a piece gets the same draws alone."""
-        starts = np.repeat(self.pieces[:-1], np.diff(self.pieces))
-        return np.arange(self.n_rows) - starts
+        return positions_in_sequence(self.pieces)
 
     @cached_property
     def _sums(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import digamma, fdtri, gammaln, zeta
+from scipy.special import digamma, fdtri, gammaln, stdtr, zeta
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design
@@ -34,6 +34,14 @@ def _information(df: Array, d: int) -> Array:
     """Return one row's Fisher information on the inverse of the degrees of freedom."""
     curvature = (zeta(2, df / 2) - zeta(2, (df + d) / 2)) / 4
     return df**4 * (curvature - d * (df + d + 4) / (2 * df * (df + d) * (df + d + 2)))
+
+
+class _Distribution(Frozen):
+    """SciPy's t, without its overhead in the bisection for a mixture's quantiles."""
+
+    def cdf(self, x: Array) -> Array:
+        df, mean, scale = self._parameters
+        return stdtr(df, (x - mean) / scale)
 
 
 @dataclass(frozen=True)
@@ -120,7 +128,9 @@ class Student(Elliptical):
 
     @classmethod
     def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
-        return Frozen(stats.t, shapes, means, np.sqrt(variances * (1 - 2 / shapes)))
+        return _Distribution(
+            stats.t, shapes, means, np.sqrt(variances * (1 - 2 / shapes))
+        )
 
     @classmethod
     def mean_deficit(
