@@ -292,19 +292,19 @@ def make_design(
     n_cells = len(series.table) * (width + n_states ** (memory + 1))
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
 
-    lengths = bounds[1:] - bounds[:-1]
     n_rows = len(series.table)
-    if len(lengths) == 1 or not order:  # the modelled rows lie in one stretch
+    if len(bounds) == 2 or not order:  # the modelled rows lie in one stretch
         first = min(order, n_rows - 1)
         rows: Array | slice = slice(first, n_rows)
         kept = np.maximum(bounds - first, 0)
     else:
         rows = np.flatnonzero(modelled_rows(bounds, order))
-        kept = np.append(0, (lengths - count_leading(bounds, order)).cumsum())
+        kept = np.append(0, (np.diff(bounds) - count_leading(bounds, order)).cumsum())
     columns = stack_lags(series.values, exog, order, rows)
-    if math.isnan(series.table.min()) or lengths.min() <= order:
+    shortest = n_rows if len(bounds) == 2 else np.diff(bounds).min()
+    if shortest <= order or math.isnan(series.table.min()):
         gaps = has_nan(columns.T)
-        gaps[kept[:-1][lengths <= order]] = True
+        gaps[kept[:-1][np.diff(bounds) <= order]] = True
         columns[:, gaps] = 0.0
     design = Design(columns, kept, len(series.columns.channels), order, memory=memory)
     return add_features(design, series, order, n_states)

@@ -26,7 +26,7 @@ class Parameters:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other fields, more quickly than `dataclasses.replace`."""
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **changes)
+        object.__setattr__(copy, "__dict__", self.__dict__ | changes)
         return copy
 
 

@@ -16,11 +16,12 @@ _models: WeakKeyDictionary[Any, tuple[dict, list, Any]] = WeakKeyDictionary()
 
 def _describe(value: Any) -> Any:
     """Return a snapshot that equals only the snapshot of an equal value."""
-    if type(value) is np.ndarray and value.dtype.kind in "fi":
+    kind = type(value)
+    if kind is np.ndarray and value.dtype.kind in "fi":
         return value.shape, value.dtype, value.tobytes()
-    if type(value) in (list, tuple):
+    if kind in (list, tuple):
         return list(map(_describe, value))
-    return (type(value), value) if type(value) in (str, int, float) else object()
+    return (kind, value) if kind in (str, int, float) else object()
 
 
 def remember_model(

@@ -4,7 +4,7 @@ When the format number rises, run `python -m tests.stored.samples` to add a fold
 it, on the lowest supported versions of the dependencies. Never rewrite an older one.
 Given a folder as its argument, it writes there instead.
 
-The files in `format1-resaved` are those of format 1, opened and stored by version 0.2.0.
+`format1-resaved` holds files of format 1 that version 0.2.0 opened and stored again.
 """
 
 import json

@@ -41,7 +41,7 @@ class Layout:
 
 def positions_in_sequence(bounds: Array) -> Array:
     """Return each row's position in its sequence, counted from 0."""
-    return np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+    return np.arange(bounds[-1]) - bounds[:-1].repeat(bounds[1:] - bounds[:-1])
 
 
 def index_of(X: Data) -> pd.Index | None:

@@ -53,7 +53,9 @@ class Columns:
 
 
 def _take_columns(table: Array, positions: list[int]) -> Array:
-    first = positions[0] if positions else 0
+    if not positions:
+        return table[:, :0]
+    first = positions[0]
     stop = first + len(positions)
     is_slice = positions == list(range(first, stop))  # which needs no copy
     taken = table[:, first:stop] if is_slice else table[:, positions]

@@ -148,8 +148,8 @@ class Emissions(Parameters, ABC):
         return Statistics(proba, np.einsum("kt,t", proba, design.columns[0]))
 
     def unpack(self, values: list[Array]) -> Self:
-        """Undo `pack`. By default the blocks are the arrays, in their order."""
-        return self.with_arrays(dict(zip(self.arrays, values, strict=True)))
+        """Undo `pack`. By default the blocks are the weights and the noise's."""
+        return self.replace(weights=values[0], noise=self.noise.unpack(values[1:]))
 
     def penalty(self, training: TrainingSet) -> float:
         """Return what the ridge penalty takes from the log-likelihood."""
@@ -253,9 +253,7 @@ class Emissions(Parameters, ABC):
     def with_arrays(self, arrays: dict[str, Array]) -> Self:
         """Return the emissions with other values for all of `arrays`."""
         arrays = dict(arrays)
-        noise = self.noise.replace(
-            **{name: arrays.pop(name) for name in vars(self.noise)}
-        )
+        noise = self.noise.unpack([arrays.pop(name) for name in vars(self.noise)])
         return self.replace(noise=noise, **arrays)
 
     def select(self, states: Array) -> Self:

@@ -96,7 +96,7 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
         """Return a function that whitens a row, and the constants of `measure`."""
         expanded: Any = self.expand()
         maps, constants = gaussian.whiten(expanded.weights, expanded.cholesky)
-        return partial(np.matmul, maps), constants
+        return maps.__matmul__, constants
 
     def bind_row(self, outlier_level: float) -> RowDensity:
         whiten, constants = self._bind_residuals()
@@ -106,7 +106,7 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
 
         def score(row: Array, variances: Array | None) -> tuple[Array, None] | None:
             residuals = whiten(row)
-            distances = np.vecdot(residuals, residuals)[:, None]
+            distances = np.vecdot(residuals, residuals, keepdims=True)
             if outlier_level and all((distances > limits)[:, 0].tolist()):
                 return None
             return constants + log_density(distances)[:, 0], None
@@ -193,7 +193,9 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
     def unpack(self, values: list[Array]) -> Self:
         weights, scale, *noise = values
         cholesky = np.exp(scale, out=scale.copy(), where=self._diagonal)
-        return super().unpack([weights, cholesky, *noise])
+        return self.replace(
+            weights=weights, cholesky=cholesky, noise=self.noise.unpack(noise)
+        )
 
     def _to_state_weights(self, by_hidden: Array) -> Array:
         """Turn a gradient by the weights of `expand` into one by `weights`."""

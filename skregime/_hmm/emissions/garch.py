@@ -203,10 +203,11 @@ class Garch(LocationScale, Recursive):
         """Return the function from residuals and their variances to log densities."""
         log_density = self.noise.bind_log_density(1)
         ratio = self.noise.variance_ratio[:, None]
+        constant = -0.5 * np.log(2 * np.pi / ratio)
 
         def evaluate(residuals: Array, variances: Array) -> Array:
-            scales = variances / ratio
-            return log_density(residuals**2 / scales) - 0.5 * np.log(2 * np.pi * scales)
+            distances = residuals**2 * ratio / variances
+            return log_density(distances) + (constant - 0.5 * np.log(variances))
 
         return evaluate
 
@@ -318,9 +319,11 @@ class Garch(LocationScale, Recursive):
 
     def unpack(self, values: list[Array]) -> Self:
         weights, log_deviations, dynamics, *noise = values
-        fixed = self.presample, self.first
-        return super().unpack(
-            [weights, np.exp(log_deviations), dynamics, *fixed, *noise]
+        return self.replace(
+            weights=weights,
+            cholesky=np.exp(log_deviations),
+            dynamics=dynamics,
+            noise=self.noise.unpack(noise),
         )
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:

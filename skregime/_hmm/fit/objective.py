@@ -147,7 +147,7 @@ class Objective(TrainingSet):
         """`complete` if that has nearly the same maxima, and else this objective."""
         return self if self.design.incomplete_share > FEW_INCOMPLETE else self.complete
 
-    @property
+    @cached_property
     def with_simple_chain(self) -> "Objective":
         """The objective with a kind of chain that has an M-step."""
         constraints = self.chain.simplify(self.constraints)

@@ -16,8 +16,8 @@ from skregime._hmm.labels import rank_states
 from skregime._hmm.model import HMM
 from skregime._hmm.stability import find_growth
 
-# A rule that labels the modelled rows of a series. It may be given the model's design of
-# that series, to save making one.
+# A rule that labels the modelled rows of a series. It may be given the model's design
+# of that series, to save making one.
 Decoder = Callable[[HMM, Series, Design | None], Array]
 
 # A state is in use if it is expected in two rows or more, and its log density differs

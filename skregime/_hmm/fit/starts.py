@@ -105,9 +105,10 @@ def by_residuals(objective: Objective, rng: np.random.Generator) -> Array:
 
 def by_time(objective: Objective, _: np.random.Generator) -> Array:
     """Cut each sequence into equal blocks."""
-    lengths = np.diff(objective.design.bounds)
-    elapsed = positions_in_sequence(objective.design.bounds)
-    return elapsed * objective.constraints.n_states // np.repeat(lengths, lengths)
+    bounds = objective.design.bounds
+    lengths = bounds[1:] - bounds[:-1]
+    elapsed = positions_in_sequence(bounds)
+    return elapsed * objective.constraints.n_states // lengths.repeat(lengths)
 
 
 def by_random_rows(objective: Objective, rng: np.random.Generator) -> Array:

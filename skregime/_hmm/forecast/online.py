@@ -10,6 +10,7 @@ from skregime._core.design import lag_exog, partly_seen_rows
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
+from skregime._hmm.emissions.base import add_by_state
 from skregime._hmm.forecast.origin import (
     Origin,
     find_next_variances,
@@ -64,7 +65,7 @@ class ChainFilter:
         self._score = model.emissions.bind_row(
             OUTLIER_LEVEL * model.gaps.ignore_outliers
         )
-        self._features = np.array([columns.transition], np.intp)
+        self._n_states = model.n_states
         self._n_hidden = model.n_hidden
         n_ages = np.resize(model.chain.durations.n_ages, model.n_hidden)
         self._edges = np.append(0, n_ages.cumsum())
@@ -115,7 +116,9 @@ class ChainFilter:
     def _advance(self, log_proba: Array, row: Array) -> Array:
         """Move the chain on into a row."""
         chain = self.model.chain
-        matrix = chain.matrices(row[self._features])[0]
+        matrix = chain.matrix
+        if self.columns.transition:
+            matrix = chain.matrices(row[None, self.columns.transition])[0]
         return chain.durations.log_advance(log_proba, matrix)
 
     def _weigh(
@@ -123,7 +126,8 @@ class ChainFilter:
     ) -> tuple[Belief, float]:
         proba = np.empty(self._n_hidden)
         log_evidence = weigh(log_proba, log_density, self._edges, proba)
-        return Belief(log_proba, variances, self.model.by_state(proba)), log_evidence
+        by_state = add_by_state(proba, self._n_states)
+        return Belief(log_proba, variances, by_state), log_evidence
 
     def _as_series(self, rows: Array) -> Series:
         return Series(rows, self.columns, Layout.single(len(rows)))
@@ -196,8 +200,8 @@ class ChainFilter:
         """Take in a row of floats; return its log density, which is zero in a gap."""
         (log_proba, variances, _), lags, has_lags = self.memory[:3]
         if is_complete and has_lags and log_proba is not None:
-            flat = np.concatenate((_CONSTANT, lags.ravel(), row))
-            if (scored := self._score(flat[self._places], variances)) is not None:
+            flat = np.concatenate((_CONSTANT, lags, row), axis=None)
+            if (scored := self._score(flat.take(self._places), variances)) is not None:
                 belief, log_evidence = self._weigh(
                     self._advance(log_proba, row), *scored
                 )

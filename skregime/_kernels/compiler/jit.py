@@ -109,7 +109,7 @@ def strict_subroutine(function: Function) -> Function:
     return register_jitable(fastmath=False, **_OPTIONS)(function)
 
 
-def dispatch_on_class(versions: dict[type, Callable]) -> Callable:
+def dispatch_on_class(versions: dict[type, Any]) -> Callable:
     """Return a function that calls the version for the class of its first argument.
 
     The classes are named tuples. In a kernel, the choice is made while compiling.

@@ -12,6 +12,7 @@ import numpy as np
 from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.memory import typical_length
 from skregime._core.design import Design, make_design, modelled_rows
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 

@@ -98,11 +98,13 @@ class Noise(Parameters, ABC):
         """Yield the rows of the summary."""
         yield from ()
 
+    def unpack(self, values: list[Array]) -> Self:
+        """Return the noise whose fields hold the values of the blocks of `pack`."""
+        return type(self)(*values)
+
     def apply(self, function: Callable[[Array], Array]) -> Self:
         """Return the noise with a function applied to each of its fields."""
-        if not vars(self):
-            return self
-        return self.replace(**{name: function(a) for name, a in vars(self).items()})
+        return self.unpack(list(map(function, vars(self).values())))
 
     def clip(self) -> Self:
         """Return the nearest parameters that lie within their bounds."""

@@ -15,6 +15,7 @@ from scipy.special import betaln, expit, gammaln, logit
 
 from skregime._core.checks import as_finite
 from skregime._core.input.series import Columns
+from skregime._core.limits import MAX_STATES
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.noise.base import Frozen
@@ -37,6 +38,7 @@ _SIGNIFICANT = 4.0
 _MIN_RATE = 0.5
 
 _FIRST_DISPERSION = 0.1
+_INFINITE = np.full(MAX_STATES + 1, np.inf)  # made once, as a stream needs it often
 
 
 class _Counts(ExponentialFamily):
@@ -91,7 +93,7 @@ class Poisson(_Counts):
     name = "poisson"
 
     def _sizes(self, n_states: int, channel: int) -> Array:
-        return np.array([np.inf] * n_states)
+        return _INFINITE[:n_states]
 
     def log_base_measure(self, values: Array, channel: int) -> Array:
         return -gammaln(values + 1)
