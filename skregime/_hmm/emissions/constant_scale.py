@@ -106,7 +106,7 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
 
         def score(row: Array, variances: Array | None) -> tuple[Array, None] | None:
             residuals = whiten(row)
-            distances = np.vecdot(residuals, residuals, keepdims=True)
+            distances = np.vecdot(residuals, residuals)[:, None]
             if outlier_level and all((distances > limits)[:, 0].tolist()):
                 return None
             return constants + log_density(distances)[:, 0], None
