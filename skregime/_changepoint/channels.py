@@ -56,13 +56,9 @@ class Channels:
         if not (is_spike := distances > heights).any():
             return replace(self, spike_heights=heights), standard
         table = np.where(is_spike, medians, standard.table)
-        centre, scale = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
-        cleaned = replace(
-            self,
-            centre=self.centre + self.scale * centre,
-            scale=self.scale * scale,
-            spike_heights=heights / scale,
-        )
+        centre = self.centre + self.scale * np.nanmean(table, axis=0)
+        scale = np.nanstd(table, axis=0)
+        cleaned = type(self)(centre, self.scale * scale, spike_heights=heights / scale)
         return cleaned, cleaned.apply(series)
 
     def apply(self, series: Series) -> Series:

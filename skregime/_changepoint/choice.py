@@ -72,12 +72,11 @@ def choose_method(series: Series, raw: Series, options: Options) -> Method:
         lines = Trend.calibrate_approximate(series, options)
         if _lines_explain(lines):
             return Trend(series, options, lines)
-    if autoregression is None and plain.n_rows >= _SHORT:
-        return Shape.calibrate(series, options)
+    if autoregression is None:
+        if plain.n_rows >= _SHORT:
+            return Shape.calibrate(series, options)
+        autoregression = Autoregressive.calibrate_approximate(series, options)
 
-    autoregression = autoregression or Autoregressive.calibrate_approximate(
-        series, options
-    )
     if np.array_equal(raw.table, series.table, equal_nan=True):
         return Autoregressive(raw, options, autoregression)
     # Its penalty allows for heavy tails, so it keeps the spikes if it still fits.

@@ -60,6 +60,14 @@ class Cost(ABC):
         return places[parts.argmin()], self.evaluate(start, stop).item() - parts.min()
 
 
+def trace_back(edges: Array, previous: Array) -> Array:
+    """Return the changes on the way to the last edge, from each edge's predecessor."""
+    changes = [previous[-1]]
+    while changes[-1]:
+        changes.append(previous[changes[-1]])
+    return edges[changes[-2::-1]]
+
+
 @runtime_checkable
 class CompiledPelt(Protocol):
     """A cost with a compiled search, which PELT uses in place of its Python loop."""
@@ -96,4 +104,4 @@ class GridCost(Cost):
         span = slice(*np.searchsorted(self.grid, [start, stop + 1]))
         rows = self.grid[span]
         table = np.ascontiguousarray(self.table[span, span])
-        return rows[partition(table, rows, float(penalty), self.min_size)]
+        return trace_back(rows, partition(table, rows, float(penalty), self.min_size))

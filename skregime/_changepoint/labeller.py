@@ -59,12 +59,16 @@ class Labeller(ABC):
         """Label the usable rows, with `count` changes unless that is None."""
 
     def decode(self, evidence: Evidence, count: int | None) -> Labelling:
-        """Label all rows, including those in gaps."""
+        """Label all rows: a gap continues the run before it, if there is one."""
         data, is_usable, bounds = evidence
         if not is_usable.any():
             return Labelling(np.zeros(len(is_usable), np.intp), 0.0)
         path, score = self.label(data, count)
-        return Labelling(fill_gaps(path, is_usable, bounds), score)
+        if len(path) < len(is_usable):
+            seen = np.append(0, np.cumsum(is_usable))
+            firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
+            path = path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]
+        return Labelling(path, score)
 
     def use_all_states(
         self, data: Any, options: Options, floor: float
@@ -102,12 +106,3 @@ def run_edges(path: Array, bounds: Array) -> Array:
     is_edge[1:-1] = path[1:] != path[:-1]
     is_edge[bounds] = True
     return np.flatnonzero(is_edge)
-
-
-def fill_gaps(path: Array, is_usable: Array, bounds: Array) -> Array:
-    """Extend a path to all rows: a gap continues the run before it, if there is one."""
-    if len(path) == len(is_usable):
-        return path
-    seen = np.append(0, np.cumsum(is_usable))
-    firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
-    return path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]

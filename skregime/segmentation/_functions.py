@@ -80,14 +80,8 @@ def detect_change_points(
     >>> detect_change_points(load_nile())
     array([28])
     """
+    options = Options.from_arguments(**locals())
     series = _read(X, groups)
-    options = Options.from_arguments(
-        penalty=penalty,
-        n_change_points=n_change_points,
-        detector=detector,
-        order=order,
-        min_size=min_size,
-    )
     calibration, rows = _calibrate(series, options)
     edges = detect(calibration.cost, calibration.change, options)
     changes = np.setdiff1d(edges, calibration.cost.bounds)
@@ -137,18 +131,13 @@ def identify_states(
     >>> identify_states(x, [50, 100, 150])
     array([0, 1, 0, 2])
     """
+    options = Options.from_arguments(**locals())
     series = _read(X)
     changes = check_change_points(change_points, len(series.table))
     if len(series.layout.bounds) > 2:
         raise ValueError("identify_states takes one sequence. Use ThreeStepSegmenter.")
     if not fit_intercept and clustering != "kmeans":
         raise ValueError("fit_intercept=False needs clustering='kmeans'.")
-    options = Options.from_arguments(
-        order=order,
-        state_penalty=state_penalty,
-        n_states=n_states,
-        clustering=clustering,
-    )
     uncentred = None if fit_intercept else series.columns.channels
     calibration, rows = _calibrate(series, options, uncentred)
     edges = np.searchsorted(rows, [0, *changes, len(series.table)])

@@ -7,13 +7,7 @@ import numpy as np
 from scipy.special import betaln
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import (
-    Evidence,
-    Labeller,
-    Labelling,
-    fill_gaps,
-    run_edges,
-)
+from skregime._changepoint.labeller import Evidence, Labeller, Labelling, run_edges
 from skregime._changepoint.methods.base import RegressionMethod, Segmentation
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import (
@@ -224,5 +218,5 @@ def label_design(design: Design, options: Options, rng: np.random.Generator) -> 
     size = options.min_size
     calibration = by_bic(design, size) or by_slope_heuristic([design], size)
     labeller = learn_states(calibration, options, rng)[0]
-    path = labeller.label(calibration.cost.design, None).path
-    return fill_gaps(path, design.observed, design.bounds)
+    evidence = Evidence(calibration.cost.design, design.observed, design.bounds)
+    return labeller.decode(evidence, None).path

@@ -2,20 +2,22 @@
 
 If a piecewise regression fits the series, the penalties are those of BIC. If it fits
 poorly, as on most real recordings, BIC finds too many changes. Added noise (dither)
-then hides the fine detail, and the penalty comes from the slope heuristic.
+then hides the fine detail, and the penalty comes from the slope heuristic, which reads
+it from what spurious changes gain.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from skregime._changepoint.clustering import STATE_SHARE
+from skregime._changepoint.cost import Cost
 from skregime._changepoint.regression import residuals
 from skregime._changepoint.regression.cost import TENTATIVE, RegressionCost, min_rows
-from skregime._changepoint.regression.slope_heuristic import read_slope
+from skregime._changepoint.search.dynamic_programming import cost_by_count
 from skregime._core.design import Design
 from skregime._core.typing import Array
 
@@ -36,6 +38,21 @@ _RECORDING_SIZE = 0.01
 
 # More states than this can imitate a level or a variance that drifts.
 _FEW_STATES = 8
+
+# Changes are taken as spurious from this count to twice as many, on a grid this fine.
+# Twice and four times the count are tried too, if the gains show more real changes.
+_SPURIOUS = 8
+_GRID = 200
+
+# A fall in the gains by this factor marks the end of the real changes. They are sharp
+# if all would survive a penalty that is this many times higher still.
+_KNEE = 4.0
+_SHARP = 3
+
+# Birgé and Massart (2007): the best penalty is twice the lowest that stops overfitting.
+_SLOPE_MULTIPLE = 2
+
+_MAX_SEQUENCES = 5  # each takes a search, and the median of a few is stable
 
 
 @dataclass(frozen=True)
@@ -121,6 +138,49 @@ def recording_cost(design: Design, min_size: int) -> RegressionCost:
     return RegressionCost.with_noise(design, dither, min_size)
 
 
+class Slope(NamedTuple):
+    """What the gains of successive changes say."""
+
+    penalty: float
+    n_changes: int  # how many gain several times the penalty
+    is_sharp: bool  # whether all of those gain far more
+
+
+def slope_on_grid(cost: Cost, edges: Array) -> Slope:
+    """Read the slope from the best segmentations among `edges`."""
+    best = cost_by_count(cost, edges, 8 * _SPURIOUS)[0]
+    most = int(best.argmin())
+
+    def slope(first: int) -> float:
+        last = min(2 * first, most)
+        return (best[last // 2] - best[last]) / max(last - last // 2, 1)
+
+    spurious = _SPURIOUS
+    for first in 2 * _SPURIOUS, 4 * _SPURIOUS:
+        if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
+            spurious = first
+    penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(edges[-1] - edges[0] + 1))
+    counts = np.arange(len(best))
+    clear = int(np.argmin(best + _KNEE * penalty * counts))
+    strict = int(np.argmin(best + _SHARP * _KNEE * penalty * counts))
+    return Slope(penalty, clear, clear == strict)
+
+
+def _read_slope(cost: RegressionCost) -> Slope:
+    """Set the penalty at twice a spurious change's gain, in the longest sequences."""
+    lengths = np.diff(cost.bounds)
+    longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
+    slopes = []
+    for s in longest[2 * lengths[longest] >= lengths.max()]:
+        start, stop = bounds = cost.bounds[s : s + 2]
+        design = replace(cost.design, bounds=bounds)
+        size = max(min_rows(len(design.columns)), 2 * lengths[s] // _GRID)
+        edges = np.unique(np.linspace(start, stop, _GRID + 1).astype(np.intp))
+        slopes.append(slope_on_grid(RegressionCost(design, cost.dither, size), edges))
+    penalties, counts, sharp = zip(*slopes, strict=True)
+    return Slope(float(np.median(penalties)), sum(counts), all(sharp))
+
+
 def by_slope_heuristic(designs: Iterable[Design], min_size: int | None) -> Calibration:
     """Calibrate on the first design, unless a later one shows more changes sharply."""
     candidates: list = []
@@ -128,7 +188,7 @@ def by_slope_heuristic(designs: Iterable[Design], min_size: int | None) -> Calib
         share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
         size = min_size or max(min_rows(len(design.columns)), share)
         cost = recording_cost(design, size)
-        if (slope := read_slope(cost)).is_sharp or not candidates:
+        if (slope := _read_slope(cost)).is_sharp or not candidates:
             candidates.append((cost, slope))
     cost, slope = max(candidates, key=lambda candidate: candidate[1].n_changes)
     return Calibration.uniform(cost, slope.penalty)

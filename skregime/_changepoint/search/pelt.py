@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from skregime._changepoint.cost import CompiledPelt, Cost
+from skregime._changepoint.cost import CompiledPelt, Cost, trace_back
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.segments import pelt_steps
@@ -24,13 +24,6 @@ def pelt(cost: Cost, penalty: float) -> Array:
     return np.concatenate(changes)
 
 
-def _trace_back(edges: Array, previous: Array) -> Array:
-    changes = [previous[-1]]
-    while changes[-1]:
-        changes.append(previous[changes[-1]])
-    return edges[changes[-2::-1]]
-
-
 def _pelt(cost: Cost, start: int, stop: int, penalty: float) -> Array:
     """Search one sequence. This is exact if splitting never raises a segment's cost."""
     edges = cost.snap(np.arange(start, stop + 1))
@@ -47,7 +40,7 @@ def _pelt(cost: Cost, start: int, stop: int, penalty: float) -> Array:
             previous[t] = starts[totals.argmin()]
             # A beaten start is still needed until a segment from t is long enough.
             np.minimum.at(expiry, starts[totals > best[t]], edges[t] + cost.min_size)
-    return _trace_back(edges, previous)
+    return trace_back(edges, previous)
 
 
 def compiled_pelt(
@@ -72,7 +65,7 @@ def compiled_pelt(
         checkpoint()
         last = min(first + chunk, len(edges) - 1)
         n_live = pelt_steps(columns, edges, first, last, *settings, state, n_live)
-    return _trace_back(edges, previous)
+    return trace_back(edges, previous)
 
 
 def place_changes(

@@ -177,7 +177,7 @@ def costs_ending_at(
 
 @kernel
 def partition(table: Array, rows: Array, penalty: float, min_size: int) -> Array:
-    """Return the best changes among `rows`, as positions, from a table of all costs."""
+    """Return where the best segment up to each of `rows` starts, from all costs."""
     minimum = np.full(len(rows), np.inf)
     previous = np.zeros(len(rows), np.intp)
     minimum[0] = 0.0
@@ -186,9 +186,4 @@ def partition(table: Array, rows: Array, penalty: float, min_size: int) -> Array
             value = minimum[start] + table[start, stop] + penalty
             if value < minimum[stop] and rows[stop] - rows[start] >= min_size:
                 minimum[stop], previous[stop] = value, start
-    is_change = np.zeros(len(rows), np.bool_)
-    place = previous[-1]
-    while place:
-        is_change[place] = True
-        place = previous[place]
-    return np.flatnonzero(is_change)
+    return previous

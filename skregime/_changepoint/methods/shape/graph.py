@@ -122,10 +122,9 @@ class Graph:
         stride = float(np.clip(recording.n_rows / _QUERIES, 1, _MAX_STRIDE))
         queries = recording.sample(stride)[1]
         stored = recording.sample(max(recording.n_rows / (_MAX_WINDOWS - 1), 1))[1]
-        layers = [
-            Layer.connect(recording, queries, Library.collect(recording, stored, view))
-            for view in recording.list_views()
-        ]
+        views = recording.list_views()
+        libraries = (Library.collect(recording, stored, view) for view in views)
+        layers = [Layer.connect(recording, queries, library) for library in libraries]
         return cls(layers, queries, stride)
 
     @property

@@ -50,10 +50,8 @@ class ShapeLabeller(Labeller):
 
     def _match(self, recording: Recording) -> Matches:
         stretches, queries = recording.sample(self.stride)
-        neighbours = [
-            Library(View(*view), *parts).search(recording, queries)
-            for view, *parts in self.libraries
-        ]
+        libraries = [Library(View(*view), *parts) for view, *parts in self.libraries]
+        neighbours = [library.search(recording, queries) for library in libraries]
         design = recording.lay_out(RegressionLabeller(**self.regression).order)
         return Matches(design, stretches, neighbours)
 

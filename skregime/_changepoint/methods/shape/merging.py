@@ -26,9 +26,8 @@ class _ShapeGroups:
         self.touching = touching.copy()
         self.observed, self.expected = cost.graph.count(labels)
         self.totals = self.observed.sum(axis=2)
-        self.regression = clustering.RegressionGroups(
-            cost.regression, cost.grams(labels)
-        )
+        grams = cost.grams(labels)
+        self.regression = clustering.RegressionGroups(cost.regression, grams)
         self.prior = _PRIOR_WINDOWS * cost.graph.widths[:, None] / len(labels)
 
     def losses(self, i: int, others: Array) -> Array:

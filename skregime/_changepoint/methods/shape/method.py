@@ -82,11 +82,9 @@ class Shape(Method):
         # The cost takes much of the time of a fit, so `calibrate` leaves it until now.
         self.recording = Recording.read(self.series)
         self.cost = self._build_cost()
-        self.matches = Matches(
-            self.cost.regression.design,
-            self.recording.sample(self.cost.graph.stride)[0],
-            [layer.neighbours for layer in self.cost.graph.layers],
-        )
+        stretches = self.recording.sample(self.cost.graph.stride)[0]
+        neighbours = [layer.neighbours for layer in self.cost.graph.layers]
+        self.matches = Matches(self.cost.regression.design, stretches, neighbours)
         best = max(self._list_outcomes(rng), key=self._rate)
         labeller = self._learn(best.labels)
         floor = _MIN_PENALTY_SHARE * labeller.switch_cost
@@ -161,9 +159,8 @@ class Shape(Method):
         options = self.options
         penalty = self._penalty(self._effective_sequences)
         needed = options.min_changes(len(cost.bounds) - 1)
-        return find_edges(
-            cost, options.detector, penalty, options.n_change_points, needed
-        )
+        requested = options.n_change_points
+        return find_edges(cost, options.detector, penalty, requested, needed)
 
     def _group(self, edges: Array, rng: np.random.Generator) -> Array:
         """Return a state for each row, from the edges of the segments."""
@@ -176,10 +173,8 @@ class Shape(Method):
         apart = np.flatnonzero(is_kept)
         # The points are means over the steps of the grid, so lengths are in steps.
         shortest = np.diff(np.searchsorted(cost.grid, edges)).min()
-        states = clustering.by_kmeans(
-            cost.describe(edges), shortest, apart, options, rng
-        )
-        return states[labels]
+        points = cost.describe(edges)
+        return clustering.by_kmeans(points, shortest, apart, options, rng)[labels]
 
     def _learn(self, labels: Array) -> ShapeLabeller:
         """Return the labeller for the states of labelled rows."""

@@ -5,6 +5,7 @@ Random draws come from `RandomState`, whose stream no version of NumPy may chang
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -108,12 +109,8 @@ class Recording:
     def list_views(self) -> list[View]:
         """Return the views that the series, and its typical piece, have room for."""
         widest = min(self.n_rows / _MIN_WINDOWS, typical_length(self.pieces) / 2)
-        return [
-            View(width, is_normalised)
-            for width in _WIDTHS
-            for is_normalised in (False, True)
-            if width <= widest
-        ]
+        widths = [width for width in _WIDTHS if width <= widest]
+        return [View(*settings) for settings in product(widths, (False, True))]
 
     def sample(self, stride: float) -> tuple[Array, Array]:
         """Return the edges of stretches of `stride` rows, and a random row of each.
