@@ -1,11 +1,14 @@
-"""Start, iterate and stop a particle EM."""
+"""Particle EM, by each of the four methods of the LAMORE paper."""
 
+from dataclasses import astuple
 from itertools import product
 
 import numpy as np
 from tqdm import tqdm
 
 from skregime._core.typing import Array
+from skregime._kernels.emissions.regression import residual_covariance
+from skregime._kernels.latent.sequential import update_rows
 from skregime.categorical._filter import Window, stream_moments
 from skregime.categorical._latent import (
     Latent,
@@ -14,13 +17,30 @@ from skregime.categorical._latent import (
     centred,
     factorise,
     matching_mean,
+    spectral_radius,
     symmetric_noise,
 )
-from skregime.categorical._settings import PRIOR_DEVIATION, PRIOR_PERSISTENCE, Settings
-from skregime.categorical._updates import one_pass, stabilise
+from skregime.categorical._settings import (
+    PRIOR_CROSS_DEVIATION,
+    PRIOR_DEVIATION,
+    PRIOR_PERSISTENCE,
+    Settings,
+)
 
 _START_PERSISTENCE = (-0.7, -0.3, 0.2, 0.5, 0.7, 0.85, 0.95, 0.985)
 _START_VARIANCES = (0.5, 2.0, 6.0, 16.0)  # in the long run, if the noise is estimated
+
+# Each row is tied to the last by this many times the information in the whole series,
+# so early and late rows count nearly alike.
+_HOLD = 1.5
+
+# The weight of the asymptotic mean, against that of a row's squared error.
+_AMOR = 0.1
+
+# Below this persistence the square root magnifies noise more than it adds information.
+_MIN_ROOT = 0.3
+
+_MAX_RADIUS = 0.998  # the spectral radius at which the dynamics are held
 
 # Labels hide most of the latent path, so plain EM is slow. Momentum speeds it up.
 _MOMENTUM = 0.7
@@ -54,6 +74,99 @@ def find_start(
     return options[int(np.argmax(log_posteriors))]
 
 
+def _stabilise(coef: Array) -> Array:
+    """Shrink dynamics into the stable range."""
+    return coef * min(1.0, _MAX_RADIUS / max(spectral_radius(coef), 1e-12))
+
+
+def _square_root(squared: Array, coef: Array) -> Array | None:
+    """Return the principal root, if that can stand for `coef`."""
+    values, vectors = np.linalg.eig(squared)
+    roots = np.sqrt(values.astype(complex))
+    smallest = min(roots.real.min(), np.linalg.eigvals(coef).real.min())
+    if smallest < _MIN_ROOT or np.linalg.cond(vectors) > 1e6:
+        return None
+    return ((vectors * roots) @ np.linalg.inv(vectors)).real
+
+
+def _augment(weights: Array, coarse: Array) -> Array:
+    """Average in the weights learned at half the resolution, as one part in three."""
+    root = _square_root(coarse[:, 1:], weights[:, 1:])
+    if root is None:
+        return weights
+    intercept = np.linalg.solve(np.eye(len(root)) + root, coarse[:, 0])
+    return (2 * weights + np.column_stack([intercept, root])) / 3
+
+
+def _penalties(
+    latent: Latent, settings: Settings, n_rows: int, lag: int
+) -> tuple[Array, Array, Array]:
+    """Return the penalties of the updates at one resolution.
+
+    `hold` ties each update to the last one, and `pull` draws it to `goal`.
+    """
+    identity = np.eye(len(latent.mean))
+    count = n_rows / lag
+    variances = np.append(1.0, (latent.stationary_factor**2).sum(axis=1))
+    # A weaker hold would forget all but the last rows.
+    hold = max(settings.bayes_penalty, 1) * _HOLD * count * variances
+    pull, goal = np.zeros((2, len(identity), len(hold)))
+    if settings.method != "baseline":
+        # The target is the origin, so the mean's error is (I - coef)^-1 @ intercept.
+        gain = np.linalg.inv(identity - np.linalg.matrix_power(latent.coef, lag))
+        pull[:, 0] = settings.amor_penalty * _AMOR * (gain**2).sum(axis=0)
+    if lag == 1:
+        deviation = np.where(identity, PRIOR_DEVIATION, PRIOR_CROSS_DEVIATION)
+        noise = latent.covariance.diagonal()[:, None]
+        pull[:, 1:] = settings.bayes_penalty * noise / deviation**2 / count
+        goal[:, 1:] = PRIOR_PERSISTENCE * identity
+    return hold, pull, goal
+
+
+def _one_pass(
+    latent: Latent,
+    seen: Observation,
+    bounds: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[float, Latent]:
+    """Return the log-likelihood of a latent process, and an improved process."""
+    identity = np.eye(len(latent.mean))
+    n_rows = bounds[-1]
+    centre = matching_mean(seen, latent.stationary_factor)
+    is_free = np.ones((len(identity), 1 + len(identity)), bool)
+    if settings.is_diagonal:
+        is_free[:, 1:] = identity
+    lags = (1, 2) if settings.method == "lamore" else (1,)
+    powers = [np.linalg.matrix_power(latent.coef, lag) for lag in lags]
+    offset = latent.mean - centre
+    weights = [
+        np.column_stack([(identity - power) @ offset, power]) for power in powers
+    ]
+    penalties = [_penalties(latent, settings, n_rows, lag) for lag in lags]
+    before = weights[0].copy()
+
+    window = Window(latent, settings.n_particles)
+    log_likelihood = 0.0
+    total = np.zeros((1 + 2 * len(identity),) * 2)
+    for evidence, moments in stream_moments(window, seen, bounds, centre, lags, rng):
+        log_likelihood += evidence
+        total += moments[0].sum(axis=0)
+        if settings.method != "bpem":
+            for table, rows, penalty in zip(weights, moments, penalties, strict=True):
+                update_rows(table, rows, is_free, *penalty)
+    if settings.method == "bpem":
+        update_rows(weights[0], total[None], is_free, *map(np.zeros_like, penalties[0]))
+
+    learned = _augment(*weights) if len(lags) == 2 else weights[0]
+    coef = _stabilise(learned[:, 1:])
+    factor = latent.factor
+    if settings.noise is None:
+        factor = factorise(residual_covariance(total, before, n_rows))
+    mean = centre + np.linalg.solve(identity - coef, learned[:, 0])
+    return log_likelihood, Latent(mean, coef, factor)
+
+
 def _has_levelled(log_likelihoods: list[float], threshold: float) -> bool:
     """Tell whether the last span gained less than `threshold`, beyond its noise."""
     if len(log_likelihoods) < 2 * _SPAN:
@@ -73,7 +186,7 @@ def _step(
     def move(earlier: Array, present: Array, goal: Array) -> Array:
         return present + share * (goal - present) + momentum * (present - earlier)
 
-    coef = stabilise(move(before.coef, now.coef, update.coef))
+    coef = _stabilise(move(before.coef, now.coef, update.coef))
     factor = move(before.factor, now.factor, update.factor)
     # The mean that matches the labels depends on the spread, so it moves with that.
     old_match = matching_mean(seen, now.stationary_factor)
@@ -99,7 +212,7 @@ def fit_latent(
     highest, setbacks, converged = -np.inf, 0, False
     passes = range(settings.max_iter)
     for _ in tqdm(passes, "passes") if settings.verbose else passes:
-        log_likelihood, update = one_pass(now, seen, bounds, settings, rng)
+        log_likelihood, update = _one_pass(now, seen, bounds, settings, rng)
         trace.append((log_likelihood, now))
         if log_likelihood < highest - _FALL - _FALL_SHARE * abs(highest):
             # The best is scored afresh, in case its score was luck.
@@ -114,8 +227,6 @@ def fit_latent(
             break
     recent = [latent for _, latent in kept[-min(_SPAN, (len(kept) + 1) // 2) :]]
     recent = recent if len(kept) > 1 else [now]
-    mean, coef, factor = (
-        np.mean([getattr(latent, name) for latent in recent], axis=0)
-        for name in ("mean", "coef", "factor")
-    )
-    return Latent(mean, stabilise(coef), factor), trace, converged
+    parts = zip(*map(astuple, recent), strict=True)
+    mean, coef, factor = (np.mean(part, axis=0) for part in parts)
+    return Latent(mean, _stabilise(coef), factor), trace, converged

@@ -235,9 +235,8 @@ def make_posterior(rows: Rows, settings: Settings, n_lags: int) -> Posterior:
     """Return the posterior of the model with some lags."""
     seen, bounds, noise = rows.seen, rows.layout.bounds, settings.noise
     shape = factorise(symmetric_noise(seen) if noise is None else noise)
-    coordinates = Coordinates(
-        shape, settings.is_diagonal, noise is None, settings.bayes_penalty
-    )
+    prior_weight = settings.bayes_penalty
+    coordinates = Coordinates(shape, settings.is_diagonal, noise is None, prior_weight)
     features = Features.lay_out(seen.rows, seen.edges, rows.exog, bounds, n_lags)
     return Posterior(seen, bounds, features, coordinates)
 

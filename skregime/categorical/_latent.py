@@ -17,7 +17,6 @@ from skregime._kernels.simulate import draw_values
 
 Observation = Softmax | Gaussian
 
-MAX_RADIUS = 0.998
 _MIN_RELATIVE_VARIANCE = 1e-10
 _QUADRATURE_POINTS = 1024
 
@@ -64,9 +63,8 @@ class Latent:
         noise = rng.standard_normal((1, n_rows, size))
         states = np.zeros((1, n_rows), np.intp)
         history = before[None], np.empty((n_rows, 0)), np.empty((0, size))
-        return draw_values(noise, states, weights, self.factor[None].copy(), *history)[
-            0
-        ]
+        factors = self.factor[None].copy()
+        return draw_values(noise, states, weights, factors, *history)[0]
 
 
 class Process(NamedTuple):

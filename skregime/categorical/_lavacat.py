@@ -38,6 +38,8 @@ from skregime.categorical._latent import Latent, check_noise, draw_codes, factor
 from skregime.categorical._model import SCORING_MULTIPLE, LabelFilter, LabelModel
 from skregime.categorical._settings import Settings
 
+_POSITIVE = Interval(Real, 0, None, closed="neither")
+
 # For each argument: its default, and the methods that ignore it.
 _UNUSED_BY = {
     "amor_penalty": (1, ("baseline", "bpem", "laplace")),
@@ -145,13 +147,9 @@ class LavaCat(SeriesEstimator):
         "lags": [NATURAL, StrOptions({"auto"})],
         "exog_features": ["array-like", str, Integral, None],
         "coef_structure": [StrOptions({"full", "diagonal"})],
-        "noise": [
-            Interval(Real, 0, None, closed="neither"),
-            "array-like",
-            StrOptions({"estimate"}),
-        ],
+        "noise": [_POSITIVE, "array-like", StrOptions({"estimate"})],
         "amor_penalty": [NON_NEGATIVE],
-        "bayes_penalty": [Interval(Real, 0, None, closed="neither")],
+        "bayes_penalty": [_POSITIVE],
         "n_particles": [Interval(Integral, 10, None, closed="left")],
         "categories": [StrOptions({"auto"}), "array-like"],
         "handle_unknown": [StrOptions({"error", "missing"})],
@@ -292,14 +290,11 @@ class LavaCat(SeriesEstimator):
         notes = _encoding.find_lookalikes(self.categories_, names)
         for name, (default, methods) in _UNUSED_BY.items():
             if self.method in methods and getattr(self, name) != default:
-                notes.append(
-                    UserWarning(f"method={self.method!r} does not use {name}.")
-                )
+                message = f"method={self.method!r} does not use {name}."
+                notes.append(UserWarning(message))
         if not self.converged_:
-            message = (
-                f"The fit did not level off in {self.max_iter} passes. Raise max_iter."
-            )
-            notes.append(ConvergenceWarning(message))
+            message = f"The fit did not level off in {self.max_iter} passes."
+            notes.append(ConvergenceWarning(f"{message} Raise max_iter."))
         return notes
 
     def _get_model(self) -> LabelModel:
@@ -536,11 +531,8 @@ class LavaCat(SeriesEstimator):
         fitted = self._estimates
         if fitted is not None and not np.allclose(estimates, fitted, 1e-9, 0):
             errors = "given, not estimated"
-        latent = model.join_names(slice(-1))
-        labels = model.join_names(slice(None))
-        exog = model.columns.named(model.columns.exog)
-        names = _report.list_rows(latent, labels, exog, self.lags_, *self._structure)
-        return _report.tabulate(list(names), estimates, errors)
+        names = list(_report.list_rows(model, *self._structure))
+        return _report.tabulate(names, estimates, errors)
 
     def get_feature_names_out(self, input_features: Data = None) -> Array:
         """Name the columns of `transform`.

@@ -69,9 +69,8 @@ class LabelModel:
     ) -> tuple[Filtered, Cloud | Normal]:
         """Filter as the fit did; return the state after the last row too."""
         if self.n_particles is None:
-            return run_normal_filter(
-                self._process, seen, bounds, SCORING_MULTIPLE, before
-            )
+            process = self._process
+            return run_normal_filter(process, seen, bounds, SCORING_MULTIPLE, before)
         window = Window(self.latent, self.n_particles)
         edges = seen.edges if predict else seen.edges[:1]
         return run_filter(window, seen, bounds, edges, before), window.cloud()

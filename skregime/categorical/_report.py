@@ -17,6 +17,7 @@ from skregime.categorical._effects import Effects, Features
 from skregime.categorical._encoding import Rows
 from skregime.categorical._laplace import Estimate, Posterior
 from skregime.categorical._latent import Latent, Process, Trace
+from skregime.categorical._model import LabelModel
 
 _STEP = 1e-4
 
@@ -31,21 +32,20 @@ def flatten(process: Latent | Process, effects: Effects) -> Array:
 
 
 def list_rows(
-    latent: list[str],
-    labels: list[str],
-    exog: list[str],
-    n_lags: int,
-    is_diagonal: bool,
-    estimates_noise: bool,
+    model: LabelModel, is_diagonal: bool, estimates_noise: bool
 ) -> Iterator[str | None]:
     """Yield the name of each parameter, or None if it is fixed or a repeat."""
+    latent = model.join_names(slice(-1))
+    labels = model.join_names(slice(None))
+    exog = model.columns.named(model.columns.exog)
+    lags = range(1, len(model.effects.lag_coef) + 1)
     yield from (f"{row}: intercept" for row in latent)
     for row, other in product(latent, latent):
         yield f"{row}: ar1.{other}" if other == row or not is_diagonal else None
     for (i, row), (j, other) in product(enumerate(latent), repeat=2):
         name = f"{row}: variance" if i == j else f"{row}: covariance.{other}"
         yield name if estimates_noise and j <= i else None
-    for lag, row, label in product(range(1, n_lags + 1), latent, labels):
+    for lag, row, label in product(lags, latent, labels):
         yield f"{row}: lag{lag}.{label}"
     yield from (f"{row}: X.{name}" for row, name in product(latent, exog))
 
@@ -69,9 +69,8 @@ def standard_errors(
         return f"over {MAX_ERRORS} parameters"
     codes, edges, exog, bounds = data
     features = Features.lay_out(codes, edges, exog, bounds, n_lags)
-    posterior = Posterior(
-        Softmax(codes, edges), bounds, features, Coordinates(**coordinates), refinement
-    )
+    space = Coordinates(**coordinates)
+    posterior = Posterior(Softmax(codes, edges), bounds, features, space, refinement)
     factor = posterior.factor_covariance(point)
     if factor is None:
         return "not at a maximum"

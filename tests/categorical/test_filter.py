@@ -10,8 +10,8 @@ from skregime._kernels.latent.observations import Gaussian, Softmax
 from skregime._kernels.latent.particles import resample
 from skregime._kernels.latent.sequential import update_rows
 from skregime.categorical._filter import Window, run_filter, stream_moments
+from skregime.categorical._lamore import _augment
 from skregime.categorical._latent import Latent, draw_codes, matching_mean
-from skregime.categorical._updates import _augment
 from skregime.datasets import make_lavacat
 
 

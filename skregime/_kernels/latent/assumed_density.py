@@ -26,8 +26,8 @@ def _multiply(
         for b in range(size):
             total = 0.0
             for c in range(size):
-                own = left[c, a] if flip_left else left[a, c]
-                total += own * (right[b, c] if flip_right else right[c, b])
+                entry = left[c, a] if flip_left else left[a, c]
+                total += entry * (right[b, c] if flip_right else right[c, b])
             out[a, b] = total
 
 
@@ -50,10 +50,10 @@ def _predict(
         for b in range(0 if is_first else size):
             mean[a] += coef[a, b] * (before[0][b] - level[b])
         for b in range(a + 1):
-            rest = stationary[a, b] if is_first else factor[a, b] + noise[a, b]
+            term = stationary[a, b] if is_first else factor[a, b] + noise[a, b]
             for c in range(b):
-                rest -= factor[a, c] * factor[b, c]
-            factor[a, b] = np.sqrt(max(rest, 1e-20)) if a == b else rest / factor[b, b]
+                term -= factor[a, c] * factor[b, c]
+            factor[a, b] = np.sqrt(max(term, 1e-20)) if a == b else term / factor[b, b]
         for b in range(a + 1, size):
             factor[a, b] = 0.0
 
@@ -84,28 +84,28 @@ def _weigh(
             proba[last, i] = 1.0
         for a in range(first, stop):
             logit = mean[a] + (seen.offsets[row, a] if len(seen.offsets) else 0.0)
-            own, total = proba[a + column], proba[last]
+            odds, total = proba[a + column], proba[last]
             for i in range(n_points):
-                own[i] = logit
+                odds[i] = logit
             for b in range(a + 1):
                 slope = factor[a, b]
                 for i in range(n_points):
-                    own[i] += slope * points[b, i]
+                    odds[i] += slope * points[b, i]
             for i in range(n_points):
-                own[i] = fast_exp(min(max(own[i], -_MAX_LOGIT), _MAX_LOGIT))
+                odds[i] = fast_exp(min(max(odds[i], -_MAX_LOGIT), _MAX_LOGIT))
             for i in range(n_points):
-                total[i] += own[i]
+                total[i] += odds[i]
         total = proba[last]
         for i in range(n_points):
             total[i] = 1 / total[i]
         for a in range(first, stop):
-            own = proba[a + column]
+            odds = proba[a + column]
             for i in range(n_points):
-                own[i] *= total[i]
+                odds[i] *= total[i]
         if seen.rows[row, column] >= 0:
-            own = proba[first + column + seen.rows[row, column]]
+            likelihood = proba[first + column + seen.rows[row, column]]
             for i in range(n_points):
-                posterior[i] *= own[i]
+                posterior[i] *= likelihood[i]
     evidence = 1e-300
     for i in range(n_points):
         evidence += posterior[i]
@@ -149,9 +149,8 @@ def filter_rows(
     work = np.empty((size, size))
     for t in range(start, stop):
         _predict(process, is_first[t], (means[t], covariances[t]), mean, factor, work)
-        evidence = _weigh(
-            seen, t, (mean, factor), rule, proba, posterior, (centre, spread)
-        )
+        prior = mean, factor
+        evidence = _weigh(seen, t, prior, rule, proba, posterior, (centre, spread))
         log_evidence[t] = np.log(evidence)
         for a in range(size):
             means[t + 1, a] = mean[a]
@@ -217,15 +216,15 @@ def _through_weights(
     for column in range(len(seen.edges) - 1):
         first, code = seen.edges[column], seen.rows[row, column]
         for a in range(first, seen.edges[column + 1] if code >= 0 else first):
-            own, is_seen, total = proba[a + column], 1.0 * (a == first + code), 0.0
+            terms, is_seen, total = proba[a + column], 1.0 * (a == first + code), 0.0
             for i in range(n_points):
-                own[i] = by_log_weight[i] * (is_seen - own[i])
-                total += own[i]
+                terms[i] = by_log_weight[i] * (is_seen - terms[i])
+                total += terms[i]
             by_logit[a] = total
             for b in range(a + 1):
                 total = 0.0
                 for i in range(n_points):
-                    total += own[i] * points[b, i]
+                    total += terms[i] * points[b, i]
                 by_factor[a, b] += total
 
 
@@ -265,12 +264,10 @@ def backpropagate(
         for a in range(size):
             by_centre[a] = 0.0
             for b in range(size):
-                by_centre[a] += (
-                    factor[b, a] * by_mean[b] - 2 * by_spread[a, b] * centre[b]
-                )
-                by_factor[a, b] = (2 * by_factor[a, b] + by_mean[a] * centre[b]) * (
-                    b <= a
-                )
+                through_spread = 2 * by_spread[a, b] * centre[b]
+                by_centre[a] += factor[b, a] * by_mean[b] - through_spread
+                slope = 2 * by_factor[a, b] + by_mean[a] * centre[b]
+                by_factor[a, b] = slope * (b <= a)
         weighed = rule[0], proba, vectors[0], (by_centre, by_spread), vectors[1]
         _through_weights(seen, t, *weighed, by_offsets[t], by_factor)
         _through_cholesky(factor, by_factor, by_prior)

@@ -83,9 +83,8 @@ def _add_gaussian(seen: Gaussian, row: int, particles: Array, out: Array) -> Non
         value = seen.rows[row, a]
         if not np.isnan(value):
             for i in range(len(out)):
-                out[i] -= 0.5 * (
-                    constant + (value - particles[a, i]) ** 2 / seen.variance
-                )
+                square = (value - particles[a, i]) ** 2
+                out[i] -= 0.5 * (constant + square / seen.variance)
 
 
 # It adds the log probability of a row under each particle to `out`.

@@ -20,9 +20,8 @@ from skregime._kernels.vector import fast_exp, fast_sum
 @kernel
 def _uniform(seed: int, step: int, stream: int) -> float:
     """Return a uniform draw that depends on its arguments alone (SplitMix64)."""
-    bits = np.uint64((seed << 40) ^ (step << 8) ^ stream) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+    key = np.uint64((seed << 40) ^ (step << 8) ^ stream)
+    bits = key * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
@@ -93,19 +92,19 @@ def filter_rows(
     for i in range(size):
         weights[i] = fast_exp(log_weights[i])
     for t in range(n_rows):
-        before, now, own_parents = history[t], history[t + 1], parents[t + 1]
+        before, now, new_parents = history[t], history[t + 1], parents[t + 1]
         if _dot(weights, weights) * size > 1.25:  # a fifth of the sample is spent
-            resample(weights, _uniform(seed, step + t, 0), own_parents)
+            resample(weights, _uniform(seed, step + t, 0), new_parents)
             weights.fill(1 / size)
             log_weights.fill(-np.log(size))
         else:
             for i in range(size):
-                own_parents[i] = i
+                new_parents[i] = i
         for a in range(n_latent):
             now[a].fill(intercept[a])
         for b in range(n_latent):
             for i in range(size):
-                chosen[i] = before[b, np.uint64(own_parents[i])]
+                chosen[i] = before[b, np.uint64(new_parents[i])]
             for a in range(n_latent):
                 slope = coef[a, b]
                 for i in range(size if slope else 0):

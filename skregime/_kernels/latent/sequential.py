@@ -17,10 +17,8 @@ def update_rows(
     and `pull` draws it to its `goal`. Weights that are not `free` stay zero.
     """
     n_latent, width = weights.shape
-    systems, roles = (
-        np.zeros((1, width + 1, width + 1)),
-        (SWITCHING * free).astype(np.int8),
-    )
+    systems = np.zeros((1, width + 1, width + 1))
+    roles = (SWITCHING * free).astype(np.int8)
     system = systems[0]
     for t in range(len(moments)):
         for i in range(n_latent):
