@@ -1,7 +1,7 @@
 """The forecaster for raw series."""
 
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -105,9 +105,7 @@ class AutoRegimeForecaster(GridForecaster):
         self.random_state = random_state
         super().__init__()
 
-    def _fit(
-        self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
-    ) -> "AutoRegimeForecaster":
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
         params = self.get_params(deep=False)
         validate_parameter_constraints(_CONSTRAINTS, params, type(self).__name__)
         check_limit("max_states", self.max_states, MAX_STATES, "Ask for fewer states.")
@@ -171,10 +169,8 @@ class AutoRegimeForecaster(GridForecaster):
         if self._regressors and steps[-1] > 0:
             future = _as_table(self._select_future(X, steps[-1]))
             exog[steps > 0] = future[steps[steps > 0] - 1]
-            if np.isnan(exog[steps > 0]).any():
-                raise ValueError(
-                    "X has missing values in the future rows. Fill them in."
-                )
+        if np.isnan(exog[steps > 0]).any():
+            raise ValueError("X has missing values in the future rows. Fill them in.")
         return Ensemble.from_state(self._ensemble).predict(table, rows, exog)
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:

@@ -264,9 +264,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
 
     def _select_future(self, X: pd.DataFrame | None, n_steps: int) -> pd.DataFrame:
         """Return the regressors of the steps after the cutoff."""
-        return self._select_regressors(
-            X, times_after(self.cutoff[0], self._step, n_steps)
-        )
+        times = times_after(self.cutoff[0], self._step, n_steps)
+        return self._select_regressors(X, times)
 
     def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
         # sktime would bind a horizon to the first series of a panel and its frequency.

@@ -112,7 +112,6 @@ def as_distribution(
     """Return a predictive distribution in skpro's form; with no axes it is scalar."""
     fields = vars(prediction)
     if isinstance(prediction, Prediction):
-        fields = vars(prediction.mixture) | {
-            "transform": dict(vars(prediction.transform))
-        }
+        transform = dict(vars(prediction.transform))
+        fields = vars(prediction.mixture) | {"transform": transform}
     return RegimeDistribution(**fields, index=index, columns=columns)

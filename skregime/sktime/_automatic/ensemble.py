@@ -86,12 +86,6 @@ def _list_autoregressions(values: Array, filled: Array) -> Iterator[Autoregressi
                 yield Autoregression.fit(values, filled, order, is_differenced)
 
 
-def _add_states(
-    values: Array, like: Autoregression, n_states: int, task: tuple
-) -> Regimes | None:
-    return Regimes.fit(values, like, n_states, *task)
-
-
 def _fit_members(
     values: Array,
     smoothing: Smoothing,
@@ -118,9 +112,8 @@ def _fit_members(
     for n_states in range(2, max_states + 1):
         seeds = rng.integers(2**32, size=len(_SWITCHING)).tolist()
         tasks = list(zip(_SWITCHING, seeds, strict=True))
-        fits = parallel_map(
-            partial(_add_states, values, best, n_states), tasks, n_jobs=n_jobs
-        )
+        add_states = partial(Regimes.fit, values, best, n_states)
+        fits = parallel_map(add_states, tasks, n_jobs=n_jobs)
         scored = [(fit, _evidence(fit, values, rows)) for fit in fits if fit]
         regimes += scored
         highest = max((score for _, score in scored), default=-np.inf)
@@ -176,16 +169,11 @@ class Ensemble:
         values = trim(adjustment.apply(table[:, 0], table[:, 1:]))
         scored = _fit_members(values, smoothing, max_states, n_jobs, rng)
         kinds, members, weights = map(list, zip(*_weigh(scored), strict=True))
-        strength = smoothing.drift_strength
-        return cls(
-            adjustment,
-            kinds,
-            members,
-            np.array(weights) / sum(weights),
-            int(np.count_nonzero(~np.isnan(values))),
-            smoothing.noise_variance,
-            strength / (strength + _LASTING_DRIFT),
-        )
+        shares = np.array(weights) / sum(weights)
+        n_known = int(np.count_nonzero(~np.isnan(values)))
+        variance = smoothing.noise_variance
+        lasting = smoothing.drift_strength / (smoothing.drift_strength + _LASTING_DRIFT)
+        return cls(adjustment, kinds, members, shares, n_known, variance, lasting)
 
     def _mix(self, parts: list[Components]) -> Components:
         pairs = zip(self.weights, parts, strict=True)
@@ -245,9 +233,8 @@ class Ensemble:
         df = max(1 / (1 / _DF + 1 / self.n_known), 2.5)
         variances *= (1 - 2 / _DF) / (1 - 2 / df)
         shapes = np.full(weights.shape, df)
-        mixture = Mixture(
-            weights, means[..., None], variances[..., None], "student", shapes
-        )
+        moments = means[..., None], variances[..., None]
+        mixture = Mixture(weights, *moments, "student", shapes)
         return Prediction(mixture, adjustment.transform)
 
     @classmethod

@@ -10,13 +10,7 @@ from scipy.special import softmax
 
 from skregime._core.typing import Array
 from skregime._kernels.smoothing import autoregress, smooth
-from skregime.sktime._automatic.member import (
-    Components,
-    Member,
-    damp_drift,
-    find_variance,
-    one_step_errors,
-)
+from skregime.sktime._automatic.member import Components, Member, damp_drift
 from skregime.sktime._automatic.season import interpolate
 
 # The ridge on the coefficients of differences is worth this many rows.
@@ -31,6 +25,11 @@ _LEVEL_GAINS = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _TREND_GAINS = (0.0, 0.1, 0.3)
 _TREND_DAMPING = 0.9
 
+# Standardised values vary at least this much, so that an exact fit has a likelihood.
+_MIN_VARIANCE = 1e-18
+
+_MIN_ERRORS = 10
+
 
 def _extend(values: Array, n_rows: int) -> Array:
     return np.append(values, np.full(n_rows, np.nan))
@@ -40,6 +39,20 @@ def _smooth(values: Array, settings: Array) -> Array:
     predictions = np.empty((len(settings), len(values)))
     smooth(values, settings, predictions)
     return predictions
+
+
+def _one_step_errors(values: Array, predictions: Array) -> Array:
+    """Return the errors, less those that span a gap unless few others are left."""
+    is_one_step = ~np.isnan(values + np.roll(values, 1))
+    is_scarce = np.count_nonzero(is_one_step) < _MIN_ERRORS
+    return np.where(is_one_step | is_scarce, values - predictions, np.nan)
+
+
+def _find_variance(errors: Array, n_parameters: float) -> Array:
+    """Return the unbiased variance of errors on the last axis, passing over NaN."""
+    n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
+    squares = np.nansum(errors**2, axis=-1)
+    return squares / np.maximum(n_errors - n_parameters, 1) + _MIN_VARIANCE
 
 
 def largest_root(coef: Array) -> float:
@@ -73,14 +86,14 @@ class Autoregression(Member):
             coef *= shrinkage ** np.arange(1, order + 1)
         predictions = np.empty(len(values))
         autoregress(values, mean, coef, is_differenced, predictions)
-        errors = one_step_errors(values, predictions)
+        errors = _one_step_errors(values, predictions)
         return cls(
             order=order,
             is_differenced=is_differenced,
             n_parameters=order + 2,
             mean=mean,
             coef=coef,
-            variance=float(find_variance(errors, order + 1)),
+            variance=float(_find_variance(errors, order + 1)),
             n_rows=max(len(modelled), 1),
         )
 
@@ -95,11 +108,9 @@ class Autoregression(Member):
         return self.variance / (1 - self.coef.sum()) ** 2 / self.n_rows
 
     def predict_seen(self, values: Array) -> Components:
-        """Return the distribution of each row, given the earlier ones."""
         return Components.single(self._predict(values), self.variance)
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
-        """Return the distribution of the next rows."""
         steps = len(persistence)
         means = self._predict(_extend(values, steps))[-steps:]
         responses = lfilter([1.0], np.append(1.0, -self.coef), np.eye(1, steps)[0])
@@ -129,10 +140,10 @@ class Smoothing(Member):
         slope = time @ filled / max(time @ time, 1e-300)
         grid = product(_LEVEL_GAINS, _TREND_GAINS, (0.0, slope))
         settings = np.array([(a, a * b, drift, _TREND_DAMPING) for a, b, drift in grid])
-        errors = one_step_errors(values, _smooth(values, settings))
+        errors = _one_step_errors(values, _smooth(values, settings))
         n_errors = np.count_nonzero(~np.isnan(errors[0]))
         has_drift = np.resize([0, 1], len(settings))
-        variances = find_variance(errors, 2)
+        variances = _find_variance(errors, 2)
         weights = softmax(-n_errors / 2 * np.log(variances) - has_drift)  # as by AIC
         return cls(
             n_parameters=3,
@@ -160,12 +171,10 @@ class Smoothing(Member):
         return float(drift**2 / (self.weights @ self._long_run_variances))
 
     def predict_seen(self, values: Array) -> Components:
-        """Return the distribution of each row, given the earlier ones."""
         means = _smooth(values, self.settings).T
         return Components(self.weights, means, self.variances).merged()
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
-        """Return the distribution of the next rows."""
         steps = len(persistence)
         means = _smooth(_extend(values, steps), self.settings)[:, -steps:].T
         level_gain, trend_gain, drift, damping = self.settings.T

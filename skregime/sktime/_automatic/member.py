@@ -8,11 +8,6 @@ import numpy as np
 
 from skregime._core.typing import Array
 
-# Standardised values vary at least this much, so that an exact fit has a likelihood.
-_MIN_VARIANCE = 1e-18
-
-_MIN_ERRORS = 10
-
 
 class Components(NamedTuple):
     """A mixture for each of some rows. The arrays broadcast to rows by components."""
@@ -56,20 +51,6 @@ def trim(values: Array) -> Array:
     """Return a series from its first known value to its last."""
     known = np.flatnonzero(~np.isnan(values))
     return values[known[0] : known[-1] + 1] if len(known) else values[:0]
-
-
-def one_step_errors(values: Array, predictions: Array) -> Array:
-    """Return the errors, less those that span a gap unless few others are left."""
-    is_one_step = ~np.isnan(values + np.roll(values, 1))
-    is_scarce = np.count_nonzero(is_one_step) < _MIN_ERRORS
-    return np.where(is_one_step | is_scarce, values - predictions, np.nan)
-
-
-def find_variance(errors: Array, n_parameters: float) -> Array:
-    """Return the unbiased variance of errors on the last axis, passing over NaN."""
-    n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
-    squares = np.nansum(errors**2, axis=-1)
-    return squares / np.maximum(n_errors - n_parameters, 1) + _MIN_VARIANCE
 
 
 def damp_drift(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -23,9 +24,7 @@ class Prediction:
 
     is_discrete = False
 
-    def take(
-        self, rows: Array | slice, channels: Array | slice = slice(None)
-    ) -> "Prediction":
+    def take(self, rows: Array | slice, channels: Array | slice = slice(None)) -> Self:
         """Return the distribution of some rows and channels."""
         return replace(self, mixture=self.mixture.take(rows, channels))
 

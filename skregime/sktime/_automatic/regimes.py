@@ -50,14 +50,10 @@ class Regimes(Member):
 
     @classmethod
     def fit(
-        cls,
-        values: Array,
-        like: Autoregression,
-        n_states: int,
-        switching: tuple[str, ...],
-        seed: int,
+        cls, values: Array, like: Autoregression, n_states: int, task: tuple[tuple, int]
     ) -> Self | None:
         """Give states to an autoregression; None if they degenerate."""
+        switching, seed = task
         series, order = as_series(values, like.is_differenced), like.order
         constraints = make_constraints(
             _COLUMNS, n_states, order, switching=switching, stickiness=_STICKINESS
@@ -80,10 +76,8 @@ class Regimes(Member):
         )
 
     def _make_model(self) -> HMM:
-        return HMM(
-            MarkovChain(self.transition_matrix, self.initial),
-            Regression.normal(self.weights, self.order, self.cholesky),
-        )
+        emissions = Regression.normal(self.weights, self.order, self.cholesky)
+        return HMM(MarkovChain(self.transition_matrix, self.initial), emissions)
 
     def predict_seen(self, values: Array) -> Components:
         """Return the distribution of each row; NaN where a lag is unknown."""
@@ -105,12 +99,10 @@ class Regimes(Member):
         future = np.empty((len(persistence), 1))
         horizon = make_horizon(model, origin, future, _COLUMNS)
         mixture = propagate(horizon, int(self.is_differenced), self.n_states)
-        forecast = Components(
-            mixture.weights, mixture.means[:, :, 0], mixture.variances[:, :, 0]
-        )
+        means, variances = mixture.means[:, :, 0], mixture.variances[:, :, 0]
         if not self.is_differenced:
-            return forecast._replace(variances=forecast.variances + self.mean_variance)
+            return Components(mixture.weights, means, variances + self.mean_variance)
         lags = self.weights[0, 0, 1:]
         drift = self.initial @ self.weights[:, 0, 0] / (1 - lags.sum())
-        forecast = forecast._replace(means=forecast.means + values[-1])
+        forecast = Components(mixture.weights, means + values[-1], variances)
         return damp_drift(forecast, drift, self.mean_variance, persistence)
