@@ -70,16 +70,14 @@ def fit_by_group(
         raise ValueError("There are no groups. Pass `groups`, or give X a MultiIndex.")
     template._align_for_groups(X)
     codes, names = ids.factorize()
-    members = np.split(
-        np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]
-    )
+    ends = np.bincount(codes).cumsum()
+    members = np.split(np.argsort(codes, kind="stable"), ends[:-1])
     parts = [table.take(rows, axis=0) for rows in members]
     progress = "groups" if getattr(template, "verbose", 0) else None
     if progress:
         template.set_params(verbose=0)
-    results = parallel_map(
-        partial(_fit_one, template), parts, n_jobs=n_jobs, progress=progress
-    )
+    fit = partial(_fit_one, template)
+    results = parallel_map(fit, parts, n_jobs=n_jobs, progress=progress)
 
     models, concerned = {}, dict[tuple[type, str], list]()
     for name, (model, notes) in zip(names.tolist(), results, strict=True):

@@ -26,12 +26,9 @@ __all__ = [
 
 
 def _annotations(true: Data, n_samples: float) -> list[Array]:
-    several = (
-        hasattr(true, "__len__") and len(true) and all(np.ndim(entry) for entry in true)
-    )
-    return [
-        check_change_points(one, n_samples) for one in (true if several else [true])
-    ]
+    is_list = hasattr(true, "__len__") and len(true)
+    annotations = true if is_list and all(map(np.ndim, true)) else [true]
+    return [check_change_points(changes, n_samples) for changes in annotations]
 
 
 def covering_score(true: Data, predicted: Data, n_samples: int) -> float:
@@ -161,17 +158,14 @@ def match_states(true: Data, predicted: Data) -> Array:
     """
     true, predicted = _check_labels(true, predicted)
     names, codes = np.unique(true), np.unique(predicted, return_inverse=True)[1]
-    rows, columns = linear_sum_assignment(
-        contingency_matrix(true, codes), maximize=True
-    )
+    agreement = contingency_matrix(true, codes)
+    rows, columns = linear_sum_assignment(agreement, maximize=True)
     numeric = names.dtype.kind in "iuf"
-    renamed = np.zeros(
-        codes.max() + 1, np.result_type(names, int) if numeric else object
-    )
+    dtype = np.result_type(names, int) if numeric else object
+    renamed = np.zeros(codes.max() + 1, dtype)
     spare = np.setdiff1d(np.arange(len(renamed)), columns)
-    renamed[spare] = (
-        (names.max() if numeric else len(names) - 1) + 1 + np.arange(len(spare))
-    )
+    first_unused = names.max() + 1 if numeric else len(names)
+    renamed[spare] = first_unused + np.arange(len(spare))
     renamed[columns] = names[rows]
     return renamed[codes]
 

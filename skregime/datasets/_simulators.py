@@ -24,12 +24,12 @@ _FILTERS = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
 
 def _emissions(coef: Data, intercept: Data, covariance: Data) -> dict[str, Data]:
     """Fill in zero intercepts and unit noise."""
-    given = [part for part in (coef, intercept, covariance) if np.ndim(part)]
-    if not given:
+    arrays = [part for part in (coef, intercept, covariance) if np.ndim(part)]
+    if not arrays:
         raise ValueError(
             "Give coef, intercept or covariance, with one entry per state."
         )
-    n_states = len(given[0])
+    n_states = len(arrays[0])
     if intercept is None:
         intercept = np.zeros((n_states, *np.shape(coef)[3:]))
     if covariance is None:
@@ -168,9 +168,8 @@ def make_segmented_ar(
     >>> int((states[1:] != states[:-1]).sum())
     19
     """
-    emissions = read_emissions(
-        **_emissions(coef, intercept, covariance), exog_coef=None
-    )
+    parameters = _emissions(coef, intercept, covariance)
+    emissions = read_emissions(**parameters, exog_coef=None)
     n_states, n_channels = emissions.n_states, emissions.n_channels
     if np.ndim(sequence) != 1 or not set() < set(sequence) <= set(range(n_states)):
         raise ValueError(
@@ -182,9 +181,8 @@ def make_segmented_ar(
     ends = np.round(n_spare * rng.dirichlet(np.full(len(sequence), 10)).cumsum())
     states = np.repeat(np.intp(sequence), 1 + np.diff(ends, prepend=0).astype(int))
     lags, exog = np.zeros((emissions.order, n_channels)), np.empty((n_samples, 0))
-    X = emissions.draw(
-        states[None], Conditions(lags.reshape(1, -1), exog, lags[:0]), rng
-    )[0]
+    conditions = Conditions(lags.reshape(1, -1), exog, lags[:0])
+    X = emissions.draw(states[None], conditions, rng)[0]
     check_finite(X, "sample")
     return X, states
 

@@ -91,7 +91,7 @@ def _as_index(values: Any) -> pd.Index:
 
 
 def _make_frame(values: list[pd.Index], index: pd.Index, names: pd.Index) -> Any:
-    columns = [pd.Series(own, dtype=own.dtype, copy=True) for own in values]
+    columns = [pd.Series(column, dtype=column.dtype, copy=True) for column in values]
     frame = pd.DataFrame(dict(enumerate(columns)), range(len(index)))
     return frame.set_axis(index).set_axis(names, axis=1)
 

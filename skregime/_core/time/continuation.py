@@ -41,12 +41,9 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
     if len(times) > 2 and (inferred := pd.DatetimeIndex(times, freq="infer").freq):
         return inferred
     months, offsets = _commonest_step(12 * times.year + times.month), pd.offsets
-    for anchor in (
-        offsets.MonthBegin,
-        offsets.MonthEnd,
-        offsets.BMonthEnd,
-        offsets.BMonthBegin,
-    ):
+    calendar = offsets.MonthBegin, offsets.MonthEnd
+    business = offsets.BMonthEnd, offsets.BMonthBegin
+    for anchor in calendar + business:
         if months > 0 and all(map(anchor().is_on_offset, times)):
             return anchor(int(months))
     if months > 0 and (times.day == times.day[0]).all():
@@ -96,10 +93,6 @@ def _find_schedule(times: pd.Index) -> list[list[int]] | None:
     return week.pack(np.union1d(slots, kept[counts >= week.MIN_REPEATS]))
 
 
-def _is_weekdays(schedule: list[list[int]]) -> bool:
-    return week.list_days(schedule) == [*range(5)]
-
-
 def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
     """Return what `continue_index` needs; positions stand in for an unclear index.
 
@@ -111,10 +104,8 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
         return positions
     end: dict[str, Any] = {"name": times.name}
     if code := find_code(times):
-        end |= {
-            "code": code,
-            "dtype": "float64" if times.dtype.kind == "f" else "int64",
-        }
+        dtype = "float64" if times.dtype.kind == "f" else "int64"
+        end |= {"code": code, "dtype": dtype}
         times = decode(times.to_numpy()[-MAX_SCHEDULE_ROWS:], code)
     recent = times[-RECENT:]
     if isinstance(times, pd.DatetimeIndex) and (np.diff(recent.asi8) <= 0).any():
@@ -129,7 +120,8 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         schedule = _find_schedule(times)
         # Business days need none, and without one the forecast's index has a `freq`.
-        if schedule and not (step == pd.offsets.BDay() and _is_weekdays(schedule)):
+        is_business = step == pd.offsets.BDay()
+        if schedule and not (is_business and week.list_days(schedule) == [*range(5)]):
             end["schedule"] = schedule
     is_month_end = isinstance(step, pd.offsets.BMonthEnd)  # perhaps before a holiday
     last = step.rollforward(recent[-1]) if is_month_end else recent[-1]
@@ -170,8 +162,6 @@ def move_end(end: dict[str, Any], steps: int) -> dict[str, Any]:
     if not isinstance(end["last"], pd.Period | pd.Timestamp):
         return end | {"last": end["last"] + steps * end["step"]}
     for done in range(0, steps, MAX_SCHEDULE_ROWS):
-        dates = continue_index(
-            end | {"code": None}, min(steps - done, MAX_SCHEDULE_ROWS)
-        )
-        end = end | {"last": dates[-1]}
+        count = min(steps - done, MAX_SCHEDULE_ROWS)
+        end = end | {"last": continue_index(end | {"code": None}, count)[-1]}
     return end

@@ -80,12 +80,11 @@ def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
     if not (skipped > 0).any():
         return []
     times, row = reading.times, (skipped > 0).argmax()
-    return [
-        UserWarning(
-            f"The time index of X skips {skipped.clip(0).sum():.0f} time point(s), "
-            f"first between {times[row]} and {times[row + 1]}, but rows are taken as "
-            "equally spaced. Give each a row of NaN, as X.asfreq or X.reindex does, "
-            "or pass `groups` to start a new sequence there. If the rows do follow "
-            "each other, use X.reset_index(drop=True)."
-        )
-    ]
+    message = (
+        f"The time index of X skips {skipped.clip(0).sum():.0f} time point(s), "
+        f"first between {times[row]} and {times[row + 1]}, but rows are taken as "
+        "equally spaced. Give each a row of NaN, as X.asfreq or X.reindex does, "
+        "or pass `groups` to start a new sequence there. If the rows do follow "
+        "each other, use X.reset_index(drop=True)."
+    )
+    return [UserWarning(message)]

@@ -76,18 +76,18 @@ def decode(numbers: Array, code: str) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(numbers.astype(f"M8[{code}]"))
     if code == "serial":
         return _SERIAL_ORIGIN + pd.TimedeltaIndex(numbers.astype("m8[D]"))
-    years, rest = np.divmod(numbers, 10 ** _DIGITS[code])
+    years, in_year = np.divmod(numbers, 10 ** _DIGITS[code])
     dates = (years - 1970).astype("M8[Y]")
     if code == "yyyyww":  # the first week is that of 4 January
         fourth = dates + np.timedelta64(3, "D")
-        dates = np.busday_offset(fourth, rest - 1, "backward", "Mon")
+        dates = np.busday_offset(fourth, in_year - 1, "backward", "Mon")
     elif code == "yyyyddd":
-        dates = dates + (rest - 1).astype("m8[D]")
+        dates = dates + (in_year - 1).astype("m8[D]")
     elif code in _PARTS:
-        dates = dates + (12 // _PARTS[code] * (rest - 1)).astype("m8[M]")
+        dates = dates + (12 // _PARTS[code] * (in_year - 1)).astype("m8[M]")
     else:
         for i, unit in enumerate(["M", *map(_UNITS.get, _units(code))], 1):
-            part = rest // 10 ** (_DIGITS[code] - 2 * i) % 100
+            part = in_year // 10 ** (_DIGITS[code] - 2 * i) % 100
             dates = dates + (part - (unit in ("M", "D"))).astype(f"m8[{unit}]")
     return pd.DatetimeIndex(dates.astype("M8[s]"))
 
@@ -106,10 +106,8 @@ def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
     for unit, ticks in _TICKS.items():
         # Whole minutes are no accident, so they count from 1973 to 2103.
         is_large = len(numbers) > 2 and 1e8 <= max(-low, high) / ticks < 4.2e9
-        if (
-            is_large
-            and not (take_sample(numbers).to_numpy(np.int64) % (60 * ticks)).any()
-        ):
+        minute = 60 * ticks
+        if is_large and not (take_sample(numbers).to_numpy(np.int64) % minute).any():
             codes.append(unit)
     return codes
 
@@ -133,13 +131,11 @@ def find_code(numbers: pd.Index) -> str | None:
     if numbers.hasnans:
         return None
     for code in _candidates(numbers, float(numbers.min()), float(numbers.max())):
-        if (
-            _fits(take_sample(numbers).to_numpy(), code)
-            and (
-                code not in _NEED_NEW_YEAR or _passes_new_year(numbers.to_numpy(), code)
-            )
-            and _fits(numbers.to_numpy(), code)
-        ):
+        if not _fits(take_sample(numbers).to_numpy(), code):
+            continue
+        values = numbers.to_numpy()
+        is_plausible = code not in _NEED_NEW_YEAR or _passes_new_year(values, code)
+        if is_plausible and _fits(values, code):
             return code
     return None
 
@@ -154,12 +150,8 @@ def find_misfit(numbers: pd.Index) -> int | None:
         # Unlike ids that count up, dates leap at the end of a month or year.
         if low <= sample[0] < high and np.ptp(sample) > 2 * len(numbers):
             values = numbers.to_numpy()
-            fits = (
-                encode(
-                    decode(np.nan_to_num(values, nan=low).clip(low, high), code), code
-                )
-                == values
-            )
+            in_range = np.nan_to_num(values, nan=low).clip(low, high)
+            fits = encode(decode(in_range, code), code) == values
             if MIN_FITTING <= fits.mean() < 1 and not find_code(numbers):
                 return int(fits.argmin())
     return None

@@ -1,5 +1,6 @@
 """Refusing a time index that is out of order, or holds more than time."""
 
+from functools import partial
 from typing import NoReturn
 
 import pandas as pd
@@ -15,15 +16,10 @@ _SEVERAL = "If X holds several sequences, pass `groups` or use a MultiIndex."
 def _is_newest_first(text: pd.Index) -> bool:
     """Tell whether text, in whatever format, reads only as dates that fall."""
     sample = take_sample(text).astype(str)
-    readings = [
-        pd.to_datetime(
-            sample, errors="coerce", format="mixed", utc=True, dayfirst=first
-        ).dropna()
-        for first in (False, True)
-    ]
-    return any(dates.is_monotonic_decreasing for dates in readings) and not any(
-        dates.is_monotonic_increasing for dates in readings
-    )
+    read = partial(pd.to_datetime, sample, errors="coerce", format="mixed", utc=True)
+    readings = [read(dayfirst=first).dropna() for first in (False, True)]
+    may_fall = any(dates.is_monotonic_decreasing for dates in readings)
+    return may_fall and not any(dates.is_monotonic_increasing for dates in readings)
 
 
 def check_time_is_last(index: pd.Index | None) -> None:
@@ -97,13 +93,12 @@ def check_increasing(
     if reading.doubt:
         if _is_newest_first(times[: bounds[1]]):
             _refuse_order(times[0], times[bounds[1] - 1])
-        return [
-            UserWarning(
-                f"The index of X looks like time, but {reading.doubt}. Convert it with "
-                "pandas.to_datetime and its `format`. Until then its order and spacing "
-                "go unchecked, and forecasts are indexed by position."
-            )
-        ]
+        message = (
+            f"The index of X looks like time, but {reading.doubt}. Convert it with "
+            "pandas.to_datetime and its `format`. Until then its order and spacing "
+            "go unchecked, and forecasts are indexed by position."
+        )
+        return [UserWarning(message)]
     is_dated = isinstance(times, DATES)
     if not is_dated and not pd.api.types.is_numeric_dtype(times):
         return []

@@ -7,11 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skregime._core.time.numeric import (
-    MIN_FITTING,
-    find_misfit,
-    looks_like_calendar,
-)
+from skregime._core.time.numeric import MIN_FITTING, find_misfit, looks_like_calendar
 from skregime._core.time.spellings import MONTHS, rate, read_dates, take_sample
 from skregime._core.time.text import looks_like_time, read_text
 from skregime._kernels.typing import Array
@@ -171,6 +167,5 @@ def convert_like(times: pd.Index, other: pd.Index) -> pd.Index:
         return times
     if times.tz is None or other.tz is None:
         times = times.tz_localize(None).tz_localize(other.tz, "NaT", "NaT")
-    return (times if other.tz is None else times.tz_convert(other.tz)).as_unit(
-        other.unit
-    )
+    times = times if other.tz is None else times.tz_convert(other.tz)
+    return times.as_unit(other.unit)

@@ -35,8 +35,8 @@ def remove_drift(wall: Array) -> Array:
 
 def count_slots(wall: Array, slots: Array) -> Array:
     """Return the number of the last slot at or before each time."""
-    weeks, rest = np.divmod(wall, WEEK)
-    return weeks * len(slots) + np.searchsorted(slots, rest, side="right") - 1
+    weeks, in_week = np.divmod(wall, WEEK)
+    return weeks * len(slots) + np.searchsorted(slots, in_week, side="right") - 1
 
 
 def _frequent(values: Array) -> tuple[Array, Array]:

@@ -47,15 +47,13 @@ _FORMS = [
         *("{y}{M}{D}", "{M}{Y}"),
     )
 ]
+_WEEKDAYS = "mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun"
 _TIDYING = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
         (r"(?<=\d)(?:st|nd|rd|th|t$)|[-/.,'\s年月日\u2013]", " "),
         (r"(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)", " "),
-        (
-            r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?)\b",
-            "",
-        ),
+        (rf"\b(?:{_WEEKDAYS})(?:day)?\b", ""),
         (r"\b(?:of|at|fy)\b", ""),
         (r"\b(q|w|h)(?:uarter|tr|eek|k|alf)\b", r"\1"),
         (rf"\b({'|'.join(MONTHS)})(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)\b", r"\1"),
@@ -98,9 +96,8 @@ def _assemble(fields: pd.DataFrame) -> pd.Index:
         text = codes.map(lambda code: f"{code:.0f}")
         dates = pd.DatetimeIndex(pd.to_datetime(text, format="%G%V%u", errors="coerce"))
         return dates if "weekday" in parts else dates.to_period("W")
-    month = parts.get(
-        "month", 3 * parts.get("quarter", 1) + 6 * parts.get("half", 1) - 8
-    )
+    first_month = 3 * parts.get("quarter", 1) + 6 * parts.get("half", 1) - 8
+    month = parts.get("month", first_month)
     parts = parts.assign(month=month, day=parts.get("day", 1))[["year", "month", "day"]]
     dates = pd.DatetimeIndex(pd.to_datetime(parts.fillna(0), errors="coerce"))
     if "quarter" in fields or "period" in fields:
@@ -129,11 +126,8 @@ def rate(dates: pd.Index) -> tuple[bool, bool]:
 def read_dates(text: pd.Index) -> list[pd.Index]:
     """Return the best readings of distinct dates: none, one, or several that tie."""
     sample = take_sample(text).map(tidy)
-    forms = [
-        form
-        for form in _FORMS
-        if 2 * sum(bool(form.fullmatch(entry)) for entry in sample) > len(sample)
-    ]
+    n_fitting = {form: sum(map(bool, map(form.fullmatch, sample))) for form in _FORMS}
+    forms = [form for form in _FORMS if 2 * n_fitting[form] > len(sample)]
     if not forms or _lacks_year(text[:SAMPLE].map(tidy)):
         return []
     tidied = pd.Series(text.map(tidy), dtype=object)

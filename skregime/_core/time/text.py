@@ -30,13 +30,9 @@ _SIGNS_OF_TIME = re.compile(
     rf"|{_MONTH}\W+\d|\d\W+{_MONTH}\b|{_YEAR}\W?[qw]\d|^[qw]\d\d?\W{_YEAR}"
     rf"|^{_YEAR}(?:[-/]{_YEAR}|[_:](?:0?[1-9]|1[0-2]))$|^(?:0[1-9]|1[0-2])/\d\d$"
 )
-# Spellings with the year after the time of day, or with no separators.
-_UNSPLITTABLE = (
-    "%a %b %d %H:%M:%S %Y",
-    "%Y%m%dT%H%M%S",
-    "%Y%m%dT%H%M%S%z",
-    "%Y%m%d %H%M%S",
-)
+# Spellings with no separators, or with the year after the time of day.
+_COMPACT = "%Y%m%dT%H%M%S", "%Y%m%dT%H%M%S%z", "%Y%m%d %H%M%S"
+_UNSPLITTABLE = "%a %b %d %H:%M:%S %Y", *_COMPACT
 
 
 def looks_like_time(text: pd.Index) -> bool:
@@ -57,18 +53,15 @@ def _read_clocks(text: pd.Index) -> tuple[pd.TimedeltaIndex, pd.TimedeltaIndex]:
     text = pd.Series([" ".join(entry.upper().split()) or "0:00" for entry in text])
     fields = text.astype(object).str.replace(",", ".").str.extract(_CLOCK)
     parts = fields[["hour", "minute", "second", "hours", "minutes"]].astype(float)
-    hours = parts["hour"].where(
-        fields["noon"].isna(), parts["hour"] % 12 + 12 * (fields["noon"] == "P")
-    )
+    by_noon = parts["hour"] % 12 + 12 * (fields["noon"] == "P")
+    hours = parts["hour"].where(fields["noon"].isna(), by_noon)
     seconds = 3600 * hours + 60 * parts["minute"] + parts["second"].fillna(0)
     east = 60 * parts["hours"] + parts["minutes"].fillna(0)
     east = east.where(fields["sign"] != "-", -east)
     if fields["zone"].nunique() > 1 or fields["zone"].isin(["Z", "UTC", "GMT"]).any():
         east = east.fillna(60 * fields["zone"].map(_ZONES).astype(float))
-    return (
-        pd.TimedeltaIndex(pd.to_timedelta((1e6 * seconds).round(), unit="us")),
-        pd.TimedeltaIndex(pd.to_timedelta(east, unit="min")),
-    )
+    times = pd.TimedeltaIndex(pd.to_timedelta((1e6 * seconds).round(), unit="us"))
+    return times, pd.TimedeltaIndex(pd.to_timedelta(east, unit="min"))
 
 
 def _localize(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.DatetimeIndex:
