@@ -200,9 +200,11 @@ def _find_channel(names: list[str], columns: Columns, channel: int) -> int:
     name = columns.names[position]
     if name in names:
         return names.index(name)
-    if len(names) == len(columns.names) and not set(names) & set(columns.names):
+    if len(names) == len(columns.user_names) and not set(names) & set(columns.names):
         return position
-    raise ValueError(f"X must hold the column {name!r}, or all of {columns.names}.")
+    raise ValueError(
+        f"X must hold the column {name!r}, or all of {columns.user_names}."
+    )
 
 
 def plot_forecast(

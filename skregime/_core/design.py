@@ -47,6 +47,7 @@ class Design:
     # If some states are known: the hidden states that they rule out in each row.
     excluded: Array | None = None
     keeps_all_rows: bool = False  # whether the first `order` are modelled too
+    log_jacobian: Array | None = None  # of each row, if its values were transformed
     memory: int = 0  # on how many earlier states a row's density depends
 
     @property
@@ -177,6 +178,7 @@ class Design:
             incomplete=None,
             by_channel=parts,
             excluded=None,
+            log_jacobian=None,
         )
 
     def without_known_states(self) -> Self:

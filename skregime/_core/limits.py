@@ -3,6 +3,9 @@
 MAX_STATES = 100
 MAX_HISTORIES = 8192  # of states, in Hamilton's form
 MAX_DURATION = 10_000  # of a minimum duration, in rows
+MAX_COMPONENTS = 50  # of each state's noise
+MAX_COMPONENT_WEIGHTS = 3000  # coefficients, counted once for each component
+MAX_PERIODS = 8
 MAX_ERRORS = 500  # free parameters for which standard errors are computed
 MAX_WIDTH = 500
 MAX_CHANNELS = 2000  # if each is modelled on its own

@@ -30,7 +30,7 @@ class OnlineFilter(ABC):
         """What `transform` gives for the latest row."""
 
     @abstractmethod
-    def update(self, entries: Array) -> float:
+    def update(self, entries: Array, date: Any = None) -> float:
         """Take in a row and return its log density, or raise and change nothing."""
 
     @abstractmethod
@@ -174,11 +174,11 @@ class RegimeStream(Stored):
         state_proba : ndarray of shape (n_states,)
             As in the attribute.
         """
-        entries, time = read_row(row, self._online.columns.names)
+        entries, time = read_row(row, self._online.columns.user_names)
         if time is not None and (last := self._find_last_date()) is not None:
             _check_later(time, last)
         try:
-            self.log_likelihood += self._online.update(entries)
+            self.log_likelihood += self._online.update(entries, time)
         except (TypeError, OverflowError) as error:
             raise ValueError(
                 f"The row {row!r} holds a value that cannot be modelled: {error}"

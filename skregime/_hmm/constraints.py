@@ -48,6 +48,7 @@ class Constraints:
     frozen: tuple[str, ...] = ()  # the parts that keep the values of the start
     min_duration: Array | None = None  # (K,), unless every stay may be one row
     chain: str = "markov"  # the name of its kind
+    n_components: int = 1  # of each state's noise
 
     @property
     def n_states(self) -> int:
@@ -259,6 +260,7 @@ def make_constraints(
     roles = np.tile(row.astype(np.int8), (n_states, 1))
     for state, state_order in enumerate(orders):
         roles[state, 1 + state_order * n_channels : 1 + order * n_channels] = ABSENT
+    roles[:, roles.shape[1] - columns.n_terms :] = SHARED  # the trend and the seasons
     if not fit_intercept:
         roles[:, 0] = ABSENT
     pooled = "variance" not in parts

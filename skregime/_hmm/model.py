@@ -68,6 +68,10 @@ class HMM:
     def design(self, series: Series) -> Design:
         """Lay out a series for this model."""
         design = self.emissions.make_design(series, self.gaps)
+        if (noise := self.emissions.noise).is_transformed:
+            rows = modelled_rows(series.layout.bounds, design.n_leading)
+            log_jacobian = noise.log_jacobian(series.values[rows]) * design.observed
+            design = replace(design, log_jacobian=log_jacobian)
         return exclude_states(design, series, self.chain)
 
     def by_state(self, hidden: Array) -> Array:
@@ -78,6 +82,8 @@ class HMM:
         """Return the log density of each row in each hidden state that it may be in."""
         table = scratch.empty(self.n_hidden, design.n_rows) if out is None else out
         self.emissions.log_density(design, table)
+        if design.log_jacobian is not None:
+            table += design.log_jacobian
         if design.excluded is not None:
             np.putmask(table, design.excluded, -np.inf)
         return table

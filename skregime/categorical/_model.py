@@ -158,7 +158,7 @@ class LabelFilter(OnlineFilter):
         seen = Softmax(codes, model.edges, with_lags.offsets[n_lags:])
         return model.run(seen, np.array([0, len(codes)]), self._last, predict=predict)
 
-    def update(self, entries: Array) -> float:
+    def update(self, entries: Array, date: Any = None) -> float:
         codes = self._encode(entries[self.columns.channels])
         exog = entries[self.columns.exog]
         if all(isinstance(x, float) and abs(x) < MAX_MAGNITUDE for x in exog):

@@ -13,10 +13,13 @@ from skregime._core.input.series import ROLES, Series, locate_columns
 from skregime._core.input.table import as_numbers
 from skregime._core.storage.stored import public
 from skregime._core.time.continuation import describe_end
+from skregime._core.typing import Array
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.forecast.mixture import Mixture, stack
+from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.outliers import find_outliers, mask_rows
+from skregime._seasonality.terms import Terms
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import make_grid, place
 from skregime.sktime._history import History, to_ticks
@@ -24,6 +27,7 @@ from skregime.sktime._wrapping import clone_wrapped, unwrap
 from skregime.switching._forecast import plan_forecast, predict_mixture
 from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
+from skregime.switching._preparation import prepare
 
 
 def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
@@ -104,6 +108,26 @@ class RegimeForecaster(GridForecaster):
     def _get_fitted(self) -> FittedModel:
         return unwrap(self.estimator_)._get_fitted()
 
+    def _prepare(self, frame: pd.DataFrame) -> Array:
+        """Return some rows as the model sees them, at the times of their index."""
+        fitted = self._get_fitted()
+        table = as_numbers(frame, fitted.columns.user_names)
+        terms = Terms.of(fitted.columns)
+        time = terms.clock.place(frame.index) if terms else None
+        series = Series(table, fitted.columns, Layout.single(len(table)))
+        return prepare(series, fitted, time).table
+
+    def _date_origin(
+        self, origin: Origin | None, last: Any, row: Array
+    ) -> Origin | None:
+        """Tell an origin how the index goes on from its `last` time and `row`."""
+        if origin is None:
+            return None
+        end = describe_end(make_grid(last, self._step, count=1), 1)
+        if n_added := self._get_fitted().columns.n_added:
+            end["time"] = float(row[-n_added])
+        return replace(origin, end=end)
+
     def _fit(
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
     ) -> "RegimeForecaster":
@@ -112,23 +136,23 @@ class RegimeForecaster(GridForecaster):
         frame = self._start(y, X)
         self.estimator_ = estimator.fit(frame)
         fitted = self._get_fitted()
-        table = as_numbers(frame, fitted.columns.names)
+        table = self._prepare(frame)
         history = History(to_ticks(frame.index).copy(), table, len(table))
         history.filter(fitted.model, fitted.columns, len(table))
         self._history = dict(vars(history))
         return self
 
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
-        fitted = self._get_fitted()
-        columns = fitted.columns
+        columns = self._get_fitted().columns
         history = History(**self._history)
+        last = max(self._last, frame.index[-1])
+        grid = place(frame.index, self._last, self._step)[0]
+        added = grid[grid > self._last]
+        # A skipped time gets a row too, since a trend or a season goes on through it.
+        frame = frame.reindex(frame.index.union(added))
         index = frame.index
-        rows = as_numbers(frame, columns.names)
-        series = Series(rows, columns, Layout.single(len(rows)))
-        fitted.model.emissions.noise.check_values(series)
-        last = max(self._last, index[-1])
-        grid = place(index, self._last, self._step)[0]
-        history.add_gaps(to_ticks(grid[grid > self._last]))
+        rows = self._prepare(frame)
+        history.add_gaps(to_ticks(added))
         places = history.locate(to_ticks(index))
         if (places < 0).any():
             self._refuse_earlier(index[0])
@@ -147,9 +171,7 @@ class RegimeForecaster(GridForecaster):
         origin = history.filter(self._get_fitted().model, columns, int(places[-1]) + 1)
         self._history = dict(vars(history))
         self._last = last
-        if origin is not None:
-            final = make_grid(index[-1], self._step, count=1)
-            origin = replace(origin, end=describe_end(final, 1))
+        origin = self._date_origin(origin, index[-1], rows[-1])
         unwrap(self.estimator_)._store_origin(origin)
 
     def _refit(self, series: Series) -> None:
@@ -187,6 +209,7 @@ class RegimeForecaster(GridForecaster):
                 future = self._select_future(X, steps[-1])
                 exog = future.add_prefix("X ").reset_index(drop=True)
             origin = history.find_origin(model, columns, known)
+            origin = self._date_origin(origin, self.cutoff[0], history.table[known - 1])
             horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
             mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))
         return stack(mixtures)

@@ -28,6 +28,8 @@ from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import READING_ARGUMENTS, Constraints
 from skregime._hmm.emissions import check_emissions
+from skregime._hmm.emissions.noise import NOISES
+from skregime._hmm.fit.criteria import choose_series
 from skregime._hmm.fit.estimation import fit_hmm, match_start
 from skregime._hmm.fit.frozen import agree, list_frozen_attributes
 from skregime._hmm.fit.parametrization import count_parameters
@@ -51,9 +53,15 @@ from skregime._hmm.report.diagnostics import find_trouble
 from skregime._hmm.report.summary import tabulate
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
 from skregime.switching._model_cache import remember_model
+from skregime.switching._preparation import (
+    continue_training,
+    fill_future_terms,
+    list_training_series,
+    prepare,
+)
 from skregime.switching._search import adapt_start, find_implied_mask, list_options
 from skregime.switching._stream import RegimeFilter
-from skregime.switching._user_parameters import read_attributes, relax
+from skregime.switching._user_parameters import read_attributes, relax, write_attributes
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
 FitFunction = Callable[..., FitResult]
@@ -104,9 +112,10 @@ class RegimeEstimator(SeriesEstimator):
         series = add_states(series, states, X, self.n_states)
         is_warm = vars(self).get("warm_start") and hasattr(self, "n_states_")
         if is_warm:
+            series = continue_training(series, vars(self), self._get_fitted().columns)
             result = self._continue_fit(series)
         else:
-            result = self._bind_fit(series.columns)(series)
+            result, series = self._fit_afresh(series)
             self._mask_is_inherited = False
         self._store_result(result, series)
         unused = [] if is_warm else map(UserWarning, self._list_unused())
@@ -132,6 +141,11 @@ class RegimeEstimator(SeriesEstimator):
             settings=self._make_settings(),
             decode=self._get_decoder(),
         )
+
+    def _fit_afresh(self, series: Series) -> tuple[FitResult, Series]:
+        """Return the best fit to a user's series, and the series as the fit sees it."""
+        prepared = list_training_series(series, vars(self))
+        return choose_series([(self._bind_fit(s.columns)(s), s) for s in prepared])
 
     def _continue_fit(self, series: Series) -> FitResult:
         """Fit from the present parameters."""
@@ -176,14 +190,17 @@ class RegimeEstimator(SeriesEstimator):
         model = fitted.model
         for name in self._model_attributes:  # those of another family would mislead
             self.__dict__.pop(name, None)
-        attributes = model.emissions.to_attributes()
-        attributes |= model.chain.to_attributes(fitted.constraints)
+        attributes = write_attributes(fitted)
         self.__dict__.update(attributes)
         self._model_attributes = tuple(attributes)
         self._prior = model.gaps.prior
         self._constraints = dict(vars(fitted.constraints))
         self._columns = dict(vars(fitted.columns))
         self._store_origin(None)
+        if hasattr(self, "trend"):
+            if not fitted.columns.has_trend:
+                self.trend_coef_ = np.zeros(len(fitted.columns.channels))
+            self.periods_ = fitted.columns.periods
         self.n_states_ = model.n_states
         self.order_ = model.order
         if hasattr(self, "family"):
@@ -242,7 +259,7 @@ class RegimeEstimator(SeriesEstimator):
         )
         if (np.diff(states) > 0).all() or not fitted.constraints.is_symmetric(states):
             return
-        series = read_series(X, estimator=self, columns=fitted.columns)
+        series = prepare(read_series(X, estimator=self, columns=fitted.columns), fitted)
         outliers = np.isin(np.arange(len(earlier)), getattr(self, "outliers_", []))
         result = FitResult(
             **assess(fitted.select(states), mask_rows(series, outliers)),
@@ -262,7 +279,7 @@ class RegimeEstimator(SeriesEstimator):
         ):
             self._validate_params()
             check_emissions(constraints, columns)
-        return read_attributes(vars(self), constraints), constraints, columns
+        return read_attributes(vars(self), constraints, columns), constraints, columns
 
     def _get_fitted(self) -> FittedModel:
         """Return the model that the fitted attributes describe."""
@@ -290,7 +307,7 @@ class RegimeEstimator(SeriesEstimator):
         """Return the model, a checked series, and the rows that the model ignores."""
         fitted = self._get_fitted()
         series = read_series(X, groups, estimator=self, columns=fitted.columns)
-        fitted.model.emissions.noise.check_values(series)
+        series = prepare(series, fitted)
         return (
             fitted,
             series,
@@ -462,14 +479,15 @@ class RegimeEstimator(SeriesEstimator):
                     "The last training sequence has no complete lags to continue from. "
                     "Pass it as X, or pass [] to begin a new series."
                 )
-            online = RegimeFilter(fitted, origin)
+            online = RegimeFilter(fitted, origin, origin.end.get("time"))
             return RegimeStream(online, self.log_likelihood_, origin.end)
         _, series, outliers = self._read_series(X, groups)
         model = fitted.model
-        online = RegimeFilter(fitted, origin := find_origin(series, model, outliers))
+        origin = find_origin(series, model, outliers)
+        online = RegimeFilter(fitted, origin, series.layout.end.get("time"))
         if origin is None:  # so no row of the last sequence is evidence
             for row in series.last_sequence().table:
-                online.update(row)
+                online.chain.update(row, is_complete=False)
         total = model.log_likelihood(model.design(mask_rows(series, outliers)))
         return RegimeStream(online, total, series.layout.end)
 
@@ -517,7 +535,8 @@ class RegimeEstimator(SeriesEstimator):
             count, a place within its step is drawn with a fixed seed.
         """
         mixture, series = self._predict_each_row(X, groups)
-        values = series.layout.restore(series.values)
+        noise = NOISES[mixture.family]
+        values = series.layout.restore(noise.to_data_scale(series.values))
         return quantile_residuals(mixture, values, make_generator(_RESIDUAL_SEED))
 
     def sample(
@@ -549,6 +568,7 @@ class RegimeEstimator(SeriesEstimator):
             "the sample", 4 * n_samples * len(columns.names), "Draw fewer rows."
         )
         table = read_future(exog, n_samples, columns)
+        fill_future_terms(table, columns, None)
         lags = np.zeros((model.order, len(columns.channels)))
         if self._origin is not None:
             lags = self._origin["rows"][: model.order, columns.channels]
@@ -556,9 +576,10 @@ class RegimeEstimator(SeriesEstimator):
             self.random_state if random_state is None else random_state
         )
         values, states = simulate_series(model, table, columns, lags, rng)
+        values = model.emissions.noise.to_data_scale(values)
         check_finite(values, "sample")
         table[:, columns.channels] = values
-        return table, states
+        return table[:, : len(columns.user_names)], states
 
     def summary(self) -> pd.DataFrame:
         """Return a table with one row per parameter.

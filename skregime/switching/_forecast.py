@@ -22,6 +22,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.predict import predict, predict_sums
 from skregime._hmm.forecast.simulate import simulate
+from skregime.switching._preparation import fill_future_terms
 
 
 def check_finite(values: Array, what: str) -> None:
@@ -47,6 +48,7 @@ def plan_forecast(
     future = read_future(exog, steps, fitted.columns)
     if exog is not None:
         check_aligned(exog, continue_index(origin.end, steps), "exog")
+    fill_future_terms(future, fitted.columns, origin.end)
     return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
 
 
@@ -262,6 +264,7 @@ class Forecast(Stored):
         horizon = self._get_horizon("sample")
         rng = make_generator(random_state)
         paths = simulate(horizon, check_count(n_paths, "n_paths"), rng)[0]
+        paths = horizon.emissions.noise.to_data_scale(paths)
         for _ in range(self._n_sums):
             paths = paths.cumsum(axis=1)
         return paths

@@ -111,7 +111,7 @@ class InferenceMixin(_Host):
             layout = Layout(bounds, None, {})
             series = Series(table, Columns(**self._columns), layout, states)
             constraints = Constraints(**self._constraints)
-            model = read_attributes(estimates, constraints)
+            model = read_attributes(estimates, constraints, series.columns)
             if count_parameters(model, constraints) > MAX_ERRORS:
                 self._errors = f"over {MAX_ERRORS} parameters"
             else:

@@ -16,7 +16,11 @@ from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.model import HMM
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._inference import InferenceMixin
-from skregime.switching._search import FEATURES_CONSTRAINT, SEARCH_CONSTRAINTS
+from skregime.switching._search import (
+    FEATURES_CONSTRAINT,
+    SEARCH_CONSTRAINTS,
+    TERMS_CONSTRAINTS,
+)
 from skregime.switching._user_parameters import read_markov_model
 
 
@@ -34,11 +38,20 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     order : int or "auto", default=1
         The number of lags. "auto" picks up to 8 by BIC, on the same rows for each.
     family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "poisson",
+        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
         "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
     volatility : {"constant", "garch", "gjr"}, default="constant"
         With "garch", each state's variance follows its own GARCH(1, 1) recursion [2]_.
         With "gjr", negative shocks may raise it more. Both take one channel.
+    n_components : int or "auto", default=1
+        Each state's noise is a mixture of this many normals, which share its lags and
+        regressors. That fits skewed or many-peaked noise. "auto" picks up to 4 by BIC.
+    trend : bool or "auto", default=False
+        If True, the row's time is a regressor that all states share. "auto" decides by
+        BIC. Time is counted in rows from the first training row, by the index if any.
+    seasonal : float, list of float or "auto", default=None
+        The periods, in rows, of a pattern that all states share. "auto" finds them from
+        the index and the values. Forecasts continue the trend and the seasons.
     fit_intercept : bool, default=True
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
@@ -122,8 +135,18 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         For Student-t noise, its degrees of freedom. They switch with the variance.
     dispersion_ : ndarray of shape (n_states, n_channels)
         For the negative binomial, whose variance is ``mean + dispersion * mean**2``.
-    family_, order_ : str, int
-        The family and the number of lags that were fitted.
+    component_weights_ : ndarray of shape (n_states, n_components)
+        With several components, the probability of each within its state.
+    component_offsets_ : ndarray of shape (n_states, n_components, n_channels)
+        Their means less `intercept_`, which stays the state's overall mean.
+    component_covariances_ : ndarray of shape (n_states, n_components, d, d)
+        Their covariances, from which the overall `covariance_` follows.
+    trend_coef_ : ndarray of shape (n_channels,)
+        What each row of time adds to the intercepts; zero if there is no trend.
+    periods_ : list of float
+        The periods of the seasons, in rows. `summary` has their Fourier coefficients.
+    family_, order_, n_components_ : str, int, int
+        The family, the number of lags and the number of components that were fitted.
     outliers_ : ndarray of shape (n_outliers,)
         The positions of the training rows that were ignored.
     n_states_ : int
@@ -168,6 +191,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **SEARCH_CONSTRAINTS,
+        **TERMS_CONSTRAINTS,
+        "n_components": [COUNT, StrOptions({"auto"})],
         "frozen": SEARCH_CONSTRAINTS["switching"],
         "volatility": [StrOptions({"constant", "garch", "gjr"})],
         "fit_intercept": ["boolean"],
@@ -189,6 +214,9 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         order: int | str = 1,
         family: str = "gaussian",
         volatility: str = "constant",
+        n_components: int | str = 1,
+        trend: bool | str = False,
+        seasonal: float | Sequence[float] | str | None = None,
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
         form: str = "intercept",
@@ -217,6 +245,9 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         self.order = order
         self.family = family
         self.volatility = volatility
+        self.n_components = n_components
+        self.trend = trend
+        self.seasonal = seasonal
         self.fit_intercept = fit_intercept
         self.switching = switching
         self.form = form
@@ -247,6 +278,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)
+        self.n_components_ = fitted.constraints.n_components
         if not fitted.columns.transition:
             self.transition_coef_ = np.zeros((self.n_states_, self.n_states_, 0))
 

@@ -16,7 +16,11 @@ from skregime._hmm.model import HMM
 from skregime._hmm.parameters import split_weights
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._inference import InferenceMixin
-from skregime.switching._search import FEATURES_CONSTRAINT, SEARCH_CONSTRAINTS
+from skregime.switching._search import (
+    FEATURES_CONSTRAINT,
+    SEARCH_CONSTRAINTS,
+    TERMS_CONSTRAINTS,
+)
 from skregime.switching._user_parameters import read_emissions
 
 
@@ -34,8 +38,10 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
     order : int, list of int or "auto", default=1
         The number of lags, or one number per state. "auto" picks one for all by BIC.
     family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "poisson",
+        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
         "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
+    trend, seasonal : default=False and None
+        A linear trend and seasons that all states share, as in `MarkovSwitchingAR`.
     fit_intercept : bool, default=True
         If False, the intercepts are zero.
     switching : tuple of str, default=("intercept", "coef", "exog", "variance")
@@ -73,6 +79,8 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         The AR coefficients up to the largest order, with zeros beyond a state's own.
     intercept_, exog_coef_, covariance_, transition_matrix_ : ndarray
         As in `MarkovSwitchingAR`.
+    trend_coef_, periods_ : ndarray, list
+        As in `MarkovSwitchingAR`.
     family_, order_, df_, dispersion_, outliers_ : str, int or ndarray
         As in `MarkovSwitchingAR`.
     labels_, n_states_, log_likelihood_, n_iter_, converged_ : ndarray or scalar
@@ -99,6 +107,7 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
 
     _parameter_constraints: ClassVar[dict] = {
         **SEARCH_CONSTRAINTS,
+        **TERMS_CONSTRAINTS,
         "frozen": SEARCH_CONSTRAINTS["switching"],
         "order": [NATURAL, StrOptions({"auto"}), "array-like"],
         "fit_intercept": ["boolean"],
@@ -113,6 +122,8 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         *,
         order: int | str | Sequence[int] = 1,
         family: str = "gaussian",
+        trend: bool | str = False,
+        seasonal: float | Sequence[float] | str | None = None,
         fit_intercept: bool = True,
         switching: Sequence[str] = PARTS,
         alpha: float = 0.0,
@@ -134,6 +145,8 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         self.n_states = n_states
         self.order = order
         self.family = family
+        self.trend = trend
+        self.seasonal = seasonal
         self.fit_intercept = fit_intercept
         self.switching = switching
         self.alpha = alpha

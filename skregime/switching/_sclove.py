@@ -37,7 +37,7 @@ class ScloveSegmenter(RegimeEstimator):
     order : int or "auto", default=0
         The number of lags. "auto" picks up to 8 by BIC.
     family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "poisson",
+        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
         "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
     switching : tuple of str, default=("intercept", "coef")
         The parts that differ between classes. Add "variance" to give each class its own

@@ -1,9 +1,9 @@
 """From an estimator's arguments to a search over starts, families and orders."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import product
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from skregime._core.checks import COUNT, NATURAL
@@ -18,6 +18,10 @@ from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.fit.result import FittedModel
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
+TERMS_CONSTRAINTS: dict[str, list] = {
+    "trend": ["boolean", StrOptions({"auto"})],
+    "seasonal": [Real, "array-like", StrOptions({"auto"}), None],
+}
 
 # The valid values of the arguments that all estimators with restarts have.
 SEARCH_CONSTRAINTS: dict[str, list] = {
@@ -45,41 +49,38 @@ SEARCH_CONSTRAINTS: dict[str, list] = {
 _MODEL_ARGUMENTS = {"n_states", "switching", "fit_intercept", "transition_mask"}
 _MODEL_ARGUMENTS |= {field.name for field in fields(Constraints)}
 
-_AUTO_FAMILIES = "gaussian", "student"
+# What "auto" tries. The order covers two years of quarters, or a week of days.
+_AUTO: dict[str, Sequence] = {
+    "order": range(9),
+    "family": ("gaussian", "student"),
+    "n_components": range(1, 5),
+}
 
-# An automatic order covers two years of quarters, or a week of days. In Hamilton's form
-# it stops sooner, before a row would depend on too many histories of states.
-_MAX_AUTO_ORDER = 8
+# In Hamilton's form it stops before a row would depend on more histories of states.
 _MAX_AUTO_HISTORIES = 64
 
 
 def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constraints]:
-    """Return the constraints of each family and order to try, lowest order first."""
+    """Return the constraints of each model to try, lowest order first."""
     model = {name: arguments[name] for name in arguments.keys() & _MODEL_ARGUMENTS}
-    order = model.pop("order")
-    families = [model.pop("family")]
-    if families == ["auto"]:
-        families = list(_AUTO_FAMILIES)
-    if not isinstance(order, str):
-        return [
-            make_constraints(columns, order=order, family=family, **model)
-            for family in families
-        ]
+    choices = {name: [model.pop(name)] for name in _AUTO if name in model}
+    for name, [value] in choices.items():
+        if isinstance(value, str) and value == "auto":
+            choices[name] = list(_AUTO[name])
     options: list[Constraints] = []
     refusals = []
-    for order, family in product(range(_MAX_AUTO_ORDER + 1), families):
+    for values in product(*choices.values()):
         try:
-            option = make_constraints(columns, order=order, family=family, **model)
+            option = make_constraints(
+                columns, **dict(zip(choices, values, strict=True)), **model
+            )
             check_emissions(option, columns)
         except ValueError as error:  # as when only the lags switch, at order 0
             refusals.append(error)
             continue
-        n_histories = option.n_states ** (order + 1) * (option.form == "mean")
-        if (
-            n_histories <= _MAX_AUTO_HISTORIES
-            or not options
-            or order == options[0].order
-        ):
+        n_histories = option.n_states ** (option.order + 1) * (option.form == "mean")
+        is_lowest = not options or option.order == options[0].order
+        if is_lowest or n_histories <= _MAX_AUTO_HISTORIES:
             options.append(option)
     if not options:
         raise refusals[0]
@@ -106,6 +107,7 @@ def adapt_start(
     """
     last = start.constraints
     is_same_kind = last.family == constraints.family
+    is_same_kind &= last.n_components == constraints.n_components
     is_same_kind &= choose_structure(last) is choose_structure(constraints)
     is_usable = last.roles.shape == constraints.roles.shape and all(
         getattr(last, name) == getattr(constraints, name)
@@ -115,8 +117,9 @@ def adapt_start(
         is_usable &= is_same_kind and start.columns.channels == columns.channels
     if not is_usable:
         raise ValueError(
-            "warm_start=True needs the states, order, form, family, volatility and "
-            "columns of the last fit. To change them, set warm_start=False."
+            "warm_start=True needs the states, order, form, family, volatility, "
+            "components and columns of the last fit. To change them, set "
+            "warm_start=False."
         )
     if is_same_kind:
         return start

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from skregime._core.input.series import Columns, as_numbers
+from skregime._core.input.layout import Layout
+from skregime._core.input.series import Columns, Series, as_numbers
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.stream import OnlineFilter
 from skregime._core.typing import Array, Data
@@ -18,7 +20,9 @@ from skregime._hmm.forecast.online import Belief, ChainFilter, Memory
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
+from skregime._seasonality.terms import Terms
 from skregime.switching._forecast import Forecast, plan_forecast
+from skregime.switching._preparation import to_model_scale
 
 _PLAIN_NUMBERS = {float, int, np.float64}
 _BELIEFS = "belief", "at_origin"  # the fields of a `Memory` that hold one
@@ -36,7 +40,17 @@ class RegimeFilter(OnlineFilter):
 
     kind = "regimes"
 
-    def __init__(self, fitted: FittedModel, origin: Origin | None = None) -> None:
+    def __init__(
+        self,
+        fitted: FittedModel,
+        origin: Origin | None = None,
+        time: float | None = None,
+    ) -> None:
+        self._time = time  # of the latest row, if the model has a trend or a season
+        self._terms = Terms.of(fitted.columns)
+        self._is_prepared = not (
+            self._terms or fitted.model.emissions.noise.is_transformed
+        )
         self._fitted = replace(fitted, decode=decode_chain)
         self.columns = fitted.columns
         self.chain = ChainFilter(fitted.model, fitted.columns)
@@ -47,16 +61,43 @@ class RegimeFilter(OnlineFilter):
     def estimate(self) -> Array:
         return self.chain.memory.belief.state_proba
 
-    def update(self, entries: Array) -> float:
+    def update(self, entries: Array, date: Any = None) -> float:
         row = _as_floats(entries)
         # One comparison rules out NaN, infinities and values that are too large.
-        if row is not None and math.hypot(*row.tolist()) <= MAX_MAGNITUDE:
-            return self.chain.update(row, is_complete=True)
-        if row is None or (np.abs(row) > MAX_MAGNITUDE).any():
-            row = as_numbers(entries[None], self.columns.names)[0]
-        return self.chain.update(row, is_complete=False)
+        is_complete = row is not None and math.hypot(*row.tolist()) <= MAX_MAGNITUDE
+        if row is None or (not is_complete and (np.abs(row) > MAX_MAGNITUDE).any()):
+            row = as_numbers(entries[None], self.columns.user_names)[0]
+        if self._is_prepared:
+            return self.chain.update(row, is_complete)
+        if self._fitted.model.emissions.noise.is_transformed:
+            constraints = self._fitted.constraints
+            series = Series(row[None], self.columns, Layout.single(1))
+            is_strict = constraints.outliers == "keep"
+            [row] = to_model_scale(series, constraints.family, is_strict).table
+            is_complete &= not np.isnan(row).any()
+        if self._terms is None:
+            return self.chain.update(row, is_complete)
+        time = self._find_time(self._terms, row, date)
+        row = np.append(row, self._terms.make_columns(time))
+        log_density = self.chain.update(row, is_complete)
+        self._time = float(time[0])
+        return log_density
+
+    def _find_time(self, terms: Terms, row: Array, date: Any) -> Array:
+        """Return a row's time, from its date or else from the row before it."""
+        if (
+            date is not None
+            and (time := terms.clock.place(pd.Index([date]))) is not None
+        ):
+            return time
+        if self._time is None:
+            return np.array([terms.find_start(row[None])])
+        return np.array([self._time + 1])
 
     def forecast(self, steps: int, exog: Data, end: dict[str, Any]) -> Forecast:
+        if self._terms is not None:
+            is_new = self._time is None
+            end = end | {"time": self._terms.following - 1 if is_new else self._time}
         origin = self.chain.find_origin(end)
         if origin is None:
             raise ValueError(
@@ -76,6 +117,7 @@ class RegimeFilter(OnlineFilter):
             "chain": model.chain.arrays,
             "prior": model.gaps.prior,
             "memory": memory | beliefs,
+            "time": self._time,
         }
 
     @classmethod
@@ -87,7 +129,9 @@ class RegimeFilter(OnlineFilter):
             make_gaps(constraints, lambda: state["prior"]),
         )
         columns = Columns(**state["columns"])
-        online = cls(FittedModel(model, constraints, columns, decode_chain))
+        online = cls(
+            FittedModel(model, constraints, columns, decode_chain), None, state["time"]
+        )
         memory = state["memory"]
         beliefs = {name: memory[name] and Belief(**memory[name]) for name in _BELIEFS}
         online.chain.memory = Memory(**memory | beliefs)

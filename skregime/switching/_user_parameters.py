@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skregime._core.checks import as_finite
+from skregime._core.input.series import Columns
 from skregime._core.typing import Array
 from skregime._hmm.chain import make_chain
 from skregime._hmm.chain.markov import MarkovChain
@@ -16,6 +17,7 @@ from skregime._hmm.emissions.base import Emissions
 from skregime._hmm.emissions.constant_scale import factorise_covariance
 from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.emissions.regression import Regression
+from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import join_weights, split_weights
@@ -91,17 +93,38 @@ def _guess_prior(emissions: Emissions) -> Array:
     return np.array([means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)])
 
 
-def read_attributes(fitted: Mapping[str, Any], constraints: Constraints) -> HMM:
+def write_attributes(fitted: FittedModel) -> dict[str, Any]:
+    """Return the fitted attributes that describe a model."""
+    attributes = fitted.model.emissions.to_attributes()
+    columns = fitted.columns
+    if columns.n_terms:  # which all states share
+        exog_coef, terms = np.split(
+            attributes["exog_coef_"], [-columns.n_terms], axis=2
+        )
+        trend, seasons = np.hsplit(terms[0], [int(columns.has_trend)])
+        attributes |= {"exog_coef_": exog_coef.copy(), "_seasonal_coef": seasons.copy()}
+        if columns.has_trend:
+            attributes["trend_coef_"] = trend[:, 0].copy()
+    return attributes | fitted.model.chain.to_attributes(fitted.constraints)
+
+
+def read_attributes(
+    fitted: Mapping[str, Any], constraints: Constraints, columns: Columns
+) -> HMM:
     """Return the model that fitted attributes describe; refuse a bad edit of them."""
-    n_states, width = constraints.roles.shape
+    n_states = constraints.n_states
     d = constraints.n_channels
-    order = constraints.order
+    shape = n_states, d, len(columns.exog) - columns.n_terms
+    exog_coef = as_finite(fitted["exog_coef_"], "exog_coef_", shape)
+    if columns.n_terms:
+        terms = fitted["_seasonal_coef"]
+        if columns.has_trend:
+            terms = np.c_[as_finite(fitted["trend_coef_"], "trend_coef_", (d,)), terms]
+        exog_coef = np.dstack([exog_coef, np.tile(terms, (n_states, 1, 1))])
     weights = join_weights(
         as_finite(fitted["intercept_"], "intercept_", (n_states, d)),
-        as_finite(fitted["coef_"], "coef_", (n_states, order, d, d)),
-        as_finite(
-            fitted["exog_coef_"], "exog_coef_", (n_states, d, width - 1 - order * d)
-        ),
+        as_finite(fitted["coef_"], "coef_", (n_states, constraints.order, d, d)),
+        exog_coef,
     )
     emissions = make_emissions(constraints).from_attributes(weights, fitted)
     chain = make_chain(constraints).from_attributes(constraints, fitted)

@@ -20,6 +20,8 @@ class Layout:
     positions: Array | None  # where each row stood in X; None if it has not moved
     end: dict[str, Any]  # how the index of the last sequence continues
     warnings: tuple[Warning, ...] = ()  # about the index, for `fit` to pass on
+    times: pd.Index | None = None  # the index, read as time and in our order
+    has_default_index: bool = False  # whether it is the count that pandas makes up
 
     @classmethod
     def single(cls, n_rows: int) -> "Layout":
@@ -105,8 +107,14 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
         if (np.diff(codes) < 0).any():
             positions = np.argsort(codes, kind="stable")
 
-    end, notes = read_index(index_of(X), bounds, positions, with_gaps=fitting)
-    return Layout(bounds, positions, end, tuple(notes))
+    index = index_of(X)
+    times, end, notes = read_index(index, bounds, positions, with_gaps=fitting)
+    is_default = (
+        isinstance(index, pd.RangeIndex)
+        and index.name is None
+        and (index.start, index.step) == (0, 1)
+    )
+    return Layout(bounds, positions, end, tuple(notes), times, is_default)
 
 
 def check_no_groups(groups: Data) -> None:

@@ -25,6 +25,10 @@ class Columns:
     channels: list[int]
     exog: list[int]
     transition: list[int]
+    # A model with a trend or a season adds columns after the user's, the first of which
+    # is the time. `terms` says how, in the plain values of `_seasonality.terms.Terms`.
+    n_added: int = 0
+    terms: dict[str, Any] | None = None
 
     @classmethod
     def plain(cls, n_channels: int, n_exog: int = 0) -> "Columns":
@@ -36,7 +40,28 @@ class Columns:
     @property
     def given(self) -> list[int]:
         """The columns that the model takes as given, regressors first."""
-        return list(dict.fromkeys(self.exog + self.transition))
+        n_user = len(self.names) - self.n_added
+        return [i for i in dict.fromkeys(self.exog + self.transition) if i < n_user]
+
+    @property
+    def user_names(self) -> list[str]:
+        """The names of the columns of X."""
+        return self.names[: len(self.names) - self.n_added]
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether the time is a regressor."""
+        return self.terms is not None and self.terms["has_trend"]
+
+    @property
+    def periods(self) -> list[float]:
+        """The periods of the seasons, in rows."""
+        return [period for period, _ in self.terms["seasons"]] if self.terms else []
+
+    @property
+    def n_terms(self) -> int:
+        """How many of the regressors, the last ones, are for a trend or a season."""
+        return max(self.n_added - (not self.has_trend), 0)
 
     @property
     def channel_names(self) -> list[str]:
@@ -186,7 +211,9 @@ def read_future(exog: Data, n_rows: int, columns: Columns) -> Array:
     has_names = names != Columns.plain(len(names)).names
     if has_names and set(needed) <= set(names):
         future, names = pd.DataFrame(future).set_axis(names, axis=1)[needed], needed
-    elif has_names and columns.names != Columns.plain(len(columns.names)).names:
+    elif (
+        has_names and columns.user_names != Columns.plain(len(columns.user_names)).names
+    ):
         raise ValueError(f"exog needs the columns {needed}, but has {names}.")
     if future.shape != (n_rows, len(needed)):
         raise ValueError(

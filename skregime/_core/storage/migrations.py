@@ -147,6 +147,11 @@ def _upgrade_to_format_3(state: State) -> State:
             filter(state.__contains__, _MODEL_ATTRIBUTES)
         )
         state["_origin"] = _count_ages(state["_origin"])
+        if "alpha" in state:  # the estimators that can have a trend and seasons
+            state["trend_coef_"] = np.zeros(state["_constraints"]["n_channels"])
+            state["periods_"] = []
+        if "volatility" in state or "form" in state:
+            state["n_components_"] = 1
     if "origin" in state.get("_history", {}):
         state["_history"]["origin"] = _count_ages(state["_history"]["origin"])
     if "_horizon" in state:
@@ -154,6 +159,7 @@ def _upgrade_to_format_3(state: State) -> State:
     if state.get("_online", {}).get("kind") == "regimes":
         stream = state["_online"]["state"]
         stream["constraints"] = _name_chain(stream["constraints"])
+        stream["time"] = None
         stream["memory"]["n_extreme"] = stream["memory"].pop("n_far")
         chain = stream.pop("transitions")
         stream["chain"] = {"matrix": chain["matrix"], "initial": chain["initial"]}

@@ -14,11 +14,11 @@ from skregime._core.typing import Array
 
 def read_index(
     index: pd.Index | None, bounds: Array, positions: Array | None, *, with_gaps: bool
-) -> tuple[dict[str, Any], list[Warning]]:
-    """Check each sequence's times; return how the last continues, and any warnings."""
+) -> tuple[pd.Index | None, dict[str, Any], list[Warning]]:
+    """Check each sequence's times; return them, how they continue, and any warnings."""
     n_last = int(bounds[-1] - bounds[-2])
     if index is None:
-        return describe_end(None, n_last), []
+        return None, describe_end(None, n_last), []
     reading = read_times(index)
     check_no_stray(reading)
     if positions is not None:
@@ -26,8 +26,9 @@ def read_index(
     notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
     if with_gaps and not notes:
         notes = find_gaps(reading, bounds)
-    last_times = None if reading.doubt else reading.times[bounds[-2] :]
-    return describe_end(last_times, n_last), notes
+    if reading.doubt:
+        return None, describe_end(None, n_last), notes
+    return reading.times, describe_end(reading.times[bounds[-2] :], n_last), notes
 
 
 def is_misaligned(index: pd.Index, expected: pd.Index) -> bool:

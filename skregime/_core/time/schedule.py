@@ -78,6 +78,11 @@ def pack(slots: Array) -> list[list[int]]:
     return [[int(run[0]), int(run[-1]) + 1, step] for run in runs]
 
 
+def unpack(ranges: list[list[int]]) -> Array:
+    """Undo `pack`."""
+    return np.concatenate([np.arange(*arguments) for arguments in ranges])
+
+
 def list_days(ranges: list[list[int]]) -> list[int]:
     """Return the day of the week of each slot of a packed schedule."""
     return [slot // DAY for run in ranges for slot in range(*run)]
@@ -85,7 +90,7 @@ def list_days(ranges: list[list[int]]) -> list[int]:
 
 def next_slots(last: pd.Timestamp, ranges: list[list[int]], steps: int) -> pd.Index:
     """Return the local times that follow `last` on a packed schedule."""
-    slots = np.concatenate([np.arange(*arguments) for arguments in ranges])
+    slots = unpack(ranges)
     now = count_slots(wall_clock(pd.DatetimeIndex([last])), slots)
     weeks, places = np.divmod(now + np.arange(1, steps + 1), len(slots))
     wall = (weeks * WEEK + slots[places]).astype("m8[us]")

@@ -173,12 +173,12 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
         """Where a state's `cholesky` holds the deviations."""
         return np.eye(self.n_channels, dtype=bool)
 
-    def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
+    def pack_scale(self, constraints: Constraints, floor: Array) -> Block:
         """Return the Cholesky factors with the logarithms of their diagonals."""
         deviations = self._deviations[:, :, None]
         diagonal = self._diagonal
         is_full = constraints.covariance_type == "full"
-        scale = Block(
+        return Block(
             np.where(diagonal, np.log(deviations), self.cholesky),
             free=np.tri(self.n_channels, dtype=bool) if is_full else diagonal,
             shared=constraints.pooled,
@@ -187,7 +187,10 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
             high=np.where(diagonal, MAX_LOG_DEVIATION, np.inf),
             on_boundary=self.at_floor(floor)[:, :, None],
         )
-        weights = self._pack_weights(constraints, deviations)
+
+    def pack(self, constraints: Constraints, floor: Array) -> list[Block]:
+        weights = self._pack_weights(constraints, self._deviations[:, :, None])
+        scale = self.pack_scale(constraints, floor)
         return [weights, scale, *self.noise.pack(constraints.pooled)]
 
     def unpack(self, values: list[Array]) -> Self:

@@ -7,6 +7,8 @@ from skregime._hmm.training import TrainingSet
 from skregime._kernels.emissions import regression
 from skregime._kernels.emissions.gaussian import weighted_gram
 
+_KMEANS_STEPS = 3
+
 
 def update_regression(
     training: TrainingSet, gram: Array, sizes: Array, weights: Array, cholesky: Array
@@ -44,3 +46,23 @@ def fit_regression(training: TrainingSet, proba: Array) -> tuple[Array, Array]:
     for _ in range(training.n_alternations):
         weights, cholesky = update_regression(training, gram, sizes, weights, cholesky)
     return weights, cholesky
+
+
+def cluster_residuals(residuals: Array, proba: Array, n_groups: int) -> Array:
+    """Share out each row's probability among groups of its residuals ``(d, n_rows)``.
+
+    The groups start as quantiles along the first principal axis; k-means moves them.
+    """
+    axis = np.linalg.eigh((residuals * proba) @ residuals.T)[1][:, -1]
+    order = np.argsort(axis * np.sign(axis[0] or 1) @ residuals)
+    levels = proba[order].cumsum() / proba.sum()
+    labels = np.empty(len(proba), np.intp)
+    labels[order] = (levels * n_groups).clip(0, n_groups - 1)
+    for _ in range(_KMEANS_STEPS):
+        members = proba * (labels == np.arange(n_groups)[:, None])
+        centres = members @ residuals.T / (members.sum(axis=1, keepdims=True) + 1e-300)
+        labels = ((centres**2).sum(axis=1)[:, None] - 2 * centres @ residuals).argmin(
+            axis=0
+        )
+    # Every group keeps a little of every row, so that none starts empty or flat.
+    return proba * ((labels == np.arange(n_groups)[:, None]) + 1e-3)

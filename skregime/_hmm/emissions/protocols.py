@@ -43,6 +43,14 @@ class Linear(Emissions):
         """Return minimum variances that would keep some states from collapsing."""
 
 
+class HasComponents(Emissions):
+    """Emissions whose noise is a mixture, with the moments of `predict_moments`."""
+
+    @abstractmethod
+    def list_components(self) -> tuple[Array, Array, Array]:
+        """Return the weights ``(K, M)``, and the means and variances ``(K, M, d)``."""
+
+
 class Marginalises(Emissions):
     """Emissions that use the incomplete rows of a design, as the others cannot."""
 

@@ -69,5 +69,17 @@ def compare_by_bic(result: FitResult, series: Series, common: Array) -> float:
         ranges = np.nanmax(series.values, axis=0) - np.nanmin(series.values, axis=0)
         log_likelihood += xlogy(counts, counts / n_rows).sum()
         log_likelihood -= n_outliers * np.log(ranges).sum()
+        ignored = series.values[result.outliers & common]
+        log_likelihood += model.emissions.noise.log_jacobian(ignored).sum()
     n_parameters = count_parameters(model, result.constraints) + bool(n_outliers)
     return information_criteria(log_likelihood, n_parameters, n_rows)["bic"]
+
+
+def choose_series(fits: list[tuple[FitResult, Series]]) -> tuple[FitResult, Series]:
+    """Return the best of some fits whose series differ only in their regressors."""
+    if len(fits) == 1:
+        return fits[0]
+    order = max(result.constraints.order for result, _ in fits)
+    common = usable_rows(fits[0][1], order, fits[0][0].constraints.missing)
+    ranks = [(fit.collapsed, compare_by_bic(fit, seen, common)) for fit, seen in fits]
+    return fits[ranks.index(min(ranks))]

@@ -103,9 +103,10 @@ def fit_hmm(
 
 
 def match_start(options: list[Constraints], last: Constraints) -> Constraints:
-    """Return the option with an earlier fit's family and order, or else the first."""
+    """Return the option that is like an earlier fit's, or else the first."""
+    names = "family", "order", "n_components"
     for option in options:
-        if (option.family, option.order) == (last.family, last.order):
+        if all(getattr(option, name) == getattr(last, name) for name in names):
             return option
     return options[0]
 

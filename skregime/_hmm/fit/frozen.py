@@ -11,7 +11,12 @@ from skregime._hmm.model import HMM
 from skregime._kernels.emissions.regression import ABSENT
 
 # The emissions' other attributes describe the noise, and count as "variance".
-_PARTS_OF_WEIGHTS = {"intercept_": "intercept", "coef_": "coef", "exog_coef_": "exog"}
+_PARTS_OF_WEIGHTS = {
+    "intercept_": "intercept",
+    "coef_": "coef",
+    "exog_coef_": "exog",
+    "trend_coef_": "exog",
+}
 
 # The arguments that could contradict the frozen values of each part.
 _ARGUMENTS = {

@@ -46,8 +46,13 @@ def plan_starts(
 ) -> Plan:
     """Return the starts of a fit. The two models are in the units of the objective."""
     constraints = objective.constraints
-    if start is not None and smaller is not None:
-        return Plan([start, *_split_each_state(objective, smaller, settings)])
+    if smaller is not None:
+        others = (
+            [start]
+            if start
+            else list_labellers(settings.init, settings.n_init, objective)
+        )
+        return Plan([*others, *_split_each_state(objective, smaller, settings)])
     if start is not None:
         model = objective.conform(start)
         check_frozen(start, model, constraints)

@@ -65,6 +65,7 @@ class ChainFilter:
         self._score = model.emissions.bind_row(
             OUTLIER_LEVEL * model.gaps.ignore_outliers
         )
+        self._noise = model.emissions.noise
         self._n_states = model.n_states
         self._n_hidden = model.n_hidden
         n_ages = np.resize(model.chain.durations.n_ages, model.n_hidden)
@@ -207,6 +208,9 @@ class ChainFilter:
                 )
                 lags = flat[1 + len(row) :].reshape(lags.shape)
                 self.memory = Memory(belief, lags, True, belief)
-                return log_evidence
-        self.model.emissions.noise.check_values(self._as_series(row[None]))
+                if self._noise.is_transformed:
+                    values = row[self.columns.channels]
+                    log_evidence += float(self._noise.log_jacobian(values))
+                return float(log_evidence)
+        self._noise.check_values(self._as_series(row[None]))
         return self._take_any(row)

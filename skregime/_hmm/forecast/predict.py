@@ -13,10 +13,10 @@ from scipy.special import ndtr
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
 from skregime._hmm.emissions.base import Conditions
-from skregime._hmm.emissions.protocols import Linear, Recursive
+from skregime._hmm.emissions.protocols import HasComponents, Linear, Recursive
 from skregime._hmm.forecast.horizon import Horizon
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.propagate import mix_states, propagate
+from skregime._hmm.forecast.propagate import describe_data, mix_states, propagate
 from skregime._hmm.forecast.simulate import draw_paths, simulate
 
 # This many paths put a central quantile within about a hundredth of a deviation. Long
@@ -126,7 +126,11 @@ def _predict_by_simulation(horizon: Horizon, proba: Array) -> Mixture:
 
 def _is_normal(horizon: Horizon) -> bool:
     """Tell whether the rows are jointly normal along each path of states."""
-    return isinstance(horizon.emissions, Linear) and horizon.emissions.noise.is_normal
+    emissions = horizon.emissions
+    has_one_normal = emissions.noise.is_normal and not isinstance(
+        emissions, HasComponents
+    )
+    return has_one_normal and isinstance(emissions, Linear)
 
 
 def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixture:
@@ -144,6 +148,10 @@ def _with_exact_moments(mixture: Mixture, horizon: Horizon, n_sums: int) -> Mixt
 
 def predict(horizon: Horizon) -> Mixture:
     """Return the distribution of each row that follows the gaps of a horizon."""
+    return describe_data(_predict_on_model_scale(horizon), horizon.emissions)
+
+
+def _predict_on_model_scale(horizon: Horizon) -> Mixture:
     emissions = horizon.emissions
     has_memory = emissions.order or isinstance(emissions, Recursive)
     if has_memory and _is_normal(horizon):
@@ -164,9 +172,11 @@ def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
 
     Sums that leave the family are simulated, and each bin of them becomes a normal.
     """
-    if _is_normal(horizon):
+    noise = horizon.emissions.noise
+    if _is_normal(horizon) and not noise.is_transformed:
         return propagate(horizon, n_sums)
     sums = simulate(horizon, _count_paths(horizon), np.random.default_rng(0))[0]
+    sums = noise.to_data_scale(sums)
     for _ in range(n_sums):
         sums = sums.cumsum(axis=1)
     edges = _make_bins(2 * _COMPONENTS)
@@ -178,4 +188,8 @@ def predict_sums(horizon: Horizon, n_sums: int) -> Mixture:
     mixture = Mixture(
         np.tile(np.diff(edges), (n_rows, 1)), moments[0], moments[1], "gaussian"
     )
-    return _with_exact_moments(mixture, horizon, n_sums)
+    return (
+        mixture
+        if noise.is_transformed
+        else _with_exact_moments(mixture, horizon, n_sums)
+    )

@@ -1,11 +1,14 @@
 """The predictive distribution of each row, as a mixture over paths of states."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
 from skregime._hmm.emissions.base import Emissions
+from skregime._hmm.emissions.protocols import HasComponents
 from skregime._hmm.forecast.horizon import Horizon
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.parameters import companion
@@ -94,3 +97,33 @@ def mix_states(emissions: Emissions, proba: Array, regressors: Array) -> Mixture
     means, variances = np.transpose(emissions.predict_moments(regressors), (0, 3, 1, 2))
     shapes = np.full(proba.shape, emissions.noise.shapes)
     return Mixture(proba, means, variances, emissions.noise.name, shapes)
+
+
+def describe_data(mixture: Mixture, emissions: Emissions) -> Mixture:
+    """Give each term the components of its state's noise, and go to the data's scale.
+
+    The state of a term of the mixture varies fastest, before and after.
+    """
+    if isinstance(emissions, HasComponents):
+        shares, offsets, variances = emissions.list_components()
+        overall = (shares[..., None] * (variances + offsets**2)).sum(axis=1)
+        n_rows, n_terms, d = mixture.means.shape
+        states = np.arange(n_terms) % emissions.n_states
+        # What a term has beyond the noise's variance comes from its unknown lags.
+        from_lags = (mixture.variances - overall[states]).clip(0)
+        weights = mixture.weights[:, None] * shares[states].T
+        means = mixture.means[:, None] + offsets[states].swapaxes(0, 1)
+        variances = from_lags[:, None] + variances[states].swapaxes(0, 1)
+        mixture = replace(
+            mixture,
+            weights=weights.reshape(n_rows, -1),
+            means=means.reshape(n_rows, -1, d),
+            variances=variances.reshape(n_rows, -1, d),
+            shapes=None,
+        )
+    if emissions.noise.is_transformed:
+        means, variances = emissions.noise.to_data_moments(
+            mixture.means, mixture.variances
+        )
+        mixture = replace(mixture, means=means, variances=variances, moments=None)
+    return mixture

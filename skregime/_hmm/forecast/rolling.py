@@ -12,7 +12,7 @@ from skregime._core.limits import check_cells
 from skregime._core.typing import Array
 from skregime._hmm.emissions.protocols import Recursive
 from skregime._hmm.forecast.mixture import Mixture
-from skregime._hmm.forecast.propagate import mix_states
+from skregime._hmm.forecast.propagate import describe_data, mix_states
 from skregime._hmm.model import HMM
 
 
@@ -32,7 +32,7 @@ def predict_each_row(model: HMM, series: Series) -> Mixture:
     regressors[:, positions_in_sequence(bounds) < model.order] = np.nan
     mixture = mix_states(emissions, proba, regressors)
     if not isinstance(model.emissions, Recursive):
-        return mixture
+        return describe_data(mixture, emissions)
     by_row = model.emissions.filter_variances(design)[0].T
     variances = spread(by_row, bounds, model.n_leading)[:, :, None]
     return replace(mixture, variances=variances + 0 * mixture.means)

@@ -111,7 +111,7 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
         f"State {path[first]} is spent on isolated spikes, such as row {row}. "
         "Use outliers='ignore' if they are errors"
     )
-    if isinstance(model.emissions, Linear) and model.emissions.noise.is_normal:
+    if isinstance(model.emissions, Linear) and result.constraints.family == "gaussian":
         message += ", or family='student' if the noise has heavy tails"
     return f"{message}."
 
@@ -142,12 +142,13 @@ def _is_price(values: Array) -> bool:
 
 
 def _check_prices(result: FitResult, series: Series) -> str | None:
-    if result.model.emissions.noise.is_discrete:
+    noise = result.model.emissions.noise
+    if noise.is_discrete:
         return None
     longest = np.diff(series.layout.bounds).argmax()
     table = series.table[slice(*series.layout.bounds[longest : longest + 2])]
     for channel in series.columns.channels:
-        values = table[:, channel]
+        values = noise.to_data_scale(table[:, channel])
         if not (values <= 0).any() and _is_price(values[~np.isnan(values)]):
             return (
                 f"Column {series.columns.names[channel]!r} wanders like a price, so "

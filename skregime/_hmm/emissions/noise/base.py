@@ -39,6 +39,7 @@ class Noise(Parameters, ABC):
     name: ClassVar[str]
     is_discrete: ClassVar[bool] = False
     is_normal: ClassVar[bool] = False  # which allows exact forecasts and faster fits
+    is_transformed: ClassVar[bool] = False  # whether the model has a scale of its own
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the fields
     row_names: ClassVar[tuple[str, ...]] = ()  # of the rows that it adds to a summary
 
@@ -74,6 +75,29 @@ class Noise(Parameters, ABC):
     @classmethod
     def check_values(cls, series: Series) -> None:
         """Refuse values that this noise cannot produce."""
+
+    # A noise that `is_transformed` overrides these four. Its `distribution` is that of
+    # the data, and all else is on the model's scale.
+
+    @classmethod
+    def to_model_scale(cls, values: Array, names: list[str], strict: bool) -> Array:
+        """Transform the channels. An impossible value is refused, or made missing."""
+        return values
+
+    @classmethod
+    def to_data_scale(cls, values: Array) -> Array:
+        """Undo `to_model_scale`."""
+        return values
+
+    @classmethod
+    def log_jacobian(cls, values: Array) -> Array:
+        """Return what turns a transformed row's log density into that of the data."""
+        return np.zeros(values.shape[:-1])
+
+    @classmethod
+    def to_data_moments(cls, means: Array, variances: Array) -> tuple[Array, Array]:
+        """Return the moments of the data, given those on the model's scale."""
+        return means, variances
 
     # A noise with parameters of its own overrides the next five methods.
 

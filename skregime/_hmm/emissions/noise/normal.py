@@ -1,7 +1,7 @@
 """Normal noise."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
@@ -41,7 +41,7 @@ class Normal(Elliptical):
 
     name = "gaussian"
     is_normal = True
-    mean_absolute = _folded_mean
+    mean_absolute: ClassVar[Callable | None] = _folded_mean
 
     def bind_log_density(self, dimension: Array | int) -> Callable[[Array], Array]:
         return lambda distances: -0.5 * distances

@@ -1,0 +1,75 @@
+"""Positive values whose logarithms follow a model with normal noise."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr
+
+from skregime._core.typing import Array
+from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.noise.base import Frozen
+from skregime._hmm.emissions.noise.normal import Normal
+
+
+def _find_log_moments(means: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation of the logarithm."""
+    log_variances = np.log1p(variances / means / means)
+    return np.log(means) - log_variances / 2, np.sqrt(log_variances)
+
+
+class Lognormal(Normal):
+    """The model sees logarithms. Scores, forecasts and samples are of the data."""
+
+    name = "lognormal"
+    is_transformed = True
+    mean_absolute = None
+
+    @classmethod
+    def check_constraints(cls, constraints: Constraints) -> None:
+        if constraints.volatility != "constant":
+            raise ValueError(
+                "With family='lognormal' and volatility, forecasts would have no "
+                "finite mean. Fit the logarithms, or their differences, with "
+                "family='gaussian'."
+            )
+
+    @classmethod
+    def to_model_scale(cls, values: Array, names: list[str], strict: bool) -> Array:
+        is_wrong = values <= 0
+        if strict and is_wrong.any():
+            row, channel = np.argwhere(is_wrong)[0]
+            raise ValueError(
+                f"family='lognormal' needs positive numbers, but column "
+                f"{names[channel]!r} holds {values[row, channel]}. Mark such values as "
+                "NaN, or use 'gaussian'."
+            )
+        return np.log(np.where(is_wrong, np.nan, values))
+
+    @classmethod
+    def to_data_scale(cls, values: Array) -> Array:
+        with np.errstate(over="ignore"):  # the callers refuse what is not finite
+            return np.exp(values)
+
+    @classmethod
+    def log_jacobian(cls, values: Array) -> Array:
+        return -np.nansum(values, axis=-1)
+
+    @classmethod
+    def to_data_moments(cls, means: Array, variances: Array) -> tuple[Array, Array]:
+        data_means = cls.to_data_scale(means + variances / 2)
+        with np.errstate(over="ignore"):
+            return data_means, np.expm1(variances) * data_means**2
+
+    @classmethod
+    def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
+        centre, deviation = _find_log_moments(means, variances)
+        return Frozen(stats.lognorm, deviation, 0.0, np.exp(centre))
+
+    @classmethod
+    def mean_deficit(
+        cls, means: Array, variances: Array, shapes: Array, x: Array
+    ) -> Array:
+        centre, deviation = _find_log_moments(means, variances)
+        z = (np.log(x.clip(1e-300)) - centre) / deviation
+        return x * ndtr(z) - means * ndtr(z - deviation)

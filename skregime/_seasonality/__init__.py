@@ -1,0 +1,1 @@
+"""Finding the periods of a series, and the regressors for a trend and seasons."""
