@@ -5,22 +5,28 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from skregime._core.criteria import information_criteria
 from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.parallel import parallel_map
-from skregime._hmm.fit.criteria import choose_best
+from skregime._hmm.fit.criteria import choose_best, choose_series
 from skregime._hmm.fit.objective import FEW_INCOMPLETE
 from skregime._hmm.fit.result import FitResult, reassess
 from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime._hmm.outliers import mask_rows
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._preparation import list_training_series
 
 # A simulated fit stops once a round adds less than this to its log-likelihood.
 _DRAW_PRECISION = 0.01
 
 # BIC is taken to have passed its minimum after this many more states.
 _PATIENCE = 2
+
+# The arguments for which a fit may choose among several models.
+_CHOICES = {"family", "order", "n_components"}
 
 
 class Candidate(NamedTuple):
@@ -50,31 +56,35 @@ def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
 
 def settle_structure(
     template: RegimeEstimator, series: Series, seeds: list[int]
-) -> tuple[RegimeEstimator, Series]:
+) -> tuple[RegimeEstimator, Series, Series]:
     """Fix what would otherwise differ between counts of states, and spoil their gains.
 
-    The family, the order and the outliers are those of the count with the lowest BIC.
+    What is "auto", and the outliers, are those of the count with the lowest BIC. The
+    series comes back with the added terms, first whole and then without the outliers.
     """
     params = template.get_params()
+    versions = list_training_series(series, params)
+    choices = [params.get(name) for name in _CHOICES]
     is_open = "family" in params and (
-        params["family"] == "auto"
-        or isinstance(params["order"], str)
+        any(isinstance(choice, str) and choice == "auto" for choice in choices)
         or params["outliers"] == "ignore"
     )
-    if not is_open:
-        return template, series
-    fits: list[FitResult] = []
+    if not is_open and len(versions) == 1:
+        return template, versions[0], versions[0]
+    fits: list[tuple[FitResult, Series]] = []
     for task in enumerate(seeds, start=1):
-        fits.append(_fit(template, series, task).result)
-        best = choose_best(fits)
+        results = [_fit(template, version, task).result for version in versions]
+        fits.append(choose_series(list(zip(results, versions, strict=True))))
+        best = choose_best(result for result, _ in fits)
         if len(fits) - best.model.n_states >= _PATIENCE:
             break
-    fixed = {"family": best.constraints.family, "order": best.constraints.order}
+    series = next(version for result, version in fits if result is best)
+    fixed = {name: getattr(best.constraints, name) for name in params.keys() & _CHOICES}
     kept = mask_rows(series, best.outliers)
     # A column that is nearly always zero would be left constant.
     varies = np.fmax.reduce(kept.table) > np.fmin.reduce(kept.table)
     settled = template._draft(**fixed, outliers="keep")
-    return settled, kept if varies.all() else series
+    return settled, series, kept if varies.all() else series
 
 
 def fit_candidates(
@@ -121,3 +131,16 @@ def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
     except ValueError:
         return np.nan
     return larger.result.log_likelihood - smaller.log_likelihood
+
+
+def tabulate_fits(
+    fits: dict[int, tuple[float, int, int]], max_states: int
+) -> pd.DataFrame:
+    """Return the criteria, given each count's log-likelihood, parameters and rows."""
+    rows = {
+        count: {"log_likelihood": fit[0], "n_parameters": fit[1]}
+        | information_criteria(*fit)
+        for count, fit in fits.items()
+    }
+    counts = pd.RangeIndex(1, max_states + 1, name="n_states")
+    return pd.DataFrame.from_dict(rows, orient="index").reindex(counts)

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT
-from skregime._core.criteria import information_criteria
 from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input.series import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
@@ -32,17 +31,22 @@ from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import find_prior
+from skregime.selection._advice import advise
 from skregime.selection._candidates import (
     Candidate,
     fit_candidates,
     settle_structure,
     simulated_gain,
+    tabulate_fits,
 )
+from skregime.selection._count import count_regimes, finish
+from skregime.selection._forms import Form
 from skregime.selection._reference import (
     log_prediction_error,
     reference_curve,
     root_radius,
 )
+from skregime.selection._search import Search
 from skregime.selection._simulated import BATCH, gain_to_beat
 from skregime.switching._base import RegimeEstimator, clone_checked
 from skregime.switching._forecast import Forecast
@@ -50,11 +54,6 @@ from skregime.switching._markov import MarkovSwitchingAR
 
 # Arguments that hold one value per state, and so fix their number.
 _PER_STATE = ("transition_mask", "initial", "order", "init", "min_duration")
-
-
-def make_default() -> MarkovSwitchingAR:
-    """Return the estimator of a selector that was given none."""
-    return MarkovSwitchingAR(family="auto", outliers="ignore", missing="marginalize")
 
 
 def choose_by_gap(gap: Array, rule: str) -> int:
@@ -130,6 +129,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         "verbose": ["verbose"],
     }
 
+    # The columns that the default search takes as regressors, for `RegimeForecaster`.
+    _exog_features: list[str] | None = None
+
     def __init__(
         self,
         estimator: Any = None,
@@ -178,9 +180,13 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return make_generator(template.random_state if seed is None else seed)
 
     def _make_template(self) -> RegimeEstimator:
-        template = clone_checked(
-            make_default() if self.estimator is None else self.estimator
-        )
+        if self.estimator is None:
+            return MarkovSwitchingAR(
+                outliers="ignore",
+                missing="marginalize",
+                exog_features=self._exog_features,
+            )
+        template = clone_checked(self.estimator)
         for name in _PER_STATE:
             if np.ndim(getattr(template, name, 0)) > 0:
                 raise ValueError(
@@ -213,18 +219,51 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         purpose = f"max_states={self.max_states}"
         check_enough_rows(series, lags, self.max_states, purpose, missing)
         rng = self._make_generator(template)
+        if self.estimator is not None:
+            estimator, result, seen = self._compare_counts(template, series, rng)
+        else:
+            estimator, result, seen = self._search_forms(template, series, rng)
+        estimator._store_result(result, seen)
+        self.best_estimator_ = estimator
+        notes = [*estimator._list_unused(), *self._review(result, seen)]
+        if self.estimator is not None:
+            notes += advise(estimator, (result, seen), series, rng)
+        return [*estimator._list_warnings(result, seen), *map(UserWarning, notes)]
+
+    def _search_forms(
+        self, template: RegimeEstimator, series: Series, rng: np.random.Generator
+    ) -> tuple[RegimeEstimator, FitResult, Series]:
+        """Choose the form of the model together with the count."""
+        search = Search(template._draft(n_jobs=self.n_jobs), series, rng)
+        is_simulated = self.reference == "simulated"
+        best, self.results_ = count_regimes(
+            search,
+            self.max_states,
+            self.criterion if is_simulated else "bic",
+            partial(self._find_chance_gain, rng),
+            tries_all=self.rule == "largest" or self.criterion == "aic",
+            verbose=bool(self.verbose),
+        )
+        if is_simulated:
+            self.n_states_ = best.n_states
+            return finish(search, best, template)
+        # The papers' references need one autoregression for all counts.
+        form = Form(best.form.view, max(best.form.order, 1), "switching", False)
+        template = template._draft(**form.as_arguments(best.series, 1))
+        return self._compare_counts(template, series, rng)
+
+    def _compare_counts(
+        self, template: RegimeEstimator, series: Series, rng: np.random.Generator
+    ) -> tuple[RegimeEstimator, FitResult, Series]:
+        """Choose among fits of one estimator that differ only in their count."""
         seeds = draw_seeds(rng, self.max_states)
-        whole = series
-        settled, series = settle_structure(template, whole, seeds)
+        settled, whole, series = settle_structure(template, series, seeds)
         candidates = fit_candidates(
             settled, series, seeds, self.n_jobs, bool(self.verbose)
         )
         fits = [candidate.result for candidate in candidates]
-        results = _tabulate(fits)
-        model = fits[-1].model
-        has_reference = self._can_use_reference(
-            series, model.order * isinstance(model.emissions, Linear)
-        )
+        results = tabulate_fits(dict(enumerate(map(_measure, fits), 1)), len(fits))
+        has_reference = self._can_use_reference(series, _count_linear_lags(fits[-1]))
         if self.reference != "simulated" and has_reference:
             results = self._add_random_filters(results, fits, series)
         else:
@@ -245,13 +284,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             )
             start = replace(result, model=replace(result.model, gaps=gaps))
             result = estimator._bind_fit(whole.columns)(whole, start=start)
-        estimator._store_result(result, whole)
-        self.best_estimator_ = estimator
         self.results_ = results
-        notes = *estimator._list_unused(), *self._review(has_reference)
-        return [*estimator._list_warnings(result, whole), *map(UserWarning, notes)]
+        return estimator, result, whole
 
-    def _review(self, has_reference: bool) -> Iterator[str]:
+    def _review(self, result: FitResult, series: Series) -> Iterator[str]:
         if self.n_states_ == self.max_states:
             yield (
                 f"The chosen number of states is max_states={self.max_states}, so more "
@@ -260,8 +296,29 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             )
         if self.criterion != "gap" and self.rule != "first":
             yield f"criterion={self.criterion!r} does not use rule."
-        if not has_reference:
+        if not self._can_use_reference(series, _count_linear_lags(result)):
             yield f"criterion={self.criterion!r} does not use reference."
+
+    def _find_chance_gain(
+        self,
+        rng: np.random.Generator,
+        candidate: Candidate,
+        series: Series,
+        gain: float,
+        penalty: float,
+    ) -> float:
+        """Return the gain that one more state than a candidate has must exceed."""
+        n_states = candidate.result.model.n_states
+        label = f"draws from {n_states} states" if self.verbose else None
+
+        def draw() -> Array:
+            task = partial(simulated_gain, candidate, series)
+            seeds = draw_seeds(rng, BATCH)
+            return np.array(
+                parallel_map(task, seeds, n_jobs=self.n_jobs, progress=label)
+            )
+
+        return gain_to_beat(gain, penalty, draw)
 
     def _add_simulated(
         self,
@@ -271,21 +328,15 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         rng: np.random.Generator,
     ) -> pd.DataFrame:
         """Set the log-likelihood gained against the sum of the chance gains."""
-
-        def draw(n_states: int) -> Array:
-            gain = partial(simulated_gain, candidates[n_states - 1], series)
-            label = f"draws from {n_states} states" if self.verbose else None
-            seeds = draw_seeds(rng, BATCH)
-            return np.array(
-                parallel_map(gain, seeds, n_jobs=self.n_jobs, progress=label)
-            )
-
         log_likelihood = results["log_likelihood"]
         penalties = np.diff(results["bic"] / 2 + log_likelihood)
         needed = np.append(0.0, np.full(len(penalties), np.nan))
         gains = np.diff(log_likelihood) if self.criterion == "gap" else []
         for count, (gain, penalty) in enumerate(zip(gains, penalties, strict=False), 1):
-            needed[count] = gain_to_beat(gain, penalty, partial(draw, count))
+            candidate = candidates[count - 1]
+            needed[count] = self._find_chance_gain(
+                rng, candidate, series, gain, penalty
+            )
             if self.rule == "first" and gain <= needed[count]:
                 break
         observed = log_likelihood - log_likelihood[1]
@@ -372,12 +423,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return self._best().get_feature_names_out(input_features)
 
 
-def _tabulate(fits: list[FitResult]) -> pd.DataFrame:
-    rows = []
-    for fit in fits:
-        size = count_parameters(fit.model, fit.constraints)
-        criteria = information_criteria(fit.log_likelihood, size, fit.n_observed)
-        rows.append(
-            {"log_likelihood": fit.log_likelihood, "n_parameters": size} | criteria
-        )
-    return pd.DataFrame(rows, pd.RangeIndex(1, len(fits) + 1, name="n_states"))
+def _measure(fit: FitResult) -> tuple[float, int, int]:
+    size = count_parameters(fit.model, fit.constraints)
+    return fit.log_likelihood, size, fit.n_observed
+
+
+def _count_linear_lags(fit: FitResult) -> int:
+    return fit.model.order * isinstance(fit.model.emissions, Linear)

@@ -20,6 +20,7 @@ from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._seasonality.terms import Terms
+from skregime.selection._selector import GapStateSelector
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import make_grid, place
 from skregime.sktime._history import History, to_ticks
@@ -32,9 +33,12 @@ from skregime.switching._preparation import prepare
 
 def _assign_regressors(estimator: Any, X: pd.DataFrame | None) -> list:
     """Give the columns of X their roles in an estimator; return those that have one."""
-    if not hasattr(estimator, "exog_features"):
-        return []
     labels = [] if X is None else list(X.columns)
+    if isinstance(estimator, GapStateSelector) and estimator.estimator is None:
+        estimator._exog_features = [f"X {label}" for label in labels]
+        return labels
+    if not hasattr(estimator := unwrap(estimator), "exog_features"):
+        return []
     roles = {
         role: locate_columns(getattr(estimator, role), list(map(str, labels)), role)
         for role in ROLES
@@ -132,7 +136,7 @@ class RegimeForecaster(GridForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
     ) -> "RegimeForecaster":
         estimator = clone_wrapped(self.estimator, MarkovSwitchingAR(random_state=0))
-        self._regressors = _assign_regressors(unwrap(estimator), X)
+        self._regressors = _assign_regressors(estimator, X)
         frame = self._start(y, X)
         self.estimator_ = estimator.fit(frame)
         fitted = self._get_fitted()

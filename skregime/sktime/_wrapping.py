@@ -9,7 +9,7 @@ import pandas as pd
 
 from skregime._core.storage.stored import Stored
 from skregime._core.typing import Data
-from skregime.selection._selector import GapStateSelector, make_default
+from skregime.selection._selector import GapStateSelector
 from skregime.switching._base import RegimeEstimator, clone_checked
 
 
@@ -56,11 +56,8 @@ def lacks_times(data: Data) -> bool:
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:
-    """Return an unfitted copy to work on, with a selector's default spelled out."""
-    copy = clone_checked(default if estimator is None else estimator, GapStateSelector)
-    if isinstance(copy, GapStateSelector) and copy.estimator is None:
-        copy.set_params(estimator=make_default())
-    return copy
+    """Return an unfitted copy to work on."""
+    return clone_checked(default if estimator is None else estimator, GapStateSelector)
 
 
 def unwrap(estimator: Any) -> Any:

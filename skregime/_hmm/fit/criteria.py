@@ -1,6 +1,7 @@
 """Comparing fits that differ in their order, family or outliers, on common rows."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import xlogy
@@ -81,5 +82,8 @@ def choose_series(fits: list[tuple[FitResult, Series]]) -> tuple[FitResult, Seri
         return fits[0]
     order = max(result.constraints.order for result, _ in fits)
     common = usable_rows(fits[0][1], order, fits[0][0].constraints.missing)
-    ranks = [(fit.collapsed, compare_by_bic(fit, seen, common)) for fit, seen in fits]
-    return fits[ranks.index(min(ranks))]
+    rated = [
+        (replace(result, criterion=compare_by_bic(result, series, common)), series)
+        for result, series in fits
+    ]
+    return min(rated, key=lambda fit: (fit[0].collapsed, fit[0].criterion))

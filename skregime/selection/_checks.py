@@ -1,0 +1,74 @@
+"""Two questions about a fit: whether its states are regimes, and its noise normal."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtri
+
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._hmm.fit.result import FitResult
+from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
+
+# The level of the likelihood-ratio test that tells two states apart. It is low, since
+# the test takes a fit that was chosen among many.
+_REGIME_LEVEL = 0.001
+
+# The level of the test of normality, which only decides whether to try other noise.
+_NORMAL_LEVEL = 0.02
+
+
+def tie_states(matrix: Array, sizes: Array, first: int, second: int) -> Array:
+    """Return the nearest transition matrix in which two states are one regime.
+
+    They lead to the same states, and are entered in fixed proportions.
+    """
+    groups = np.arange(len(matrix))
+    groups[second] = first
+    is_together = 1.0 * (groups[:, None] == groups)
+    moves = is_together @ (sizes[:, None] * matrix) @ is_together
+    moves *= sizes / (is_together @ sizes)
+    return np.asarray(moves / moves.sum(axis=1, keepdims=True))
+
+
+def are_regimes(result: FitResult, series: Series) -> bool:
+    """Tell whether each state says something of its own about the rows that follow.
+
+    Two states that can be tied at no real loss are components of one regime's noise
+    (Holzmann and Schwaiger, 2015).
+    """
+    model = result.model
+    n_states = model.n_states
+    if n_states == 1:
+        return True
+    if result.collapsed or len(np.unique(result.path)) < n_states:
+        return False
+    design = model.design(series)
+    least_loss = chdtri(2 * n_states - 3, _REGIME_LEVEL) / 2
+    for pair in combinations(range(n_states), 2):
+        matrix = tie_states(model.chain.matrix, result.sizes + 1e-9, *pair)
+        tied = replace(model, chain=replace(model.chain, matrix=matrix))
+        if result.log_likelihood - tied.log_likelihood(design) < least_loss:
+            return False
+    return True
+
+
+def describe_noise(result: FitResult, series: Series) -> tuple[bool, bool]:
+    """Tell whether the residuals look normal, and whether they have heavy tails.
+
+    This is the test of Jarque and Bera, on the quantile residuals of all channels.
+    """
+    mixture = predict_each_row(result.model, series)
+    values = result.model.emissions.noise.to_data_scale(series.values)
+    residuals = quantile_residuals(mixture, values, np.random.default_rng(0))
+    statistic = excess = 0.0
+    for column in residuals.T:
+        if len(column := column[np.isfinite(column)]) > 1:
+            standard = (column - column.mean()) / (column.std() or 1.0)
+            squares = standard**2
+            skewness = (squares * standard).mean()
+            kurtosis = (squares**2).mean() - 3
+            statistic += len(column) * (skewness**2 / 6 + kurtosis**2 / 24)
+            excess += kurtosis
+    return statistic < chdtri(2 * residuals.shape[1], _NORMAL_LEVEL), excess > 0

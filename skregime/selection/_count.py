@@ -1,0 +1,132 @@
+"""The default count: add states, each in its best form, until they stop paying."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from skregime._core.input.series import Series
+from skregime._hmm.fit.result import FitResult, assess
+from skregime._hmm.labels import rank_states
+from skregime._hmm.missing import find_prior, make_gaps
+from skregime._hmm.outliers import find_outliers, mask_rows
+from skregime.selection._candidates import Candidate, tabulate_fits
+from skregime.selection._search import Search, Trial
+from skregime.selection._views import is_coarse
+from skregime.switching._base import RegimeEstimator
+
+# Given a gain and the penalty of BIC, this returns the gain that one more state than a
+# candidate has must exceed on its series.
+FindChance = Callable[[Candidate, Series, float, float], float]
+
+
+class Count(NamedTuple):
+    """The chosen fit, and the table of all counts."""
+
+    best: Trial
+    results: pd.DataFrame
+
+
+def _find_demand(
+    search: Search, best: Trial, rival: Trial, criterion: str, chance: FindChance | None
+) -> float:
+    """Return the gain in log-likelihood that a rival must exceed to replace the best.
+
+    For the gap it lies between the demands of AIC and BIC. The new state is charged
+    what it gains by chance, and any other change of form what BIC asks.
+    """
+    by_aic = rival.n_parameters - best.n_parameters
+    price = np.log(best.n_rows) / 2
+    by_bic = price * by_aic
+    gain = rival.log_likelihood - best.log_likelihood
+    if criterion != "gap":
+        return by_aic if criterion == "aic" else by_bic
+    if gain > by_bic or by_aic <= 0 or chance is None:
+        return by_bic
+    if gain <= by_aic:
+        return by_aic
+    smaller = best if best.form == rival.form else search.drop_state(rival, best)
+    if smaller is None:
+        return by_bic
+    for_state = price * (rival.n_parameters - smaller.n_parameters)
+    for_form = by_bic - for_state
+    for_state = chance(smaller.candidate, smaller.series, gain - for_form, for_state)
+    return float(np.clip(for_form + for_state, by_aic, by_bic))
+
+
+def count_regimes(
+    search: Search,
+    max_states: int,
+    criterion: str,
+    chance: FindChance | None = None,
+    *,
+    tries_all: bool = False,
+    verbose: bool = False,
+) -> Count:
+    """Return the count that a criterion chooses, with each count in its own form."""
+    first = best = search.fit_one_state()
+    rows = {1: (best.log_likelihood, best.n_parameters, best.n_rows)}
+    reference = {1: 0.0}
+    levels = None
+    counts = range(2, max_states + 1)
+    for n_states in tqdm(counts, "candidates") if verbose else counts:
+        is_next = n_states == best.n_states + 1 or tries_all
+        last = levels
+        if is_next:
+            levels = search.fit_levels(n_states, best)
+            rival = search.fit_states(n_states, best, levels)
+        else:
+            # Far-apart levels may pay only once all have a state. Until then, a unit
+            # root follows them better. So look on, while levels alone keep improving.
+            levels = search.fit_levels(n_states, best, init="nearest-mean", n_init=1)
+            if levels is None or (last is not None and levels.bic >= last.bic):
+                break
+            if (rival := search.overtake(levels, best)) is None:
+                continue
+        if rival is None:  # so the best fit, with one state doubled, stands in
+            size = search.count_parameters(best, n_states)
+            rows[n_states] = best.log_likelihood, size, best.n_rows
+            demand = float(size - best.n_parameters)
+        else:
+            rows[n_states] = rival.log_likelihood, rival.n_parameters, rival.n_rows
+            demand = _find_demand(search, best, rival, criterion, chance)
+        reference[n_states] = reference[best.n_states] + demand
+        if rival and rival.log_likelihood - best.log_likelihood > demand:
+            for overtaken in range(best.n_states + 1, n_states):
+                reference.pop(overtaken, None)
+            best = rival
+    results = tabulate_fits(rows, max_states)
+    observed = results["log_likelihood"] - first.log_likelihood
+    chance_gains = pd.Series(reference if criterion == "gap" else {1: 0.0})
+    gap = observed - chance_gains
+    return Count(
+        best, results.assign(observed=observed, reference=chance_gains, gap=gap)
+    )
+
+
+def finish(
+    search: Search, trial: Trial, template: RegimeEstimator
+) -> tuple[RegimeEstimator, FitResult, Series]:
+    """Return an estimator of a trial's form, its fit, and the user's series for it."""
+    series = search.exact[trial.form.view]
+    estimator = template._draft(
+        **trial.form.as_arguments(series, trial.n_states),
+        missing="skip" if trial.form.lags == "mean" else "marginalize",
+        random_state=search.template.random_state,
+    )
+    [constraints] = estimator._list_options(series.columns)
+    gaps = make_gaps(constraints, lambda: find_prior(series))
+    model = replace(trial.result.model, gaps=gaps)
+    result = replace(trial.result, model=model, constraints=constraints)
+    if is_coarse(series):  # without the jitter, a variance could collapse on a tie
+        outliers = find_outliers(model, series, look_ahead=True)
+        result = replace(result, outliers=outliers)
+    else:
+        result = estimator._bind_fit(series.columns)(series, start=result)
+    kept = mask_rows(series, result.outliers)
+    design = result.model.design(kept)
+    states = rank_states(design, result.model.decode(design), trial.n_states)
+    return estimator, replace(result, **assess(result.select(states), kept)), series

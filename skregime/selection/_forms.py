@@ -1,0 +1,151 @@
+"""The forms that a candidate can take, and a quick estimate of which suits some labels.
+
+Given the state of each row, every form with normal noise is a least-squares fit. So
+hundreds can be rated in the time of one run of EM, and only the best need that run.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skregime._core.design import complete_rows
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._hmm.constraints import PARTS
+from skregime.selection._views import View
+
+# The order covers two years of quarters, or a week of days, if that leaves this many
+# complete rows for each lag of each channel, and this share of all rows.
+_MAX_ORDER = 8
+_ROWS_PER_LAG = 10
+_MIN_KEPT = 0.2
+
+# In Hamilton's form, a row may depend on this many histories of states.
+_MAX_HISTORIES = 64
+
+# An estimate uses evenly spread rows, up to this count of values.
+_MAX_VALUES = 20_000
+
+
+class Form(NamedTuple):
+    """All that describes a candidate, but for its count of states."""
+
+    view: View
+    order: int = 0
+    lags: str = "shared"  # or "switching", or "mean" for Hamilton's form
+    is_pooled: bool = True  # whether the states share their noise
+    is_student: bool = False
+    n_components: int = 1
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the noise is normal on the scale of the view."""
+        return not self.is_student and self.n_components == 1
+
+    def as_arguments(self, series: Series, n_states: int) -> dict[str, Any]:
+        """Return the arguments of `MarkovSwitchingAR`, given the series of the view."""
+        is_shared = {
+            "coef": self.order and self.lags != "switching",
+            "variance": self.is_pooled,
+        }
+        family = "student" if self.is_student else "gaussian"
+        return {
+            "n_states": n_states,
+            "order": self.order,
+            "form": "mean" if self.lags == "mean" else "intercept",
+            "switching": tuple(
+                part for part in PARTS if n_states == 1 or not is_shared.get(part)
+            ),
+            "family": "lognormal" if self.view.is_log else family,
+            "n_components": self.n_components,
+            "trend": self.view.has_trend,
+            "seasonal": series.columns.periods or None,
+        }
+
+
+def find_max_order(series: Series) -> int:
+    """Return the highest order that a series can bear."""
+    least = _MIN_KEPT * complete_rows(series, 0).sum()
+    per_lag = _ROWS_PER_LAG * len(series.columns.channels)
+    for order in range(_MAX_ORDER):
+        if complete_rows(series, order + 1).sum() < max(least, per_lag * (order + 1)):
+            return order
+    return _MAX_ORDER
+
+
+def _by_state(columns: Array, members: Array) -> Array:
+    """Return a copy of each column for each state, which is zero in the others."""
+    return (columns[:, None] * members).reshape(-1, columns.shape[1])
+
+
+def _fit_nested(regressors: Array, targets: Array, widths: Array) -> Array:
+    """Return the coefficients on the first columns, ``(len(widths), d, n_columns)``."""
+    gram = regressors @ regressors.T
+    factor = np.linalg.cholesky(gram + np.diag(1e-10 * gram.diagonal() + 1e-300))
+    inverse = solve_triangular(
+        factor, np.eye(len(gram)), lower=True, check_finite=False
+    )
+    is_used = np.arange(len(gram)) < widths[:, None, None]
+    return np.asarray((is_used * (targets @ regressors.T @ inverse.T)) @ inverse)
+
+
+def _rate_noise(residuals: Array, members: Array) -> tuple[Array, Array]:
+    """Return each order's deviance with one covariance, and with one for each state."""
+    n_rows = members.shape[1]
+    sizes = members.sum(axis=1)
+    squares = np.array([(residuals * row) @ residuals.mT for row in members])
+    pooled = squares.sum(axis=0) / n_rows
+    pooled += 1e-12 * pooled[0] * np.eye(residuals.shape[1])
+    # One more row of the pooled noise keeps a small state's covariance regular.
+    separate = (squares + pooled) / (sizes + 1)[:, None, None, None]
+    return n_rows * np.linalg.slogdet(pooled)[1], sizes @ np.linalg.slogdet(separate)[1]
+
+
+def rate_forms(
+    view: View, series: Series, labels: Array, n_states: int, max_order: int
+) -> Iterator[tuple[float, Form]]:
+    """Yield BIC, up to a constant, at the best order of each form with normal noise."""
+    d = len(series.columns.channels)
+    rows = np.flatnonzero(complete_rows(series, max_order))
+    penalty = np.log(len(rows))
+    stride = 1 + len(rows) * d // _MAX_VALUES
+    rows = rows[::stride]
+    jacobian = 2 * series.values[rows].sum() * view.is_log
+    values = (series.values - series.values[rows].mean(axis=0)).T
+    exog = (series.exog - series.exog[rows].mean(axis=0)).T
+    members = 1.0 * (labels == np.arange(n_states)[:, None])
+    given, added = np.split(exog, [len(exog) - series.columns.n_terms])
+    levels = np.vstack([members, _by_state(given, members), added])
+    members = members[:, rows]
+
+    for lags in ("shared", "switching", "mean")[: 3 if n_states > 1 else 1]:
+        orders = np.arange(lags != "shared", max_order + 1)
+        targets = values
+        if lags == "mean":
+            orders = orders[n_states ** (orders + 1.0) <= _MAX_HISTORIES]
+            width = np.array([len(levels)])
+            [coef] = _fit_nested(levels[:, rows], values[:, rows], width)
+            targets = values - coef @ np.nan_to_num(levels)
+        if not len(orders):
+            continue
+        earlier = targets[:, rows - np.arange(1, orders[-1] + 1)[:, None]]
+        earlier = earlier.swapaxes(0, 1).reshape(-1, len(rows))
+        per_lag = d
+        if lags == "switching":
+            earlier = _by_state(earlier, members)
+            per_lag *= n_states
+        regressors = np.vstack([levels[:, rows], earlier])
+        widths = len(levels) + per_lag * orders
+        coef = _fit_nested(regressors, targets[:, rows], widths)
+        deviances = _rate_noise(targets[:, rows] - coef @ regressors, members)
+        for is_pooled, deviance in zip((True, False), deviances, strict=True):
+            n_noises = 1 if is_pooled else n_states
+            size = d * widths + n_noises * d * (d + 1) / 2 + view.is_log
+            # This is the correction of AICc, for few rows to a coefficient.
+            size = size * len(rows) / (len(rows) - widths - d).clip(1e-9)
+            bic = stride * (deviance + jacobian) + penalty * size
+            best = int(bic.argmin())
+            if is_pooled or n_states > 1:
+                yield float(bic[best]), Form(view, int(orders[best]), lags, is_pooled)

@@ -1,0 +1,274 @@
+"""The default search: the best form of a Markov-switching model with so many states."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skregime._core.design import complete_rows, partly_seen_rows, spread
+from skregime._core.input.series import Series
+from skregime._core.parallel import checkpoint, draw_seeds
+from skregime._core.typing import Array
+from skregime._hmm.chain import make_chain
+from skregime._hmm.emissions import make_emissions
+from skregime._hmm.fit.parametrization import count_parameters
+from skregime._hmm.fit.result import FitResult
+from skregime._hmm.missing import Gaps, find_prior
+from skregime._hmm.model import HMM
+from skregime.selection._candidates import Candidate
+from skregime.selection._checks import are_regimes, describe_noise
+from skregime.selection._forms import Form, find_max_order, rate_forms
+from skregime.selection._views import make_views
+from skregime.switching._base import RegimeEstimator
+
+# A candidate's fit stops once a round adds less than this to its log-likelihood.
+_PRECISION = 0.02
+_MAX_ITER = 200
+
+# Each fit from scratch has this many starts, besides those that split a state.
+_N_STARTS = 4
+
+# Labels and forms nearly always agree within this many rounds.
+_MAX_ROUNDS = 2
+
+_MAX_COMPONENTS = 4
+
+# A fit skips the rows that lack a lag, which is quicker, if this share of them is left.
+_ENOUGH_COMPLETE = 0.8
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One form with one count of states, fitted to the series of its view."""
+
+    form: Form
+    candidate: Candidate
+    series: Series
+    evidence: Array  # each row's log density
+
+    @property
+    def result(self) -> FitResult:
+        """The fit."""
+        return self.candidate.result
+
+    @property
+    def n_states(self) -> int:
+        """The count of states."""
+        return self.result.model.n_states
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log density of all rows, whatever the order."""
+        return float(self.evidence.sum())
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """The count of parameters. The logarithm is one: a power of Box and Cox."""
+        size = count_parameters(self.result.model, self.result.constraints)
+        return size + self.form.view.is_log
+
+    @cached_property
+    def n_rows(self) -> int:
+        """The count of rows that are evidence."""
+        return int(partly_seen_rows(self.series).sum())
+
+    @cached_property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood
+
+    @cached_property
+    def labels(self) -> Array:
+        """The state of each row."""
+        bounds = self.series.layout.bounds
+        return spread(self.result.path, bounds, self.result.model.n_leading)
+
+    @cached_property
+    def is_eligible(self) -> bool:
+        """Whether all its states are regimes."""
+        return are_regimes(self.result, self.series)
+
+
+def choose(trials: Iterable[Trial | None]) -> Trial | None:
+    """Return the trial of the lowest BIC among those whose states are regimes."""
+    ranked = sorted(filter(None, trials), key=lambda t: (t.result.collapsed, t.bic))
+    return next((trial for trial in ranked if trial.is_eligible), None)
+
+
+def _score_rows(model: HMM, series: Series, fallback: Array | None) -> Array:
+    """Return the log density of every row, with missing lags integrated out.
+
+    A model that cannot do so takes the `fallback` of another in those rows.
+    """
+    if fallback is None:
+        model = replace(model, gaps=Gaps(True, False, find_prior(series)))
+    design = model.design(series)
+    evidence = np.where(design.observed, model.filter(design).log_evidence, np.nan)
+    evidence = spread(evidence, series.layout.bounds, model.n_leading, np.nan)
+    evidence += model.emissions.noise.log_jacobian(series.values)
+    return np.where(np.isnan(evidence), 0.0 if fallback is None else fallback, evidence)
+
+
+class Search:
+    """Fits candidates to one series.
+
+    A few general forms are fitted from scratch, to label the rows. The labels then
+    suggest the form, which is fitted from them. The noise gets its shape last.
+    """
+
+    def __init__(
+        self, template: RegimeEstimator, series: Series, rng: np.random.Generator
+    ) -> None:
+        self.exact, self.views = make_views(series, rng)
+        plain = next(iter(self.views.values()))
+        self.max_order = find_max_order(plain)
+        self.template = template._draft(
+            outliers="keep",
+            tol=_PRECISION / len(series.table),
+            max_iter=_MAX_ITER,
+            random_state=draw_seeds(rng, 1)[0],
+        )
+
+    def _fit(
+        self,
+        form: Form,
+        n_states: int,
+        source: Trial | None = None,
+        smaller: Trial | None = None,
+        **arguments: Any,
+    ) -> Trial:
+        """Fit a form, from the labels of `source` or else from scratch."""
+        checkpoint()
+        series = self.views[form.view]
+        share = complete_rows(series, form.order).sum() / partly_seen_rows(series).sum()
+        can_skip = share >= _ENOUGH_COMPLETE or form.lags == "mean"
+        estimator = self.template._draft(
+            **form.as_arguments(series, n_states),
+            missing="skip" if can_skip else "marginalize",
+            n_init=_N_STARTS,
+        )
+        if source is not None:
+            arguments["init"] = series.layout.restore(source.labels)
+        fit = estimator._draft(**arguments)._bind_fit(series.columns)
+        result = fit(series, smaller=smaller and smaller.result.model)
+        fallback = source.evidence if source and form.lags == "mean" else None
+        evidence = _score_rows(result.model, series, fallback)
+        return Trial(form, Candidate(estimator, result), series, evidence)
+
+    def _try(self, form: Form, n_states: int, **options: Any) -> Trial | None:
+        """Return a fit, unless the series is too short or too wide for it."""
+        try:
+            trial = self._fit(form, n_states, **options)
+        except ValueError:
+            return None
+        return trial if np.isfinite(trial.bic) else None
+
+    def _suggest(self, labels: Array, n_states: int) -> list[Form]:
+        """Return the best form for some labels, and the next if that is close."""
+        (lowest, best), *others = sorted(
+            rating
+            for view, series in self.views.items()
+            for rating in rate_forms(view, series, labels, n_states, self.max_order)
+        )
+        close = lowest + np.log(len(labels))
+        return [best, *(form for bic, form in others[:1] if bic < close)]
+
+    def _refine(self, seeds: list[Trial | None]) -> Trial | None:
+        """Return the best of some fits, and of the forms that their labels suggest."""
+        sources = [seed for seed in seeds if seed and seed.is_eligible]
+        trials = list(sources)
+        for _ in range(_MAX_ROUNDS):
+            for source in sorted(sources, key=lambda trial: trial.bic):
+                tried = {t.form for t in trials if t.bic <= source.bic}
+                forms = self._suggest(source.labels, source.n_states)
+                fits = (
+                    self._try(form, source.n_states, source=source)
+                    for form in forms
+                    if form not in tried
+                )
+                trials += filter(None, fits)
+            best = choose(trials)
+            if best is None or any(
+                np.array_equal(best.labels, source.labels) for source in sources
+            ):
+                break
+            sources = [best]
+        return best
+
+    def _shape_noise(self, trial: Trial) -> Trial:
+        """Return a fit with Student's noise or with components, if that is better."""
+        is_normal, has_heavy_tails = describe_noise(trial.result, trial.series)
+        if is_normal:
+            return trial
+        form = trial.form
+        trials: list[Trial | None] = [trial]
+        if has_heavy_tails and not form.view.is_log:
+            student = form._replace(is_student=True)
+            trials.append(self._try(student, trial.n_states, source=trial))
+        to_beat = min(trial.bic for trial in filter(None, trials))
+        for count in range(2, _MAX_COMPONENTS + 1):
+            mixed = form._replace(n_components=count)
+            trials.append(last := self._try(mixed, trial.n_states, source=trial))
+            if last is None or last.bic >= to_beat:
+                break
+            to_beat = last.bic
+        return choose(trials) or trial
+
+    def fit_one_state(self) -> Trial:
+        """Return the best fit with one state. A series that has none is refused."""
+        plain = self._fit(Form(next(iter(self.views))), 1)
+        return self._shape_noise(self._refine([plain]) or plain)
+
+    def fit_levels(self, n_states: int, parent: Trial, **options: Any) -> Trial | None:
+        """Return a fit from scratch whose states differ only in their level."""
+        # With one state, lags may have stood in for the trend or the seasons.
+        view = parent.form.view
+        if parent.n_states == 1:
+            view = max(other for other in self.views if other.is_log == view.is_log)
+        smaller = parent if Form(view) == parent.form._replace(is_pooled=True) else None
+        if n_states > parent.n_states + 1:
+            smaller = None
+        return self._try(Form(view), n_states, smaller=smaller, **options)
+
+    def _fit_dynamics(self, n_states: int, parent: Trial) -> Trial | None:
+        """Return a fit from scratch whose states differ in everything."""
+        last = parent.form
+        # Opposite coefficients cancel in one state, so its order may be too low.
+        least = min(2 if parent.n_states == 1 else 1, self.max_order)
+        form = Form(last.view, max(last.order, least), "switching", is_pooled=False)
+        can_split = last.is_normal and last.lags != "mean" and last.order == form.order
+        can_split &= n_states == parent.n_states + 1
+        return self._try(form, n_states, smaller=parent if can_split else None)
+
+    def fit_states(
+        self, n_states: int, parent: Trial, levels: Trial | None
+    ) -> Trial | None:
+        """Return the best fit with more states than `parent`, all of them regimes."""
+        best = self._refine([levels, self._fit_dynamics(n_states, parent)])
+        best = best and self._shape_noise(best)
+        if parent.form.is_normal or (best and best.bic < parent.bic):
+            return best
+        # With normal noise, the new state may have gone to the noise's shape.
+        lags = "shared" if parent.form.lags == "mean" else parent.form.lags
+        shaped = parent.form._replace(lags=lags, is_pooled=False)
+        return choose([best, self._try(shaped, n_states)])
+
+    def overtake(self, levels: Trial, best: Trial) -> Trial | None:
+        """Return a fit that grew from some levels, if it has a lower BIC than `best`."""
+        trial = self._refine([levels])
+        trial = trial and self._shape_noise(trial)
+        return trial if trial and trial.bic < best.bic else None
+
+    def drop_state(self, trial: Trial, smaller: Trial) -> Trial | None:
+        """Return the form of a trial with the states of a smaller one."""
+        return self._try(trial.form, smaller.n_states, source=smaller)
+
+    def count_parameters(self, trial: Trial, n_states: int) -> int:
+        """Return how many parameters a trial's form has with more states."""
+        arguments = trial.form.as_arguments(trial.series, n_states)
+        estimator = trial.candidate.estimator._draft(**arguments)
+        [constraints] = estimator._list_options(trial.series.columns)
+        model = HMM(make_chain(constraints), make_emissions(constraints))
+        return count_parameters(model, constraints) + trial.form.view.is_log

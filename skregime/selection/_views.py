@@ -1,0 +1,77 @@
+"""The versions of a series that the default search fits: by scale, trend and season."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skregime._core.input.series import Series
+from skregime._core.typing import Array
+from skregime._hmm.outliers import OUTLIER_LEVEL, find_bursts, find_spikes
+from skregime.switching._preparation import list_training_series
+
+
+class View(NamedTuple):
+    """The scale on which a series is modelled, and the terms that are added to it."""
+
+    is_log: bool
+    has_trend: bool
+    has_seasons: bool
+
+
+def is_coarse(series: Series) -> bool:
+    """Tell whether the values of some channel are mostly repeats, as counts are."""
+    seen = [column[~np.isnan(column)] for column in series.values.T]
+    return any(2 * len(np.unique(column)) < len(column) for column in seen)
+
+
+def jitter(values: Array, rng: np.random.Generator) -> Array:
+    """Spread rounded values over their step, so that no variance collapses on a tie."""
+    steps = np.zeros(values.shape[1])
+    for channel, column in enumerate(values.T):
+        seen = column[~np.isnan(column)]
+        if 1 < len(levels := np.unique(seen)) < len(seen):
+            steps[channel] = np.median(np.diff(levels))
+    return values + steps * rng.uniform(-0.5, 0.5, values.shape)
+
+
+def _find_lone_spikes(series: Series) -> Array:
+    spikes = find_spikes(series, 1, -ndtri(OUTLIER_LEVEL / 2))
+    return spikes & ~find_bursts(spikes)
+
+
+def _with_values(series: Series, values: Array) -> Series:
+    table = series.table.copy()
+    table[:, series.columns.channels] = values
+    return replace(series, table=table)
+
+
+def make_views(
+    series: Series, rng: np.random.Generator
+) -> tuple[dict[View, Series], dict[View, Series]]:
+    """Return each view of a series as it is, and as the candidates see it.
+
+    All candidates see the same jitter and lack the same spikes, so their fits compare.
+    """
+    values = jitter(series.values, rng)
+    is_positive = not (np.fmin(values, series.values) <= 0).any()
+    exact: dict[View, Series] = {}
+    spikes = np.ones(len(values), dtype=bool)
+    for family in ["gaussian", "lognormal"] if is_positive else ["gaussian"]:
+        for seasonal in None, "auto":
+            arguments = {"family": family, "trend": "auto", "seasonal": seasonal}
+            for version in list_training_series(series, arguments):
+                columns = version.columns
+                view = family == "lognormal", columns.has_trend, bool(columns.periods)
+                exact[View(*view)] = version
+        # The last version has the seasons, which may explain a spike.
+        scaled = np.log(values) if family == "lognormal" else values
+        spikes &= _find_lone_spikes(_with_values(version, scaled))
+    rest = series.values[~spikes]
+    if (np.fmax.reduce(rest) > np.fmin.reduce(rest)).all():
+        values[spikes] = np.nan  # unless a channel would be left constant
+    return exact, {
+        view: _with_values(version, np.log(values) if view.is_log else values)
+        for view, version in exact.items()
+    }
