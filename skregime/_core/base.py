@@ -105,7 +105,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
         """Set the fitted attributes.
 
-        Warnings are returned, because threads and workers cannot catch their request.
+        Warnings are returned, because threads and workers cannot catch their own.
         """
 
     @abstractmethod
@@ -114,7 +114,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
 
     @abstractmethod
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
-        """Return the log density of each row changed the earlier ones."""
+        """Return the log density of each row given the earlier ones."""
 
     @abstractmethod
     def _count_parameters(self) -> int:
@@ -152,7 +152,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         X : array-like of shape (n_samples,) or (n_samples, n_features)
             One row per time point, oldest first. NaN marks a missing value.
         y : None
-            Ignored. The lengths of sequences, changed here, draw a warning.
+            Ignored. The lengths of sequences, given here, draw a warning.
         groups : array-like of shape (n_samples,), default=None
             The sequence that each row belongs to. A pandas MultiIndex whose last
             level is time does the same.
@@ -210,7 +210,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         sample_weight: Data = None,
         groups: Data = None,
     ) -> float:
-        """Return the mean log density of the rows, each changed the earlier ones.
+        """Return the mean log density of the rows, each given the earlier ones.
 
         Parameters
         ----------

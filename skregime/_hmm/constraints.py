@@ -26,7 +26,10 @@ _SUM_TOLERANCE = 2e-3
 
 @dataclass(frozen=True)
 class Constraints:
-    """The models among which a fit chooses. Stored estimators hold these fields."""
+    """The form of one model: which parameters switch, are shared or are fixed.
+
+    Stored estimators hold these fields.
+    """
 
     roles: Array  # (K, n_regressors): ABSENT, SWITCHING or SHARED
     pooled: bool  # whether the states share one covariance

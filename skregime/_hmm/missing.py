@@ -28,7 +28,8 @@ class Gaps:
 
     marginalize: bool = False
     ignore_outliers: bool = False
-    # For either: the mean and variance of each channel before a sequence begins.
+    # Needed if either flag is set: the mean and variance of each channel before a
+    # sequence begins.
     prior: Array | None = None
 
     def make_design(

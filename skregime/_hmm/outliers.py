@@ -14,8 +14,9 @@ from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
 from skregime._hmm.missing import LOOKBACK
 from skregime._hmm.model import HMM
 
-# A row is extreme if every state gives so large an error less than this probability.
-# For normal noise that is 4.4 deviations, which 1% of series of 1,000 rows reach.
+# A row is extreme if, in every state, an error this large has less than this
+# probability. For normal noise that is 4.4 deviations, which 1% of series of 1,000 rows
+# reach.
 OUTLIER_LEVEL = 1e-5
 
 # More extreme rows than this in a run are a regime.
@@ -180,8 +181,8 @@ def find_outliers(model: HMM, series: Series, *, look_ahead: bool) -> Array:
         is_suspect = is_extreme & (runs <= _MAX_RUN)
         if not is_suspect.any():
             break
-        # A row may owe its error to one of its lags. So of a chain in which each has
-        # the one before as a lag, the first suspect is an outlier and the others wait.
+        # A row may look extreme only because a lag is. In a run of such rows, mark the
+        # first and judge the others in the next pass.
         places = np.flatnonzero(is_suspect | outliers[rows])
         sequences = np.searchsorted(bounds, rows[places], side="right")
         is_apart = (np.diff(places) > model.order) | (np.diff(sequences) > 0)

@@ -41,7 +41,7 @@ class TrainingSet:
 
     @cached_property
     def by_channel(self) -> list["TrainingSet"]:
-        """The training set of each channel, if each is modelled on its design."""
+        """The training set of each channel, if each is modelled on its own."""
         designs = self.design.by_channel
         constraints = self.constraints.for_one_channel()
         floors = np.broadcast_to(self.min_variance, len(designs))

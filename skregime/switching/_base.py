@@ -95,8 +95,9 @@ class RegimeEstimator(SeriesEstimator):
     order: Any
     random_state: Seed
 
-    # The attributes that describe the model, and whether a warm start implied its mask.
+    # Names of the fitted attributes that hold parameters.
     _model_attributes: tuple[str, ...] = ()
+    # Whether the last warm start took its mask from zeros in the matrix.
     _mask_is_inherited = False
 
     def _fit(self, X: Data, groups: Data, states: Data = None) -> list[Warning]:
@@ -156,7 +157,7 @@ class RegimeEstimator(SeriesEstimator):
         return [*series.layout.warnings, *result.warnings, *trouble]
 
     def _list_unused(self) -> Iterator[str]:
-        """Yield a message for each argument that the others make idle."""
+        """Yield a message for each argument that has no effect, given the others."""
         settings = self._make_settings()
         has_one_start = (
             not isinstance(settings.init, str) or settings.init == "three-step"

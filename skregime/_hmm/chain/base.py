@@ -178,7 +178,10 @@ class Chain(Parameters):
         return self.replace(matrix=matrix, initial=initial)
 
     def name_compiled_update(self, constraints: Constraints) -> str | None:
-        """Return the entry of `_kernels.em.STARTS` that equals `maximise`, if any."""
+        """Return the name of the compiled update that does what `maximise` does.
+
+        It is a name in `_kernels.em.STARTS`, or None if there is no such update.
+        """
         return None
 
     def pack(self, constraints: Constraints) -> list[Block]:
@@ -205,7 +208,8 @@ class Chain(Parameters):
     ) -> Array:
         """Return the gradient by the logits of each matrix that the design uses.
 
-        Those into the rows come first, then those into the first history, oldest first.
+        First the matrix into each row, then those between the states of the initial
+        history, oldest first.
         """
         n_states = len(self.matrix)
         rows = range(-design.memory - 1, 0)

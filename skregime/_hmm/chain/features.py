@@ -33,7 +33,7 @@ def _find_reference_moves(allowed: Array) -> Array:
 
 @dataclass(frozen=True)
 class FeatureDrivenChain(Chain):
-    """`matrix` holds where the features are at their means."""
+    """`matrix` is the transition matrix when every feature is at its mean."""
 
     slopes: Array  # (K, K, n_features), of the log odds of each move
     means: Array  # of the features; a missing feature is taken to be at its mean

@@ -53,7 +53,10 @@ def factorise_covariance(covariance: Array, name: str) -> Array:
 
 
 class ConstantScale(LocationScale, Linear, FindsOutliers):
-    """A structure measures each row's distance, and its noise does the rest."""
+    """Base of the structures with a constant scale.
+
+    Subclasses compute Mahalanobis distances, and the noise turns them into densities.
+    """
 
     collapse_advice = (
         "In every start a state collapsed onto a few rows or tied values, so its "

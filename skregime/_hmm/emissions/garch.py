@@ -36,7 +36,8 @@ _COEFFICIENTS = "omega", "alpha", "gamma", "beta"
 _LOW, _HIGH = np.array([[0.0, 0.0, -1.0], [9.0, 1.0, 1.0]])
 _FIRST_DYNAMICS = 3.2, 0.08, 0.0
 
-# Roughly the standard errors from one row, of those and of the log long-run deviation.
+# Rough one-row standard errors of the three dynamics, and of the log long-run
+# deviation.
 _UNITS = np.array([8.0, 0.6, 6.0])
 _LOG_DEVIATION_UNIT = 2.0
 

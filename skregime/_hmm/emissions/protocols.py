@@ -44,7 +44,7 @@ class Linear(Emissions):
 
 
 class Marginalises(Emissions):
-    """Emissions that use the incomplete rows of a design, as the others cannot."""
+    """Emissions that can integrate out missing values."""
 
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         """Return each state's mean and covariance of the lags after row `last`.
@@ -112,5 +112,5 @@ class Recursive(Emissions):
     ) -> Array | None:
         """Return each future row's mean variance in each state, if that is exact.
 
-        The chain is given by the members of a `Horizon` that have these names.
+        `first`, `states` and `advance` are those of a `Horizon`.
         """

@@ -227,7 +227,8 @@ def optimise(
 ) -> Run:
     """Continue a single model, or find the best of several starts.
 
-    Those compete on the quickest objective, and the winner ends on the true one.
+    Starts are compared without the incomplete rows, if those are few. The winner is
+    then finished on all rows.
     """
     if isinstance(starts, HMM):
         return _continue_from(objective, starts, settings)

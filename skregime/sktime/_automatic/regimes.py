@@ -40,7 +40,7 @@ def as_series(values: Array, is_differenced: bool) -> Series:
 
 @dataclass(frozen=True, kw_only=True)
 class Regimes(Member):
-    """States that share their lags, so that none can be explosive on its part."""
+    """States that share their lags, so that none can be explosive on its own."""
 
     weights: Array
     cholesky: Array
