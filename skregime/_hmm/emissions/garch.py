@@ -286,8 +286,10 @@ class Garch(LocationScale, Recursive):
             dynamics = np.tile(dynamics.mean(axis=0), (self.n_states, 1))
         conformed = super().conform(training)
         presample = np.full(self.n_states, _backcast(training.design))
+        # A frozen noise may lie beyond its bounds, and L-BFGS bounds a free one.
+        noise = self.noise.pool() if training.constraints.pooled else self.noise
         return conformed.replace(
-            dynamics=dynamics.clip(_LOW, _HIGH), presample=presample
+            dynamics=dynamics.clip(_LOW, _HIGH), presample=presample, noise=noise
         )
 
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:

@@ -146,6 +146,14 @@ def test_a_nonstationary_edit_is_refused(returns, fitted):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("df", [2.01, 5000.0])
+def test_a_frozen_df_may_lie_beyond_the_bounds_of_a_fit(returns, df):
+    model = MarkovSwitchingAR(1, order=0, family="student", volatility="garch")
+    model.fit(returns).df_[:] = df
+    model.set_params(warm_start=True, frozen="variance").fit(returns)
+    assert_allclose(model.df_, df)
+
+
 def test_a_vanishing_omega_draws_no_warning(returns):
     x, model = returns[:1000], MarkovSwitchingAR(order=0, volatility="garch")
     assert model.set_params(random_state=0).fit(x).volatility_coef_[:, 0].min() < 1e-7
