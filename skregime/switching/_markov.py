@@ -243,7 +243,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
 
     def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
         chain = "features" if columns.transition else "markov"
-        return super()._list_options(columns, chain=chain, **changes)
+        return super()._list_options(columns, **{"chain": chain} | changes)
 
     def _store_model(self, fitted: FittedModel) -> None:
         super()._store_model(fitted)

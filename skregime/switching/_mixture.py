@@ -153,7 +153,8 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         self.verbose = verbose
 
     def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
-        return super()._list_options(columns, chain=IndependentChain.name, **changes)
+        chain = IndependentChain.name
+        return super()._list_options(columns, **{"chain": chain} | changes)
 
     @classmethod
     def from_parameters(

@@ -41,9 +41,12 @@ SEARCH_CONSTRAINTS: dict[str, list] = {
     "verbose": ["verbose"],
 }
 
-# An argument describes the model if it is one of these or a field of `Constraints`.
+# `make_constraints` works these fields out, so an argument cannot set them.
+_DERIVED_FIELDS = {"roles", "pooled", "allowed", "start", "n_channels", "n_features"}
+
+# An argument describes the model if it is one of these or any other field.
 _MODEL_ARGUMENTS = {"n_states", "switching", "fit_intercept", "transition_mask"}
-_MODEL_ARGUMENTS |= {field.name for field in fields(Constraints)}
+_MODEL_ARGUMENTS |= {field.name for field in fields(Constraints)} - _DERIVED_FIELDS
 
 _AUTO_FAMILIES = "gaussian", "student"
 

@@ -14,7 +14,9 @@ _DURATIONS: dict[str, type[Durations]] = find_kinds(__name__, Durations)
 
 def make_chain(constraints: Constraints) -> Chain:
     """Return the chain of the requested kind in which all allowed moves are alike."""
-    return CHAINS[constraints.chain].uniform(constraints, make_durations(constraints))
+    kind = CHAINS[constraints.chain]
+    kind.check_constraints(constraints)
+    return kind.uniform(constraints, make_durations(constraints))
 
 
 def load_durations(state: dict[str, Any]) -> Durations:

@@ -19,7 +19,6 @@ from skregime._kernels.chain.transitions import (
     normalise,
     stationary,
     stationary_gradient,
-    update_stationary,
 )
 
 # Log odds stay within this bound, which keeps a move above its smallest probability.
@@ -79,6 +78,10 @@ class Chain(Parameters):
 
     name: ClassVar[str]  # as in `Constraints.chain`
     is_persistent: ClassVar[bool] = True  # whether a state bears on the next one
+
+    @classmethod
+    def check_constraints(cls, constraints: Constraints) -> None:
+        """Refuse arguments that this kind cannot honour, such as a mask of moves."""
 
     @classmethod
     def uniform(cls, constraints: Constraints, durations: Durations) -> Self:
@@ -161,21 +164,21 @@ class Chain(Parameters):
         return constraints
 
     def maximise(self, constraints: Constraints, counts: Counts) -> Self:
-        """Return the M-step."""
+        """Return the M-step, which is `from_counts` of the expected counts.
+
+        That ignores what the first state says of the matrix under a stationary start.
+        """
+        is_frozen = "transitions" in constraints.frozen
+        if is_frozen and constraints.start != "estimated":
+            return self
+        moves = self._count_moves(constraints, counts)
+        update = self.from_counts(constraints, moves, counts.first[0])
+        return self.replace(initial=update.initial) if is_frozen else update
+
+    def _count_moves(self, constraints: Constraints, counts: Counts) -> Array:
+        """Return the expected moves, with those that `stickiness` adds."""
         moves = counts.moves[0]
-        if constraints.stickiness:
-            moves = moves + constraints.pseudo_moves
-        if "transitions" in constraints.frozen:
-            if constraints.start != "estimated":
-                return self
-            update = self.from_counts(constraints, moves, counts.first[0])
-            return self.replace(initial=update.initial)
-        if constraints.start != "stationary":
-            return self.from_counts(constraints, moves, counts.first[0])
-        matrix, initial = update_stationary(
-            self.matrix, moves, counts.first[0], constraints.allowed
-        )
-        return self.replace(matrix=matrix, initial=initial)
+        return moves + constraints.pseudo_moves if constraints.stickiness else moves
 
     def name_compiled_update(self, constraints: Constraints) -> str | None:
         """Return the name of the compiled update that does what `maximise` does.
@@ -302,12 +305,13 @@ class Chain(Parameters):
 
     def summarise(self, constraints: Constraints, columns: Columns) -> Iterator[Entry]:
         """Yield the rows of the summary."""
-        yield from self._summarise_moves(constraints, columns)
+        yield from self.summarise_moves(constraints, columns)
         if constraints.start == "estimated":
             yield from per_state("initial", self.initial, "probability", part="initial")
 
-    def _summarise_moves(
+    def summarise_moves(
         self, constraints: Constraints, columns: Columns
     ) -> Iterator[Entry]:
+        """Yield the rows of the summary that describe the matrix."""
         for i, j in np.argwhere(constraints.allowed):
             yield Entry(f"p[{i}->{j}]", self.matrix[i, j], "probability", "transitions")

@@ -75,6 +75,11 @@ class FeatureDrivenChain(Chain):
     def simplify(self, constraints: Constraints) -> Constraints:
         return replace(constraints, chain=MarkovChain.name, n_features=0)
 
+    def maximise(self, constraints: Constraints, counts: Counts) -> Self:
+        """Take a Markov chain's M-step, which serves to make a start from labels."""
+        plain = MarkovChain(self.matrix, self.initial).maximise(constraints, counts)
+        return self.replace(matrix=plain.matrix, initial=plain.initial)
+
     def pack(self, constraints: Constraints) -> list[Block]:
         moves, first = super().pack(constraints)
         is_free = moves.spread(moves.free)[:, :, None]
@@ -129,10 +134,10 @@ class FeatureDrivenChain(Chain):
         slopes = as_finite(fitted[name], name, self.slopes.shape)
         return chain.replace(slopes=slopes, means=np.array(fitted["_feature_means"]))
 
-    def _summarise_moves(
+    def summarise_moves(
         self, constraints: Constraints, columns: Columns
     ) -> Iterator[Entry]:
-        yield from super()._summarise_moves(constraints, columns)
+        yield from super().summarise_moves(constraints, columns)
         slopes = self._relative_slopes(constraints.allowed)
         reference = _find_reference_moves(constraints.allowed)
         names = enumerate(name_columns(columns, columns.transition))

@@ -53,6 +53,8 @@ def standard_errors(model: HMM, constraints: Constraints, series: Series) -> Err
     The information is the difference quotient of the exact gradient. Parameters on a
     boundary are held fixed, and the delta method leads back to the user's units.
     """
+    if not model.emissions.noise.is_smooth:
+        return "density not smooth"
     objective, scaling = make_objective(series, constraints)
     columns = series.columns
     entries = list_entries(model, constraints, columns)

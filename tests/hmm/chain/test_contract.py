@@ -143,6 +143,10 @@ def test_the_fit_recovers_the_parameters_within_their_errors(case):
     design = case.model.design(case.series)
     assert result.converged
     assert result.log_likelihood > case.model.log_likelihood(design)
+    fitted = result.model.chain  # an M-step that left the kind would not pack
+    values = [block.values for block in fitted.pack(case.constraints)]
+    again = fitted.unpack(case.constraints, values)
+    assert_allclose(again.matrix, fitted.matrix, atol=1e-9)
     errors = standard_errors(result.model, case.constraints, case.series)
     truth = list_entries(case.model, case.constraints, COLUMNS)
     for entry in truth:

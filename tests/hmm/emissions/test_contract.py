@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import integrate, stats
 
 from skregime import Forecast, MarkovSwitchingAR
 from skregime._core.input.series import Columns, read_series
@@ -21,6 +21,7 @@ from skregime._hmm.emissions import (
     make_emissions,
 )
 from skregime._hmm.emissions.noise import NOISES
+from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.objective import make_objective
@@ -40,6 +41,7 @@ from tests.helpers import assert_gradient_is_right, assert_stream_follows, load_
 # The count of channels and the arguments that lead to each structure.
 ARGUMENTS = [
     (1, {}),
+    (2, {}),
     (2, {"covariance_type": "diag", "coef_structure": "diagonal"}),
     (1, {"form": "mean"}),
     (1, {"volatility": "garch"}),
@@ -48,15 +50,18 @@ ARGUMENTS = [
 
 
 def list_kinds():
-    """Return the constraints of each pair of a noise and a structure that takes it."""
+    """Return the constraints of each noise in each structure, by count of channels."""
     kinds = {}
     for family, (d, arguments) in product(NOISES, ARGUMENTS):
+        if d > 1 and NOISES[family].is_discrete:  # no covariance ties its channels
+            continue
         constraints = make_constraints(
             Columns.plain(d), 2, 1, family=family, **arguments
         )
         with contextlib.suppress(ValueError):
             check_emissions(constraints, Columns.plain(d))
-            kinds.setdefault((family, choose_structure(constraints).name), constraints)
+            structure = choose_structure(constraints).name
+            kinds.setdefault((family, structure, str(d)), constraints)
     return kinds
 
 
@@ -64,7 +69,24 @@ KINDS = list_kinds()
 
 
 def test_every_noise_and_every_structure_is_covered():
-    assert list(map(set, zip(*KINDS, strict=True))) == [set(NOISES), set(STRUCTURES)]
+    families, structures, _ = map(set, zip(*KINDS, strict=True))
+    assert (families, structures) == (set(NOISES), set(STRUCTURES))
+
+
+@pytest.mark.parametrize(
+    "family", [name for name, kind in NOISES.items() if issubclass(kind, Elliptical)]
+)
+def test_the_density_of_two_channels_integrates_to_that_of_one(family):
+    noise = NOISES[family].start(1, 2)
+
+    def density(*row):
+        distance = np.full((1, 1), np.square(row).sum())
+        log_density = noise.bind_log_density(len(row))(distance).item()
+        return np.exp(log_density) / (2 * np.pi) ** (len(row) / 2)
+
+    for x in 0.1, 1.0, 3.0:
+        marginal = 2 * integrate.quad(density, 0, np.inf, args=(x,))[0]
+        assert marginal == pytest.approx(density(x), rel=1e-5)
 
 
 class Case:
@@ -148,6 +170,12 @@ def test_the_fit_recovers_the_parameters_within_their_errors(case):
     errors = standard_errors(fitted, case.constraints, case.series)
     truth = list_entries(case.model, case.constraints, case.columns)
     found = list_entries(fitted, case.constraints, case.columns)
+    if not fitted.emissions.noise.is_smooth:
+        assert errors == "density not smooth"
+        for true, entry in zip(truth, found, strict=True):
+            expected = pytest.approx(true.value, rel=0.3, abs=0.1)
+            assert entry.value == expected, entry.name
+        return
     checked = 0
     for true, entry in zip(truth, found, strict=True):
         error, note, _ = errors[entry.name]
@@ -261,4 +289,7 @@ def test_the_share_of_extreme_rows_is_at_most_the_level(case):
     design = one_state.design(read_series(X))
     share = one_state.emissions.find_extreme(design, 0.1).mean()
     assert share < 0.12
-    assert share > 0.06 or emissions.noise.is_discrete
+    if isinstance(noise := emissions.noise, Elliptical):
+        # The default is Bonferroni's bound, which is exact only for one channel.
+        is_default = type(noise).critical_distance is Elliptical.critical_distance
+        assert share > 0.06 or (is_default and X.shape[1] > 1)
