@@ -33,7 +33,7 @@ def _find_reference_moves(allowed: Array) -> Array:
 
 @dataclass(frozen=True)
 class FeatureDrivenChain(Chain):
-    """`matrix` holds where the features are at their means."""
+    """`matrix` is the transition matrix when every feature is at its mean."""
 
     slopes: Array  # (K, K, n_features), of the log odds of each move
     means: Array  # of the features; a missing feature is taken to be at its mean
@@ -74,6 +74,11 @@ class FeatureDrivenChain(Chain):
 
     def simplify(self, constraints: Constraints) -> Constraints:
         return replace(constraints, chain=MarkovChain.name, n_features=0)
+
+    def maximise(self, constraints: Constraints, counts: Counts) -> Self:
+        """Take a Markov chain's M-step, which serves to make a start from labels."""
+        plain = MarkovChain(self.matrix, self.initial).maximise(constraints, counts)
+        return self.replace(matrix=plain.matrix, initial=plain.initial)
 
     def pack(self, constraints: Constraints) -> list[Block]:
         moves, first = super().pack(constraints)
@@ -129,10 +134,10 @@ class FeatureDrivenChain(Chain):
         slopes = as_finite(fitted[name], name, self.slopes.shape)
         return chain.replace(slopes=slopes, means=np.array(fitted["_feature_means"]))
 
-    def _summarise_moves(
+    def summarise_moves(
         self, constraints: Constraints, columns: Columns
     ) -> Iterator[Entry]:
-        yield from super()._summarise_moves(constraints, columns)
+        yield from super().summarise_moves(constraints, columns)
         slopes = self._relative_slopes(constraints.allowed)
         reference = _find_reference_moves(constraints.allowed)
         names = enumerate(name_columns(columns, columns.transition))

@@ -36,7 +36,8 @@ _COEFFICIENTS = "omega", "alpha", "gamma", "beta"
 _LOW, _HIGH = np.array([[0.0, 0.0, -1.0], [9.0, 1.0, 1.0]])
 _FIRST_DYNAMICS = 3.2, 0.08, 0.0
 
-# Roughly the standard errors from one row, of those and of the log long-run deviation.
+# Rough one-row standard errors of the three dynamics, and of the log long-run
+# deviation.
 _UNITS = np.array([8.0, 0.6, 6.0])
 _LOG_DEVIATION_UNIT = 2.0
 
@@ -285,8 +286,10 @@ class Garch(LocationScale, Recursive):
             dynamics = np.tile(dynamics.mean(axis=0), (self.n_states, 1))
         conformed = super().conform(training)
         presample = np.full(self.n_states, _backcast(training.design))
+        # A frozen noise may lie beyond its bounds, and L-BFGS bounds a free one.
+        noise = self.noise.pool() if training.constraints.pooled else self.noise
         return conformed.replace(
-            dynamics=dynamics.clip(_LOW, _HIGH), presample=presample
+            dynamics=dynamics.clip(_LOW, _HIGH), presample=presample, noise=noise
         )
 
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
