@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -54,7 +55,14 @@ def are_regimes(result: FitResult, series: Series) -> bool:
     return True
 
 
-def describe_noise(result: FitResult, series: Series) -> tuple[bool, bool]:
+class Shape(NamedTuple):
+    """What a fit's residuals look like."""
+
+    is_normal: bool
+    has_heavy_tails: bool
+
+
+def describe_noise(result: FitResult, series: Series) -> Shape:
     """Tell whether the residuals look normal, and whether they have heavy tails.
 
     This is the test of Jarque and Bera, on the quantile residuals of all channels.
@@ -71,4 +79,4 @@ def describe_noise(result: FitResult, series: Series) -> tuple[bool, bool]:
             kurtosis = (squares**2).mean() - 3
             statistic += len(column) * (skewness**2 / 6 + kurtosis**2 / 24)
             excess += kurtosis
-    return statistic < chdtri(2 * residuals.shape[1], _NORMAL_LEVEL), excess > 0
+    return Shape(statistic < chdtri(2 * residuals.shape[1], _NORMAL_LEVEL), excess > 0)

@@ -48,6 +48,8 @@ def _find_demand(
         return by_bic
     if gain <= by_aic:
         return by_aic
+    if not best.residual_shape.is_normal:  # so simulated series would be too tame
+        return by_bic
     smaller = best if best.form == rival.form else search.drop_state(rival, best)
     if smaller is None:
         return by_bic
@@ -84,9 +86,11 @@ def count_regimes(
             levels = search.fit_levels(n_states, best, init="nearest-mean", n_init=1)
             if levels is None or (last is not None and levels.bic >= last.bic):
                 break
-            if (rival := search.overtake(levels, best)) is None:
+            rival = search.refine([levels])
+            if rival is None or rival.bic >= best.bic:
                 continue
-        if rival is None:  # so the best fit, with one state doubled, stands in
+        if rival is None or (rival.aic < best.aic and search.is_explained(rival)):
+            rival = None  # and the best fit, with one state doubled, stands in
             size = search.count_parameters(best, n_states)
             rows[n_states] = best.log_likelihood, size, best.n_rows
             demand = float(size - best.n_parameters)

@@ -18,7 +18,7 @@ from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import Gaps, find_prior
 from skregime._hmm.model import HMM
 from skregime.selection._candidates import Candidate
-from skregime.selection._checks import are_regimes, describe_noise
+from skregime.selection._checks import Shape, are_regimes, describe_noise
 from skregime.selection._forms import Form, find_max_order, rate_forms
 from skregime.selection._views import make_views
 from skregime.switching._base import RegimeEstimator
@@ -79,6 +79,16 @@ class Trial:
         """The Bayesian information criterion."""
         return np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood
 
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self.n_parameters - self.log_likelihood)
+
+    @cached_property
+    def residual_shape(self) -> Shape:
+        """How its quantile residuals depart from the normal."""
+        return describe_noise(self.result, self.series)
+
     @cached_property
     def labels(self) -> Array:
         """The state of each row."""
@@ -107,7 +117,6 @@ def _score_rows(model: HMM, series: Series, fallback: Array | None) -> Array:
     design = model.design(series)
     evidence = np.where(design.observed, model.filter(design).log_evidence, np.nan)
     evidence = spread(evidence, series.layout.bounds, model.n_leading, np.nan)
-    evidence += model.emissions.noise.log_jacobian(series.values)
     return np.where(np.isnan(evidence), 0.0 if fallback is None else fallback, evidence)
 
 
@@ -124,6 +133,7 @@ class Search:
         self.exact, self.views = make_views(series, rng)
         plain = next(iter(self.views.values()))
         self.max_order = find_max_order(plain)
+        self.trials: list[Trial] = []
         self.template = template._draft(
             outliers="keep",
             tol=_PRECISION / len(series.table),
@@ -163,19 +173,24 @@ class Search:
             trial = self._fit(form, n_states, **options)
         except ValueError:
             return None
-        return trial if np.isfinite(trial.bic) else None
+        if not np.isfinite(trial.bic):
+            return None
+        self.trials.append(trial)
+        return trial
 
     def _suggest(self, labels: Array, n_states: int) -> list[Form]:
-        """Return the best form for some labels, and the next if that is close."""
-        (lowest, best), *others = sorted(
+        """Return the best form for some labels on each scale, and a close second."""
+        ratings = sorted(
             rating
             for view, series in self.views.items()
             for rating in rate_forms(view, series, labels, n_states, self.max_order)
         )
-        close = lowest + np.log(len(labels))
-        return [best, *(form for bic, form in others[:1] if bic < close)]
+        close = ratings[0][0] + np.log(len(labels))
+        by_scale = {form.view.is_log: form for _, form in reversed(ratings)}
+        forms = [form for bic, form in ratings[:2] if bic < close]
+        return list(dict.fromkeys([*forms, *by_scale.values()]))
 
-    def _refine(self, seeds: list[Trial | None]) -> Trial | None:
+    def refine(self, seeds: list[Trial | None]) -> Trial | None:
         """Return the best of some fits, and of the forms that their labels suggest."""
         sources = [seed for seed in seeds if seed and seed.is_eligible]
         trials = list(sources)
@@ -189,22 +204,23 @@ class Search:
                     if form not in tried
                 )
                 trials += filter(None, fits)
-            best = choose(trials)
-            if best is None or any(
-                np.array_equal(best.labels, source.labels) for source in sources
-            ):
+            if (best := choose(trials)) is None:
+                return None
+            if any(np.array_equal(best.labels, source.labels) for source in sources):
                 break
             sources = [best]
-        return best
+        assert best is not None
+        if best.residual_shape.is_normal:
+            return best
+        # With noise of the right shape, the other scale may be the better one.
+        other = choose(t for t in trials if t.form.view.is_log != best.form.view.is_log)
+        return choose(map(self._shape_noise, filter(None, [best, other])))
 
-    def _shape_noise(self, trial: Trial) -> Trial:
+    def _shape_noise(self, trial: Trial) -> Trial | None:
         """Return a fit with Student's noise or with components, if that is better."""
-        is_normal, has_heavy_tails = describe_noise(trial.result, trial.series)
-        if is_normal:
-            return trial
         form = trial.form
         trials: list[Trial | None] = [trial]
-        if has_heavy_tails and not form.view.is_log:
+        if trial.residual_shape.has_heavy_tails and not form.view.is_log:
             student = form._replace(is_student=True)
             trials.append(self._try(student, trial.n_states, source=trial))
         to_beat = min(trial.bic for trial in filter(None, trials))
@@ -214,12 +230,12 @@ class Search:
             if last is None or last.bic >= to_beat:
                 break
             to_beat = last.bic
-        return choose(trials) or trial
+        return choose(trials)
 
     def fit_one_state(self) -> Trial:
         """Return the best fit with one state. A series that has none is refused."""
         plain = self._fit(Form(next(iter(self.views))), 1)
-        return self._shape_noise(self._refine([plain]) or plain)
+        return self.refine([plain]) or plain
 
     def fit_levels(self, n_states: int, parent: Trial, **options: Any) -> Trial | None:
         """Return a fit from scratch whose states differ only in their level."""
@@ -246,8 +262,7 @@ class Search:
         self, n_states: int, parent: Trial, levels: Trial | None
     ) -> Trial | None:
         """Return the best fit with more states than `parent`, all of them regimes."""
-        best = self._refine([levels, self._fit_dynamics(n_states, parent)])
-        best = best and self._shape_noise(best)
+        best = self.refine([levels, self._fit_dynamics(n_states, parent)])
         if parent.form.is_normal or (best and best.bic < parent.bic):
             return best
         # With normal noise, the new state may have gone to the noise's shape.
@@ -255,11 +270,14 @@ class Search:
         shaped = parent.form._replace(lags=lags, is_pooled=False)
         return choose([best, self._try(shaped, n_states)])
 
-    def overtake(self, levels: Trial, best: Trial) -> Trial | None:
-        """Return a fit that grew from some levels, if it has a lower BIC than `best`."""
-        trial = self._refine([levels])
-        trial = trial and self._shape_noise(trial)
-        return trial if trial and trial.bic < best.bic else None
+    def is_explained(self, rival: Trial) -> bool:
+        """Tell whether some fit with fewer regimes predicts as well, by AIC."""
+        return any(
+            trial.aic <= rival.aic
+            and not trial.result.collapsed
+            and trial.n_states - (not trial.is_eligible) < rival.n_states
+            for trial in self.trials
+        )
 
     def drop_state(self, trial: Trial, smaller: Trial) -> Trial | None:
         """Return the form of a trial with the states of a smaller one."""
