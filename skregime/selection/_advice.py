@@ -10,7 +10,8 @@ from skregime._core.input.series import Series
 from skregime._hmm.fit.criteria import compare_by_bic
 from skregime._hmm.fit.result import FitResult
 from skregime.selection._count import count_regimes
-from skregime.selection._search import Search, Trial
+from skregime.selection._search import Search
+from skregime.selection._trial import Trial
 from skregime.selection._views import is_coarse
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._markov import MarkovSwitchingAR

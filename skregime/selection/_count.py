@@ -14,7 +14,8 @@ from skregime._hmm.labels import rank_states
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime.selection._candidates import Candidate, tabulate_fits
-from skregime.selection._search import Search, Trial
+from skregime.selection._search import Search
+from skregime.selection._trial import Trial
 from skregime.selection._views import is_coarse
 from skregime.switching._base import RegimeEstimator
 
@@ -48,8 +49,8 @@ def _find_demand(
         return by_bic
     if gain <= by_aic:
         return by_aic
-    if not best.residual_shape.is_normal:  # so simulated series would be too tame
-        return by_bic
+    if not (best.form.is_normal and best.residual_shape.is_normal):
+        return by_bic  # since simulated series would be tamer than the data
     smaller = best if best.form == rival.form else search.drop_state(rival, best)
     if smaller is None:
         return by_bic
@@ -57,6 +58,13 @@ def _find_demand(
     for_form = by_bic - for_state
     for_state = chance(smaller.candidate, smaller.series, gain - for_form, for_state)
     return float(np.clip(for_form + for_state, by_aic, by_bic))
+
+
+def _is_spurious(search: Search, rival: Trial, best: Trial) -> bool:
+    """Tell whether a rival gains on the best fit, but by something other than regimes."""
+    return rival.aic < best.aic and (
+        search.is_explained(rival) or search.is_drifting_season(rival, best)
+    )
 
 
 def count_regimes(
@@ -72,7 +80,7 @@ def count_regimes(
     first = best = search.fit_one_state()
     rows = {1: (best.log_likelihood, best.n_parameters, best.n_rows)}
     reference = {1: 0.0}
-    levels = None
+    levels: list[Trial] = []
     counts = range(2, max_states + 1)
     for n_states in tqdm(counts, "candidates") if verbose else counts:
         is_next = n_states == best.n_states + 1 or tries_all
@@ -84,12 +92,12 @@ def count_regimes(
             # Far-apart levels may pay only once all have a state. Until then, a unit
             # root follows them better. So look on, while levels alone keep improving.
             levels = search.fit_levels(n_states, best, init="nearest-mean", n_init=1)
-            if levels is None or (last is not None and levels.bic >= last.bic):
+            if not levels or (last and levels[0].bic >= last[0].bic):
                 break
-            rival = search.refine([levels])
+            rival = search.refine(levels)
             if rival is None or rival.bic >= best.bic:
                 continue
-        if rival is None or (rival.aic < best.aic and search.is_explained(rival)):
+        if rival is None or _is_spurious(search, rival, best):
             rival = None  # and the best fit, with one state doubled, stands in
             size = search.count_parameters(best, n_states)
             rows[n_states] = best.log_likelihood, size, best.n_rows

@@ -16,9 +16,14 @@ from skregime._core.typing import Array
 from skregime._hmm.constraints import PARTS
 from skregime.selection._views import View
 
-# The order covers two years of quarters, or a week of days, if that leaves this many
-# complete rows for each lag of each channel, and this share of all rows.
-_MAX_ORDER = 8
+# Shared lags reach past a year of months, or past a season up to a day of hours, since
+# they carry a season that wanders. Switching lags cover two years of quarters.
+_MAX_ORDER = 13
+_MAX_SEASONAL_LAG = 24
+MAX_SWITCHING_ORDER = 8
+
+# An order must leave this many complete rows for each lag of each channel, and this
+# share of all rows.
 _ROWS_PER_LAG = 10
 _MIN_KEPT = 0.2
 
@@ -69,10 +74,11 @@ def find_max_order(series: Series) -> int:
     """Return the highest order that a series can bear."""
     least = _MIN_KEPT * complete_rows(series, 0).sum()
     per_lag = _ROWS_PER_LAG * len(series.columns.channels)
-    for order in range(_MAX_ORDER):
+    periods = [int(p) + 1 for p in series.columns.periods if p <= _MAX_SEASONAL_LAG]
+    for order in range(highest := max([_MAX_ORDER, *periods])):
         if complete_rows(series, order + 1).sum() < max(least, per_lag * (order + 1)):
             return order
-    return _MAX_ORDER
+    return highest
 
 
 def _by_state(columns: Array, members: Array) -> Array:
@@ -123,6 +129,8 @@ def rate_forms(
     for lags in ("shared", "switching", "mean")[: 3 if n_states > 1 else 1]:
         orders = np.arange(lags != "shared", max_order + 1)
         targets = values
+        if lags != "shared":
+            orders = orders[orders <= MAX_SWITCHING_ORDER]
         if lags == "mean":
             orders = orders[n_states ** (orders + 1.0) <= _MAX_HISTORIES]
             width = np.array([len(levels)])

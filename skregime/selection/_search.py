@@ -1,26 +1,27 @@
 """The default search: the best form of a Markov-switching model with so many states."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from skregime._core.design import complete_rows, partly_seen_rows, spread
+from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.parallel import checkpoint, draw_seeds
 from skregime._core.typing import Array
 from skregime._hmm.chain import make_chain
 from skregime._hmm.emissions import make_emissions
 from skregime._hmm.fit.parametrization import count_parameters
-from skregime._hmm.fit.result import FitResult
-from skregime._hmm.missing import Gaps, find_prior
 from skregime._hmm.model import HMM
 from skregime.selection._candidates import Candidate
-from skregime.selection._checks import Shape, are_regimes, describe_noise
-from skregime.selection._forms import Form, find_max_order, rate_forms
-from skregime.selection._views import make_views
+from skregime.selection._forms import (
+    MAX_SWITCHING_ORDER,
+    Form,
+    find_max_order,
+    rate_forms,
+)
+from skregime.selection._trial import Trial, choose, score_rows
+from skregime.selection._views import let_seasons_drift, make_views
 from skregime.switching._base import RegimeEstimator
 
 # A candidate's fit stops once a round adds less than this to its log-likelihood.
@@ -39,87 +40,6 @@ _MAX_COMPONENTS = 4
 _ENOUGH_COMPLETE = 0.8
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One form with one count of states, fitted to the series of its view."""
-
-    form: Form
-    candidate: Candidate
-    series: Series
-    evidence: Array  # each row's log density
-
-    @property
-    def result(self) -> FitResult:
-        """The fit."""
-        return self.candidate.result
-
-    @property
-    def n_states(self) -> int:
-        """The count of states."""
-        return self.result.model.n_states
-
-    @cached_property
-    def log_likelihood(self) -> float:
-        """The log density of all rows, whatever the order."""
-        return float(self.evidence.sum())
-
-    @cached_property
-    def n_parameters(self) -> int:
-        """The count of parameters. The logarithm is one: a power of Box and Cox."""
-        size = count_parameters(self.result.model, self.result.constraints)
-        return size + self.form.view.is_log
-
-    @cached_property
-    def n_rows(self) -> int:
-        """The count of rows that are evidence."""
-        return int(partly_seen_rows(self.series).sum())
-
-    @cached_property
-    def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return 2 * (self.n_parameters - self.log_likelihood)
-
-    @cached_property
-    def residual_shape(self) -> Shape:
-        """How its quantile residuals depart from the normal."""
-        return describe_noise(self.result, self.series)
-
-    @cached_property
-    def labels(self) -> Array:
-        """The state of each row."""
-        bounds = self.series.layout.bounds
-        return spread(self.result.path, bounds, self.result.model.n_leading)
-
-    @cached_property
-    def is_eligible(self) -> bool:
-        """Whether all its states are regimes."""
-        return are_regimes(self.result, self.series)
-
-
-def choose(trials: Iterable[Trial | None]) -> Trial | None:
-    """Return the trial of the lowest BIC among those whose states are regimes."""
-    ranked = sorted(filter(None, trials), key=lambda t: (t.result.collapsed, t.bic))
-    return next((trial for trial in ranked if trial.is_eligible), None)
-
-
-def _score_rows(model: HMM, series: Series, fallback: Array | None) -> Array:
-    """Return the log density of every row, with missing lags integrated out.
-
-    A model that cannot do so takes the `fallback` of another in those rows.
-    """
-    if fallback is None:
-        model = replace(model, gaps=Gaps(True, False, find_prior(series)))
-    design = model.design(series)
-    evidence = np.where(design.observed, model.filter(design).log_evidence, np.nan)
-    evidence = spread(evidence, series.layout.bounds, model.n_leading, np.nan)
-    return np.where(np.isnan(evidence), 0.0 if fallback is None else fallback, evidence)
-
-
 class Search:
     """Fits candidates to one series.
 
@@ -131,8 +51,7 @@ class Search:
         self, template: RegimeEstimator, series: Series, rng: np.random.Generator
     ) -> None:
         self.exact, self.views = make_views(series, rng)
-        plain = next(iter(self.views.values()))
-        self.max_order = find_max_order(plain)
+        self.max_order = find_max_order(self.views[max(self.views)])
         self.trials: list[Trial] = []
         self.template = template._draft(
             outliers="keep",
@@ -147,11 +66,12 @@ class Search:
         n_states: int,
         source: Trial | None = None,
         smaller: Trial | None = None,
+        series: Series | None = None,
         **arguments: Any,
     ) -> Trial:
         """Fit a form, from the labels of `source` or else from scratch."""
         checkpoint()
-        series = self.views[form.view]
+        series = series or self.views[form.view]
         share = complete_rows(series, form.order).sum() / partly_seen_rows(series).sum()
         can_skip = share >= _ENOUGH_COMPLETE or form.lags == "mean"
         estimator = self.template._draft(
@@ -164,7 +84,7 @@ class Search:
         fit = estimator._draft(**arguments)._bind_fit(series.columns)
         result = fit(series, smaller=smaller and smaller.result.model)
         fallback = source.evidence if source and form.lags == "mean" else None
-        evidence = _score_rows(result.model, series, fallback)
+        evidence = score_rows(result.model, series, fallback)
         return Trial(form, Candidate(estimator, result), series, evidence)
 
     def _try(self, form: Form, n_states: int, **options: Any) -> Trial | None:
@@ -175,7 +95,8 @@ class Search:
             return None
         if not np.isfinite(trial.bic):
             return None
-        self.trials.append(trial)
+        if trial.series is self.views[form.view]:
+            self.trials.append(trial)
         return trial
 
     def _suggest(self, labels: Array, n_states: int) -> list[Form]:
@@ -190,7 +111,7 @@ class Search:
         forms = [form for bic, form in ratings[:2] if bic < close]
         return list(dict.fromkeys([*forms, *by_scale.values()]))
 
-    def refine(self, seeds: list[Trial | None]) -> Trial | None:
+    def refine(self, seeds: Iterable[Trial | None]) -> Trial | None:
         """Return the best of some fits, and of the forms that their labels suggest."""
         sources = [seed for seed in seeds if seed and seed.is_eligible]
         trials = list(sources)
@@ -237,32 +158,39 @@ class Search:
         plain = self._fit(Form(next(iter(self.views))), 1)
         return self.refine([plain]) or plain
 
-    def fit_levels(self, n_states: int, parent: Trial, **options: Any) -> Trial | None:
-        """Return a fit from scratch whose states differ only in their level."""
-        # With one state, lags may have stood in for the trend or the seasons.
+    def fit_levels(self, n_states: int, parent: Trial, **options: Any) -> list[Trial]:
+        """Return fits from scratch whose states differ only in their level."""
         view = parent.form.view
+        # With one state, lags may have stood in for the trend or the seasons. And a
+        # trend may have stood in for a step.
         if parent.n_states == 1:
             view = max(other for other in self.views if other.is_log == view.is_log)
-        smaller = parent if Form(view) == parent.form._replace(is_pooled=True) else None
+        views = [view, view._replace(has_trend=False)] if view.has_trend else [view]
+        smaller = {parent.form._replace(is_pooled=True): parent}
         if n_states > parent.n_states + 1:
-            smaller = None
-        return self._try(Form(view), n_states, smaller=smaller, **options)
+            smaller = {}
+        fits = (
+            self._try(form, n_states, smaller=smaller.get(form), **options)
+            for form in map(Form, views)
+        )
+        return sorted(filter(None, fits), key=lambda trial: trial.bic)
 
     def _fit_dynamics(self, n_states: int, parent: Trial) -> Trial | None:
         """Return a fit from scratch whose states differ in everything."""
         last = parent.form
         # Opposite coefficients cancel in one state, so its order may be too low.
         least = min(2 if parent.n_states == 1 else 1, self.max_order)
-        form = Form(last.view, max(last.order, least), "switching", is_pooled=False)
+        order = min(max(last.order, least), MAX_SWITCHING_ORDER)
+        form = Form(last.view, order, "switching", is_pooled=False)
         can_split = last.is_normal and last.lags != "mean" and last.order == form.order
         can_split &= n_states == parent.n_states + 1
         return self._try(form, n_states, smaller=parent if can_split else None)
 
     def fit_states(
-        self, n_states: int, parent: Trial, levels: Trial | None
+        self, n_states: int, parent: Trial, levels: list[Trial]
     ) -> Trial | None:
         """Return the best fit with more states than `parent`, all of them regimes."""
-        best = self.refine([levels, self._fit_dynamics(n_states, parent)])
+        best = self.refine([*levels, self._fit_dynamics(n_states, parent)])
         if parent.form.is_normal or (best and best.bic < parent.bic):
             return best
         # With normal noise, the new state may have gone to the noise's shape.
@@ -278,6 +206,22 @@ class Search:
             and trial.n_states - (not trial.is_eligible) < rival.n_states
             for trial in self.trials
         )
+
+    def is_drifting_season(self, rival: Trial, best: Trial) -> bool:
+        """Tell whether a rival's advantage goes once the seasons may change slowly.
+
+        A fixed pattern fits the middle years of a changing one best, and those years
+        would pass for a calm regime.
+        """
+        if not rival.form.view.has_seasons:
+            return False
+        series = let_seasons_drift(rival.series)
+        form = best.form._replace(view=rival.form.view)
+        fewer = self._try(form, best.n_states, source=best, series=series)
+        if fewer is None or fewer.aic >= best.aic:
+            return False
+        more = self._try(rival.form, rival.n_states, source=rival, series=series)
+        return more is None or not more.is_eligible or more.bic >= fewer.bic
 
     def drop_state(self, trial: Trial, smaller: Trial) -> Trial | None:
         """Return the form of a trial with the states of a smaller one."""

@@ -47,6 +47,21 @@ def _with_values(series: Series, values: Array) -> Series:
     return replace(series, table=table)
 
 
+def let_seasons_drift(series: Series) -> Series:
+    """Return a seasonal view with the product of each Fourier term and the time."""
+    columns = series.columns
+    time, waves = np.split(series.table[:, -columns.n_added :], [1], axis=1)
+    table = np.hstack([series.table, waves * (time - time.mean())])
+    added = range(len(columns.names), table.shape[1])
+    columns = replace(
+        columns,
+        names=[*columns.names, *(f"drift{place}" for place in added)],
+        exog=[*columns.exog, *added],
+        n_added=columns.n_added + len(added),
+    )
+    return replace(series, table=table, columns=columns)
+
+
 def make_views(
     series: Series, rng: np.random.Generator
 ) -> tuple[dict[View, Series], dict[View, Series]]:
