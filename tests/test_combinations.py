@@ -14,19 +14,21 @@ from tests.helpers import assert_stream_follows, load_plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-N_DRAWS = 90
+N_DRAWS = 120
 COUNTS = "poisson", "negative-binomial", "bernoulli"
 STATES = np.arange(140) // 20 % 2
 
 # The first choice is the likeliest, so that most draws can be fitted.
 SHARED = {
-    "family": ["gaussian", "student", "auto", *COUNTS],
+    "family": ["gaussian", "student", "auto", "lognormal", *COUNTS],
     "order": [1, 0, 2, "auto"],
     "switching": [
         ("intercept", "coef", "exog", "variance"),
         ("intercept",),
         ("variance",),
     ],
+    "trend": [False, True, "auto"],
+    "seasonal": [None, 7, "auto"],
     "fit_intercept": [True, False],
     "alpha": [0.0, 2.0],
     "covariance_type": ["full", "diag", "diag"],
@@ -38,6 +40,7 @@ SHARED = {
 MARKOV = {
     "form": ["intercept", "mean"],
     "volatility": ["constant", "constant", "garch", "gjr"],
+    "n_components": [1, 1, 2],
     "stickiness": [0.0, 3.0],
     "initial": ["stationary", "estimated", [0.7, 0.3]],
     "transition_mask": [None, [[1, 1], [0, 1]]],
@@ -65,7 +68,13 @@ PHRASES = {
     '`family="bernoulli"`': lambda a: a.family == "bernoulli",
     "`fit_intercept=False`": lambda a: not a.fit_intercept,
     "Counts with no lags or regressors": lambda a: (
-        a.family in COUNTS and not (a.order or a.exog_features)
+        a.family in COUNTS and not (a.order or has_regressors(a))
+    ),
+    '`family="lognormal"`': lambda a: a.family == "lognormal",
+    '`family="student"`': lambda a: a.family == "student",
+    "`n_components`": lambda a: a.n_components > 1,
+    "An intercept that is absent, shared or frozen": lambda a: (
+        not a.fit_intercept or "intercept" not in a.switching or "intercept" in a.frozen
     ),
     "`switching`": lambda a: True,
     "No part that the model has": lambda a: not list_parts(a) & set(a.switching),
@@ -76,6 +85,10 @@ PHRASES = {
 }
 PAGE = (Path(__file__).parents[1] / "docs" / "combinations.md").read_text("utf-8")
 REFUSED = re.findall(r"^\| (.+?) \| (.+?) \| .+ \|$", PAGE, re.MULTILINE)[1:]
+
+
+def has_regressors(a):
+    return a.exog_features or a.trend is True or a.seasonal == 7
 
 
 def list_parts(a):
@@ -104,6 +117,7 @@ def draw_series(a, rng):
     level = np.tile(2.0 + 5 * STATES[:, None], a.n_channels)
     X = rng.poisson(level) * 1.0 if a.family in COUNTS else rng.normal(level)
     X = 1.0 * (X > 4) if a.family == "bernoulli" else X
+    X = np.exp(X / 4) if a.family == "lognormal" else X
     if a.outliers == "ignore" and a.family != "bernoulli":
         X[110] = 300
     if a.exog_features or a.transition_features:
@@ -129,7 +143,8 @@ def test_a_combination_works_or_is_refused_as_the_table_says(seed):
     X = draw_series(a, rng)
     if any(PHRASES[first](a) and PHRASES[second](a) for first, second in REFUSED):
         with pytest.raises(
-            ValueError, match=r"form=|volatility=|family=|switching|frozen=|no path"
+            ValueError,
+            match=r"form=|volatility=|family=|switching|frozen=|n_components=|no path",
         ):
             fit(model, X, a)
         return

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 EXAMPLES = {
-    "quickstart": ([], "1959Q2 to 1984Q2"),
+    "quickstart": ([], "1959Q2 to 1983Q4"),
     "sclove_gnp": ([], "122/129"),
     "hamilton": ([], "log-likelihood -181.2633"),
     "unemployment_labels": ([], "Log loss from 1990 on: 0.9"),
@@ -31,6 +31,9 @@ LIMITS = {
     "MAX_STATES": "States",
     "MAX_HISTORIES": "Histories",
     "MAX_DURATION": "`min_duration`",
+    "MAX_COMPONENTS": "`n_components`",
+    "MAX_COMPONENT_WEIGHTS": "Coefficients of all components",
+    "MAX_PERIODS": "Periods",
     "MAX_ERRORS": "Parameters for which",
     "MAX_WIDTH": "Channels, their lags",
     "MAX_CHANNELS": "Channels, if",

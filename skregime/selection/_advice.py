@@ -17,7 +17,7 @@ from skregime.switching._base import RegimeEstimator
 from skregime.switching._markov import MarkovSwitchingAR
 
 # The arguments that can cure an estimator, with the values that offer nothing.
-_PLAIN = {
+_PLAIN: dict[str, Any] = {
     "trend": False,
     "seasonal": None,
     "family": "gaussian",

@@ -1,5 +1,6 @@
 """Two questions about a fit: whether its states are regimes, and its noise normal."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
+from skregime._hmm.model import HMM
+from skregime._kernels.emissions.regression import SWITCHING
 
 # The level of the likelihood-ratio test that tells two states apart. It is low, since
 # the test takes a fit that was chosen among many.
@@ -33,26 +36,41 @@ def tie_states(matrix: Array, sizes: Array, first: int, second: int) -> Array:
     return np.asarray(moves / moves.sum(axis=1, keepdims=True))
 
 
+def _list_merged(result: FitResult) -> Iterator[tuple[HMM, int]]:
+    """Yield each way to make two states one regime, and the parameters that it saves."""
+    model = result.model
+    n_states = model.n_states
+    d = model.emissions.n_channels
+    n_own = d * int((result.constraints.roles[0] == SWITCHING).sum())
+    n_own += 0 if result.constraints.pooled else d * (d + 1) // 2
+    for larger, smaller in combinations(np.argsort(-result.sizes), 2):
+        matrix = tie_states(model.chain.matrix, result.sizes + 1e-9, larger, smaller)
+        yield (
+            replace(model, chain=replace(model.chain, matrix=matrix)),
+            2 * n_states - 3,
+        )
+        states = np.arange(n_states)
+        states[smaller] = larger
+        yield replace(model, emissions=model.emissions.select(states)), n_own
+
+
 def are_regimes(result: FitResult, series: Series) -> bool:
     """Tell whether each state says something of its own about the rows that follow.
 
-    Two states that can be tied at no real loss are components of one regime's noise
-    (Holzmann and Schwaiger, 2015).
+    Two states with the same moves are components of one regime's noise (Holzmann and
+    Schwaiger, 2015). Two with the same rows are the early and late parts of one stay.
     """
-    model = result.model
-    n_states = model.n_states
+    n_states = result.model.n_states
     if n_states == 1:
         return True
     if result.collapsed or len(np.unique(result.path)) < n_states:
         return False
-    design = model.design(series)
-    least_loss = chdtri(2 * n_states - 3, _REGIME_LEVEL) / 2
-    for pair in combinations(range(n_states), 2):
-        matrix = tie_states(model.chain.matrix, result.sizes + 1e-9, *pair)
-        tied = replace(model, chain=replace(model.chain, matrix=matrix))
-        if result.log_likelihood - tied.log_likelihood(design) < least_loss:
-            return False
-    return True
+    design = result.model.design(series)
+    return all(
+        2 * (result.log_likelihood - merged.log_likelihood(design))
+        > chdtri(n_saved, _REGIME_LEVEL)
+        for merged, n_saved in _list_merged(result)
+    )
 
 
 class Shape(NamedTuple):

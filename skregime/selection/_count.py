@@ -61,7 +61,7 @@ def _find_demand(
 
 
 def _is_spurious(search: Search, rival: Trial, best: Trial) -> bool:
-    """Tell whether a rival gains on the best fit, but by something other than regimes."""
+    """Tell whether a rival gains on the best fit by something other than regimes."""
     return rival.aic < best.aic and (
         search.is_explained(rival) or search.is_drifting_season(rival, best)
     )

@@ -8,8 +8,12 @@ from scipy.special import ndtri
 
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
+from skregime._hmm.fit.objective import LASTING
 from skregime._hmm.outliers import OUTLIER_LEVEL, find_bursts, find_spikes
 from skregime.switching._preparation import list_training_series
+
+# Values that stay the same for long are exact levels, and get this share of a step.
+_FLAT_JITTER = 0.01
 
 
 class View(NamedTuple):
@@ -26,13 +30,20 @@ def is_coarse(series: Series) -> bool:
     return any(2 * len(np.unique(column)) < len(column) for column in seen)
 
 
+def _find_step(values: Array) -> float:
+    """Return the step to which values seem to have been rounded, or zero."""
+    if not 1 < len(levels := np.unique(values)) < len(values):
+        return 0.0
+    # Sparse levels skip steps, and a stray value splits one.
+    step = float(np.quantile(np.diff(levels), 0.25))
+    changes = np.flatnonzero(np.diff(values)) + 1
+    runs = np.diff(changes, prepend=0, append=len(values))
+    return step * (_FLAT_JITTER if np.quantile(runs, 0.25) >= LASTING else 1.0)
+
+
 def jitter(values: Array, rng: np.random.Generator) -> Array:
     """Spread rounded values over their step, so that no variance collapses on a tie."""
-    steps = np.zeros(values.shape[1])
-    for channel, column in enumerate(values.T):
-        seen = column[~np.isnan(column)]
-        if 1 < len(levels := np.unique(seen)) < len(seen):
-            steps[channel] = np.median(np.diff(levels))
+    steps = [_find_step(column[~np.isnan(column)]) for column in values.T]
     return values + steps * rng.uniform(-0.5, 0.5, values.shape)
 
 

@@ -61,7 +61,10 @@ def test_counts_with_gaps_and_groups():
 
 
 def test_draws_do_not_depend_on_n_jobs(X, capsys):
-    serial, parallel = (select(n_jobs=n, verbose=n - 1).fit(X[:300]) for n in (1, 2))
+    serial, parallel = (
+        select(MarkovSwitchingAR(), n_jobs=n, verbose=n - 1).fit(X[:300])
+        for n in (1, 2)
+    )
     assert_frame_equal(serial.results_, parallel.results_, check_exact=True)
     assert "draws from" in capsys.readouterr().err
 
@@ -169,7 +172,8 @@ def test_the_reference_is_drawn_from_the_fitted_family(monkeypatch):
 
     monkeypatch.setattr(_candidates, "bootstrap_series", record)
     x = np.random.default_rng(0).standard_t(3, 1000)
-    GapStateSelector(max_states=2, random_state=0).fit(x)
+    estimator = MarkovSwitchingAR(family="auto")
+    GapStateSelector(estimator, max_states=2, random_state=0).fit(x)
     assert np.median([kurtosis(own.table[:, 0]) for own in drawn]) > 3
 
 

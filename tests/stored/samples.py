@@ -27,6 +27,7 @@ STREAMS = {
     "given": "MarkovSwitchingAR-extended",
     "gaps": "MarkovSwitchingAR-robust",
     "volatility": "MarkovSwitchingAR-garch",
+    "seasons": "MarkovSwitchingAR-seasonal",
     "labels": "LavaCat",
     "lags": "LavaCat-laplace",
 }
@@ -55,6 +56,8 @@ def input_for(name):
         return pd.cut(frame["y"], [-9, 0, 4, 9], labels=["low", "middle", "high"])
     if name.endswith("-robust"):
         return frame["y"].mask(np.arange(90) % 11 == 1).mask(np.arange(90) == 40, 1e4)
+    if name.endswith("-seasonal"):
+        return np.exp(frame["y"] / 4 + np.arange(90) % 4 / 3 + np.arange(90) / 50)
     if name.endswith("-trend"):
         return (frame["y"] - 2).cumsum()
     if name.endswith("-diagonal"):
@@ -105,6 +108,12 @@ def fit_samples():
         ),
         "LavaCat-laplace": skregime.LavaCat("laplace", lags=1, exog_features=["z"]),
         "MarkovSwitchingAR-stays": skregime.MarkovSwitchingAR(min_duration=4, **seeded),
+        "MarkovSwitchingAR-seasonal": skregime.MarkovSwitchingAR(
+            order=0, family="lognormal", trend=True, seasonal=4, **seeded
+        ),
+        "MarkovSwitchingAR-components": skregime.MarkovSwitchingAR(
+            order=0, n_components=2, switching=["intercept"], **seeded
+        ),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),

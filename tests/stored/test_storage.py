@@ -64,6 +64,9 @@ def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
     model = clone(pickle.loads(path.read_bytes()))
     if name_path(path) == "format1-GapStateSelector":  # whose default was not robust
         model.set_params(estimator=MarkovSwitchingAR())
+    if name_path(path) == "format2-GapStateSelector":  # whose default had one form
+        robust = {"family": "auto", "outliers": "ignore", "missing": "marginalize"}
+        model.set_params(estimator=MarkovSwitchingAR(**robust))
     model.fit(input_for(path.stem))
     assert_gives_its_output(model, path, rtol=1e-4, atol=1e-6)
 

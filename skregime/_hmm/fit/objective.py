@@ -27,7 +27,7 @@ from skregime._kernels import em
 from skregime._kernels.chain.logarithmic import count_moves
 
 # A constant run this long is a regime, such as a stuck sensor, and not a collapse.
-_LASTING = 10
+LASTING = 10
 
 # A state with no rows still needs parameters, so it gets this much of an average row.
 _TRACE_OF_A_ROW = 1e-6
@@ -295,7 +295,7 @@ class Objective(TrainingSet):
         if not any(collapsed.tolist()):
             return collapsed
         stay = model.chain.average_matrix.diagonal()
-        is_sound = (stay > 1 - 1 / _LASTING) & (sizes >= _LASTING)
+        is_sound = (stay > 1 - 1 / LASTING) & (sizes >= LASTING)
         is_sound |= "variance" in self.constraints.frozen
         if self.design.excluded is not None:  # enough known rows bound the likelihood
             n_known = np.bincount(

@@ -22,7 +22,7 @@ from skregime._hmm.emissions import (
 )
 from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.emissions.noise.elliptical import Elliptical
-from skregime._hmm.emissions.protocols import FindsOutliers, Marginalises
+from skregime._hmm.emissions.protocols import FindsOutliers, HasComponents, Marginalises
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.parametrization import count_parameters
@@ -43,16 +43,21 @@ ARGUMENTS = [
     (1, {}),
     (2, {}),
     (2, {"covariance_type": "diag", "coef_structure": "diagonal"}),
+    (1, {"n_components": 2}),
+    (2, {"n_components": 2}),
     (1, {"form": "mean"}),
     (1, {"volatility": "garch"}),
     (1, {"volatility": "gjr"}),
 ]
 
+# A family on another scale is tested against the family of the transformed values.
+FAMILIES = [name for name, noise in NOISES.items() if not noise.is_transformed]
+
 
 def list_kinds():
     """Return the constraints of each noise in each structure, by count of channels."""
     kinds = {}
-    for family, (d, arguments) in product(NOISES, ARGUMENTS):
+    for family, (d, arguments) in product(FAMILIES, ARGUMENTS):
         if d > 1 and NOISES[family].is_discrete:  # no covariance ties its channels
             continue
         constraints = make_constraints(
@@ -70,7 +75,7 @@ KINDS = list_kinds()
 
 def test_every_noise_and_every_structure_is_covered():
     families, structures, _ = map(set, zip(*KINDS, strict=True))
-    assert (families, structures) == (set(NOISES), set(STRUCTURES))
+    assert (families, structures) == (set(FAMILIES), set(STRUCTURES))
 
 
 @pytest.mark.parametrize(
@@ -225,6 +230,10 @@ def test_packing_loses_nothing_and_counts_each_row_of_the_summary(case):
     for name, array in emissions.arrays.items():
         assert_allclose(again.arrays[name], array)
     n_rows = len(list(emissions.summarise(case.constraints, case.columns)))
+    if isinstance(emissions, HasComponents):
+        # A state's weights sum to one, and its weighted offsets to zero.
+        d = emissions.n_channels
+        n_rows -= 2 * (1 + d)
     assert count_parameters(case.result.model, case.constraints) == n_rows + 2
 
 
@@ -253,6 +262,7 @@ def test_a_bad_value_is_refused_or_has_a_finite_density(case):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_estimator_keeps_the_family_in_plain_values(case):
     names = "order", "family", "form", "volatility", "covariance_type", "coef_structure"
+    names += ("n_components",)
     arguments = {name: getattr(case.constraints, name) for name in names}
     model = MarkovSwitchingAR(**arguments, init=case.states).fit(case.X)
     copy = load_plain(pickle.dumps(model))
@@ -289,6 +299,8 @@ def test_the_share_of_extreme_rows_is_at_most_the_level(case):
     design = one_state.design(read_series(X))
     share = one_state.emissions.find_extreme(design, 0.1).mean()
     assert share < 0.12
+    if isinstance(emissions, HasComponents):  # a row must be extreme in all of them
+        return
     if isinstance(noise := emissions.noise, Elliptical):
         # The default is Bonferroni's bound, which is exact only for one channel.
         is_default = type(noise).critical_distance is Elliptical.critical_distance
