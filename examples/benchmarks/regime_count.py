@@ -2,6 +2,10 @@
 
 `s` is a chain of states that stays with probability 0.98, `e` is standard normal noise,
 and `t` counts the rows. The search was developed on the first list of kinds.
+
+`--data` is a folder with the CSV files `tcpd/series/*` (the Turing Change Point
+Dataset), `returns/*`, and those of `forecast/` and `econ/` that are listed below. Their
+second column, or their only one, is shuffled.
 """
 
 from common import medians, run_sections
@@ -13,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.signal import lfilter, sawtooth
+from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score
 from sktime.datasets import load_airline
 from state_count import SCENARIOS, draw_scenario
@@ -105,7 +109,7 @@ HELD_OUT = {
     ),
     "two peaks": (1, 600, lambda d: 6 * (d.rng.random(d.n) < 0.3) + d.e),
     "mostly zero": (1, 600, lambda d: (d.e > 0.5) * d.rng.gamma(2, size=d.n)),
-    "sawtooth": (1, 600, lambda d: 3 * sawtooth(2 * np.pi * d.t / 24) + d.e),
+    "a pulse in ten rows": (1, 600, lambda d: 6 * (d.t % 10 == 0) + d.e),
     "growing season": (
         1,
         240,

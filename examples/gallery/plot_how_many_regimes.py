@@ -5,8 +5,8 @@
 """
 
 # %%
-# One more state always fits better. So the selector simulates series from each fit, to
-# see how much another state gains by chance, and stops when the data gain no more.
+# One more state always fits better. So the selector asks each to gain more than chance
+# would give, and stops when the data gain no more.
 import matplotlib.pyplot as plt
 
 from skregime import GapStateSelector
@@ -34,5 +34,5 @@ plot_transitions(selector, ax=axes["moves"]).set_title("Transitions")
 plt.show()
 
 # %%
-# The count is that of the states which the model needs, so it depends on the model.
-# :doc:`/gap-selector` shows how to give another, and how to choose by BIC instead.
+# The selector chose the order and the noise together with the count.
+# :doc:`/gap-selector` shows how to give an estimator instead.

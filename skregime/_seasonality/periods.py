@@ -6,6 +6,7 @@ slow swings of a switching level, so neither makes a season look useful.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
@@ -158,6 +159,12 @@ def _find_peaks(time: Array, residuals: Array) -> Iterator[float]:
         yield 1 / minimize_scalar(weakness, bounds=bounds, options=options).x
 
 
+def _explain_by_slope(values: Array) -> float:
+    """Return the sum of squares that a line through some rows explains."""
+    places = np.arange(len(values)) - (len(values) - 1) / 2
+    return float(((places @ values) ** 2).sum() / (places @ places or 1))
+
+
 def _is_slow_switch(
     fit: _Regression, seasons: list[Season], period: float, penalty: float
 ) -> bool:
@@ -179,7 +186,7 @@ def _is_slow_switch(
         return values.size * np.log(max(squares, 1e-12)) + penalty * n_parameters
 
     squares = float((values**2).sum() - explained(*edges))
-    by_levels = []
+    best = np.inf, edges, squares
     for n_cuts in range(1, _MAX_LEVELS):
         cuts = np.setdiff1d(np.flatnonzero(can_cut) + 1, edges)
         if not len(cuts):
@@ -189,12 +196,19 @@ def _is_slow_switch(
         gains = explained(start, cuts) + explained(cuts, stop) - explained(start, stop)
         edges = sorted([*edges, cuts[gains.argmax()]])
         squares -= gains.max()
-        by_levels.append(criterion(squares, n_cuts * (1 + values.shape[1])))
+        size = n_cuts * (1 + values.shape[1])
+        best = min(best, (criterion(squares, size), edges, squares))
+    by_levels, edges, squares = best
+    # A staircase can also follow a ramp, but then its steps are not flat.
+    by_slopes = sum(
+        _explain_by_slope(values[start:stop]) for start, stop in pairwise(edges)
+    )
+    n_slopes = (len(edges) - 1) * values.shape[1]
+    if criterion(squares - by_slopes, n_slopes) < criterion(squares, 0):
+        return False
     count = int(fit.rate(seasons, period, penalty).argmin()) + 1
     squares = float((fit.residuals([*seasons, (period, count)]) ** 2).sum())
-    return min(by_levels, default=np.inf) < criterion(
-        squares, 2 * count * values.shape[1]
-    )
+    return by_levels < criterion(squares, 2 * count * values.shape[1])
 
 
 def _list_candidates(

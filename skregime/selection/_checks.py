@@ -37,7 +37,7 @@ def tie_states(matrix: Array, sizes: Array, first: int, second: int) -> Array:
 
 
 def _list_merged(result: FitResult) -> Iterator[tuple[HMM, int]]:
-    """Yield each way to make two states one regime, and the parameters that it saves."""
+    """Yield each way to make two states one regime, and the parameters it saves."""
     model = result.model
     n_states = model.n_states
     d = model.emissions.n_channels

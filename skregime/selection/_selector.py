@@ -74,8 +74,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     ----------
     estimator : estimator, default=None
         A `MarkovSwitchingAR`, `MixtureAR`, `ScloveSegmenter` or `ThreeStepSegmenter`.
-        The default is ``MarkovSwitchingAR(family="auto", outliers="ignore",
-        missing="marginalize")``.
+        By default, each count gets the `MarkovSwitchingAR` that suits it best: its
+        order, trend, seasons, scale and noise are chosen too, and become the arguments
+        of `best_estimator_`. Only states that say something of the rows that follow
+        are then counted. With an estimator, all its states are, and a warning says if
+        some only make up for what it lacks.
     max_states : int, default=6
         The largest number to try. A warning says if it is the answer.
     criterion : {"gap", "aic", "bic"}, default="gap"
@@ -102,7 +105,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     results_ : DataFrame
         For each number of states: ``log_likelihood``, ``n_parameters``, ``aic``,
         ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. The
-        simulated reference is NaN where the choice did not need it.
+        simulated reference is NaN where the choice did not need it. With no
+        estimator, so is the row of a count that was not tried.
 
     References
     ----------
@@ -114,6 +118,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     >>> from skregime import GapStateSelector, MarkovSwitchingAR
     >>> from skregime.datasets import make_markov_switching_ar
     >>> X, _ = make_markov_switching_ar(1000, random_state=0)
+    >>> selector = GapStateSelector(random_state=0).fit(X)
+    >>> selector.n_states_, selector.order_
+    (3, 2)
     >>> GapStateSelector(MarkovSwitchingAR(order=2), random_state=0).fit(X).n_states_
     3
     """
