@@ -16,7 +16,7 @@ from skregime import GapStateSelector
 from skregime.plot import plot_forecast, plot_regimes
 
 rng = np.random.default_rng(0)
-days = pd.date_range("2023-01-02", periods=420)
+days = pd.date_range("2023-01-21", periods=420)
 week = np.array([0.8, 0.85, 0.9, 1.0, 1.3, 1.6, 0.7])[days.dayofweek]
 has_rival = np.repeat([0, 1, 0, 1, 0], [80, 45, 130, 75, 90])
 level = 100 * 1.0015 ** np.arange(420) * week * (1 - 0.25 * has_rival)
@@ -31,6 +31,8 @@ print(f"{selector.n_states_} regimes, from\n{selector.best_estimator_}")
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(10, 3.6), width_ratios=[2.2, 1], sharey=True, layout="constrained"
 )
-plot_regimes(sales, selector.labels_, ax=left).set_title("Daily sales")
-plot_forecast(selector.forecast(14), sales[-21:], ax=right).set_title("Forecast")
+plot_regimes(sales, selector.labels_, ax=left).set_title("Daily sales", loc="left")
+plot_forecast(selector.forecast(14), sales[-14:], ax=right).set_title(
+    "Forecast", loc="left"
+)
 plt.show()

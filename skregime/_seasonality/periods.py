@@ -168,7 +168,7 @@ def _explain_by_slope(values: Array) -> float:
 def _is_slow_switch(
     fit: _Regression, seasons: list[Season], period: float, penalty: float
 ) -> bool:
-    """Tell whether a few flat levels describe a long pattern better than waves do."""
+    """Tell whether a few flat levels describe a long pattern better than waves or ramps."""
     if period < _MIN_SWITCH_PERIOD:
         return False
     seen = fit.is_seen
@@ -186,7 +186,7 @@ def _is_slow_switch(
         return values.size * np.log(max(squares, 1e-12)) + penalty * n_parameters
 
     squares = float((values**2).sum() - explained(*edges))
-    best = np.inf, edges, squares
+    by_levels = by_ramps = np.inf
     for n_cuts in range(1, _MAX_LEVELS):
         cuts = np.setdiff1d(np.flatnonzero(can_cut) + 1, edges)
         if not len(cuts):
@@ -197,18 +197,14 @@ def _is_slow_switch(
         edges = sorted([*edges, cuts[gains.argmax()]])
         squares -= gains.max()
         size = n_cuts * (1 + values.shape[1])
-        best = min(best, (criterion(squares, size), edges, squares))
-    by_levels, edges, squares = best
-    # A staircase can also follow a ramp, but then its steps are not flat.
-    by_slopes = sum(
-        _explain_by_slope(values[start:stop]) for start, stop in pairwise(edges)
-    )
-    n_slopes = (len(edges) - 1) * values.shape[1]
-    if criterion(squares - by_slopes, n_slopes) < criterion(squares, 0):
-        return False
+        by_levels = min(by_levels, criterion(squares, size))
+        # A staircase can also follow a ramp, which needs fewer pieces if they slope.
+        sloped = sum(_explain_by_slope(values[a:b]) for a, b in pairwise(edges))
+        size += (n_cuts + 1) * values.shape[1]
+        by_ramps = min(by_ramps, criterion(squares - sloped, size))
     count = int(fit.rate(seasons, period, penalty).argmin()) + 1
     squares = float((fit.residuals([*seasons, (period, count)]) ** 2).sum())
-    return by_levels < criterion(squares, 2 * count * values.shape[1])
+    return by_levels < min(by_ramps, criterion(squares, 2 * count * values.shape[1]))
 
 
 def _list_candidates(
