@@ -168,7 +168,7 @@ def _explain_by_slope(values: Array) -> float:
 def _is_slow_switch(
     fit: _Regression, seasons: list[Season], period: float, penalty: float
 ) -> bool:
-    """Tell whether a few flat levels describe a long pattern better than waves or ramps."""
+    """Tell whether a few flat levels fit a long pattern better than waves or ramps."""
     if period < _MIN_SWITCH_PERIOD:
         return False
     seen = fit.is_seen

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, pdtrc
 
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -14,6 +14,11 @@ from skregime.switching._preparation import list_training_series
 
 # Values that stay the same for long are exact levels, and get this share of a step.
 _FLAT_JITTER = 0.01
+
+# Spikes in more than this share of the rows are the shape of the noise. Runs of spikes
+# may be a regime if chance gives as many with less than this probability.
+_MAX_SPIKES = 0.05
+_BURST_LEVEL = 0.001
 
 
 class View(NamedTuple):
@@ -49,7 +54,13 @@ def jitter(values: Array, rng: np.random.Generator) -> Array:
 
 def _find_lone_spikes(series: Series) -> Array:
     spikes = find_spikes(series, 1, -ndtri(OUTLIER_LEVEL / 2))
-    return spikes & ~find_bursts(spikes)
+    share = spikes.mean()
+    if share > _MAX_SPIKES:
+        return np.zeros_like(spikes)
+    # To keep only the spikes that met by chance would make them look lasting.
+    n_pairs = (spikes[1:] & spikes[:-1]).sum()
+    is_chance = pdtrc(n_pairs - 1, len(spikes) * share**2) > _BURST_LEVEL
+    return spikes if is_chance else spikes & ~find_bursts(spikes)
 
 
 def _with_values(series: Series, values: Array) -> Series:

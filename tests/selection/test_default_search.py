@@ -79,6 +79,14 @@ def test_the_states_are_the_regimes(x, states):
     )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("share", [0.03, 0.3])
+def test_spikes_that_meet_by_chance_are_no_regime(share):
+    for rng in map(np.random.default_rng, range(3)):
+        x = (rng.random(6000 if share < 0.1 else 600) < share) * 1.0
+        assert select(x * rng.gamma(2, size=len(x))).n_states_ == 1
+
+
 def test_states_are_numbered_by_their_means():
     x = 4 * THREE + E
     assert pd.Series(x).groupby(select(x).labels_).mean().is_monotonic_increasing
