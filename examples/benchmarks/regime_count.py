@@ -1,7 +1,8 @@
 """How often the selector, given no estimator, finds the true number of regimes.
 
 `s` is a chain of states that stays with probability 0.98, `e` is standard normal noise,
-and `t` counts the rows. The search was developed on the first list of kinds.
+and `t` counts the rows. The search was developed on the first list of kinds. Of the
+second, only "mostly zero" led to a change in it.
 
 `--data` is a folder with the CSV files `tcpd/series/*` (the Turing Change Point
 Dataset), `returns/*`, and those of `forecast/` and `econ/` that are listed below. Their

@@ -56,6 +56,14 @@ class _Regression:
         self.values = values.clip(2 * low - high, 2 * high - low)
         self.time = time[-_MAX_ROWS:]
         self.positions = positions_in_sequence(series.layout.bounds)[-len(values) :]
+        # If only every second row is seen, say, those rows are the series.
+        seen = np.flatnonzero(~np.isnan(self.values).any(axis=1))
+        self.stride = int(np.gcd.reduce(np.diff(seen), initial=0)) or 1
+        if self.stride > 1:
+            kept = slice(seen[0], None, self.stride)
+            values = self.values = self.values[kept]
+            self.time = self.time[kept]
+            self.positions = self.positions[kept] // self.stride
         self.line = np.vander(
             (self.time - self.time.mean()) / (self.time.std() or 1), 2
         )
@@ -127,7 +135,7 @@ class _Regression:
         return [*seasons, (period, count)]
 
 
-def _find_peaks(time: Array, residuals: Array) -> Iterator[float]:
+def _find_peaks(time: Array, residuals: Array, stride: int) -> Iterator[float]:
     """Yield the periods at which the periodogram stands out from its surroundings."""
     places = np.round(time - time.min()).astype(np.intp)
     length = int(places.max()) + 1
@@ -145,6 +153,7 @@ def _find_peaks(time: Array, residuals: Array) -> Iterator[float]:
     frequencies = np.arange(len(height)) / (_PADDING * size)
     strength = power.sum(axis=0) * (height > np.log(length))
     strength[frequencies * length < _MIN_CYCLES - 0.5] = 0.0
+    strength[frequencies * stride > 0.5] = 0.0  # beyond the Nyquist frequency
 
     def weakness(frequency: float) -> float:
         return -(np.abs(np.exp(2j * np.pi * frequency * time) @ residuals) ** 2).sum()
@@ -215,7 +224,7 @@ def _list_candidates(
     for period in calendar:
         if span >= _MIN_CALENDAR_CYCLES * period:
             yield period, 0
-    for peak in _find_peaks(fit.time, fit.residuals(seasons)):
+    for peak in _find_peaks(fit.time, fit.residuals(seasons), fit.stride):
         for period in peak * np.arange(1, _MAX_MULTIPLE + 1):
             # Choosing among all frequencies costs 2 log n, and fine tuning log n more.
             if span >= _MIN_CYCLES * round(period):

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Columns, Series
@@ -12,8 +13,13 @@ from skregime._core.limits import check_cells
 from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
 
-# A series with no index is recognised as the training series by this many first rows.
+# A series with no index is recognised within the training series by this many first
+# rows. Away from the very start, they must hold this many different values.
 _OPENING_ROWS = 16
+_LEAST_DISTINCT = 4
+_MAX_PLACES = 10_000  # to compare, which bounds the time on a series of few values
+
+_MIXER = np.uint32(2_654_435_761)  # of Knuth's multiplicative hash
 
 # A period in rows, and the number of its harmonics.
 Season = tuple[float, int]
@@ -37,6 +43,14 @@ def fourier_terms(time: Array, seasons: Sequence[Season]) -> Array:
     return np.cos(time[:, None] * waves[:, 0] - waves[:, 1])
 
 
+def _checksum(rows: Array) -> Array:
+    """Return 16 bits for each row, which survive a cast to single precision."""
+    with np.errstate(over="ignore"):
+        bits = np.nan_to_num(rows.astype(np.float32) + 0).view(np.uint32)
+    weights = _MIXER * (2 * np.arange(rows.shape[1], dtype=np.uint32) + 1)
+    return ((bits * weights).sum(axis=1, dtype=np.uint32) >> 16).astype(np.uint16)
+
+
 def find_time(series: Series) -> tuple[Clock, Array]:
     """Return the clock of a training series, and the time of each of its rows."""
     layout = series.layout
@@ -56,7 +70,8 @@ class Terms:
     has_trend: bool
     seasons: list[Season]
     clock: Clock
-    opening: Array | None = None  # the first training rows, if there was one sequence
+    checksums: Array | None = None  # of the training rows, if they were one sequence
+    first: float = 0.0  # the time of the first training row
     following: float = 0.0  # the time after the last training row
 
     @classmethod
@@ -69,14 +84,19 @@ class Terms:
     def locate(self, series: Series) -> Array:
         """Return the time of each row of a series that has only the user's columns.
 
-        Without an index, a sequence starts where the training series did if it opens
-        with the same rows, and else follows it.
+        Without an index, a sequence is looked for in the training series, and else is
+        taken to follow it.
         """
         layout = series.layout
         if layout.times is not None and not layout.has_default_index:
             time = self.clock.place(layout.times)
             if time is not None:
                 return time
+            is_slice = (
+                isinstance(layout.times, pd.RangeIndex) and len(layout.bounds) == 2
+            )
+            if is_slice and self.clock.unit is None and self.checksums is not None:
+                return layout.times.to_numpy(float)  # the numbers of training rows
         starts = [
             self.find_start(rows)
             for rows in np.split(series.table, layout.bounds[1:-1])
@@ -87,11 +107,18 @@ class Terms:
 
     def find_start(self, rows: Array) -> float:
         """Return the time at which a sequence with no index starts."""
-        if self.opening is None:  # each training sequence started at 0
+        if self.checksums is None:  # each training sequence started at 0
             return 0.0
-        time, opening = self.opening[0, -1], self.opening[: len(rows), :-1]
-        is_same = np.allclose(rows[: len(opening)], opening, 1e-6, 0, equal_nan=True)
-        return float(time) if is_same else self.following
+        n_rows = len(self.checksums)
+        wanted = _checksum(rows[: min(_OPENING_ROWS, n_rows)])
+        if (self.checksums[: len(wanted)] == wanted).all():
+            return self.first
+        for place in np.flatnonzero(self.checksums == wanted[0])[::-1][:_MAX_PLACES]:
+            found = self.checksums[place : place + len(wanted)]
+            is_telling = len(set(found.tolist())) >= _LEAST_DISTINCT
+            if is_telling and (found == wanted[: len(found)]).all():
+                return self.following - float(n_rows - place)
+        return self.following
 
     def make_columns(self, time: Array) -> Array:
         """Return the added columns of rows at some times."""
@@ -100,10 +127,10 @@ class Terms:
     def attach(self, series: Series, time: Array) -> Series:
         """Return a training series with these terms, which remember where it lay."""
         bounds = series.layout.bounds
-        opening = np.column_stack([series.table[:_OPENING_ROWS], time[:_OPENING_ROWS]])
         terms = replace(
             self,
-            opening=opening if len(bounds) == 2 else None,
+            checksums=_checksum(series.table) if len(bounds) == 2 else None,
+            first=float(time[0]),
             following=float(time[-1] + 1),
         )
         columns = series.columns

@@ -10,6 +10,7 @@ from scipy.special import chdtri
 
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
+from skregime._hmm.emissions.noise.normal import Normal
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.model import HMM
@@ -42,7 +43,9 @@ def _list_merged(result: FitResult) -> Iterator[tuple[HMM, int]]:
     n_states = model.n_states
     d = model.emissions.n_channels
     n_own = d * int((result.constraints.roles[0] == SWITCHING).sum())
-    n_own += 0 if result.constraints.pooled else d * (d + 1) // 2
+    if not result.constraints.pooled:
+        n_components = result.constraints.n_components
+        n_own += n_components * d * (d + 1) // 2 + (n_components - 1) * (d + 1)
     for larger, smaller in combinations(np.argsort(-result.sizes), 2):
         matrix = tie_states(model.chain.matrix, result.sizes + 1e-9, larger, smaller)
         yield (
@@ -58,7 +61,8 @@ def are_regimes(result: FitResult, series: Series) -> bool:
     """Tell whether each state says something of its own about the rows that follow.
 
     Two states with the same moves are components of one regime's noise (Holzmann and
-    Schwaiger, 2015). Two with the same rows are the early and late parts of one stay.
+    Schwaiger, 2015). Two with the same distribution are the early and late parts of one
+    stay. The merged models are not refitted, so the test is approximate.
     """
     n_states = result.model.n_states
     if n_states == 1:
@@ -86,8 +90,9 @@ def describe_noise(result: FitResult, series: Series) -> Shape:
     This is the test of Jarque and Bera, on the quantile residuals of all channels.
     """
     mixture = predict_each_row(result.model, series)
-    values = result.model.emissions.noise.to_data_scale(series.values)
-    residuals = quantile_residuals(mixture, values, np.random.default_rng(0))
+    if result.model.emissions.noise.is_transformed:  # the series is already transformed
+        mixture = replace(mixture, family=Normal.name)
+    residuals = quantile_residuals(mixture, series.values, np.random.default_rng(0))
     statistic = excess = 0.0
     for column in residuals.T:
         if len(column := column[np.isfinite(column)]) > 1:

@@ -90,7 +90,7 @@ def count_regimes(
             rival = search.fit_states(n_states, best, levels)
         else:
             # Far-apart levels may pay only once all have a state. Until then, a unit
-            # root follows them better. So look on, while levels alone keep improving.
+            # root follows them better. So go on, while levels alone keep improving.
             levels = search.fit_levels(n_states, best, init="nearest-mean", n_init=1)
             if not levels or (last and levels[0].bic >= last[0].bic):
                 break
@@ -126,7 +126,7 @@ def finish(
     series = search.exact[trial.form.view]
     estimator = template._draft(
         **trial.form.as_arguments(series, trial.n_states),
-        missing="skip" if trial.form.lags == "mean" else "marginalize",
+        missing="skip" if trial.form.lags == "demeaned" else "marginalize",
         random_state=search.template.random_state,
     )
     [constraints] = estimator._list_options(series.columns)

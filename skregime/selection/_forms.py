@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skregime._core.design import complete_rows
+from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import PARTS
@@ -30,6 +30,10 @@ _MIN_KEPT = 0.2
 # In Hamilton's form, a row may depend on this many histories of states.
 _MAX_HISTORIES = 64
 
+# A fit may skip the rows that lack a lag if this share of them is left. Hamilton's form
+# always skips them.
+_ENOUGH_COMPLETE = 0.8
+
 # An estimate uses evenly spread rows, up to this count of values.
 _MAX_VALUES = 20_000
 
@@ -39,7 +43,7 @@ class Form(NamedTuple):
 
     view: View
     order: int = 0
-    lags: str = "shared"  # or "switching", or "mean" for Hamilton's form
+    lags: str = "shared"  # or "switching", or "demeaned" as in Hamilton's form
     is_pooled: bool = True  # whether the states share their noise
     is_student: bool = False
     n_components: int = 1
@@ -59,7 +63,7 @@ class Form(NamedTuple):
         return {
             "n_states": n_states,
             "order": self.order,
-            "form": "mean" if self.lags == "mean" else "intercept",
+            "form": "mean" if self.lags == "demeaned" else "intercept",
             "switching": tuple(
                 part for part in PARTS if n_states == 1 or not is_shared.get(part)
             ),
@@ -68,6 +72,12 @@ class Form(NamedTuple):
             "trend": self.view.has_trend,
             "seasonal": series.columns.periods or None,
         }
+
+
+def can_skip_gaps(series: Series, order: int) -> bool:
+    """Tell whether few rows lack a value or a lag."""
+    n_complete = complete_rows(series, order).sum()
+    return bool(n_complete >= _ENOUGH_COMPLETE * partly_seen_rows(series).sum())
 
 
 def find_max_order(series: Series) -> int:
@@ -126,13 +136,15 @@ def rate_forms(
     levels = np.vstack([members, _by_state(given, members), added])
     members = members[:, rows]
 
-    for lags in ("shared", "switching", "mean")[: 3 if n_states > 1 else 1]:
+    for lags in ("shared", "switching", "demeaned")[: 3 if n_states > 1 else 1]:
         orders = np.arange(lags != "shared", max_order + 1)
         targets = values
         if lags != "shared":
             orders = orders[orders <= MAX_SWITCHING_ORDER]
-        if lags == "mean":
+        if lags == "demeaned":
             orders = orders[n_states ** (orders + 1.0) <= _MAX_HISTORIES]
+            while len(orders) and not can_skip_gaps(series, orders[-1]):
+                orders = orders[:-1]
             width = np.array([len(levels)])
             [coef] = _fit_nested(levels[:, rows], values[:, rows], width)
             targets = values - coef @ np.nan_to_num(levels)
@@ -150,6 +162,7 @@ def rate_forms(
         deviances = _rate_noise(targets[:, rows] - coef @ regressors, members)
         for is_pooled, deviance in zip((True, False), deviances, strict=True):
             n_noises = 1 if is_pooled else n_states
+            # The logarithm counts as a parameter, as it does in `Trial`.
             size = d * widths + n_noises * d * (d + 1) / 2 + view.is_log
             # This is the correction of AICc, for few rows to a coefficient.
             size = size * len(rows) / (len(rows) - widths - d).clip(1e-9)

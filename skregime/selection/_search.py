@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.parallel import checkpoint, draw_seeds
 from skregime._core.typing import Array
@@ -17,6 +16,7 @@ from skregime.selection._candidates import Candidate
 from skregime.selection._forms import (
     MAX_SWITCHING_ORDER,
     Form,
+    can_skip_gaps,
     find_max_order,
     rate_forms,
 )
@@ -35,9 +35,6 @@ _N_STARTS = 4
 _MAX_ROUNDS = 2
 
 _MAX_COMPONENTS = 4
-
-# A fit skips the rows that lack a lag, which is quicker, if this share of them is left.
-_ENOUGH_COMPLETE = 0.8
 
 
 class Search:
@@ -72,18 +69,16 @@ class Search:
         """Fit a form, from the labels of `source` or else from scratch."""
         checkpoint()
         series = series or self.views[form.view]
-        share = complete_rows(series, form.order).sum() / partly_seen_rows(series).sum()
-        can_skip = share >= _ENOUGH_COMPLETE or form.lags == "mean"
         estimator = self.template._draft(
             **form.as_arguments(series, n_states),
-            missing="skip" if can_skip else "marginalize",
+            missing="skip" if can_skip_gaps(series, form.order) else "marginalize",
             n_init=_N_STARTS,
         )
         if source is not None:
             arguments["init"] = series.layout.restore(source.labels)
         fit = estimator._draft(**arguments)._bind_fit(series.columns)
         result = fit(series, smaller=smaller and smaller.result.model)
-        fallback = source.evidence if source and form.lags == "mean" else None
+        fallback = source.evidence if source and form.lags == "demeaned" else None
         evidence = score_rows(result.model, series, fallback)
         return Trial(form, Candidate(estimator, result), series, evidence)
 
@@ -182,7 +177,9 @@ class Search:
         least = min(2 if parent.n_states == 1 else 1, self.max_order)
         order = min(max(last.order, least), MAX_SWITCHING_ORDER)
         form = Form(last.view, order, "switching", is_pooled=False)
-        can_split = last.is_normal and last.lags != "mean" and last.order == form.order
+        can_split = (
+            last.is_normal and last.lags != "demeaned" and last.order == form.order
+        )
         can_split &= n_states == parent.n_states + 1
         return self._try(form, n_states, smaller=parent if can_split else None)
 
@@ -194,12 +191,15 @@ class Search:
         if parent.form.is_normal or (best and best.bic < parent.bic):
             return best
         # With normal noise, the new state may have gone to the noise's shape.
-        lags = "shared" if parent.form.lags == "mean" else parent.form.lags
+        lags = "shared" if parent.form.lags == "demeaned" else parent.form.lags
         shaped = parent.form._replace(lags=lags, is_pooled=False)
         return choose([best, self._try(shaped, n_states)])
 
     def is_explained(self, rival: Trial) -> bool:
-        """Tell whether some fit with fewer regimes predicts as well, by AIC."""
+        """Tell whether some fit with fewer regimes predicts as well, by AIC.
+
+        A fit that is not eligible has at least one regime fewer than it has states.
+        """
         return any(
             trial.aic <= rival.aic
             and not trial.result.collapsed
@@ -221,7 +221,9 @@ class Search:
         if fewer is None or fewer.aic >= best.aic:
             return False
         more = self._try(rival.form, rival.n_states, source=rival, series=series)
-        return more is None or not more.is_eligible or more.bic >= fewer.bic
+        if more is None or not more.is_eligible:
+            return True
+        return more.corrected_bic >= fewer.corrected_bic
 
     def drop_state(self, trial: Trial, smaller: Trial) -> Trial | None:
         """Return the form of a trial with the states of a smaller one."""

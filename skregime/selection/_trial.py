@@ -61,6 +61,13 @@ class Trial:
         return np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood
 
     @property
+    def corrected_bic(self) -> float:
+        """BIC with the correction of AICc, for models with few rows to a parameter."""
+        spare = max(self.n_rows - self.n_parameters - 1, 1)
+        size = self.n_parameters * self.n_rows / spare
+        return np.log(self.n_rows) * size - 2 * self.log_likelihood
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion."""
         return 2 * (self.n_parameters - self.log_likelihood)
@@ -91,11 +98,16 @@ def choose(trials: Iterable[Trial | None]) -> Trial | None:
 def score_rows(model: HMM, series: Series, fallback: Array | None) -> Array:
     """Return the log density of every row, with missing lags integrated out.
 
-    A model that cannot do so takes the `fallback` of another in those rows.
+    A model that cannot do so takes the `fallback` of another in those rows, less what
+    it loses to that one in an average row.
     """
     if fallback is None:
         model = replace(model, gaps=Gaps(True, False, find_prior(series)))
     design = model.design(series)
     evidence = np.where(design.observed, model.filter(design).log_evidence, np.nan)
     evidence = spread(evidence, series.layout.bounds, model.n_leading, np.nan)
-    return np.where(np.isnan(evidence), 0.0 if fallback is None else fallback, evidence)
+    if fallback is None:
+        return np.nan_to_num(evidence, neginf=-np.inf)
+    loss = max(np.nanmean(fallback - evidence), 0.0)
+    fallback = (fallback - loss) * partly_seen_rows(series)
+    return np.where(np.isnan(evidence), fallback, evidence)

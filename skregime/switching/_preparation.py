@@ -14,18 +14,21 @@ from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array
 from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._seasonality.periods import count_harmonics, find_periods
 from skregime._seasonality.terms import Terms, find_time
 
 
-def to_model_scale(series: Series, family: str, strict: bool = True) -> Series:
-    """Transform the channels as a family asks. Unless `strict`, it may drop values."""
+def to_model_scale(series: Series, family: str, gaps: Gaps = SKIP_GAPS) -> Series:
+    """Transform the channels as a family asks. `gaps` may excuse impossible values."""
     if family not in NOISES or not NOISES[family].is_transformed:
         return series
     columns = series.columns
     table = series.table.copy()
     table[:, columns.channels] = NOISES[family].to_model_scale(
-        series.values, columns.channel_names, strict
+        series.values,
+        columns.channel_names,
+        gaps.prior if gaps.ignore_outliers else None,
     )
     return replace(series, table=table)
 
@@ -87,10 +90,9 @@ def continue_training(
 def prepare(series: Series, fitted: FittedModel, time: Array | None = None) -> Series:
     """Return a later series as a fitted model sees it, at given times or at its own.
 
-    If outliers are ignored, a value that the family's scale cannot hold is one.
+    If outliers are ignored, a value that the family's scale cannot hold is extreme.
     """
-    constraints = fitted.constraints
-    series = to_model_scale(series, constraints.family, constraints.outliers == "keep")
+    series = to_model_scale(series, fitted.constraints.family, fitted.model.gaps)
     if (terms := Terms.of(fitted.columns)) is not None:
         series = terms.extend(series, terms.locate(series) if time is None else time)
     fitted.model.emissions.noise.check_values(series)

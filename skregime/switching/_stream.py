@@ -70,11 +70,9 @@ class RegimeFilter(OnlineFilter):
         if self._is_prepared:
             return self.chain.update(row, is_complete)
         if self._fitted.model.emissions.noise.is_transformed:
-            constraints = self._fitted.constraints
+            family = self._fitted.constraints.family
             series = Series(row[None], self.columns, Layout.single(1))
-            is_strict = constraints.outliers == "keep"
-            [row] = to_model_scale(series, constraints.family, is_strict).table
-            is_complete &= not np.isnan(row).any()
+            [row] = to_model_scale(series, family, self._fitted.model.gaps).table
         if self._terms is None:
             return self.chain.update(row, is_complete)
         time = self._find_time(self._terms, row, date)

@@ -63,6 +63,7 @@ def test_what_is_not_a_regime_goes_into_the_form(x, chosen):
         (4 * TWO + SINE + E, TWO),
         (4 * TWO + 0.02 * T + E, TWO),
         (np.where(rng.random(600) < 0.2, np.nan, 4 * TWO + E), TWO),
+        (np.where(T * T % 97 < 30, np.nan, 4 * TWO + SINE + 0.02 * T + E), TWO),
         (rng.gamma(3, 4**THREE), THREE),
         (50 * THREE + E, THREE),
         (rng.normal(3 * np.eye(3)[THREE]), THREE),
@@ -123,6 +124,13 @@ def test_a_later_series_need_not_be_positive(value):
     assert np.isfinite(selector.score(later))
     assert np.isfinite(selector.forecast(2, later[:301]).mean).all()
     assert_allclose(selector.stream().update(value), 1)
+
+
+def test_a_long_run_of_zeros_is_low_and_not_missing():
+    x = np.exp(2 * TWO + 0.5 * E)
+    selector = select(x)
+    assert selector.family_ == "lognormal"
+    assert (selector.predict(x * TWO) == TWO).mean() > 0.95
 
 
 def test_sktime_gives_the_search_its_regressors():

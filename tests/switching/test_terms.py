@@ -58,6 +58,19 @@ def test_with_no_index_a_series_restarts_the_training_one_or_follows_it():
     assert_array_equal(model.predict(X[300:]), STATES[300:])
 
 
+@pytest.mark.parametrize("first", [1, 250, 294])
+def test_a_stretch_of_the_training_series_is_recognised(first):
+    model = make().fit(X[:300])
+    expected = model.forecast(3, X).mean
+    assert_allclose(model.forecast(3, X[first:]).mean, expected)
+    assert_allclose(model.forecast(3, X[first:].astype("f4")).mean, expected)
+
+
+def test_a_slice_of_a_default_index_numbers_the_rows():
+    model = make().fit(X[:300])
+    assert_array_equal(model.predict(pd.Series(X)[333:]), STATES[333:])
+
+
 def test_sktime_keeps_the_phase_through_an_update():
     forecaster = RegimeForecaster(make()).fit(DAYS[:300])
     forecaster.update(DAYS[300:333], update_params=False)
@@ -84,6 +97,8 @@ def test_impossible_periods_are_refused(seasonal):
         (3 * sawtooth(2 * np.pi * T / 24) + NOISE, [24]),
         (WEEK[T % 7] + 2 * np.sin(2 * np.pi * T / 30) + NOISE, [7, 30]),
         (np.where(T % 11 == 3, np.nan, WEEK[T % 7] + NOISE), [7]),
+        (np.where(T % 2, np.nan, 4 * STATES + NOISE), []),
+        (np.where(T % 2, np.nan, 3 * np.sin(2 * np.pi * T / 12) + NOISE), [12]),
         (NOISE, []),
         (NOISE.cumsum(), []),
         (lfilter([1], [1, -1.6, 0.9], NOISE), []),  # a stochastic cycle

@@ -81,8 +81,13 @@ class Noise(Parameters, ABC):
     # the data, and all else is on the model's scale.
 
     @classmethod
-    def to_model_scale(cls, values: Array, names: list[str], strict: bool) -> Array:
-        """Transform the channels. An impossible value is refused, or made missing."""
+    def to_model_scale(
+        cls, values: Array, names: list[str], prior: Array | None
+    ) -> Array:
+        """Transform the channels, and refuse an impossible value.
+
+        Given their `prior` mean and variance, such a value becomes an extreme one.
+        """
         return values
 
     @classmethod

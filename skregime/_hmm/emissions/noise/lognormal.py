@@ -18,12 +18,17 @@ def _find_log_moments(means: Array, variances: Array) -> tuple[Array, Array]:
     return np.log(means) - log_variances / 2, np.sqrt(log_variances)
 
 
+# A value that has no logarithm counts as this many deviations below the mean. So a lone
+# one is an outlier, and a long run of them is low and not missing.
+_FAR_BELOW = 6.0
+
+
 class Lognormal(Normal):
     """The model sees logarithms. Scores, forecasts and samples are of the data."""
 
     name = "lognormal"
     is_transformed = True
-    mean_absolute = None
+    mean_absolute = None  # the closed form of the normal does not carry over
 
     @classmethod
     def check_constraints(cls, constraints: Constraints) -> None:
@@ -35,16 +40,19 @@ class Lognormal(Normal):
             )
 
     @classmethod
-    def to_model_scale(cls, values: Array, names: list[str], strict: bool) -> Array:
+    def to_model_scale(
+        cls, values: Array, names: list[str], prior: Array | None
+    ) -> Array:
         is_wrong = values <= 0
-        if strict and is_wrong.any():
+        if prior is None and is_wrong.any():
             row, channel = np.argwhere(is_wrong)[0]
             raise ValueError(
                 f"family='lognormal' needs positive numbers, but column "
                 f"{names[channel]!r} holds {values[row, channel]}. Mark such values as "
                 "NaN, or use 'gaussian'."
             )
-        return np.log(np.where(is_wrong, np.nan, values))
+        lowest = 0.0 if prior is None else prior[0] - _FAR_BELOW * np.sqrt(prior[1])
+        return np.where(is_wrong, lowest, np.log(np.where(is_wrong, 1.0, values)))
 
     @classmethod
     def to_data_scale(cls, values: Array) -> Array:
