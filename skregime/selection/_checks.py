@@ -1,4 +1,4 @@
-"""Two questions about a fit: whether its states are regimes, and its noise normal."""
+"""Questions about a fit: whether its states are regimes, and what its noise is like."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.emissions.noise.normal import Normal
+from skregime._hmm.emissions.protocols import HasComponents
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.model import HMM
@@ -75,6 +76,20 @@ def are_regimes(result: FitResult, series: Series) -> bool:
         > chdtri(n_saved, _REGIME_LEVEL)
         for merged, n_saved in _list_merged(result)
     )
+
+
+def has_spurious_component(result: FitResult) -> bool:
+    """Tell whether a state's narrowest component has under two rows for each regressor.
+
+    The regression can pass through so few rows, where the likelihood has no bound.
+    """
+    emissions = result.model.emissions
+    if not isinstance(emissions, HasComponents):
+        return False
+    shares, _, variances = emissions.list_components()
+    narrowest = np.log(variances).sum(axis=2).argmin(axis=1)
+    sizes = result.sizes * shares[np.arange(len(shares)), narrowest]
+    return bool((sizes < 2 * result.constraints.n_regressors).any())
 
 
 class Shape(NamedTuple):

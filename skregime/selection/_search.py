@@ -1,6 +1,7 @@
 """The default search: the best form of a Markov-switching model with so many states."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from skregime._hmm.emissions import make_emissions
 from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.model import HMM
 from skregime.selection._candidates import Candidate
+from skregime.selection._checks import has_spurious_component
 from skregime.selection._forms import (
     MAX_SWITCHING_ORDER,
     Form,
@@ -88,7 +90,7 @@ class Search:
             trial = self._fit(form, n_states, **options)
         except ValueError:
             return None
-        if not np.isfinite(trial.bic):
+        if not np.isfinite(trial.bic) or has_spurious_component(trial.result):
             return None
         if trial.series is self.views[form.view]:
             self.trials.append(trial)
@@ -216,11 +218,21 @@ class Search:
         if not rival.form.view.has_seasons:
             return False
         series = let_seasons_drift(rival.series)
-        form = best.form._replace(view=rival.form.view)
-        fewer = self._try(form, best.n_states, source=best, series=series)
-        if fewer is None or fewer.aic >= best.aic:
+
+        def refit(trial: Trial) -> Trial | None:
+            form = trial.form._replace(view=rival.form.view)
+            # Components, too, may only have made up for the fixed pattern.
+            fits = (
+                self._try(option, trial.n_states, source=trial, series=series)
+                for option in dict.fromkeys([form, form._replace(n_components=1)])
+            )
+            return min(
+                filter(None, fits), key=attrgetter("corrected_bic"), default=None
+            )
+
+        if (fewer := refit(best)) is None or fewer.aic >= best.aic:
             return False
-        more = self._try(rival.form, rival.n_states, source=rival, series=series)
+        more = refit(rival)
         if more is None or not more.is_eligible:
             return True
         return more.corrected_bic >= fewer.corrected_bic
