@@ -231,9 +231,11 @@ def test_packing_loses_nothing_and_counts_each_row_of_the_summary(case):
         assert_allclose(again.arrays[name], array)
     n_rows = len(list(emissions.summarise(case.constraints, case.columns)))
     if isinstance(emissions, HasComponents):
-        # A state's weights sum to one, and its weighted offsets to zero.
+        # One weight, one offset and the overall covariance follow from the others.
+        # The covariances between a component's channels have no rows.
         d = emissions.n_channels
-        n_rows -= 2 * (1 + d)
+        n_rows -= 2 * (1 + d + d * (d + 1) // 2)
+        n_rows += 4 * d * (d - 1) // 2
     assert count_parameters(case.result.model, case.constraints) == n_rows + 2
 
 
