@@ -49,8 +49,7 @@ def suit_to(check, estimator):
     estimator = clone(estimator)
     if getattr(check, "func", check).__name__ in SLOW_CHECKS:
         if isinstance(estimator, GapStateSelector):
-            inner = MarkovSwitchingAR(order=0, n_init=1)
-            estimator.set_params(estimator=inner, max_states=2)
+            estimator.set_params(max_states=2)
         if isinstance(estimator, LavaCat):
             estimator.set_params(max_iter=2)
     return estimator
