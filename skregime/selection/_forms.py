@@ -15,6 +15,7 @@ from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._hmm.constraints import PARTS
 from skregime.selection._views import View
+from skregime.switching._search import MAX_AUTO_HISTORIES
 
 # Shared lags reach past a year of months, or past a season up to a day of hours, since
 # they carry a season that wanders. Switching lags cover two years of quarters.
@@ -26,9 +27,6 @@ MAX_SWITCHING_ORDER = 8
 # share of all rows.
 _ROWS_PER_LAG = 10
 _MIN_KEPT = 0.2
-
-# In Hamilton's form, a row may depend on this many histories of states.
-_MAX_HISTORIES = 64
 
 # A fit may skip the rows that lack a lag if this share of them is left. Hamilton's form
 # always skips them.
@@ -142,7 +140,7 @@ def rate_forms(
         if lags != "shared":
             orders = orders[orders <= MAX_SWITCHING_ORDER]
         if lags == "demeaned":
-            orders = orders[n_states ** (orders + 1.0) <= _MAX_HISTORIES]
+            orders = orders[n_states ** (orders + 1.0) <= MAX_AUTO_HISTORIES]
             while len(orders) and not can_skip_gaps(series, orders[-1]):
                 orders = orders[:-1]
             width = np.array([len(levels)])

@@ -163,13 +163,12 @@ class Search:
         if parent.n_states == 1:
             view = max(other for other in self.views if other.is_log == view.is_log)
         views = [view, view._replace(has_trend=False)] if view.has_trend else [view]
-        smaller = {parent.form._replace(is_pooled=True): parent}
-        if n_states > parent.n_states + 1:
-            smaller = {}
-        fits = (
-            self._try(form, n_states, smaller=smaller.get(form), **options)
-            for form in map(Form, views)
-        )
+        fits = []
+        for form in map(Form, views):
+            can_split = form == parent.form._replace(is_pooled=True)
+            can_split &= n_states == parent.n_states + 1
+            smaller = parent if can_split else None
+            fits.append(self._try(form, n_states, smaller=smaller, **options))
         return sorted(filter(None, fits), key=lambda trial: trial.bic)
 
     def _fit_dynamics(self, n_states: int, parent: Trial) -> Trial | None:

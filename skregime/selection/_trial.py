@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skregime._core.criteria import information_criteria
 from skregime._core.design import partly_seen_rows, spread
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -15,9 +16,7 @@ from skregime._hmm.missing import Gaps, find_prior
 from skregime._hmm.model import HMM
 from skregime.selection._candidates import Candidate
 from skregime.selection._checks import Shape, are_regimes, describe_noise
-from skregime.selection._forms import (
-    Form,
-)
+from skregime.selection._forms import Form
 
 
 @dataclass(frozen=True)
@@ -56,9 +55,13 @@ class Trial:
         return int(partly_seen_rows(self.series).sum())
 
     @cached_property
+    def _criteria(self) -> dict[str, float]:
+        return information_criteria(self.log_likelihood, self.n_parameters, self.n_rows)
+
+    @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood
+        return self._criteria["bic"]
 
     @property
     def corrected_bic(self) -> float:
@@ -70,7 +73,7 @@ class Trial:
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * (self.n_parameters - self.log_likelihood)
+        return self._criteria["aic"]
 
     @cached_property
     def residual_shape(self) -> Shape:

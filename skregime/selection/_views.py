@@ -63,12 +63,6 @@ def _find_lone_spikes(series: Series) -> Array:
     return spikes if is_chance else spikes & ~find_bursts(spikes)
 
 
-def _with_values(series: Series, values: Array) -> Series:
-    table = series.table.copy()
-    table[:, series.columns.channels] = values
-    return replace(series, table=table)
-
-
 def let_seasons_drift(series: Series) -> Series:
     """Return a seasonal view with the product of each Fourier term and the time."""
     columns = series.columns
@@ -104,11 +98,11 @@ def make_views(
                 exact[View(*view)] = version
         # The last version has the seasons, which may explain a spike.
         scaled = np.log(values) if family == "lognormal" else values
-        spikes &= _find_lone_spikes(_with_values(version, scaled))
+        spikes &= _find_lone_spikes(version.with_values(scaled))
     rest = series.values[~spikes]
     if (np.fmax.reduce(rest) > np.fmin.reduce(rest)).all():
         values[spikes] = np.nan  # unless a channel would be left constant
     return exact, {
-        view: _with_values(version, np.log(values) if view.is_log else values)
+        view: version.with_values(np.log(values) if view.is_log else values)
         for view, version in exact.items()
     }

@@ -1,7 +1,6 @@
 """From a user's rows to those that a model sees: on its scale, with its added terms."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,11 @@ def to_model_scale(series: Series, family: str, gaps: Gaps = SKIP_GAPS) -> Serie
     """Transform the channels as a family asks. `gaps` may excuse impossible values."""
     if family not in NOISES or not NOISES[family].is_transformed:
         return series
-    columns = series.columns
-    table = series.table.copy()
-    table[:, columns.channels] = NOISES[family].to_model_scale(
-        series.values,
-        columns.channel_names,
-        gaps.prior if gaps.ignore_outliers else None,
+    names = series.columns.channel_names
+    prior = gaps.prior if gaps.ignore_outliers else None
+    return series.with_values(
+        NOISES[family].to_model_scale(series.values, names, prior)
     )
-    return replace(series, table=table)
 
 
 def _read_periods(seasonal: Any, time: Array) -> list[float]:

@@ -60,7 +60,7 @@ _AUTO: dict[str, Sequence] = {
 }
 
 # In Hamilton's form it stops before a row would depend on more histories of states.
-_MAX_AUTO_HISTORIES = 64
+MAX_AUTO_HISTORIES = 64
 
 
 def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constraints]:
@@ -83,7 +83,7 @@ def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constra
             continue
         n_histories = option.n_states ** (option.order + 1) * (option.form == "mean")
         is_lowest = not options or option.order == options[0].order
-        if is_lowest or n_histories <= _MAX_AUTO_HISTORIES:
+        if is_lowest or n_histories <= MAX_AUTO_HISTORIES:
             options.append(option)
     if not options:
         raise refusals[0]

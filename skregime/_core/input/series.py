@@ -1,7 +1,7 @@
 """A series: a table of numbers, the roles of its columns, and its sequences."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -106,6 +106,12 @@ class Series:
     def exog(self) -> Array:
         """The regressors, read-only."""
         return _take_columns(self.table, self.columns.exog)
+
+    def with_values(self, values: Array) -> "Series":
+        """Return a copy with other values in the modelled channels."""
+        table = self.table.copy()
+        table[:, self.columns.channels] = values
+        return replace(self, table=table)
 
     def last_sequence(self, n_rows: int | None = None) -> "Series":
         """Return the last sequence, or its first rows."""
