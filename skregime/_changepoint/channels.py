@@ -1,11 +1,12 @@
 """The channels that a labeller sees: all of them, or a few directions among many."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.ndimage import median_filter
 
+from skregime._changepoint.season import remove_season
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 
@@ -34,12 +35,22 @@ def _running_median(table: Array) -> Array:
 
 @dataclass(frozen=True)
 class Channels:
-    """A change of units, and then perhaps the removal of spikes and a projection."""
+    """Steps that may each be idle: a season, the units, spikes and a projection."""
 
     centre: Array
     scale: Array
     directions: Array | None = None  # (n_channels, n_directions)
     spike_heights: Array | None = None  # above or below the running median
+    season: dict[str, Any] | None = None
+
+    @classmethod
+    def without_season(cls, series: Series, season: dict[str, Any]) -> Self:
+        """Return channels that subtract a season, and standardise what is left."""
+        table = remove_season(series, season)
+        # What an exact season leaves is rounding, which must not be magnified.
+        floor = 1e-6 * np.nanstd(series.table, axis=0)
+        scale = np.maximum(np.nanstd(table, axis=0), floor)
+        return cls(np.nanmean(table, axis=0), scale, season=season)
 
     def without_spikes(self, series: Series) -> tuple[Self, Series]:
         """Return channels that replace spikes, and the series as they see it.
@@ -58,12 +69,15 @@ class Channels:
         table = np.where(is_spike, medians, standard.table)
         centre = self.centre + self.scale * np.nanmean(table, axis=0)
         scale = np.nanstd(table, axis=0)
-        cleaned = type(self)(centre, self.scale * scale, spike_heights=heights / scale)
+        cleaned = replace(
+            self, centre=centre, scale=self.scale * scale, spike_heights=heights / scale
+        )
         return cleaned, cleaned.apply(series)
 
     def apply(self, series: Series) -> Series:
         """Return the series as the labeller sees it."""
-        table = (series.table - self.centre) / self.scale
+        table = remove_season(series, self.season) if self.season else series.table
+        table = (table - self.centre) / self.scale
         if self.spike_heights is not None:
             medians = _running_median(table)
             table = np.where(abs(table - medians) > self.spike_heights, medians, table)

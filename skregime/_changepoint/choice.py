@@ -1,192 +1,141 @@
-"""Choosing a method from the data, for ``cost="auto"``.
+"""One yardstick for the results of all methods: how much of a series each gets wrong.
 
-A model that fits comes first: an autoregression, or lines with white noise. Failing
-that, a series that never comes back to where it was has a trend, and any other is
-segmented by shape.
+A method sketches its result. The *risk* of a sketch is the share of the variance that
+its levels leave, times how far its errors are from independent. Its states and lags add
+to the risk, and so does a pattern that repeats in its errors. Nearest neighbours follow
+anything but need many rows, so the risk of the shape method falls with the length.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy import fft
+from scipy.linalg import toeplitz
+from scipy.stats import rankdata
 
-from skregime._changepoint import memory
-from skregime._changepoint.methods import Autoregressive, Method, Shape, Trend
+from skregime._changepoint.methods.base import Sketch
 from skregime._changepoint.methods.shape.windows import Recording
-from skregime._changepoint.methods.trend import are_flat, without_slope
-from skregime._changepoint.options import Options
-from skregime._changepoint.regression.calibration import Calibration, by_bic
+from skregime._changepoint.regression.calibration import SAMPLE_ROWS
 from skregime._changepoint.regression.cost import RegressionCost
-from skregime._changepoint.regression.order import choose_order, widest_sample
-from skregime._changepoint.regression.residuals import shows_pattern
-from skregime._core.design import make_design
+from skregime._changepoint.regression.order import widest_sample
+from skregime._changepoint.regression.residuals import tail_weight
+from skregime._core.design import has_nan
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
-# A series wanders if its autocorrelation stays positive for this share of its length.
-_WANDERING = 1 / 8
+# A long series is judged on this many stretches.
+_STRETCHES = 8
 
-# It has a trend if lines then explain this share of its variance.
-_EXPLAINED = 2 / 3
+# Errors are compared at up to this many lags. Those beyond a few show a pattern.
+_MAX_LAGS, _FEW_LAGS = 256, 4
 
-# Under this many rows there are too few windows to compare shapes.
-_SHORT = 200
+# Deviations from a level are clipped at this quantile, so that spikes do not count.
+_CLIP = 0.9
 
-# From this many rows, drifting levels are usual in a recording. So its slopes must
-# explain this share of what levels leave.
-_LONG, _EXPLAINED_BY_SLOPES = 1000, 0.5
+# What a state adds to the risk, and what a wholly predictable pattern does.
+STATE_RISK, PATTERN_RISK = 0.001, 0.15
 
-# A random walk has variance ratios within this factor of 1.
-_RATIO = 1.7
+# A lag adds this, over the length.
+_LAG_RISK = 3
 
-# A lag is only looked at in a series that is this many times as long.
-_ROWS_PER_LAG = 25
-
-# Running means over this many rows take out the usual seasons.
-_SEASON = 12
-
-# From this order, an autoregression cannot follow a jump of level.
-_MANY_LAGS = 6
-
-# A wave has a level, two amplitudes, a variance, and a frequency that counts threefold.
-_WAVE_PARAMETERS = 7
-
-# Lines are tried if means over this many rows hold this share of the variance.
-_SLOW_ROWS, _SLOW_SHARE = 40, 0.25
+# The risk of a method that has no model is this, over the root of the length.
+NONPARAMETRIC_RISK = 1.5
 
 
-def choose_method(series: Series, raw: Series, options: Options) -> Method:
-    """Return the method for a standardised series, which is `raw` without its spikes.
+def take_sample(series: Series) -> Series:
+    """Return a few stretches of a long series, each as a separate sequence."""
+    complete = np.flatnonzero(~has_nan(series.table))
+    if len(complete) <= SAMPLE_ROWS:
+        return series
+    length = SAMPLE_ROWS // _STRETCHES
+    firsts = np.linspace(0, len(complete) - length, _STRETCHES).astype(np.intp)
+    starts, lasts = complete[firsts], complete[firsts + length - 1]
+    rows = np.concatenate(list(map(np.arange, starts, lasts + 1)))
+    bounds = np.unique(rows.searchsorted(np.append(series.layout.bounds, starts)))
+    layout = replace(series.layout, bounds=bounds)
+    return replace(series, table=series.table[rows], layout=layout)
 
-    The method is calibrated on one of the two.
+
+def _autocorrelations(signals: Array) -> Array:
+    n_rows = signals.shape[1]
+    n_lags = min(_MAX_LAGS, n_rows // 4)
+    size = fft.next_fast_len(n_rows + n_lags, real=True)
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    products = fft.irfft(abs(fft.rfft(centred, size)) ** 2, size)[:, : n_lags + 1]
+    products[:, 0] = products[:, 0] * (1 + 1e-9) + 1e-12
+    return products / products[:, :1]
+
+
+def _beyond_chance(gains: Array, n_rows: int) -> Array:
+    """Return the best total of the first gains by AIC, less what luck could give."""
+    totals = np.cumsum(gains - 2 / n_rows, axis=1).max(axis=1, initial=0)
+    return np.maximum(totals - 2 * np.log(n_rows) / n_rows, 0)
+
+
+def measure_correlation(signals: Array) -> Array:
+    """Return from 0 to 1 how far each signal is from white, by Box and Pierce's sum."""
+    excess = _beyond_chance(_autocorrelations(signals)[:, 1:] ** 2, signals.shape[1])
+    return excess / (1 + excess)
+
+
+def measure_pattern(signals: Array) -> Array:
+    """Return the share that later lags predict, of what the first few lags leave."""
+    # The diagonal of the Cholesky factor has the error of prediction at each order.
+    factors = (np.linalg.cholesky(toeplitz(row)) for row in _autocorrelations(signals))
+    gains = -2 * np.diff([np.log(factor.diagonal()) for factor in factors])
+    return -np.expm1(-_beyond_chance(gains[:, _FEW_LAGS:], signals.shape[1]))
+
+
+def _nonparametric_risk(n_rows: int) -> float:
+    return NONPARAMETRIC_RISK / n_rows**0.5
+
+
+def _measure_misfit(sketch: Sketch) -> float:
+    distances = abs(sketch.values - sketch.levels)
+    limits = np.quantile(distances, _CLIP, axis=1, keepdims=True)
+    left = np.mean(np.minimum(distances, limits) ** 2, axis=1) + 1e-12
+    shares = left / (left + sketch.levels.var(axis=1))
+    n_rows = sketch.errors.shape[1]
+    ranks = rankdata(sketch.errors, axis=1) - (n_rows + 1) / 2
+    # The sizes of the errors show a variance that changes.
+    correlation = measure_correlation(ranks) + measure_correlation(abs(ranks))
+    risk = PATTERN_RISK * measure_pattern(ranks).max()
+    if sketch.order is not None:
+        risk += _LAG_RISK * sketch.order / n_rows
+    else:
+        # An autoregression would see fainter changes of the noise, unless its tails
+        # are heavy. So noise that looks white has half the risk of having no model.
+        weight = tail_weight(sketch.values - sketch.levels)
+        correlation += _nonparametric_risk(n_rows) / 2 / weight
+    return float(risk + np.mean(shares * correlation))
+
+
+def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]:
+    """Return the risk of each sketch. None stands for a method that has no model.
+
+    Such a method needs states too, so it pays for as many as the simplest sketch.
     """
-    autoregression = _fit_autoregression(series, options.min_size)
-    plain = make_design(series, 0).without_gaps()
-    if _moves_slowly(plain.targets.T, plain.bounds):
-        lines = Trend.calibrate_exact(series, options)
-        if lines and _lines_are_best(lines, autoregression):
-            return Trend(series, options, lines)
-    if _wanders(_smooth(plain.targets.T), plain.bounds) and not (
-        autoregression and _is_stationary_or_walks(autoregression)
-    ):
-        lines = Trend.calibrate_approximate(series, options)
-        if _lines_explain(lines):
-            return Trend(series, options, lines)
-    if autoregression is None:
-        if plain.n_rows >= _SHORT:
-            return Shape.calibrate(series, options)
-        autoregression = Autoregressive.calibrate_approximate(series, options)
-
-    if np.array_equal(raw.table, series.table, equal_nan=True):
-        return Autoregressive(raw, options, autoregression)
-    # Its penalty allows for heavy tails, so it keeps the spikes if it still fits.
-    if with_spikes := Autoregressive.calibrate_exact(raw, options):
-        return Autoregressive(raw, options, with_spikes)
-    return Autoregressive(series, options, autoregression)
+    fewest = min((sketch.n_states for sketch in sketches if sketch), default=1)
+    return [
+        _measure_misfit(sketch) + STATE_RISK * (sketch.n_states - 1)
+        if sketch
+        else _nonparametric_risk(n_rows) + STATE_RISK * (fewest - 1)
+        for sketch in sketches
+    ]
 
 
-def _fit_autoregression(series: Series, min_size: int | None) -> Calibration | None:
-    """Return the calibration of a piecewise autoregression, if one fits."""
-    sample = bridged = widest_sample(series, min_size)
-    if min_size or np.isnan(series.table).any():  # either may have lowered the order
-        bridged = widest_sample(Recording.read(series).series)
-    if shows_pattern(bridged):
-        return None
-    order = choose_order(sample)
-    calibration = by_bic(make_design(series, order), min_size, strict=True)
-    # With many lags it fails at a jump, and with few it cuts a slow wave into steps.
-    is_false = _bridges_a_jump if order >= _MANY_LAGS else _imitates_a_wave
-    return None if not calibration or is_false(calibration.sample()) else calibration
+def rules_out_models(sample: Series) -> bool:
+    """Tell whether the pattern that a long autoregression leaves is too risky alone.
 
-
-def _bic_per_row(model: Calibration) -> float:
-    cost = model.cost
-    penalty = cost.bic_penalty * (len(model.edges) - 1)
-    return (cost.of(cost.grams(model.edges)).sum() + penalty) / cost.design.n_rows
-
-
-def _imitates_a_wave(model: Calibration) -> bool:
-    """Tell whether one sinusoid in white noise has a lower BIC than the segments."""
-    design = model.cost.design
-    if len(model.edges) == len(design.bounds):
+    No change of regime removes such a pattern, so the sketches can be spared.
+    """
+    bridged = Recording.read(sample).series
+    n_rows = len(bridged.table)
+    ranks = rankdata(bridged.table, axis=0) / n_rows - 0.5
+    design = widest_sample(replace(bridged, table=ranks))
+    if design.order < 2 * _FEW_LAGS:
         return False
-    variance = memory.sinusoid_residual(design.targets.T) / design.targets.size
-    penalty = _WAVE_PARAMETERS / 2 * np.log(design.n_rows) / design.n_rows
-    bic = design.n_channels * (np.log(variance + 1e-300) / 2 + penalty)
-    return bic < _bic_per_row(model)
-
-
-def _bridges_a_jump(model: Calibration) -> bool:
-    """Tell whether a minimal segment is spent on a jump, which spoils many lags."""
-    is_change = ~np.isin(model.edges, model.cost.bounds)
-    lengths = np.diff(model.edges)[is_change[:-1] & is_change[1:]]
-    return bool((lengths < model.cost.min_size + model.cost.design.order).any())
-
-
-def _wanders(values: Array, edges: Array) -> bool:
-    """Tell whether the segments between `edges` seldom return to their means."""
-    lengths = np.diff(edges)
-    centred = memory.centre_runs(values, edges)
-    # Scaling makes each segment count by its length and not by its variance.
-    variances = np.add.reduceat((centred**2).sum(axis=1), edges[:-1]) / lengths
-    centred /= np.repeat(np.sqrt(variances) + 1e-9, lengths)[:, None]
-    return memory.correlation_time(centred) >= _WANDERING * memory.typical_length(edges)
-
-
-def _moves_slowly(values: Array, bounds: Array) -> bool:
-    blocks = np.union1d(np.arange(0, len(values), _SLOW_ROWS), bounds)
-    fast = np.sum(memory.centre_runs(values, blocks) ** 2)
-    return fast < (1 - _SLOW_SHARE) * np.sum(memory.centre_runs(values, bounds) ** 2)
-
-
-def _is_stationary_or_walks(autoregression: Calibration) -> bool:
-    """Tell whether an autoregression that fits does so without imitating a trend."""
-    design = autoregression.cost.design
-    if not design.order or not _wanders(design.targets.T, autoregression.edges):
-        return True
-    length = memory.typical_length(design.bounds)
-    lags, ratios = memory.variance_ratios(design.targets.T, design.bounds)
-    is_low = (ratios < 1 / _RATIO) & (lags <= length / _ROWS_PER_LAG)
-    is_walk = not (is_low.any() or (ratios > _RATIO).any())
-    has_changes = len(autoregression.edges) > len(design.bounds)
-    return is_walk and (length >= _LONG or not has_changes)
-
-
-def _smooth(values: Array) -> Array:
-    """Return a running mean that takes out a season."""
-    size = np.clip(len(values) // _ROWS_PER_LAG, 1, _SEASON)
-    return uniform_filter1d(values, size, axis=0)
-
-
-def _sums_of_squares(cost: RegressionCost, edges: Array) -> list[float]:
-    """Return what lines leave unexplained, what levels leave, and the total."""
-    segments = cost.grams(edges)
-    sums = []
-    for grams in segments, *map(without_slope, [segments, cost.grams(cost.bounds)]):
-        variances = (cost.fit(grams)[1] ** 2).sum(axis=(1, 2))
-        sums.append(grams[:, 0, 0] @ (variances - cost.dither.sum()))
-    return sums
-
-
-def _lines_explain(lines: Calibration) -> bool:
-    """Tell whether lines explain a short series, or slopes a smoothed one."""
-    design = lines.cost.design
-    left, _, total = _sums_of_squares(lines.cost, lines.edges)
-    is_short = memory.typical_length(design.bounds) < _LONG
-    if is_short and left <= (1 - _EXPLAINED) * total:
-        return True
-    columns = np.vstack([design.regressors, _smooth(design.targets.T).T])
-    smoothed = replace(lines.cost, design=replace(design, columns=columns))
-    left, by_levels, total = _sums_of_squares(smoothed, lines.edges)
-    return left <= min((1 - _EXPLAINED) * total, (1 - _EXPLAINED_BY_SLOPES) * by_levels)
-
-
-def _lines_are_best(lines: Calibration, autoregression: Calibration | None) -> bool:
-    """Tell whether lines that fit beat an autoregression and a slow wave by BIC."""
-    # A short line may only bridge a step of level.
-    is_long = np.diff(lines.edges) > 2 * lines.cost.min_size
-    if are_flat(lines.cost, lines.cost.grams(lines.edges))[is_long].all():
-        return False
-    if autoregression and _bic_per_row(autoregression) <= _bic_per_row(lines):
-        return False
-    return not _imitates_a_wave(lines)
+    [weights], _ = RegressionCost.with_noise(design, 0.0, 1).fit(design.gram[None])
+    pattern = measure_pattern(design.targets - weights @ design.regressors).max()
+    return bool(PATTERN_RISK * pattern > _nonparametric_risk(n_rows))

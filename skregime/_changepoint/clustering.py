@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
+from skregime._changepoint.cost import Cost
 from skregime._changepoint.kmeans import kmeans
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.cost import RegressionCost, pool
@@ -12,8 +13,10 @@ from skregime._core.limits import MAX_STATES
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 
-# Merging takes quadratic time, so many segments are merged in batches first.
+# Merging takes quadratic time, so many segments are merged in batches first, or
+# only the longest are merged.
 _BATCH = 200
+_MAX_MERGED = 600
 _KMEANS_STARTS = 10
 
 # The penalty for joining neighbours whose change must stay, so it is a last resort.
@@ -86,6 +89,16 @@ def agglomerate(
         loss[j] = loss[:, j] = np.inf
         update(i, np.flatnonzero(np.isfinite(loss[i])))
     return np.unique(labels, return_inverse=True)[1]
+
+
+def pick_longest(edges: Array, cost: Cost) -> tuple[Array, Array]:
+    """Return the segments to learn states from, and which of them the next follows."""
+    lengths = np.diff(edges)
+    # A very short sequence would fit any state.
+    n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))
+    used = np.sort(np.argsort(-lengths, kind="stable")[:n_usable][:_MAX_MERGED])
+    follows = (np.diff(used) == 1) & ~np.isin(edges[used[1:]], cost.bounds)
+    return used, np.flatnonzero(follows)
 
 
 def keep_apart(n_groups: int, firsts: Array) -> Array:

@@ -39,6 +39,7 @@ class Options:
     min_size: int | None = None
     max_iter: int = 1
     refine: bool = False
+    season_variance: float = 0.0  # of a season that was removed, over what is left
 
     @classmethod
     def from_arguments(cls, **arguments: Any) -> Self:

@@ -1,6 +1,9 @@
 """From a series to a calibrated method, and the channels that the method sees."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from skregime._changepoint.channels import (
     MANY_CHANNELS,
@@ -9,9 +12,15 @@ from skregime._changepoint.channels import (
     project,
     slow_directions,
 )
-from skregime._changepoint.choice import choose_method
+from skregime._changepoint.choice import (
+    STATE_RISK,
+    measure_risks,
+    rules_out_models,
+    take_sample,
+)
 from skregime._changepoint.methods import METHODS, Autoregressive, Method
 from skregime._changepoint.options import Options
+from skregime._changepoint.season import fit_season, has_moving_level
 from skregime._core.input.series import Series
 from skregime._core.scaling import Scaling
 
@@ -25,10 +34,61 @@ def _has_paper_settings(options: Options) -> bool:
     )
 
 
-def _calibrate(cost: str, cleaned: Series, raw: Series, options: Options) -> Method:
-    if cost == "auto":
-        return choose_method(cleaned, raw, options)
-    return METHODS[cost].calibrate(cleaned, options)
+class _Candidate(NamedTuple):
+    """A method, and the series as it would see it."""
+
+    risk: float
+    kind: type[Method]
+    channels: Channels
+    series: Series
+    options: Options
+
+    def calibrate(self) -> tuple[Method, Channels]:
+        return self.kind.calibrate(self.series, self.options), self.channels
+
+
+def _compare(
+    kinds: list[type[Method]], series: Series, channels: Channels, options: Options
+) -> _Candidate:
+    """Return the method of lowest risk, or the first of those that tie."""
+    spike_free = channels.without_spikes(series)
+    sample = take_sample(spike_free[1])
+    if any(kind.sees_patterns for kind in kinds) and rules_out_models(sample):
+        kinds = [kind for kind in kinds if kind.sees_patterns]
+    # The user's penalties and counts shape the result, and have no say in its kind.
+    plain = Options(min_size=options.min_size, season_variance=options.season_variance)
+    inputs, sketches = [], []
+    for kind in kinds:
+        # The paper's method, if it is named, sees the series as in the paper.
+        is_raw = kind.ignores_spikes or (kind.is_from_paper and len(kinds) == 1)
+        inputs.append((channels, channels.apply(series)) if is_raw else spike_free)
+        sketches.append(
+            kind.sketch(take_sample(inputs[-1][1]) if is_raw else sample, plain)
+        )
+    risks = measure_risks(sketches, len(sample.table))
+    best = int(np.argmin(risks))
+    return _Candidate(risks[best], kinds[best], *inputs[best], options)
+
+
+def _choose(
+    kinds: list[type[Method]], series: Series, channels: Channels, options: Options
+) -> _Candidate:
+    """Compare some methods, each with and without a season."""
+    best = _compare(kinds, series, channels, options)
+    kinds = [kind for kind in kinds if not kind.sees_patterns]
+    if not kinds or best.risk < STATE_RISK / 2:  # the latter leaves nothing to gain
+        return best
+    # The search for a season is slow on a recording, and only helps if its level moves.
+    if best.kind.sees_patterns and not has_moving_level(best.series.table):
+        return best
+    if (season := fit_season(series)) is None:
+        return best
+    adjusted = Channels.without_season(series, season)
+    removed = max(float(np.mean((channels.scale / adjusted.scale) ** 2)) - 1, 0.0)
+    rival = _compare(kinds, series, adjusted, replace(options, season_variance=removed))
+    # A sinusoid is simpler than two states, but a regular zigzag is not.
+    penalty = STATE_RISK * np.log1p(len(season["coef"]) / 2)
+    return rival if rival.risk + penalty < best.risk else best
 
 
 def prepare_method(
@@ -36,20 +96,18 @@ def prepare_method(
 ) -> tuple[Method, Channels]:
     """Return the calibrated method that `cost` names or chooses, and its channels."""
     channels = Channels(scaling.centre, scaling.scale)
-    raw = channels.apply(series)
     if _has_paper_settings(options) and (cost == "auto" or METHODS[cost].is_from_paper):
-        return Autoregressive.calibrate(raw, options), channels
-    if cost != "auto" and METHODS[cost].is_from_paper:
-        method = _calibrate(cost, raw, raw, options)
-    else:
-        spike_free, cleaned = channels.without_spikes(series)
-        method = _calibrate(cost, cleaned, raw, options)
-        channels = spike_free if method.series is cleaned else channels
+        return Autoregressive.calibrate(channels.apply(series), options), channels
+    kinds = list(METHODS.values()) if cost == "auto" else [METHODS[cost]]
+    method, channels = _choose(kinds, series, channels, options).calibrate()
+    options = method.options
 
     n_channels = len(scaling.centre)
     if n_channels > MANY_CHANNELS and (slow := slow_directions(method.series)).size:
         projected = project(method.series, slow)
-        rival = _calibrate(cost, projected, projected, options)
+        unchanged = Channels(np.zeros(slow.shape[1]), np.ones(slow.shape[1]))
+        kind = _compare(kinds, projected, unchanged, options).kind
+        rival = kind.calibrate(projected, options)
         if rival.count_segments() > method.count_segments():
             return rival, replace(channels, directions=slow)
     if n_channels > method.max_channels:

@@ -17,10 +17,10 @@ from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
-from skregime._seasonality.terms import Season, fourier_terms
+from skregime._seasonality.terms import Season, fourier_terms, list_waves
 
 # These bound the work: the search looks at the last rows of the first channels.
-_MAX_ROWS = 20_000
+MAX_ROWS = 20_000
 _MAX_CHANNELS = 8
 _MAX_LAGS = 8
 _MAX_SEASONS = 3
@@ -48,13 +48,13 @@ class _Regression:
     """Each channel of a series, regressed on a trend, its own lags and some seasons."""
 
     def __init__(self, series: Series, time: Array) -> None:
-        values = series.values[-_MAX_ROWS:, :_MAX_CHANNELS]
+        values = series.values[-MAX_ROWS:, :_MAX_CHANNELS]
         values = values[:, np.fmax.reduce(values) > np.fmin.reduce(values)]
         values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
         # A few spikes should neither make a season nor hide one.
         low, high = np.nanquantile(values, [0.01, 0.99], axis=0).reshape(2, -1)
         self.values = values.clip(2 * low - high, 2 * high - low)
-        self.time = time[-_MAX_ROWS:]
+        self.time = time[-MAX_ROWS:]
         self.positions = positions_in_sequence(series.layout.bounds)[-len(values) :]
         # If only every second row is seen, say, those rows are the series.
         seen = np.flatnonzero(~np.isnan(self.values).any(axis=1))
@@ -120,12 +120,12 @@ class _Regression:
         """Return the criterion with a further period, for 1, 2... harmonics of it."""
         most = int(np.clip(min(period / 2, self.n_rows / 6), 1, _MAX_HARMONICS))
         by_terms = self.deviance([*seasons, (period, most)], penalty)
-        empty = np.empty(0)
-        sizes = [
-            fourier_terms(empty, [*seasons, (period, count)]).shape[1]
-            for count in range(1, most + 1)
-        ]
-        return by_terms[sizes]
+        # The waves come in order of harmonics, less those that another season has.
+        n_before = len(list(list_waves(seasons)))
+        added = list(list_waves([*seasons, (period, most)]))[n_before:]
+        harmonics = [k for _, k, _ in added]
+        sizes = np.searchsorted(harmonics, np.arange(1, most + 1), side="right")
+        return by_terms[n_before + sizes]
 
     def add_season(self, seasons: list[Season], period: float) -> list[Season]:
         """Return the seasons with one more, which has as many harmonics as it needs."""
@@ -135,11 +135,13 @@ class _Regression:
         return [*seasons, (period, count)]
 
 
-def _find_peaks(time: Array, residuals: Array, stride: int) -> Iterator[float]:
+def _find_peaks(
+    time: Array, residuals: Array, stride: int, min_cycles: int
+) -> Iterator[float]:
     """Yield the periods at which the periodogram stands out from its surroundings."""
     places = np.round(time - time.min()).astype(np.intp)
     length = int(places.max()) + 1
-    if length > 10 * _MAX_ROWS or length < 2 * _MIN_CYCLES:
+    if length > 10 * MAX_ROWS or length < 2 * _MIN_CYCLES:
         return
     size = next_fast_len(length, real=True)
     on_grid = np.array([np.bincount(places, column, length) for column in residuals.T])
@@ -152,7 +154,7 @@ def _find_peaks(time: Array, residuals: Array, stride: int) -> Iterator[float]:
     height = (power * np.log(2) / (background + 1e-300)).max(axis=0)
     frequencies = np.arange(len(height)) / (_PADDING * size)
     strength = power.sum(axis=0) * (height > np.log(length))
-    strength[frequencies * length < _MIN_CYCLES - 0.5] = 0.0
+    strength[frequencies * length < min_cycles - 0.5] = 0.0
     strength[frequencies * stride > 0.5] = 0.0  # beyond the Nyquist frequency
 
     def weakness(frequency: float) -> float:
@@ -217,22 +219,24 @@ def _is_slow_switch(
 
 
 def _list_candidates(
-    fit: _Regression, seasons: list[Season], calendar: list[float]
+    fit: _Regression, seasons: list[Season], calendar: list[float], min_cycles: int
 ) -> Iterator[tuple[float, int]]:
     """Yield periods to try, each with the count of parameters that finding it cost."""
     span = np.ptp(fit.time) + 1
     for period in calendar:
         if span >= _MIN_CALENDAR_CYCLES * period:
             yield period, 0
-    for peak in _find_peaks(fit.time, fit.residuals(seasons), fit.stride):
+    for peak in _find_peaks(fit.time, fit.residuals(seasons), fit.stride, min_cycles):
         for period in peak * np.arange(1, _MAX_MULTIPLE + 1):
             # Choosing among all frequencies costs 2 log n, and fine tuning log n more.
-            if span >= _MIN_CYCLES * round(period):
+            if span >= min_cycles * round(period):
                 yield round(period), 2
                 yield round(float(period), 4), 3
 
 
-def find_periods(series: Series, clock: Clock, time: Array) -> list[float]:
+def find_periods(
+    series: Series, clock: Clock, time: Array, min_cycles: int = _MIN_CYCLES
+) -> list[float]:
     """Return the periods of a series in rows, shortest first."""
     fit = _Regression(series, time)
     if not fit.values.size or fit.n_rows < 2 * _MIN_CYCLES:
@@ -241,7 +245,9 @@ def find_periods(series: Series, clock: Clock, time: Array) -> list[float]:
     calendar = clock.list_cycles()
     seasons: list[Season] = []
     for _ in range(_MAX_SEASONS):
-        candidates = dict(reversed([*_list_candidates(fit, seasons, calendar)]))
+        candidates = dict(
+            reversed([*_list_candidates(fit, seasons, calendar, min_cycles)])
+        )
         if not candidates:
             break
         to_beat = fit.deviance(seasons, penalty)[-1]

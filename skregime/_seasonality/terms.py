@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
@@ -25,22 +26,35 @@ _MIXER = np.uint32(2_654_435_761)  # of Knuth's multiplicative hash
 Season = tuple[float, int]
 
 
-def list_waves(seasons: Sequence[Season]) -> Iterator[tuple[str, float, float]]:
-    """Yield the name, angular frequency and phase of each Fourier term, once each."""
+def list_waves(seasons: Sequence[Season]) -> Iterator[tuple[float, int, bool]]:
+    """Yield the period and harmonic of each Fourier term, and whether it is a sine."""
     taken = set()
     for period, n_harmonics in seasons:
         for k in range(1, n_harmonics + 1):
             if (frequency := round(k / period, 9)) not in taken:
                 taken.add(frequency)
-                yield f"season{period:g}.cos{k}", 2 * np.pi * k / period, 0.0
+                yield period, k, False
                 if frequency < 0.5:  # at two rows a cycle, the sine is always zero
-                    yield f"season{period:g}.sin{k}", 2 * np.pi * k / period, np.pi / 2
+                    yield period, k, True
+
+
+def generate_waves(time: Array, seasons: Sequence[Season]) -> Iterator[Array]:
+    """Yield the values of each of `list_waves`."""
+    # Powers of the first harmonic are several times faster than sines and cosines.
+    for period, waves in groupby(list_waves(seasons), key=lambda wave: wave[0]):
+        power = first = np.exp(2j * np.pi / period * time)
+        exponent = 1
+        for _, k, is_sine in waves:
+            while exponent < k:
+                power = power * first
+                exponent += 1
+            yield power.imag if is_sine else power.real
 
 
 def fourier_terms(time: Array, seasons: Sequence[Season]) -> Array:
     """Return a column for each of `list_waves`."""
-    waves = np.reshape([wave[1:] for wave in list_waves(seasons)], (-1, 2))
-    return np.cos(time[:, None] * waves[:, 0] - waves[:, 1])
+    waves = list(generate_waves(time, seasons))
+    return np.array(waves).reshape(len(waves), len(time)).T
 
 
 def _checksum(rows: Array) -> Array:
@@ -77,8 +91,11 @@ class Terms:
     @classmethod
     def of(cls, columns: Columns) -> Self | None:
         """Return the terms that some columns include, if any."""
-        if (state := columns.terms) is None:
-            return None
+        return None if columns.terms is None else cls.from_state(columns.terms)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Return the terms that `asdict` gave as plain values."""
         return replace(cls(**state), clock=Clock(**state["clock"]))
 
     def locate(self, series: Series) -> Array:
@@ -124,17 +141,21 @@ class Terms:
         """Return the added columns of rows at some times."""
         return np.column_stack([time, fourier_terms(time, self.seasons)])
 
+    def remember(self, series: Series, time: Array) -> Self:
+        """Return the terms that know where a training series lay."""
+        is_single = len(series.layout.bounds) == 2
+        checksums = _checksum(series.table) if is_single else None
+        first, following = float(time[0]), float(time[-1] + 1)
+        return replace(self, checksums=checksums, first=first, following=following)
+
     def attach(self, series: Series, time: Array) -> Series:
-        """Return a training series with these terms, which remember where it lay."""
-        bounds = series.layout.bounds
-        terms = replace(
-            self,
-            checksums=_checksum(series.table) if len(bounds) == 2 else None,
-            first=float(time[0]),
-            following=float(time[-1] + 1),
-        )
+        """Return a training series with these terms."""
+        terms = self.remember(series, time)
         columns = series.columns
-        added = ["trend", *(wave[0] for wave in list_waves(self.seasons))]
+        added = ["trend"] + [
+            f"season{period:g}.{'sin' if is_sine else 'cos'}{k}"
+            for period, k, is_sine in list_waves(self.seasons)
+        ]
         # A name must not repeat one of the user's in the summary.
         names = [f"{name} (added)" if name in columns.names else name for name in added]
         first = len(columns.names)

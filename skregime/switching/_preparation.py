@@ -74,7 +74,11 @@ def continue_training(
     keeps_trend = trend == "auto" or bool(trend) == (
         terms is not None and terms.has_trend
     )
-    asked = None if isinstance(seasonal, str) else np.ravel(seasonal or []).tolist()
+    asked = (
+        None
+        if isinstance(seasonal, str)
+        else np.ravel([] if seasonal is None else seasonal).tolist()
+    )
     if not keeps_trend or (asked is not None and sorted(asked) != last.periods):
         raise ValueError(
             "warm_start=True needs the trend and the seasonal periods of the last fit. "

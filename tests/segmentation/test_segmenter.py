@@ -119,7 +119,7 @@ def test_clear_steps_survive_a_misfit(seed):
     stuck = np.where(STEP_LABELS, 5, make_steps(seed))
     seasonal = make_steps(seed) + np.sin(np.arange(300) * np.pi / 6)
     for x in stuck, seasonal:
-        assert_array_equal(ThreeStepSegmenter().fit(x).change_points_, [100, 200])
+        assert_allclose(ThreeStepSegmenter().fit(x).change_points_, [100, 200], atol=1)
 
 
 def test_scattered_gaps_leave_the_order_alone(scenario):

@@ -8,12 +8,13 @@ from scipy.special import betaln
 
 from skregime._changepoint import clustering
 from skregime._changepoint.labeller import Evidence, Labeller, Labelling, run_edges
-from skregime._changepoint.methods.base import RegressionMethod, Segmentation
+from skregime._changepoint.methods.base import RegressionMethod, Segmentation, Sketch
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import (
     Calibration,
     by_bic,
     by_slope_heuristic,
+    exact_cost,
 )
 from skregime._changepoint.regression.cost import RegressionCost, pool
 from skregime._changepoint.regression.order import (
@@ -21,6 +22,7 @@ from skregime._changepoint.regression.order import (
     highest_order,
     widest_sample,
 )
+from skregime._changepoint.regression.residuals import pool_segments
 from skregime._changepoint.search.detectors import find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
 from skregime._core.design import Design, complete_rows, make_design
@@ -108,6 +110,23 @@ class Autoregressive(RegressionMethod):
         # Lags absorb a clean shift of level, which stands out at order 0.
         orders = [highest_order(series, size), 0] if order is None else [order]
         return by_slope_heuristic((make_design(series, p) for p in orders), size)
+
+    @classmethod
+    def sketch(cls, sample: Series, options: Options) -> Sketch:
+        order = choose_order(widest_sample(sample, options.min_size))
+        cost = exact_cost(make_design(sample, order).without_gaps())
+        edges = cost.coarse_edges()
+        grams = cost.grams(edges)
+        grams = pool(
+            grams, clustering.by_likelihood(cost, grams, cost.bic_penalty, None)
+        )
+        # Relabelling drops the segments that only bridge a jump.
+        labeller = RegressionLabeller.learn(cost, grams, np.log(cost.design.n_rows + 1))
+        edges = run_edges(labeller.label(cost.design, None).path, cost.bounds)
+        _, errors, cholesky = pool_segments(cost, edges)
+        values = cost.design.targets
+        # It claims to describe all of the dynamics, so it sets no level aside.
+        return Sketch(values, np.zeros_like(values), errors, len(cholesky), order)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)

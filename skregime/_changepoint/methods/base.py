@@ -10,6 +10,7 @@ from skregime._changepoint.labeller import Evidence, Labeller
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import Calibration
 from skregime._core.input.series import Series
+from skregime._core.typing import Array
 
 
 class Segmentation(NamedTuple):
@@ -23,6 +24,16 @@ class Segmentation(NamedTuple):
     warning: str | None = None
 
 
+class Sketch(NamedTuple):
+    """A quick result, by which methods are compared. Arrays are by channel and row."""
+
+    values: Array
+    levels: Array  # the slow part of the values, such as each segment's mean
+    errors: Array  # which would be independent and alike, if the method were right
+    n_states: int
+    order: int | None = None  # of the states, if they are autoregressions
+
+
 @dataclass
 class Method(ABC):
     """A way to find changes and states, calibrated on one standardised series."""
@@ -31,6 +42,10 @@ class Method(ABC):
     labeller_type: ClassVar[type[Labeller]]
     # The paper's method keeps the spikes in a series, and `refine` can continue it.
     is_from_paper: ClassVar[bool] = False
+    # Other methods are given a series whose spikes have been replaced.
+    ignores_spikes: ClassVar[bool] = False
+    # Other methods are also tried on the series without its season.
+    sees_patterns: ClassVar[bool] = False
     # A series with more channels is reduced to its principal components.
     max_channels: ClassVar[float] = np.inf
 
@@ -41,6 +56,11 @@ class Method(ABC):
     def calibrate(cls, series: Series, options: Options) -> Self:
         """Return the method for a series. It may be discarded, so put off slow work."""
         return cls(series, options)
+
+    @classmethod
+    def sketch(cls, sample: Series, options: Options) -> Sketch | None:
+        """Return a quick result on a short series, or None if it has no model."""
+        return None
 
     @abstractmethod
     def segment(self, rng: np.random.Generator) -> Segmentation:

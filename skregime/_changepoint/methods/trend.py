@@ -13,13 +13,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from skregime._changepoint import clustering
 from skregime._changepoint.labeller import Evidence, Labeller, Labelling
-from skregime._changepoint.memory import typical_length
 from skregime._changepoint.methods.autoregressive import count_needed_changes
-from skregime._changepoint.methods.base import RegressionMethod, Segmentation
+from skregime._changepoint.methods.base import RegressionMethod, Segmentation, Sketch
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import Calibration, by_bic
 from skregime._changepoint.regression.cost import RegressionCost, pool
-from skregime._changepoint.search.detectors import find_edges, lower_penalty
+from skregime._changepoint.runs import run_means, typical_length
+from skregime._changepoint.search.detectors import (
+    MIN_PENALTY_SHARE,
+    find_edges,
+    lower_penalty,
+)
 from skregime._changepoint.search.dynamic_programming import most_changes
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.layout import positions_in_sequence
@@ -29,7 +33,7 @@ from skregime._kernels.chain.logarithmic import viterbi
 from skregime._kernels.emissions.gaussian import whiten
 
 # Short lines can follow any curve, so BIC is trusted only from this median length.
-_MIN_EXACT_LENGTH = 40
+_MIN_EXACT_LENGTH = 25
 
 # Otherwise this share of the whole variance is added to the noise, so that a slight
 # bend is no change. The errors then persist, and a likelihood overstates the evidence
@@ -39,11 +43,8 @@ _DITHER, _PENALTY = 0.03, 1.4
 # A segment has at least this many rows more than there are channels.
 _SPARE_ROWS = 4
 
-# States are learned from at most this many segments, since merging takes cubic time.
-_MAX_MERGED = 600
-
-# With fewer segments than states, the penalty falls by this factor, down to this share.
-_DISCOUNT, _MIN_PENALTY_SHARE = 0.7, 2.5e-5
+# With fewer segments than states, the penalty falls by this factor.
+_DISCOUNT = 0.7
 
 _TIME = 1  # the column of a design that holds the time
 
@@ -121,9 +122,23 @@ class Trend(RegressionMethod):
         """Return the penalties for a series that lines only approximate."""
         design = _lay_out(series, _time_unit(series))
         size = options.min_size or design.n_channels + _SPARE_ROWS
-        cost = RegressionCost.with_noise(design, _DITHER, size)
+        # A bend is also slight if it is small beside the season.
+        cost = RegressionCost.with_noise(
+            design, _DITHER + options.season_variance, size
+        )
         penalty = _PENALTY * np.sqrt(typical_length(design.bounds))
         return Calibration.uniform(cost, max(penalty, cost.bic_penalty))
+
+    @classmethod
+    def sketch(cls, sample: Series, options: Options) -> Sketch:
+        method = cls.calibrate(sample, options)
+        cost, edges = method.calibration.cost, method.calibration.edges
+        values = cost.design.targets
+        levels = cost.transform(cost.fit(cost.grams(edges))[0], edges)
+        errors = values - levels
+        errors /= np.sqrt(run_means(errors**2, edges)) + 1e-9
+        n_states = len(method._find_states(edges, np.random.default_rng(0))[0])
+        return Sketch(values, levels, errors, n_states)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         cost = self.calibration.cost
@@ -153,7 +168,7 @@ class Trend(RegressionMethod):
         penalty = lowered = self.options.penalty * self.calibration.change
         if self.options.n_change_points is None:
             # Each requested state needs a segment, so segments are counted as states.
-            floor = _MIN_PENALTY_SHARE * penalty
+            floor = MIN_PENALTY_SHARE * penalty
             n_states = self.options.n_states
             lowered, ends = lower_penalty(
                 lambda p: search(p, None)[1:], n_states, penalty, floor, _DISCOUNT
@@ -168,14 +183,10 @@ class Trend(RegressionMethod):
         cost = self.calibration.cost
         options = self.options
         lengths = np.diff(edges)
-        # A very short sequence would fit any line.
-        n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))
-        used = np.sort(np.argsort(-lengths, kind="stable")[:n_usable][:_MAX_MERGED])
+        used, apart = clustering.pick_longest(edges, cost)
         grams = cost.grams(edges)[used]
         flat, sloping = without_slope(grams), _without_level(grams)
         is_flat = are_flat(cost, grams)
-        follows = (np.diff(used) == 1) & ~np.isin(edges[used[1:]], cost.bounds)
-        apart = np.flatnonzero(follows)
         if options.clustering == "likelihood":
             # Neighbours that merge also lose what their change had gained.
             savings = clustering.keep_apart(len(grams), apart)

@@ -22,12 +22,12 @@ from skregime._core.design import Design
 from skregime._core.typing import Array
 
 # The order and the fit are judged on at most this many rows, in this many stretches.
-_SAMPLE_ROWS, _STRETCHES = 12_000, 4
+SAMPLE_ROWS, _STRETCHES = 12_000, 4
 
 # Where the model fits, dither only has to keep the cost finite, so it is a small share
 # of the noise variance. That is measured in windows of this many rows per column, short
 # enough that most hold no change.
-_NOISE_DITHER = 0.01
+NOISE_DITHER = 0.01
 _NOISE_ROWS_PER_COLUMN = 4
 
 # Where the model fits poorly, dither of this share of the whole variance hides faint
@@ -35,9 +35,6 @@ _NOISE_ROWS_PER_COLUMN = 4
 # than this share of its sequence. Both were chosen on labelled recordings.
 _RECORDING_DITHER = 0.02
 _RECORDING_SIZE = 0.01
-
-# More states than this can imitate a level or a variance that drifts.
-_FEW_STATES = 8
 
 # Changes are taken as spurious from this count to twice as many, on a grid this fine.
 # Twice and four times the count are tried too, if the gains show more real changes.
@@ -86,10 +83,10 @@ class Calibration:
 
 def sample_rows(design: Design) -> Design:
     """Return a few stretches of a long design, each as a separate sequence."""
-    sample = design.stretches(_SAMPLE_ROWS, _STRETCHES)
+    sample = design.stretches(SAMPLE_ROWS, _STRETCHES)
     if sample is design:
         return design
-    seams = np.arange(0, _SAMPLE_ROWS, _SAMPLE_ROWS // _STRETCHES)
+    seams = np.arange(0, SAMPLE_ROWS, SAMPLE_ROWS // _STRETCHES)
     return replace(sample, bounds=np.union1d(sample.bounds, seams))
 
 
@@ -108,22 +105,21 @@ def noise_dither(design: Design) -> Array:
     cost = RegressionCost.with_noise(design, 0.0, size)
     cholesky = cost.fit(cost.grams(np.arange(0, design.n_rows + 1, size)))[1]
     noise = np.median(cholesky.diagonal(axis1=1, axis2=2) ** 2, axis=0)
-    return np.maximum(_NOISE_DITHER * noise, _rounding_noise(design))
+    return np.maximum(NOISE_DITHER * noise, _rounding_noise(design))
 
 
-def by_bic(
-    design: Design, min_size: int | None, strict: bool = False
-) -> Calibration | None:
-    """Return the calibration by BIC, or None if the residuals show misfit.
+def exact_cost(design: Design) -> RegressionCost:
+    """Return the cost of a regression that is taken to fit a design with no gaps."""
+    size = min_rows(len(design.columns))
+    return RegressionCost.with_noise(design, noise_dither(design), size)
 
-    If `strict`, even slight misfit counts where the segments fall into many states.
-    """
+
+def by_bic(design: Design, min_size: int | None) -> Calibration | None:
+    """Return the calibration by BIC, or None if the residuals show misfit."""
     design = design.without_gaps()
-    sample = sample_rows(design)
-    noise = noise_dither(sample)
-    cost = RegressionCost.with_noise(sample, noise, min_rows(len(design.columns)))
-    scaled, scale, n_states = residuals.of_states(cost, cost.coarse_edges())
-    if residuals.show_misfit(scaled, not strict or n_states <= _FEW_STATES):
+    cost = exact_cost(sample_rows(design))
+    scaled, scale = residuals.of_states(cost, cost.coarse_edges())
+    if residuals.show_misfit(scaled):
         return None
     cost = replace(cost, design=design, min_size=min_size or cost.min_size)
     # Heavy tails make a change of variance look likelier than it is.

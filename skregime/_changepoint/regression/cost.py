@@ -76,6 +76,13 @@ class RegressionCost(Cost):
         dithered = grams + grams[:, :1, :1] * np.diag(self.dither)
         return least_squares(dithered, wanted, self.dither[len(wanted) :])
 
+    def transform(self, matrices: Array, edges: Array) -> Array:
+        """Multiply the columns of each segment by its matrix, and join the results."""
+        columns = self.design.columns[: matrices.shape[2]]
+        return np.hstack(
+            list(map(np.matmul, matrices, np.split(columns, edges[1:-1], 1)))
+        )
+
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
         spans = np.column_stack(np.broadcast_arrays(starts, stops))
         return self.of(np.concatenate([self.grams(span) for span in spans]))

@@ -12,6 +12,9 @@ from skregime._core.typing import Array
 
 DETECTORS: dict[str, Detector] = {"pelt": pelt, "multiwindow": multiwindow}
 
+# A penalty that is lowered to meet a requested count stops at this share of itself.
+MIN_PENALTY_SHARE = 2.5e-5
+
 
 def find_edges(
     cost: Cost, detector: str, penalty: float, count: int | None, min_changes: int = 0

@@ -17,6 +17,7 @@ from skregime._changepoint.methods.shape.graph import Graph, cohesion
 from skregime._changepoint.methods.shape.windows import Recording
 from skregime._changepoint.regression.calibration import recording_cost, slope_on_grid
 from skregime._changepoint.regression.cost import RegressionCost, min_rows, pool
+from skregime._changepoint.runs import label_segments
 from skregime._changepoint.search.detectors import find_edges
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
@@ -32,7 +33,7 @@ PENALTY = 0.014
 _NOISE_PENALTY = 0.2
 
 # The share of the evidence that comes from the autoregression.
-REGRESSION_SHARE = 0.3
+REGRESSION_SHARE = 0.2
 
 
 def _make_grid(bounds: Array, n_changes: int) -> tuple[Array, Array]:
@@ -43,11 +44,6 @@ def _make_grid(bounds: Array, n_changes: int) -> tuple[Array, Array]:
     n_steps = max(_STEPS, _STEPS_PER_CHANGE * (n_changes + 1))
     bounds = bounds if len(bounds) <= n_steps // 2 else bounds[[0, -1]]
     return np.union1d(np.arange(n_steps) * bounds[-1] // n_steps, bounds), bounds
-
-
-def label_segments(edges: Array) -> Array:
-    """Give the rows of each segment its number."""
-    return np.repeat(np.arange(len(edges) - 1), np.diff(edges))
 
 
 def _cohesion_table(observed: Array, expected: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from skregime._changepoint.methods.shape.windows import Recording, View
+from skregime._changepoint.methods.shape.windows import MAX_POINTS, Recording, View
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import count_edges, pick_neighbours
@@ -40,9 +40,12 @@ class Library(NamedTuple):
     points: Array
 
     @classmethod
-    def collect(cls, recording: Recording, centres: Array, view: View) -> Self:
-        """Store the windows around some rows."""
-        starts = recording.place_windows(centres, view.width)
+    def collect(cls, recording: Recording, view: View) -> Self:
+        """Store windows from all over a recording, two of their points apart."""
+        stride = max(
+            recording.n_rows / (_MAX_WINDOWS - 1), 2 * view.width / MAX_POINTS, 1
+        )
+        starts = recording.place_windows(recording.sample(stride)[1], view.width)
         starts = starts[starts >= 0]
         starts = starts[np.diff(starts, prepend=-1) > 0]
         starts = starts[:: -(-len(starts) // _MAX_WINDOWS)]
@@ -121,9 +124,7 @@ class Graph:
         """Return the graph of a recording."""
         stride = float(np.clip(recording.n_rows / _QUERIES, 1, _MAX_STRIDE))
         queries = recording.sample(stride)[1]
-        stored = recording.sample(max(recording.n_rows / (_MAX_WINDOWS - 1), 1))[1]
-        views = recording.list_views()
-        libraries = (Library.collect(recording, stored, view) for view in views)
+        libraries = (Library.collect(recording, v) for v in recording.list_views())
         layers = [Layer.connect(recording, queries, library) for library in libraries]
         return cls(layers, queries, stride)
 
@@ -131,6 +132,10 @@ class Graph:
     def widths(self) -> Array:
         """The width of each layer's windows."""
         return np.array([layer.library.view.width for layer in self.layers], float)
+
+    def fits_into(self, length: float) -> Array:
+        """Tell for each layer whether two of its windows fit into a segment."""
+        return 2 * self.widths <= length
 
     def count(self, labels: Array, chance: bool = True) -> Array:
         """Return the shares of edges between the labels of rows, and those by chance.
@@ -147,13 +152,18 @@ class Graph:
         return counts.swapaxes(0, 1)
 
     def embed(self, labels: Array) -> Array:
-        """Return a point for each label, by spectral embedding of their edges."""
+        """Return a point for each label, by spectral embedding of their edges.
+
+        Rows that are labelled -1 are left out.
+        """
         n = labels.max() + 1
-        sources = labels[self.queries]
+        is_labelled = labels[self.queries] >= 0
+        sources = labels[self.queries[is_labelled], None]
         pairs, weights = [np.empty(0, np.intp)], [np.empty(0)]
         for library, _, edges, _ in self.layers:
+            edges = edges[is_labelled]
             targets = labels[library.centres][edges]
-            pairs.append((sources[:, None] * n + targets)[edges >= 0])
+            pairs.append((sources * n + targets)[(edges >= 0) & (targets >= 0)])
             weights.append(np.full(len(pairs[-1]), library.view.width**-0.5))
         ends, values = np.concatenate(pairs), np.concatenate(weights)
         if n**2 <= len(ends):

@@ -1,6 +1,6 @@
 """Labelling by the states of each window's nearest neighbours."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from skregime._changepoint.labeller import Evidence, Labeller, Labelling
 from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.methods.shape.graph import Library
+from skregime._changepoint.methods.shape.resolution import Resolution
 from skregime._changepoint.methods.shape.windows import Recording, View
 from skregime._core.design import Design
 from skregime._core.input.series import Series
@@ -33,6 +34,7 @@ class ShapeLabeller(Labeller):
     stride: float
     regression: dict[str, Any]  # the fields of a `RegressionLabeller`
     regression_weight: float
+    resolution: dict[str, Any] = field(default_factory=dict)  # of a `Resolution`
 
     @property
     def n_states(self) -> int:
@@ -45,8 +47,10 @@ class ShapeLabeller(Labeller):
 
     def read(self, series: Series) -> Evidence:
         recording = Recording.read(series)
-        matches = self._match(recording) if recording.n_rows else None
-        return Evidence(matches, recording.is_kept, series.layout.bounds)
+        if not recording.n_rows:
+            return Evidence(None, recording.is_kept, series.layout.bounds)
+        recording = Resolution(**self.resolution).apply(recording)
+        return Evidence(self._match(recording), recording.is_kept, series.layout.bounds)
 
     def _match(self, recording: Recording) -> Matches:
         stretches, queries = recording.sample(self.stride)

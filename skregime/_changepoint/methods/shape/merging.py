@@ -9,26 +9,17 @@ from skregime._changepoint.methods.shape.graph import cohesion
 from skregime._changepoint.options import Options
 from skregime._core.typing import Array
 
-# In a long series a slight drift outweighs the penalty. So two states that meet must
-# also lack this share of the edges that chance would put between them.
-SEPARATION = 0.13
-
-# That share is shrunk towards zero by this many independent windows.
-_PRIOR_WINDOWS = 3
-
 
 class _ShapeGroups:
     """Groups of rows, with losses in units of the penalty for a state."""
 
-    def __init__(self, cost: ShapeCost, labels: Array, touching: Array) -> None:
+    def __init__(self, cost: ShapeCost, labels: Array) -> None:
         self.cost = cost
-        self.size = len(touching)
-        self.touching = touching.copy()
+        self.size = labels.max() + 1
         self.observed, self.expected = cost.graph.count(labels)
         self.totals = self.observed.sum(axis=2)
         grams = cost.grams(labels)
         self.regression = clustering.RegressionGroups(cost.regression, grams)
-        self.prior = _PRIOR_WINDOWS * cost.graph.widths[:, None] / len(labels)
 
     def losses(self, i: int, others: Array) -> Array:
         # Each array is by the two groups of a pair, then by layer and pair.
@@ -43,21 +34,12 @@ class _ShapeGroups:
         apart = cohesion(inside, inside_chance, totals).sum(axis=0)
         loss = self.cost.weights @ (apart - joined)
         loss += self.cost.regression_weight * self.regression.losses(i, others)
-        loss /= clustering.STATE_SHARE
-        if not len(self.prior):
-            return loss
-
-        if_alike = (within * across_chance / (by_chance + 1e-12)).sum(axis=0)
-        separations = (if_alike - across.sum(axis=0)) / (if_alike + self.prior)
-        # A difference may show in only one of the two kinds of view.
-        separation = np.sort(separations, axis=0)[len(separations) // 2 :].mean(axis=0)
-        capped = np.minimum(loss, separation / SEPARATION)
-        return np.where(self.touching[i, others], capped, loss)
+        return loss / clustering.STATE_SHARE
 
     def join(self, i: int, j: int) -> None:
         self.regression.join(i, j)
         self.totals[:, i] += self.totals[:, j]
-        for counts in self.observed, self.expected, self.touching:
+        for counts in self.observed, self.expected:
             counts[..., i, :] += counts[..., j, :]
             counts[..., i] += counts[..., j]
 
@@ -65,17 +47,22 @@ class _ShapeGroups:
 def merge(cost: ShapeCost, labels: Array, options: Options) -> Array:
     """Return the labels of the rows, once those that are alike have been merged."""
     labels = renumber(labels)
-    bounds = cost.regression.bounds
-    changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
-    touching = np.zeros((labels.max() + 1,) * 2, dtype=bool)
-    touching[labels[changes - 1], labels[changes]] = True
-    touching |= touching.T
-    # Requested changes must stay.
-    savings = -clustering.PROHIBITIVE * touching if options.n_change_points else None
-    # A lower penalty for changes would be pointless if merging removed them again.
-    penalty = options.state_penalty * min(options.penalty, 1)
-    groups = _ShapeGroups(cost, labels, touching)
+    groups = _ShapeGroups(cost, labels)
+    savings = np.zeros((groups.size, groups.size))
+    if options.n_change_points:  # requested changes must stay
+        bounds = cost.regression.bounds
+        changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
+        savings[labels[changes - 1], labels[changes]] = -clustering.PROHIBITIVE
+    penalty = merging_penalty(options)
     return clustering.agglomerate(groups, penalty, options.n_states, savings)[labels]
+
+
+def merging_penalty(options: Options) -> float:
+    """Return the penalty for a state, which falls with that for a change.
+
+    A lower penalty for changes would be pointless if merging removed them again.
+    """
+    return options.state_penalty * min(options.penalty, 1)
 
 
 def renumber(labels: Array) -> Array:

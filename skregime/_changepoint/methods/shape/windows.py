@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skregime._changepoint.labeller import run_edges
-from skregime._changepoint.memory import typical_length
+from skregime._changepoint.runs import typical_length
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
@@ -23,7 +23,7 @@ _MIN_WINDOWS = 12
 MIN_ROWS = _MIN_WINDOWS * _WIDTHS[0]
 
 # A window is averaged down to at most this many points a channel, or this many in all.
-_MAX_POINTS, _MAX_NUMBERS = 32, 64
+MAX_POINTS, _MAX_NUMBERS = 32, 64
 
 # A gap of up to this many rows is bridged by a line. A longer one splits the sequence.
 _LONGEST_FILLED = 8
@@ -66,7 +66,7 @@ class Recording:
 
     series: Series  # whose sequences are the unbroken pieces
     bounds: Array  # of the true sequences, among the rows that are left
-    is_kept: Array  # for each row of the whole series
+    is_kept: Array  # for each row of the whole series; of averaged rows, the first
 
     @classmethod
     def read(cls, series: Series) -> Self:
@@ -106,6 +106,29 @@ class Recording:
         np.cumsum(values + noise[self._offsets], axis=0, out=sums[1:])
         return sums
 
+    def running_mean(self, channels: tuple[int, ...], reach: int) -> Array:
+        """Return the mean of the rows within `reach` of each, in the same piece."""
+        rows = np.arange(self.n_rows)
+        piece = np.searchsorted(self.pieces, rows, side="right")
+        starts = np.maximum(rows - reach, self.pieces[piece - 1])
+        stops = np.minimum(rows + reach + 1, self.pieces[piece])
+        sums = np.pad(self.series.table[:, channels].cumsum(axis=0), [(1, 0), (0, 0)])
+        return (sums[stops] - sums[starts]) / (stops - starts)[:, None]
+
+    def average(self, step: int) -> Self:
+        """Return the means of `step` rows. The last of a piece takes what is over."""
+        lengths = np.diff(self.pieces)
+        has_room = self._offsets + step <= np.repeat(lengths, lengths)
+        is_first = (self._offsets % step == 0) & (has_room | (self._offsets == 0))
+        firsts = np.flatnonzero(is_first)
+        sizes = np.diff(firsts, append=self.n_rows)
+        table = np.add.reduceat(self.series.table, firsts) / sizes[:, None]
+        layout = replace(self.series.layout, bounds=firsts.searchsorted(self.pieces))
+        is_kept = self.is_kept.copy()
+        is_kept[self.is_kept] = is_first
+        series = Series(table, self.series.columns, layout)
+        return type(self)(series, firsts.searchsorted(self.bounds), is_kept)
+
     def list_views(self) -> list[View]:
         """Return the views that the series, and its typical piece, have room for."""
         widest = min(self.n_rows / _MIN_WINDOWS, typical_length(self.pieces) / 2)
@@ -131,7 +154,7 @@ class Recording:
 
     def describe(self, starts: Array, view: View) -> Array:
         """Return the windows from `starts`, one to a row."""
-        n_points = min(view.width, _MAX_POINTS)
+        n_points = min(view.width, MAX_POINTS)
         while n_points * self._sums.shape[1] > _MAX_NUMBERS and n_points > _WIDTHS[0]:
             n_points //= 2
         step = view.width // n_points
