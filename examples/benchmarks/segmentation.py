@@ -12,6 +12,9 @@
   GitHub alan-turing-institute/TCPD.
 - mocap/: four joints and `state`; CMU subject 86, as in GitHub Lab-ANT/Time2State.
 - chest/: `x,y,z,state`; Casale, Pujol and Radeva's accelerometer data at UCI.
+- hapt/: `x,y,z,state`, with -1 between activities; Reyes-Ortiz and others, at UCI.
+- rtt/: `value,segment`; RIPE Atlas traces, as labelled in GitHub WenqinSHAO/rtt.
+- ecg/: `value,state`; MIT-BIH (Moody and Mark), cut into rhythms as in the CLaP paper.
 
 `--claspy` is the Python of an environment with claspy, which pins its own NumPy.
 """
@@ -24,7 +27,7 @@ import subprocess
 import tempfile
 from contextlib import ExitStack
 from functools import partial
-from itertools import permutations, product
+from itertools import permutations
 from pathlib import Path
 from unittest.mock import patch
 
@@ -173,6 +176,9 @@ MEASURES = {
     "mocap": ["ARI"],
     "actrectut": ["ARI"],
     "chest": ["ARI"],
+    "hapt": ["ARI"],
+    "rtt": ["covering"],
+    "ecg": ["covering", "AMI"],
 }
 
 
@@ -181,7 +187,7 @@ def read_collections(data):
     for folder in MEASURES:
         for path in sorted((data / folder).glob("*.csv")) if folder != "tcpd" else []:
             X = pd.read_csv(path)
-            states = X.pop("state").to_numpy()
+            states = X.pop(X.columns[-1]).to_numpy()
             yield folder, X, changes(states), states
     notes = pd.read_csv(data / "tcpd" / "annotations.csv", dtype=str)
     for name, marks in notes.fillna("").groupby("name")["change_points"]:
@@ -190,17 +196,21 @@ def read_collections(data):
         yield "tcpd", x, true, None
 
 
-def score_series(case, cost, constants):
+def score_labels(case, labels):
     folder, X, true, states = case
+    scores = {"covering": lambda: covering_score(true, changes(labels), len(X))}
+    if states is not None:
+        pair = states[states >= 0], labels[states >= 0]
+        scores["ARI"] = partial(adjusted_rand_score, *pair)
+        scores["AMI"] = partial(adjusted_mutual_info_score, *pair)
+    return [(folder, measure, scores[measure]()) for measure in MEASURES[folder]]
+
+
+def score_series(case, cost, constants):
     with ExitStack() as patches:
         for name, value in constants.items():
             patches.enter_context(patch(f"skregime._changepoint.{name}", value))
-        model = ThreeStepSegmenter(cost=cost).fit(X)
-    scores = {"covering": covering_score(true, model.change_points_, len(X))}
-    if states is not None:
-        scores["ARI"] = adjusted_rand_score(states, model.labels_)
-        scores["AMI"] = adjusted_mutual_info_score(states, model.labels_)
-    return [(folder, measure, scores[measure]) for measure in MEASURES[folder]]
+        return score_labels(case, ThreeStepSegmenter(cost=cost).fit_predict(case[1]))
 
 
 def score_collections(cases, cost="auto", constants=None):
@@ -216,36 +226,67 @@ def real(data, claspy):
         print("skipped: pass --data")
         return
     cases = list(read_collections(data))
-    costs = "auto", "autoregressive", "trend", "shape"
+    costs = "auto", "autoregressive", "level", "trend", "shape"
     print(
         pd.DataFrame({cost: score_collections(cases, cost) for cost in costs}).round(3)
     )
 
 
 def left_out(data, claspy):
-    """Each collection's scores, with the constants that do best on the other six."""
+    """Each collection's scores, with the constants that do best on the others."""
     if data is None:
         print("skipped: pass --data")
         return
-    grid = {
-        "methods.shape.cost.PENALTY": (0.01, 0.014, 0.02),
-        "methods.shape.cost.REGRESSION_SHARE": (0.15, 0.3, 0.5),
-        "methods.shape.merging.SEPARATION": (0.06, 0.13),
-        "methods.shape.method.MIN_SHARE": (0.02, 0.04),
+    # Each constant is moved down and up, one at a time.
+    others = {
+        "choice.NONPARAMETRIC_RISK": (1.0, 2.0),
+        "choice.PATTERN_RISK": (0.08, 0.25),
+        "choice.STATE_RISK": (0.0005, 0.002),
+        "methods.shape.cost.PENALTY": (0.011, 0.017),
+        "methods.shape.cost.REGRESSION_SHARE": (0.1, 0.3),
+        "methods.shape.separation.JOIN_KAPPA": (0.03, 0.12),
+        "methods.shape.separation.SPLIT_KAPPA": (0.65, 0.8),
     }
-    cases, settings = list(read_collections(data)), list(product(*grid.values()))
-    scores = pd.DataFrame(
-        score_collections(cases, constants=dict(zip(grid, own, strict=True)))
-        for own in settings
-    ).reset_index(drop=True)
-    means = scores.T.groupby("collection").mean().T
+    cases = list(read_collections(data))
+    shipped = score_collections(cases)
     # A collection of one series should not outvote one of forty.
     weights = np.sqrt(pd.Series([case[0] for case in cases]).value_counts())
-    print("on all:", settings[(means * weights).sum(axis=1).idxmax()])
-    for name in MEASURES:
-        best = (means * weights).drop(columns=name).sum(axis=1).idxmax()
-        print(name, scores.loc[best, name].round(3).to_dict(), settings[best])
-    print(scores.agg(["min", "median", "max"]).T.round(3))
+    chosen = {folder: {} for folder in MEASURES}
+    for name, values in others.items():
+        gains = {}
+        for value in values:
+            gain = score_collections(cases, constants={name: value}) - shipped
+            gains[value] = gain.groupby("collection").mean()
+            print(name, value, gains[value].round(3).to_dict(), flush=True)
+        for folder, constants in chosen.items():
+            totals = pd.DataFrame(gains).mul(weights, axis=0).drop(folder).sum()
+            if totals.max() > 0:
+                constants[name] = totals.idxmax()
+    for folder, constants in chosen.items():
+        own = [case for case in cases if case[0] == folder]
+        scores = score_collections(own, constants=constants)[folder].round(3)
+        print(folder, shipped[folder].round(3).to_dict(), scores.to_dict(), constants)
+
+
+def measure_stability(folder, X):
+    X = X.to_numpy()
+    labels = ThreeStepSegmenter().fit_predict(X)
+    rows = slice(len(X) // 100, None), slice(None, None, -1), slice(None, None, 2)
+    fits = (ThreeStepSegmenter().fit_predict(X[kept]) for kept in rows)
+    return folder, *map(adjusted_rand_score, (labels[kept] for kept in rows), fits)
+
+
+def stability(data, claspy):
+    """The ARI with the original answer, after a change that should not matter."""
+    if data is None:
+        print("skipped: pass --data")
+        return
+    tasks = (delayed(measure_stability)(*case[:2]) for case in read_collections(data))
+    columns = ["collection", "first 1% dropped", "reversed", "every second row"]
+    table = pd.DataFrame(Parallel(-1)(tasks), columns=columns).set_index("collection")
+    means = table.groupby("collection", sort=False).mean()
+    means.loc["all series"] = table.mean()
+    print(means.round(3))
 
 
 CLASP = """
@@ -361,5 +402,6 @@ def scaling(data, claspy):
 
 
 if __name__ == "__main__":
-    sections = [table_1, table_2, simulated, real, left_out, peers, clasp, scaling]
+    sections = [table_1, table_2, simulated, real, left_out, stability]
+    sections += [peers, clasp, scaling]
     run_sections(__doc__, sections, data={"type": Path}, claspy={"type": Path})

@@ -36,7 +36,7 @@ _CLIP = 0.9
 # What a state adds to the risk, and what a wholly predictable pattern does.
 STATE_RISK, PATTERN_RISK = 0.001, 0.15
 
-# A lag adds this, over the length.
+# Each lag of each channel adds this, over the length.
 _LAG_RISK = 3
 
 # The risk of a method that has no model is this, over the root of the length.
@@ -102,12 +102,14 @@ def _measure_misfit(sketch: Sketch) -> float:
     correlation = measure_correlation(ranks) + measure_correlation(abs(ranks))
     risk = PATTERN_RISK * measure_pattern(ranks).max()
     if sketch.order is not None:
-        risk += _LAG_RISK * sketch.order / n_rows
+        risk += _LAG_RISK * sketch.order * len(ranks) / n_rows
     else:
         # An autoregression would see fainter changes of the noise, unless its tails
         # are heavy. So noise that looks white has half the risk of having no model.
         weight = tail_weight(sketch.values - sketch.levels)
         correlation += _nonparametric_risk(n_rows) / 2 / weight
+    # Enough changes can trace any curve, so they count where the errors are not white.
+    shares += STATE_RISK * sketch.n_changes
     return float(risk + np.mean(shares * correlation))
 
 
@@ -123,6 +125,11 @@ def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]
         else _nonparametric_risk(n_rows) + STATE_RISK * (fewest - 1)
         for sketch in sketches
     ]
+
+
+def measure_season_risk(n_terms: int) -> float:
+    """Return what a season adds. A sinusoid counts as a state, and a zigzag as more."""
+    return STATE_RISK * float(1 + 2 * np.log(max(n_terms / 2, 1)))
 
 
 def rules_out_models(sample: Series) -> bool:

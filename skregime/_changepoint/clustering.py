@@ -16,7 +16,6 @@ from skregime._core.typing import Array
 # Merging takes quadratic time, so many segments are merged in batches first, or
 # only the longest are merged.
 _BATCH = 200
-_MAX_MERGED = 600
 _KMEANS_STARTS = 10
 
 # The penalty for joining neighbours whose change must stay, so it is a last resort.
@@ -96,7 +95,7 @@ def pick_longest(edges: Array, cost: Cost) -> tuple[Array, Array]:
     lengths = np.diff(edges)
     # A very short sequence would fit any state.
     n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))
-    used = np.sort(np.argsort(-lengths, kind="stable")[:n_usable][:_MAX_MERGED])
+    used = np.sort(np.argsort(-lengths, kind="stable")[:n_usable][:_BATCH])
     follows = (np.diff(used) == 1) & ~np.isin(edges[used[1:]], cost.bounds)
     return used, np.flatnonzero(follows)
 

@@ -13,14 +13,14 @@ from skregime._changepoint.channels import (
     slow_directions,
 )
 from skregime._changepoint.choice import (
-    STATE_RISK,
     measure_risks,
+    measure_season_risk,
     rules_out_models,
     take_sample,
 )
 from skregime._changepoint.methods import METHODS, Autoregressive, Method
 from skregime._changepoint.options import Options
-from skregime._changepoint.season import fit_season, has_moving_level
+from skregime._changepoint.season import fit_season, has_steady_level
 from skregime._core.input.series import Series
 from skregime._core.scaling import Scaling
 
@@ -76,18 +76,17 @@ def _choose(
     """Compare some methods, each with and without a season."""
     best = _compare(kinds, series, channels, options)
     kinds = [kind for kind in kinds if not kind.sees_patterns]
-    if not kinds or best.risk < STATE_RISK / 2:  # the latter leaves nothing to gain
+    if not kinds or best.risk <= measure_season_risk(1):
         return best
     # The search for a season is slow on a recording, and only helps if its level moves.
-    if best.kind.sees_patterns and not has_moving_level(best.series.table):
+    if best.kind.sees_patterns and has_steady_level(best.series.table):
         return best
     if (season := fit_season(series)) is None:
         return best
     adjusted = Channels.without_season(series, season)
     removed = max(float(np.mean((channels.scale / adjusted.scale) ** 2)) - 1, 0.0)
     rival = _compare(kinds, series, adjusted, replace(options, season_variance=removed))
-    # A sinusoid is simpler than two states, but a regular zigzag is not.
-    penalty = STATE_RISK * np.log1p(len(season["coef"]) / 2)
+    penalty = measure_season_risk(len(season["coef"]))
     return rival if rival.risk + penalty < best.risk else best
 
 

@@ -18,16 +18,18 @@ _MIN_CYCLES = 3
 # An error counts at most as this many median errors: Huber's loss, at three deviations.
 _CLIP = 4.5
 
-# A level that moves has its power at up to this many cycles.
-_LOWEST = 8
+# The mean power of so many frequencies is compared with the median of so many. In white
+# noise their ratio is about 1.4, and seldom over 3.
+_LOWEST, _COMPARED, _RATIO = 8, 256, 6
 
 
-def has_moving_level(table: Array) -> bool:
-    """Tell whether the lowest frequencies of any channel stand out from the next."""
+def has_steady_level(table: Array) -> bool:
+    """Tell whether a series is long, and its lowest frequencies do not stand out."""
     centred = np.nan_to_num(table - np.nanmean(table, axis=0))
-    power = abs(rfft(centred, axis=0)[1 : _LOWEST * 32]) ** 2
-    # In white noise their mean is about 1.4 times the median, and seldom over 3 times.
-    return bool((power[:_LOWEST].mean(axis=0) > 6 * np.median(power, axis=0)).any())
+    power = abs(rfft(centred, axis=0)[1 : _COMPARED + 1]) ** 2
+    if len(power) < _COMPARED:
+        return False
+    return bool((power[:_LOWEST].mean(0) < _RATIO * np.median(power, axis=0)).all())
 
 
 def fit_season(series: Series) -> dict[str, Any] | None:

@@ -34,8 +34,9 @@ _TOL = 1e-8
 class ThreeStepSegmenter(RegimeEstimator):
     """Find the changes in a series, the states that recur, and which comes next.
 
-    Step 1 cuts the series where its dynamics, trend or shape changes, step 2 groups the
-    segments into states, and step 3 learns their order with a context tree [1]_.
+    Step 1 cuts the series where its dynamics, level, trend or shape changes, step 2
+    groups the segments into states, and step 3 learns their order with a context tree
+    [1]_.
 
     `predict` labels by these steps. Probabilities, scores and forecasts come from a
     Markov-switching autoregression fitted to the labels, whose most probable state
@@ -45,9 +46,9 @@ class ThreeStepSegmenter(RegimeEstimator):
     ----------
     order : int or "auto", default="auto"
         The number of lags. "auto" picks one up to 16.
-    cost : {"auto", "autoregressive", "trend", "shape"}, default="auto"
-        What sets a segment apart: its autoregression, its straight line, or the
-        patterns that repeat in it. "auto" chooses from the data, but takes
+    cost : {"auto", "autoregressive", "level", "trend", "shape"}, default="auto"
+        What sets a segment apart: its autoregression, its median, its straight line, or
+        the patterns that repeat in it. "auto" chooses from the data, but takes
         "autoregressive" unless `order`, `detector`, `clustering` and `refine` all have
         their defaults.
     penalty : float, default=1.0
@@ -72,7 +73,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     refine : bool, default=False
         If True, run EM from the result: the paper's 3-step-EM. That suits short
         regimes of a true autoregression, and over-segments real recordings. It is
-        refused with the trend and shape costs.
+        refused with the other costs.
     depth : int, default=2
         How many past segments the context tree may look at.
     max_iter : int, default=300

@@ -79,7 +79,7 @@ def fit_three_step(
 
     # Whatever the method, scores and forecasts come from an autoregression per state.
     standard = scaling.apply(series)
-    if order is None or channels.directions is not None:
+    if order is None or channels.directions is not None or channels.season:
         order = options.order
     if order is None:
         order = order_for_states(standard, labels)

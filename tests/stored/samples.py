@@ -99,6 +99,7 @@ def fit_samples():
             covariance_type="diag", coef_structure="diagonal", **seeded
         ),
         "ThreeStepSegmenter-trend": skregime.ThreeStepSegmenter(cost="trend"),
+        "ThreeStepSegmenter-seasonal": skregime.ThreeStepSegmenter(cost="level"),
         "ThreeStepSegmenter-shape": skregime.ThreeStepSegmenter(
             cost="shape", n_change_points=5
         ),

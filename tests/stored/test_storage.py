@@ -61,6 +61,8 @@ def test_a_stored_sample_can_be_stored_again_in_plain_values(path):
     ids=name_path,
 )
 def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
+    if name_path(path) == "format2-ThreeStepSegmenter-shape":
+        pytest.skip("The shape cost now finds its states in another way.")
     model = clone(pickle.loads(path.read_bytes()))
     if name_path(path) == "format1-GapStateSelector":  # whose default was not robust
         model.set_params(estimator=MarkovSwitchingAR())

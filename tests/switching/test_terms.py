@@ -108,3 +108,9 @@ def test_impossible_periods_are_refused(seasonal):
 def test_seasons_are_told_from_cycles_and_switches(x, periods):
     found = make(n_states=1, seasonal="auto").fit(x).periods_
     assert found == pytest.approx(periods, abs=0.05)
+
+
+def test_a_warm_start_takes_its_periods_as_an_array():
+    x = np.random.default_rng(0).normal(size=200)
+    model = MarkovSwitchingAR(1, seasonal=np.array([4, 7]), warm_start=True).fit(x)
+    assert list(model.fit(x).periods_) == [4, 7]

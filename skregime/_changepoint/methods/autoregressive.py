@@ -126,7 +126,8 @@ class Autoregressive(RegressionMethod):
         _, errors, cholesky = pool_segments(cost, edges)
         values = cost.design.targets
         # It claims to describe all of the dynamics, so it sets no level aside.
-        return Sketch(values, np.zeros_like(values), errors, len(cholesky), order)
+        counts = len(edges) - len(cost.bounds), len(cholesky)
+        return Sketch(values, np.zeros_like(values), errors, *counts, order)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)

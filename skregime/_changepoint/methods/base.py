@@ -30,6 +30,7 @@ class Sketch(NamedTuple):
     values: Array
     levels: Array  # the slow part of the values, such as each segment's mean
     errors: Array  # which would be independent and alike, if the method were right
+    n_changes: int
     n_states: int
     order: int | None = None  # of the states, if they are autoregressions
 

@@ -14,7 +14,7 @@ from scipy.special import xlogy
 from scipy.stats import chi2, rankdata
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, Labeller, Labelling
+from skregime._changepoint.labeller import Evidence, Labeller, Labelling, run_edges
 from skregime._changepoint.methods.autoregressive import detect
 from skregime._changepoint.methods.base import Method, Segmentation, Sketch
 from skregime._changepoint.options import Options
@@ -164,7 +164,9 @@ class Level(Method):
         for rows in path == states[:, None]:
             levels[:, rows] = np.median(values[:, rows], axis=1, keepdims=True)
             errors[:, rows] = (rankdata(values[:, rows], axis=1) - 0.5) / rows.sum()
-        return Sketch(values, levels, errors, len(states))
+        bounds = method.evidence.data.bounds
+        n_changes = len(run_edges(path, bounds)) - len(bounds)
+        return Sketch(values, levels, errors, n_changes, len(states))
 
     def count_segments(self) -> int:
         return len(self._find_clear_edges()) - 1

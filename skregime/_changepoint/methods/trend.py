@@ -138,7 +138,7 @@ class Trend(RegressionMethod):
         errors = values - levels
         errors /= np.sqrt(run_means(errors**2, edges)) + 1e-9
         n_states = len(method._find_states(edges, np.random.default_rng(0))[0])
-        return Sketch(values, levels, errors, n_states)
+        return Sketch(values, levels, errors, len(edges) - len(cost.bounds), n_states)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         cost = self.calibration.cost

@@ -1,15 +1,39 @@
 """Nearest neighbours among windows, and counts over the graph that they form.
 
 The stored windows are in order of time, and consecutive ones form cells. A query takes
-at most one neighbour from a cell, so the search scans the cells' maxima alone.
+at most one neighbour from a cell, so the search scans the cells' maxima alone, and
+first the maxima of groups of cells.
 """
 
 import numpy as np
 
-from skregime._kernels.compiler.jit import kernel, reduction
+from skregime._kernels.compiler.jit import kernel, reduction, subroutine
 from skregime._kernels.typing import Array
 
 _LOWEST = np.float32(-3e38)
+_GROUP = 16
+
+
+@subroutine
+def _find(table: Array, column: int, value: float, row: int) -> int:
+    while table[row, column] != value:
+        row += 1
+    return row
+
+
+@reduction
+def _block_maxima(table: Array, size: int) -> Array:
+    """Return the maximum of each column in each block of `size` rows."""
+    maxima = np.empty((-(-len(table) // size), table.shape[1]), np.float32)
+    for block in range(len(maxima)):
+        last = min((block + 1) * size, len(table)) - 1
+        best = maxima[block]
+        best.fill(_LOWEST)
+        for j in range(block * size, last + 1, 2):
+            row, following = table[j], table[min(j + 1, last)]
+            for q in range(len(best)):
+                best[q] = max(best[q], row[q], following[q])
+    return maxima
 
 
 @kernel
@@ -21,34 +45,29 @@ def pick_neighbours(
     `similarity` is by window and query. ``overlap[j]`` is the range of cells that
     overlap window j. Where no window is left, -1 is written.
     """
-    n_windows, n_queries = similarity.shape
-    n_cells = -(-n_windows // cell_size)
-    best = np.full((n_cells, n_queries), _LOWEST)
-    for j in range(n_windows):
-        maxima = best[j // cell_size]
-        row = similarity[j]
-        for q in range(n_queries):
-            maxima[q] = row[q] if row[q] > maxima[q] else maxima[q]
-
-    top, cells = np.empty(n_queries, np.float32), np.empty(n_queries, np.int32)
-    for rank in range(nearest.shape[1]):
-        top.fill(_LOWEST)
-        cells.fill(-1)
-        for cell in range(n_cells):
-            maxima = best[cell]
-            for q in range(n_queries):
-                is_better = maxima[q] > top[q]
-                cells[q] = np.int32(cell) if is_better else cells[q]
-                top[q] = maxima[q] if is_better else top[q]
-        for q in range(n_queries):
-            nearest[q, rank] = -1
-            if cells[q] >= 0:
-                j = cells[q] * cell_size
-                while similarity[j, q] != top[q]:
-                    j += 1
-                nearest[q, rank] = j
-                for cell in range(overlap[j, 0], overlap[j, 1]):
-                    best[cell, q] = _LOWEST
+    cells = _block_maxima(similarity, cell_size)
+    groups = _block_maxima(cells, _GROUP)
+    nearest.fill(-1)
+    for q in range(len(nearest)):
+        for rank in range(nearest.shape[1]):
+            top = _LOWEST
+            for group in range(len(groups)):
+                top = max(top, groups[group, q])
+            if top == _LOWEST:
+                break
+            j = _find(groups, q, top, 0)
+            j = _find(cells, q, top, j * _GROUP)
+            j = nearest[q, rank] = _find(similarity, q, top, j * cell_size)
+            low, high = overlap[j, 0], overlap[j, 1]
+            for cell in range(low, high):
+                cells[cell, q] = _LOWEST
+            for group in range(low // _GROUP, -(-high // _GROUP)):
+                top = _LOWEST
+                for cell in range(
+                    group * _GROUP, min((group + 1) * _GROUP, len(cells))
+                ):
+                    top = max(top, cells[cell, q])
+                groups[group, q] = top
 
 
 @reduction

@@ -32,9 +32,8 @@ MIN_SHARE = 0.04
 # The order is lowered until the autoregression needs at most this share of the rows.
 _REGRESSION_ROWS = 0.125
 
-# Relabelling has settled once it moves no more than this share of the rows. It may
-# cycle, so it also ends after this many passes.
-_SETTLED, _MAX_PASSES = 0.002, 3
+# Relabelling may cycle, so it ends after this many passes.
+_MAX_PASSES = 3
 
 # From this many segments, the penalty and the minimum length fall as more are found.
 _MANY_SEGMENTS = 6
@@ -207,7 +206,7 @@ class Shape(Method):
         )
 
     def _relabel(self, labels: Array, may_merge: bool = True) -> _Outcome:
-        """Relabel by the states and merge them, until little moves."""
+        """Relabel by the states and merge them, until nothing moves."""
         options = self.options
         n_passes = min(options.max_iter, _MAX_PASSES)
         # A window must not vote for the label that it already has.
@@ -220,7 +219,7 @@ class Shape(Method):
             path = labeller.label(matches, options.n_change_points).path
             if renumber(path).max() + 1 < (options.n_states or 0):
                 return _Outcome(labels, n_iter, is_stable=False)
-            if np.mean(path != labels) <= _SETTLED:
+            if np.array_equal(path, labels):
                 return _Outcome(renumber(path), n_iter)
             labels = renumber(path)
             if may_merge and options.may_merge:
