@@ -240,11 +240,9 @@ def left_out(data, claspy):
     # Each constant is moved down and up, one at a time.
     others = {
         "choice.NONPARAMETRIC_RISK": (1.0, 2.0),
-        "choice.PATTERN_RISK": (0.08, 0.25),
         "choice.STATE_RISK": (0.0005, 0.002),
         "methods.shape.cost.PENALTY": (0.011, 0.017),
         "methods.shape.cost.REGRESSION_SHARE": (0.1, 0.3),
-        "methods.shape.separation.JOIN_KAPPA": (0.03, 0.12),
         "methods.shape.separation.SPLIT_KAPPA": (0.65, 0.8),
     }
     cases = list(read_collections(data))

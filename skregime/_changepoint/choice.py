@@ -57,6 +57,12 @@ def take_sample(series: Series) -> Series:
     return replace(series, table=series.table[rows], layout=layout)
 
 
+def _rank(signals: Array) -> Array:
+    """Return centred ranks. Noise breaks ties, which could show a false pattern."""
+    noise = np.random.RandomState(0).normal(0, 1e-3, signals.shape)
+    return (rankdata(signals + noise, axis=1) - 0.5) / signals.shape[1] - 0.5
+
+
 def _autocorrelations(signals: Array) -> Array:
     n_rows = signals.shape[1]
     n_lags = min(_MAX_LAGS, n_rows // 4)
@@ -97,7 +103,7 @@ def _measure_misfit(sketch: Sketch) -> float:
     left = np.mean(np.minimum(distances, limits) ** 2, axis=1) + 1e-12
     shares = left / (left + sketch.levels.var(axis=1))
     n_rows = sketch.errors.shape[1]
-    ranks = rankdata(sketch.errors, axis=1) - (n_rows + 1) / 2
+    ranks = _rank(sketch.errors)
     # The sizes of the errors show a variance that changes.
     correlation = measure_correlation(ranks) + measure_correlation(abs(ranks))
     risk = PATTERN_RISK * measure_pattern(ranks).max()
@@ -139,8 +145,7 @@ def rules_out_models(sample: Series) -> bool:
     """
     bridged = Recording.read(sample).series
     n_rows = len(bridged.table)
-    ranks = rankdata(bridged.table, axis=0) / n_rows - 0.5
-    design = widest_sample(replace(bridged, table=ranks))
+    design = widest_sample(replace(bridged, table=_rank(bridged.table.T).T))
     if design.order < 2 * _FEW_LAGS:
         return False
     [weights], _ = RegressionCost.with_noise(design, 0.0, 1).fit(design.gram[None])

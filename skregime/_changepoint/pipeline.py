@@ -53,6 +53,7 @@ def _compare(
     """Return the method of lowest risk, or the first of those that tie."""
     spike_free = channels.without_spikes(series)
     sample = take_sample(spike_free[1])
+    kinds = [kind for kind in kinds if kind.suits(sample)] or kinds
     if any(kind.sees_patterns for kind in kinds) and rules_out_models(sample):
         kinds = [kind for kind in kinds if kind.sees_patterns]
     # The user's penalties and counts shape the result, and have no say in its kind.

@@ -1,10 +1,12 @@
 """A season that all states share, which is subtracted so that a step can be seen."""
 
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.fft import rfft
+from scipy.signal import fftconvolve
 
 from skregime._core.design import has_nan
 from skregime._core.input.series import Series
@@ -55,12 +57,44 @@ def fit_season(series: Series) -> dict[str, Any] | None:
     return {"terms": asdict(terms), "coef": coef[1:]}
 
 
+def _find_shift(opening: Array, pattern: Array) -> int:
+    """Return by how many rows to shift a pattern, or 0 unless that fits far better."""
+    n_rows = len(opening)
+    is_seen = ~has_nan(opening)
+    if is_seen.sum() < 3:
+        return 0
+    centred = np.where(is_seen[:, None], opening - opening[is_seen].mean(axis=0), 0)
+    seen = is_seen[:, None] * 1.0
+
+    def slide(table: Array, weights: Array) -> Array:
+        return fftconvolve(table, weights[::-1], "valid", axes=0)
+
+    spread = slide(pattern**2, seen) - slide(pattern, seen) ** 2 / seen.sum()
+    squares = (centred**2).sum(axis=0) - 2 * slide(pattern, centred) + spread
+    floor = 1e-9 * spread.max(axis=0) + 1e-300
+    deviance = seen.sum() * np.log(squares.clip(floor)).sum(axis=1)
+    deviance[1:] += 2 * np.log(n_rows * len(deviance))
+    return int(deviance.argmin())
+
+
+def _draw_pattern(time: Array, terms: Terms, coef: Array) -> Array:
+    pattern = np.zeros((len(time), coef.shape[1]))
+    for wave, weights in zip(generate_waves(time, terms.seasons), coef, strict=True):
+        pattern += wave[:, None] * weights
+    return pattern
+
+
 def remove_season(series: Series, season: dict[str, Any]) -> Array:
     """Return the table of a series without a season."""
     terms = Terms.from_state(season["terms"])
-    time = terms.locate(series)
-    table = series.table.copy()
-    waves = generate_waves(time, terms.seasons)
-    for wave, coef in zip(waves, season["coef"], strict=True):
-        table -= wave[:, None] * coef
-    return table
+    time = np.array(terms.locate(series), float)
+    layout = series.layout
+    if layout.times is None or layout.has_default_index:
+        # The time is then a guess, which the first two cycles may overrule.
+        period = int(np.ceil(terms.seasons[-1][0]))
+        for start, stop in pairwise(layout.bounds):
+            opening = series.table[start : min(stop, start + 2 * period)]
+            span = time[start] + np.arange(len(opening) + period - 1)
+            pattern = _draw_pattern(span, terms, season["coef"])
+            time[start:stop] += _find_shift(opening, pattern)
+    return series.table - _draw_pattern(time, terms, season["coef"])

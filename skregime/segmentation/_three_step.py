@@ -9,6 +9,7 @@ from skregime._changepoint.options import Options
 from skregime._changepoint.pipeline import prepare_method
 from skregime._changepoint.regression.order import order_for_states
 from skregime._core.design import make_design, modelled_rows
+from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
 from skregime._core.scaling import find_scaling
@@ -82,7 +83,11 @@ def fit_three_step(
     if order is None or channels.directions is not None or channels.season:
         order = options.order
     if order is None:
-        order = order_for_states(standard, labels)
+        # The rows that serve only as lags take the next label, so they hold no change.
+        changes = np.flatnonzero(np.diff(labels)) + 1
+        offsets = positions_in_sequence(series.layout.bounds)[changes]
+        room = offsets[offsets > 0].min(initial=len(labels)) - 1
+        order = min(order_for_states(standard, labels), int(room))
     n_states = labeller.n_states
     constraints = make_constraints(series.columns, n_states, order)
     objective = Objective(make_design(standard, order, n_states), constraints)

@@ -144,3 +144,50 @@ def test_faint_changes_of_the_noise_keep_the_autoregression():
         model = ThreeStepSegmenter().fit(X)
         assert model.cost_ == "autoregressive"
         assert_allclose(model.change_points_, [500], atol=40)
+
+
+def test_a_replicate_with_no_index_gets_the_phase_that_fits():
+    time = np.arange(610)
+    signal = 4 * (time >= 300) + 8 * np.sin(2 * np.pi * time / 50)
+    x, other = np.random.default_rng(0).normal(signal, size=(2, 610))
+    model = ThreeStepSegmenter().fit(x)
+    for new in other, x.round(3), np.where(time, x, np.nan):
+        assert np.mean(model.predict(new) == model.labels_) > 0.99
+
+
+def test_an_early_change_is_not_lost_among_the_lags():
+    time = np.arange(600)
+    signal = 10 * (time >= 14) + 8 * np.sin(2 * np.pi * time / 12)
+    model = ThreeStepSegmenter().fit(np.random.default_rng(0).normal(signal))
+    assert model.change_points_.tolist() == [14]
+
+
+@pytest.mark.filterwarnings("ignore:The variance of states")
+@pytest.mark.parametrize(("length", "n_levels"), [(100, 2), (125, 2), (100, 3)])
+def test_exact_steps_in_turn(length, n_levels):
+    model = ThreeStepSegmenter().fit(1.0 * (np.arange(1000) // length % n_levels))
+    assert_array_equal(model.change_points_, np.arange(length, 1000, length))
+
+
+def test_a_level_in_one_of_several_channels():
+    X = np.random.default_rng(0).normal(size=(300, 8))
+    X[100:160, 0] += 10
+    model = ThreeStepSegmenter(cost="level").fit(X)
+    assert_allclose(model.change_points_, [100, 160], atol=1)
+
+
+def test_frequent_steps_are_no_dependence():
+    levels = np.repeat(10 * np.random.default_rng(1).normal(size=40), 25)
+    x = np.random.default_rng(0).normal(levels)
+    assert len(ThreeStepSegmenter(cost="level").fit(x).change_points_) >= 20
+
+
+def test_a_low_penalty_for_states_ends():
+    x = np.random.default_rng(0).normal(size=3000)
+    assert ThreeStepSegmenter(cost="shape", state_penalty=0.2).fit(x).n_states_ < 100
+
+
+def test_averaging_leaves_room_for_a_tight_minimum_length():
+    x = np.random.default_rng(0).normal(np.sin(np.arange(5998) * np.pi / 65), 0.1)
+    model = ThreeStepSegmenter(cost="shape", min_size=2999, n_change_points=1)
+    assert model.fit(x).change_points_.tolist() == [2999]

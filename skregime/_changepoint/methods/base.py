@@ -59,6 +59,11 @@ class Method(ABC):
         return cls(series, options)
 
     @classmethod
+    def suits(cls, sample: Series) -> bool:
+        """Tell whether the method is worth choosing for a series this short."""
+        return True
+
+    @classmethod
     def sketch(cls, sample: Series, options: Options) -> Sketch | None:
         """Return a quick result on a short series, or None if it has no model."""
         return None

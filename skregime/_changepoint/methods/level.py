@@ -20,7 +20,7 @@ from skregime._changepoint.methods.base import Method, Segmentation, Sketch
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import NOISE_DITHER, Calibration
 from skregime._changepoint.regression.cost import RegressionCost, min_rows
-from skregime._changepoint.runs import label_segments, run_means
+from skregime._changepoint.runs import label_segments
 from skregime._core.design import complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -59,6 +59,10 @@ def _read_bins(series: Series, thresholds: Array) -> Evidence:
     table = np.array([limits.searchsorted(values) for limits, values in pairs], np.int8)
     bounds = np.unique(np.flatnonzero(is_usable).searchsorted(series.layout.bounds))
     return Evidence(Bins(table, bounds), is_usable, series.layout.bounds)
+
+
+def _centre_ranks(values: Array) -> Array:
+    return (rankdata(values, axis=1) - 0.5) / values.shape[1] - 0.5
 
 
 def measure_dependence(values: Array, errors: Array) -> float:
@@ -137,6 +141,7 @@ class Level(Method):
     evidence: Evidence
     calibration: Calibration  # of the ranks, as if they were independent
     dependence: float
+    overlap: float  # the largest eigenvalue of the channels' correlations in segments
 
     @classmethod
     def calibrate(cls, series: Series, options: Options) -> Self:
@@ -148,10 +153,18 @@ class Level(Method):
         design = replace(design, columns=np.vstack([design.regressors, ranks]))
         size = options.min_size or min_rows(len(design.columns))
         cost = RegressionCost.with_noise(design, NOISE_DITHER, size)
-        calibration = Calibration.uniform(cost, cost.bic_penalty)
-        errors = ranks - run_means(ranks, calibration.edges)
+        # The penalty is BIC's for one channel. The parameters of others count as in AIC.
+        n_parameters = len(channels) * (len(channels) + 3) / 2
+        penalty = 2 * np.log(design.n_rows + 1) + n_parameters - 2
+        calibration = Calibration.uniform(cost, penalty)
+        pieces = np.split(channels, calibration.edges[1:-1], axis=1)
+        errors = np.hstack([_centre_ranks(piece) for piece in pieces])
         dependence = float(np.mean(list(map(measure_dependence, channels, errors))))
-        return cls(series, options, thresholds, evidence, calibration, dependence)
+        errors /= np.linalg.norm(errors, axis=1, keepdims=True) + 1e-9
+        overlap = max(float(np.linalg.eigvalsh(errors @ errors.T)[-1]), 1)
+        return cls(
+            series, options, thresholds, evidence, calibration, dependence, overlap
+        )
 
     @classmethod
     def sketch(cls, sample: Series, options: Options) -> Sketch:
@@ -163,7 +176,7 @@ class Level(Method):
         states = np.unique(path)
         for rows in path == states[:, None]:
             levels[:, rows] = np.median(values[:, rows], axis=1, keepdims=True)
-            errors[:, rows] = (rankdata(values[:, rows], axis=1) - 0.5) / rows.sum()
+            errors[:, rows] = _centre_ranks(values[:, rows])
         bounds = method.evidence.data.bounds
         n_changes = len(run_edges(path, bounds)) - len(bounds)
         return Sketch(values, levels, errors, n_changes, len(states))
@@ -198,8 +211,9 @@ class Level(Method):
         return self.calibration.cost.coarse_edges(penalty)
 
     def _merge(self, histograms: Array, savings: Array | None = None) -> Array:
-        # Channels that move together repeat each other's noise, so each counts fully.
-        penalty = (len(self.thresholds) + 0.5) * self._switch_cost
+        # Channels that move together repeat each other's noise, and others add to it.
+        penalty = 1.5 * self.overlap * self._switch_cost
+        penalty += (len(self.thresholds) - 1) * self.dependence
         penalty *= self.options.state_penalty
         groups = MedianGroups(histograms)
         return clustering.agglomerate(groups, penalty, self.options.n_states, savings)

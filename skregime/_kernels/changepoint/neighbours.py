@@ -15,7 +15,7 @@ _GROUP = 16
 
 
 @subroutine
-def _find(table: Array, column: int, value: float, row: int) -> int:
+def _find(table: Array, column: int, value: np.float32, row: int) -> int:
     while table[row, column] != value:
         row += 1
     return row

@@ -24,6 +24,7 @@ from skregime._changepoint.regression.order import highest_order
 from skregime._changepoint.runs import label_segments
 from skregime._changepoint.search.detectors import MIN_PENALTY_SHARE, find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
+from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
 # A state that is visited once takes at least this share of the series.
@@ -63,10 +64,18 @@ class Shape(Method):
     sees_patterns = True
     max_channels = 16
 
+    @classmethod
+    def suits(cls, sample: Series) -> bool:
+        return bool(Recording.read(sample).list_views())
+
     def segment(self, rng: np.random.Generator) -> Segmentation:
         # The cost takes much of the time of a fit, so `calibrate` leaves it until now.
         recording = Recording.read(self.series)
-        self.resolution = Resolution.choose(recording, self.options.min_size)
+        max_step = recording.n_rows
+        if size := self.options.min_size:  # which must survive being rounded up
+            n_segments = self.options.min_changes(1) + 1
+            max_step = min(size, recording.n_rows // n_segments - size)
+        self.resolution = Resolution.choose(recording, max_step)
         self.recording = self.resolution.apply(recording)
         self.cost = self._build_cost()
         stretches = self.recording.sample(self.cost.graph.stride)[0]

@@ -82,7 +82,7 @@ class Resolution:
     step: int = 1
 
     @classmethod
-    def choose(cls, recording: Recording, max_step: int | None) -> Self:
+    def choose(cls, recording: Recording, max_step: int) -> Self:
         """Return a resolution at which no channel drifts and no period is too long."""
         n_rows = recording.n_rows
         table = recording.series.table
@@ -93,7 +93,7 @@ class Resolution:
             scale = float(np.sqrt(table.var(axis=0).mean())) + 1e-9
             resolution = replace(resolution, scale=scale)
         period = find_period(table)
-        step = min(period // MAX_POINTS, n_rows // _KEPT_ROWS, max_step or n_rows)
+        step = min(period // MAX_POINTS, n_rows // _KEPT_ROWS, max_step)
         return replace(resolution, step=max(step, 1))
 
     def apply(self, recording: Recording) -> Recording:

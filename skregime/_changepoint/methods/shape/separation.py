@@ -124,8 +124,9 @@ class Separation:
             if self.sizes[is_member].sum() < MIN_ROWS:
                 continue
             sides = self._bisect(is_member)
-            # The penalty divides the share of the edges that may still cross.
-            if penalty * (1 - self._rate_halves(sides)) <= 1 - SPLIT_KAPPA:
+            # The penalty multiplies the odds, so no penalty lets a kappa of 0 pass.
+            odds = penalty * SPLIT_KAPPA / (1 - SPLIT_KAPPA)
+            if self._rate_halves(sides) > odds / (1 + odds):
                 waiting += [state, labels.max() + 1]
                 is_moved = (labels == state) & (np.repeat(sides, self.sizes) > 0)
                 labels[is_moved] = waiting[-1]
