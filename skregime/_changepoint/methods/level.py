@@ -153,7 +153,7 @@ class Level(Method):
         design = replace(design, columns=np.vstack([design.regressors, ranks]))
         size = options.min_size or min_rows(len(design.columns))
         cost = RegressionCost.with_noise(design, NOISE_DITHER, size)
-        # The penalty is BIC's for one channel. The parameters of others count as in AIC.
+        # The penalty is BIC's for one channel. Further parameters count as in AIC.
         n_parameters = len(channels) * (len(channels) + 3) / 2
         penalty = 2 * np.log(design.n_rows + 1) + n_parameters - 2
         calibration = Calibration.uniform(cost, penalty)
