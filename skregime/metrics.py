@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -200,6 +201,21 @@ def underfit_overfit_rates(true: Data, predicted: Data) -> tuple[float, float]:
     return float(shares[0, 1]), float(shares[1, 0])
 
 
+def _enter_pipeline(estimator: Any, X: Data, groups: Data) -> tuple[Any, Data]:
+    """Return the last step of any pipeline, and X as that step sees it.
+
+    A pipeline's own `score_samples` cannot pass on the groups.
+    """
+    if not hasattr(estimator, "steps"):
+        return estimator, X
+    for _, step in estimator.steps[:-1]:
+        if step not in (None, "passthrough"):
+            step, X = _enter_pipeline(step, X, groups)
+            takes_groups = "groups" in signature(step.transform).parameters
+            X = step.transform(X, **({"groups": groups} if takes_groups else {}))
+    return _enter_pipeline(estimator[-1], X, groups)
+
+
 @dataclass(frozen=True)
 class _LogScorer:
     """The scorer of `make_log_scorer`. Stored searches name it, so keep its name."""
@@ -209,15 +225,15 @@ class _LogScorer:
     def __call__(
         self, estimator: Any, X: Data, y: None = None, *, groups: Data = None
     ) -> float:
+        model, seen = _enter_pipeline(estimator, X, groups)
         routed = {} if groups is None else {"groups": groups}
-        scores = estimator.score_samples(X, **routed)
+        scores = model.score_samples(seen, **routed)
         layout = read_layout(X, groups, len(scores))
         scores = layout.gather(scores)
         # X may hold labels, so a column that only marks its gaps stands in for it.
         is_gap = pd.isna(np.asarray(X)).reshape(len(scores), -1).any(axis=1)
         gaps = layout.gather(np.where(is_gap, np.nan, 0.0))[:, None]
         is_scored = complete_rows(Series(gaps, Columns.plain(1), layout), self.skip)
-        model = estimator[-1] if hasattr(estimator, "steps") else estimator
         if (order := getattr(model, "order_", 0)) > self.skip:
             raise ValueError(
                 f"A model of order {order} cannot score the rows after skip="

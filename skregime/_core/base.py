@@ -17,6 +17,10 @@ from skregime._core.storage.stored import Stored
 from skregime._core.typing import Array, Data
 
 
+class _UnsupportedArgumentError(ValueError, TypeError):
+    """Both kinds, as is scikit-learn's error for an invalid parameter."""
+
+
 def _warn_of_lengths(X: Data, y: Data) -> None:
     """Warn if `y` seems to hold the lengths of sequences, as it would in hmmlearn."""
     if y is None:
@@ -54,6 +58,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     __metadata_request__predict_proba: ClassVar = {"groups": True}
 
     _no_scored_rows = "X has no complete row after its lags. Pass more rows."
+    _why_no_states = "it labels every row by its own rule"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -125,6 +130,10 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         scores = self.score_samples(X, groups=groups)
         return float(np.nansum(scores)), int(np.count_nonzero(~np.isnan(scores)))
 
+    def _sum_log_densities(self, X: Data, groups: Data) -> tuple[float, int]:
+        """Return the log-likelihood, and its count of rows, for the criteria."""
+        return self._sum_scores(X, groups)
+
     def _align_for_groups(self, X: Data) -> None:
         """Fix whatever must be common to the fits of different groups of X."""
 
@@ -144,7 +153,9 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         self.__dict__ = draft.__dict__
         return self
 
-    def fit(self, X: Data, y: None = None, *, groups: Data = None) -> Self:
+    def fit(
+        self, X: Data, y: None = None, *, groups: Data = None, states: None = None
+    ) -> Self:
         """Fit the model. If that fails or is interrupted, nothing changes.
 
         Parameters
@@ -156,15 +167,24 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         groups : array-like of shape (n_samples,), default=None
             The sequence that each row belongs to. A pandas MultiIndex whose last
             level is time does the same.
+        states : None
+            Known states are refused. `MarkovSwitchingAR` and `MixtureAR` take them.
 
         Returns
         -------
         self : object
             The fitted estimator.
         """
+        if states is not None:
+            raise _UnsupportedArgumentError(
+                f"{type(self).__name__} takes no known states, since "
+                f"{self._why_no_states}. Pass them to MarkovSwitchingAR or MixtureAR."
+            )
         return self._fit_draft(X, y, groups)
 
-    def fit_predict(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
+    def fit_predict(
+        self, X: Data, y: None = None, *, groups: Data = None, states: None = None
+    ) -> Array:
         """Fit the model and label the same rows.
 
         Parameters
@@ -175,15 +195,19 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             Ignored.
         groups : array-like of shape (n_samples,), default=None
             The sequence of each row.
+        states : None
+            As in `fit`.
 
         Returns
         -------
         labels : ndarray
             As from `predict`.
         """
-        return self.fit(X, y, groups=groups).predict(X, groups=groups)
+        return self.fit(X, y, groups=groups, states=states).predict(X, groups=groups)
 
-    def fit_transform(self, X: Data, y: None = None, *, groups: Data = None) -> Array:
+    def fit_transform(
+        self, X: Data, y: None = None, *, groups: Data = None, states: None = None
+    ) -> Array:
         """Fit the model and transform the same rows.
 
         Parameters
@@ -194,13 +218,15 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             Ignored.
         groups : array-like of shape (n_samples,), default=None
             The sequence of each row.
+        states : None
+            As in `fit`.
 
         Returns
         -------
         features : ndarray of shape (n_samples, n_features_out)
             As from `transform`.
         """
-        return self.fit(X, y, groups=groups).transform(X, groups=groups)
+        return self.fit(X, y, groups=groups, states=states).transform(X, groups=groups)
 
     def score(
         self,
@@ -250,7 +276,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         return float(total / weight)
 
     def _find_criteria(self, X: Data, groups: Data) -> dict[str, float]:
-        total, n_rows = self._sum_scores(X, groups)
+        total, n_rows = self._sum_log_densities(X, groups)
         if not n_rows:
             raise ValueError(self._no_scored_rows)
         return information_criteria(total, self._count_parameters(), n_rows)

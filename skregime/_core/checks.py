@@ -75,3 +75,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {package}, which comes with the extra skregime[{extra}]. "
             f"Install that, or run: pip install {package}"
         ) from error
+
+
+def check_inner_estimator(owner: Any, params: dict[str, Any], example: str) -> None:
+    """Refuse to set an argument of an inner estimator that is None."""
+    nested = [name for name in params if name.startswith("estimator__")]
+    if nested and params.get("estimator", owner.estimator) is None:
+        raise ValueError(
+            f"{nested[0]} cannot be set while estimator is None. Pass an estimator, as "
+            f"in {type(owner).__name__}({example})."
+        )

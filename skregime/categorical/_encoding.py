@@ -185,6 +185,10 @@ def number_labels(labels: Array) -> dict[Hashable, int]:
     return {label: code for code, label in enumerate(known)}
 
 
+class UnknownLabelError(ValueError):
+    """A label is not among the categories of its column."""
+
+
 def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> Array:
     """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
     codes = np.empty((len(columns[0]), len(columns)), np.intp)
@@ -193,7 +197,7 @@ def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> A
         positions = number_labels(labels)
         unknown = [label for label in distinct.tolist() if label not in positions]
         if strict and unknown:
-            raise ValueError(
+            raise UnknownLabelError(
                 f"Column {column.name!r} holds {unknown[0]!r}, which is not among its "
                 f"categories {list(positions)}. List it in `categories`, or set "
                 "handle_unknown='missing'."

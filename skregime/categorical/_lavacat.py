@@ -1,5 +1,6 @@
 """The estimator for series of labels."""
 
+import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from numbers import Integral, Real
@@ -162,6 +163,8 @@ class LavaCat(SeriesEstimator):
 
     categories_: list[Array]
     _columns: dict[str, Any]
+
+    _why_no_states = "its latent process is continuous"
 
     def __init__(
         self,
@@ -419,9 +422,15 @@ class LavaCat(SeriesEstimator):
         Returns
         -------
         log_proba : ndarray of shape (n_samples,)
-            NaN where every label of the row is missing.
+            NaN where every label of the row is missing. A label that was not seen in
+            `fit` counts as missing, with a warning if ``handle_unknown="error"``.
         """
-        return self._filter(X, groups).log_evidence
+        try:
+            return self._filter(X, groups).log_evidence
+        except _encoding.UnknownLabelError as error:
+            # A search must go on if a label first occurs in a test fold.
+            warnings.warn(f"{error} Such labels are not scored.", stacklevel=2)
+            return self._draft(handle_unknown="missing").score_samples(X, groups=groups)
 
     def forecast(
         self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None

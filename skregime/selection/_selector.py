@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.base import SeriesEstimator
-from skregime._core.checks import COUNT
+from skregime._core.checks import COUNT, check_inner_estimator
 from skregime._core.design import check_enough_rows, check_width
 from skregime._core.input.series import Series, read_series
 from skregime._core.limits import MAX_STATES, check_limit
@@ -139,6 +139,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     # The columns that the default search takes as regressors, for `RegimeForecaster`.
     _exog_features: list[str] | None = None
 
+    _why_no_states = "their numbers would suit only one count of states"
+
     def __init__(
         self,
         estimator: Any = None,
@@ -180,6 +182,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         fitted = vars(self).get("best_estimator_")
         shared = [] if fitted is None else vars(fitted)
         return sorted({*super().__dir__(), *(n for n in shared if hasattr(self, n))})
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, as in scikit-learn."""
+        check_inner_estimator(self, params, "MarkovSwitchingAR()")
+        return super().set_params(**params)
 
     def _make_generator(self, template: RegimeEstimator) -> np.random.Generator:
         """Return a generator from our seed, or else from that of a fresh `template`."""
@@ -384,6 +391,25 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         """Return each row's log density under `best_estimator_`."""
         return self._best().score_samples(X, groups=groups)
 
+    def sample_states(
+        self,
+        X: Data,
+        n_paths: int,
+        *,
+        groups: Data = None,
+        states: Data = None,
+        random_state: Seed = None,
+    ) -> Array:
+        """Draw paths of states from the posterior of `best_estimator_`."""
+        if random_state is None:
+            random_state = self._make_generator(self._make_template())
+        return self._best().sample_states(
+            X, n_paths, groups=groups, states=states, random_state=random_state
+        )
+
+    def _sum_log_densities(self, X: Data, groups: Data) -> tuple[float, int]:
+        return self._best()._sum_log_densities(X, groups)
+
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
         return self._best()._sum_scores(X, groups)
 
@@ -420,6 +446,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     def predict_next_state_proba(self) -> Array:
         """Return the next segment's state probabilities from `best_estimator_`."""
         return self._best().predict_next_state_proba()
+
+    @available_if(lambda self: hasattr(self.estimator, "change_point_intervals"))
+    def change_point_intervals(self, coverage: float = 0.95) -> Array:
+        """Return the intervals for the changes of `best_estimator_`."""
+        return self._best().change_point_intervals(coverage)
 
     def summary(self) -> pd.DataFrame:
         """Return the table of parameters of `best_estimator_`."""

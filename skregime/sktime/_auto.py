@@ -17,7 +17,7 @@ from skregime._core.typing import Array, Seed
 from skregime.sktime._automatic.ensemble import Ensemble
 from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._base import GridForecaster
-from skregime.sktime._grid import find_period, make_grid, place
+from skregime.sktime._grid import find_period, make_grid, place, times_after
 
 _CONSTRAINTS = {
     "sp": [COUNT, None],
@@ -88,6 +88,7 @@ class AutoRegimeForecaster(GridForecaster):
 
     _tags: ClassVar[dict] = {
         "capability:multivariate": False,
+        "capability:non_contiguous_X": True,
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
@@ -167,8 +168,12 @@ class AutoRegimeForecaster(GridForecaster):
         rows = n_rows - 1 + steps
         exog = self._table[rows.clip(0, len(self._table) - 1), 1:]
         if self._regressors and steps[-1] > 0:
-            future = _as_table(self._select_future(X, steps[-1]))
-            exog[steps > 0] = future[steps[steps > 0] - 1]
+            # A step needs only its own regressors, but an array's rows go by position.
+            times = times_after(self.cutoff[0], self._step, steps[-1])
+            asked = times[steps[steps > 0] - 1]
+            if X is None or not self._is_array() or len(X) == len(asked):
+                times = asked
+            exog[steps > 0] = _as_table(self._select_regressors(X, times).loc[asked])
         if np.isnan(exog[steps > 0]).any():
             raise ValueError("X has missing values in the future rows. Fill them in.")
         return Ensemble.from_state(self._ensemble).predict(table, rows, exog)

@@ -128,7 +128,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         if len(absent := index[~index.isin(X.index)]):
             raise ValueError(
                 f"X has no row for {absent[0]}. It needs one for every step from "
-                f"{index[0]} to {index[-1]}, even those that are not asked for."
+                f"{index[0]} to {index[-1]}, even those that are not asked for. In a "
+                "backtest, ask for them all, as with fh=[1, 2, 3, 4] in place of [4]."
             )
         return X.loc[index, self._regressors]
 

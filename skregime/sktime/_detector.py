@@ -7,6 +7,7 @@ import pandas as pd
 from sktime.detection.base import BaseDetector
 
 from skregime._changepoint.labeller import run_edges
+from skregime._core.checks import check_inner_estimator
 from skregime._core.input.layout import index_of
 from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Data
@@ -64,6 +65,11 @@ class RegimeDetector(StoredAdapter, BaseDetector):
     def __init__(self, estimator: Any = None) -> None:
         self.estimator = estimator
         super().__init__()
+
+    def set_params(self, **params: Any) -> Any:
+        """Set arguments, as in sktime."""
+        check_inner_estimator(self, params, "ThreeStepSegmenter()")
+        return super().set_params(**params)
 
     def _fit(self, X: Data, y: Data = None) -> "RegimeDetector":
         self.estimator_ = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(X)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
+from skregime._core.checks import check_inner_estimator
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import ROLES, Series, locate_columns
 from skregime._core.input.table import as_numbers
@@ -131,6 +132,11 @@ class RegimeForecaster(GridForecaster):
         if n_added := self._get_fitted().columns.n_added:
             end["time"] = float(row[-n_added])
         return replace(origin, end=end)
+
+    def set_params(self, **params: Any) -> Any:
+        """Set arguments, as in sktime."""
+        check_inner_estimator(self, params, "MarkovSwitchingAR()")
+        return super().set_params(**params)
 
     def _fit(
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any

@@ -45,7 +45,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.forecast.simulate import simulate_series
-from skregime._hmm.known_states import add_states
+from skregime._hmm.known_states import add_states, check_possible
 from skregime._hmm.labels import follow_states, label_all_rows
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
@@ -412,6 +412,71 @@ class RegimeEstimator(SeriesEstimator):
         log_evidence[~design.observed] = np.nan
         scores = spread(log_evidence, series.layout.bounds, model.n_leading, np.nan)
         return series.layout.restore(scores)
+
+    def sample_states(
+        self,
+        X: Data,
+        n_paths: int,
+        *,
+        groups: Data = None,
+        states: Data = None,
+        random_state: Seed = None,
+    ) -> Array:
+        """Draw paths of states from their posterior, given the whole series.
+
+        Any question about the path, such as when a regime began or how long it lasted,
+        can be asked of each draw.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        n_paths : int
+            How many paths.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+        states : array-like of shape (n_samples,), default=None
+            The state of each row, with -1 or NaN where it is unknown. Every path agrees
+            with them. `ThreeStepSegmenter` takes none.
+        random_state : int, RandomState, Generator or None, default=None
+            By default, the estimator's own.
+
+        Returns
+        -------
+        paths : ndarray of shape (n_paths, n_samples)
+            The state of each row in each path.
+
+        Examples
+        --------
+        >>> from skregime import MarkovSwitchingAR
+        >>> from skregime.datasets import load_nile
+        >>> flow = load_nile()
+        >>> model = MarkovSwitchingAR(order=0, random_state=0).fit(flow)
+        >>> paths = model.sample_states(flow, 1000)
+        >>> bool((paths[:, :28] == 1).all(axis=1).mean() > 0.5)
+        True
+        """
+        n_paths = check_count(n_paths, "n_paths")
+        fitted, series, outliers = self._read_series(X, groups, look_ahead=True)
+        check_cells("the paths", 3 * n_paths * len(outliers), "Draw fewer paths.")
+        series = add_states(mask_rows(series, outliers), states, X, self.n_states_)
+        seed = self.random_state if random_state is None else random_state
+        return self._sample_paths(fitted.model, series, n_paths, make_generator(seed))
+
+    def _sample_paths(
+        self, model: HMM, series: Series, n_paths: int, rng: np.random.Generator
+    ) -> Array:
+        if series.states is not None:
+            check_possible(series, model.chain)
+        design = model.design(series)
+        if series.states is not None and not model.log_likelihood(design) > -np.inf:
+            raise ValueError(
+                "No path from the model's first states agrees with states. Correct "
+                "them, or mark some as unknown with -1."
+            )
+        uniform = rng.random((n_paths, design.n_rows))
+        paths = model.chain.durations.sample(model.unroll(design), uniform)
+        return np.array([label_all_rows(path, series, model) for path in paths])
 
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
         with Scratch():

@@ -16,7 +16,7 @@ import numpy as np
 from skregime._core.typing import Array
 from skregime._hmm.chain.paths import PathTracker, RecentStates
 from skregime._hmm.parameters import Parameters
-from skregime._kernels.chain import logarithmic, scaled, viterbi
+from skregime._kernels.chain import logarithmic, sampling, scaled, viterbi
 from skregime._kernels.compiler.lanes import MIN_UNROLLED_ROWS
 from skregime._kernels.simulate import draw_states
 
@@ -145,6 +145,16 @@ class Durations(Parameters):
         if trellis.is_homogeneous and table.shape[1] >= MIN_UNROLLED_ROWS:
             return viterbi.decode(table, trellis.bounds, log_first[0], log_matrices[0])
         return logarithmic.viterbi(table, trellis.bounds, log_first, log_matrices)
+
+    def sample(self, trellis: Trellis, uniform: Array) -> Array:
+        """Turn uniform draws ``(n_paths, n_rows)`` into paths from the posterior."""
+        log_density, bounds, first, matrices, _ = trellis
+        table = log_density()
+        logarithmic.log_filter(table, bounds, first, matrices)
+        paths = np.empty(uniform.shape, np.intp)
+        with np.errstate(divide="ignore"):
+            sampling.sample_histories(table, bounds, np.log(matrices), uniform, paths)
+        return paths
 
     # Single steps, for forecasts and streams
 

@@ -12,7 +12,7 @@ from skregime._core.typing import Array
 from skregime._hmm.chain.durations import Durations, Filtered, Posterior, Trellis
 from skregime._hmm.chain.paths import PathTracker, StatesAndAges
 from skregime._hmm.constraints import Constraints
-from skregime._kernels.chain import durations
+from skregime._kernels.chain import durations, sampling
 from skregime._kernels.simulate import draw_states
 
 
@@ -92,6 +92,14 @@ class MinimumDuration(Durations):
         return durations.viterbi(
             table, trellis.bounds, self._log_first(trellis), log_matrices, self.edges
         )
+
+    def sample(self, trellis: Trellis, uniform: Array) -> Array:
+        filtered, saved = self._forward(trellis)
+        with np.errstate(divide="ignore"):
+            chain = trellis.bounds, np.log(trellis.matrices), self.minimum
+        paths = np.empty(uniform.shape, np.intp)
+        sampling.sample_stays(filtered.proba, saved, *chain, uniform, paths)
+        return paths
 
     def expand(self, proba: Array, age: int) -> Array:
         expanded = np.zeros((len(proba), self.edges[-1]))
