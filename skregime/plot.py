@@ -95,7 +95,18 @@ def _legend(ax: "Axes") -> None:
         )
 
 
-def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
+def _read_intervals(intervals: Data, n_rows: int) -> Array:
+    ends = np.asarray(intervals)
+    if ends.shape[1:] != (2,) or not np.isin(ends, np.arange(n_rows)).all():
+        raise ValueError(
+            f"intervals must hold two positions from 0 to {n_rows - 1} for each change."
+        )
+    return ends.astype(np.intp)
+
+
+def plot_regimes(
+    X: Data, labels: Data, *, intervals: Data = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw a series on a background coloured by state.
 
     Parameters
@@ -104,6 +115,8 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
         The series. A pandas index gives the time axis.
     labels : array-like of shape (n_samples,)
         The state of each row, such as ``labels_`` or ``predict(X)``.
+    intervals : array-like of shape (n_changes, 2), default=None
+        The earliest and latest row of each change, as from ``change_point_intervals``.
     ax : matplotlib Axes, default=None
         Where to draw; by default in a new figure.
 
@@ -124,6 +137,8 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError(f"labels must hold one state for each of {len(times)} rows.")
     rows = _by_sequence(index_of(X), len(values))
     values, labels = values[rows], labels[rows]
+    if intervals is not None:
+        intervals = np.argsort(rows)[_read_intervals(intervals, len(rows))]
     ax = _get_axes(ax)
     middles = times[:-1] + np.diff(times) / 2
     edges = np.concatenate([times[:1], middles, times[-1:]])
@@ -144,6 +159,15 @@ def plot_regimes(X: Data, labels: Data, *, ax: "Axes | None" = None) -> "Axes":
             alpha=0.25,
             label=_as_label(state) if isinstance(state, str) else f"state {state}",
         )
+    if intervals is not None and len(intervals):
+        # A change lies between its row and the one before, as the colours' edge does.
+        ax.plot(
+            edges[intervals].T,
+            np.full(intervals.T.shape, 0.96),
+            "|-",
+            color="black",
+            transform=ax.get_xaxis_transform(),
+        )[0].set_label("interval")
     ax.margins(x=0)
     _shorten_dates(ax, times)
     _legend(ax)

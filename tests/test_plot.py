@@ -98,3 +98,10 @@ def test_diagnostics_show_the_residuals_and_their_autocorrelation(steps):
     with pytest.raises(ValueError, match="four axes"):
         plot.plot_diagnostics(model, steps, ax=plain)
     plt.close("all")
+
+
+def test_intervals_are_drawn_from_edge_to_edge(ax):
+    plot.plot_regimes(np.arange(10.0), np.arange(10) // 5, intervals=[[3, 7]], ax=ax)
+    assert ax.lines[-1].get_xdata().tolist() == [2.5, 6.5]
+    with pytest.raises(ValueError, match="two positions from 0 to 9"):
+        plot.plot_regimes(np.arange(10.0), np.zeros(10), intervals=[[3, 10]])

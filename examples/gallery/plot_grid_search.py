@@ -2,7 +2,7 @@
 ===================================
 
 `GridSearchCV` chooses the two penalties of a switching vector autoregression by how
-well it forecasts.
+well it forecasts, and the penalty of a segmenter by how well its states recur.
 """
 
 # %%
@@ -10,11 +10,14 @@ well it forecasts.
 # That is over fifty parameters for two hundred quarters. ``alpha`` shrinks the lags'
 # coefficients towards zero, and ``stickiness`` favours longer regimes.
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
+from scipy.signal import sawtooth
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from skregime import MarkovSwitchingAR
+from skregime import MarkovSwitchingAR, ThreeStepSegmenter
 from skregime.datasets import load_us_macro
+from skregime.plot import plot_regimes
 
 rates = load_us_macro().loc["1959Q2":, ["infl", "tbilrate", "unemp"]]
 X = rates.diff().dropna()
@@ -48,3 +51,22 @@ plt.show()
 # %%
 # ``search.best_estimator_`` is refitted to all rows. To search over the order too, use
 # `make_log_scorer`, which scores every candidate on the same rows.
+
+# %%
+# A segmenter is searched in the same way. Here a sawtooth takes turns with its mirror
+# image, which no autoregression can tell apart. The score rewards states that predict
+# which training windows the test rows resemble.
+time = np.arange(2400)
+mirrored = (-1) ** (time // 300) * sawtooth(time / 4)
+waves = np.random.default_rng(0).normal(mirrored, 0.2)
+search = GridSearchCV(
+    ThreeStepSegmenter(), {"penalty": [0.25, 1, 4, 16]}, cv=TimeSeriesSplit(3)
+).fit(waves)
+print(search.best_params_, search.cv_results_["mean_test_score"].round(3))
+ax = plot_regimes(waves, search.best_estimator_.labels_)
+ax.set_title("The segments at the best penalty", loc="left")
+plt.show()
+
+# %%
+# That works because the states recur in the test folds. If each occurs only once, keep
+# the default penalty.

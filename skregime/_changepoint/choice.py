@@ -97,26 +97,40 @@ def _nonparametric_risk(n_rows: int) -> float:
     return NONPARAMETRIC_RISK / n_rows**0.5
 
 
-def _measure_misfit(sketch: Sketch) -> float:
-    distances = abs(sketch.values - sketch.levels)
-    limits = np.quantile(distances, _CLIP, axis=1, keepdims=True)
-    left = np.mean(np.minimum(distances, limits) ** 2, axis=1) + 1e-12
-    shares = left / (left + sketch.levels.var(axis=1))
-    n_rows = sketch.errors.shape[1]
-    ranks = _rank(sketch.errors)
+def _measure_errors(errors: Array, shares: Array, order: int) -> float:
+    """Return the risk of errors that hold some shares of the channels' variance."""
+    ranks = _rank(errors)
     # The sizes of the errors show a variance that changes.
     correlation = measure_correlation(ranks) + measure_correlation(abs(ranks))
-    risk = PATTERN_RISK * measure_pattern(ranks).max()
-    if sketch.order is not None:
-        risk += _LAG_RISK * sketch.order * len(ranks) / n_rows
-    else:
-        # An autoregression would see fainter changes of the noise, unless its tails
-        # are heavy. So noise that looks white has half the risk of having no model.
-        weight = tail_weight(sketch.values - sketch.levels)
-        correlation += _nonparametric_risk(n_rows) / 2 / weight
+    pattern = PATTERN_RISK * measure_pattern(ranks).max()
+    lags = _LAG_RISK * order * len(errors) / errors.shape[1]
+    return float(np.mean(shares * correlation) + pattern + lags)
+
+
+def _measure_misfit(sketch: Sketch, best_bic: float) -> float:
+    deviations = sketch.values - sketch.levels
+    limits = np.quantile(abs(deviations), _CLIP, axis=1, keepdims=True)
+    left = np.mean(deviations.clip(-limits, limits) ** 2, axis=1) + 1e-12
+    shares = left / (left + sketch.levels.var(axis=1))
     # Enough changes can trace any curve, so they count where the errors are not white.
-    shares += STATE_RISK * sketch.n_changes
-    return float(risk + np.mean(shares * correlation))
+    weights = shares + STATE_RISK * sketch.n_changes
+    errors = sketch.errors
+    risk = _measure_errors(errors, weights, sketch.order or 0)
+    if sketch.order is not None or errors.shape[1] < 2 * _FEW_LAGS:
+        return risk
+    # The noise around levels and lines may have one lag, at the usual risk.
+    whitened = errors[:, 1:] - _autocorrelations(errors)[:, 1:2] * errors[:, :-1]
+    risk = min(risk, _measure_errors(whitened, weights, 1))
+    if sketch.bic == best_bic < np.inf:
+        return risk
+    # An autoregression sees fainter changes of normal noise than these tests do. But
+    # from twice their normal weight, tails favour a method that has no likelihood.
+    advantage = 1 / tail_weight(deviations) - 1 / 2
+    if advantage > 0:
+        return float(
+            risk + shares.mean() * advantage * _nonparametric_risk(errors.shape[1])
+        )
+    return risk - 2 * STATE_RISK * (sketch.bic == np.inf)
 
 
 def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]:
@@ -124,9 +138,10 @@ def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]
 
     Such a method needs states too, so it pays for as many as the simplest sketch.
     """
+    best_bic = min((sketch.bic for sketch in sketches if sketch), default=np.inf)
     fewest = min((sketch.n_states for sketch in sketches if sketch), default=1)
     return [
-        _measure_misfit(sketch) + STATE_RISK * (sketch.n_states - 1)
+        _measure_misfit(sketch, best_bic) + STATE_RISK * (sketch.n_states - 1)
         if sketch
         else _nonparametric_risk(n_rows) + STATE_RISK * (fewest - 1)
         for sketch in sketches

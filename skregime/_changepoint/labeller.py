@@ -1,11 +1,13 @@
 """What a segmentation leaves behind: states, and rules that label any series."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from skregime._changepoint.dating import profile_by_rows
 from skregime._changepoint.options import Options
 from skregime._changepoint.search.detectors import lower_penalty
 from skregime._changepoint.search.dynamic_programming import most_changes
@@ -23,6 +25,12 @@ class Evidence(NamedTuple):
     is_usable: Array  # for each row of the series
     bounds: Array  # of the sequences, among all rows
 
+    def locate_rows(self) -> Array:
+        """Return the usable row that stands for each: in a gap, the one before."""
+        seen = np.append(0, np.cumsum(self.is_usable))
+        firsts = np.repeat(seen[self.bounds[:-1]], np.diff(self.bounds))
+        return np.maximum(seen[1:] - 1, firsts).clip(max=seen[-1] - 1)
+
 
 class Labelling(NamedTuple):
     """A state for each row, and the score of that path net of its penalties."""
@@ -36,6 +44,8 @@ class Labeller(ABC):
     """Learned states. The fields are plain values, and their names are stored."""
 
     per_state: ClassVar[tuple[str, ...]]  # the fields that have a row for each state
+    # The evidence is scaled up for probabilities until a change costs this many nats.
+    min_nats: ClassVar[float] = 0.0
 
     switch_cost: float
     min_size: int
@@ -55,20 +65,46 @@ class Labeller(ABC):
         """Return the evidence in a standardised series."""
 
     @abstractmethod
+    def weigh(self, data: Any) -> tuple[Array, Array]:
+        """Return the evidence for each state in each usable row, and their bounds."""
+
     def label(self, data: Any, count: int | None) -> Labelling:
         """Label the usable rows, with `count` changes unless that is None."""
+        return self._decode_table(*self.weigh(data), count)
 
     def decode(self, evidence: Evidence, count: int | None) -> Labelling:
         """Label all rows: a gap continues the run before it, if there is one."""
-        data, is_usable, bounds = evidence
-        if not is_usable.any():
-            return Labelling(np.zeros(len(is_usable), np.intp), 0.0)
-        path, score = self.label(data, count)
-        if len(path) < len(is_usable):
-            seen = np.append(0, np.cumsum(is_usable))
-            firsts = np.repeat(seen[bounds[:-1]], np.diff(bounds))
-            path = path[np.maximum(seen[1:] - 1, firsts).clip(max=len(path) - 1)]
-        return Labelling(path, score)
+        if not evidence.is_usable.any():
+            return Labelling(np.zeros(len(evidence.is_usable), np.intp), 0.0)
+        path, score = self.label(evidence.data, count)
+        is_whole = len(path) == len(evidence.is_usable)
+        return Labelling(path if is_whole else path[evidence.locate_rows()], score)
+
+    def weigh_past(self, series: Series) -> Array:
+        """Return the evidence that each row of a series adds, given no later row."""
+        data, is_usable, _ = self.read(series)
+        table = np.zeros((self.n_states, len(is_usable)))
+        if is_usable.any():
+            table[:, is_usable] = self.weigh(data)[0]
+        return table
+
+    def score_past(self, series: Series) -> Array:
+        """Return each row's log density in each state, or NaN, given no later row."""
+        return np.where(self.read(series).is_usable, self.weigh_past(series), np.nan)
+
+    @property
+    def max_rate(self) -> float | None:
+        """The most nats that a row tells of a change, if the evidence is no density."""
+        return None
+
+    def profile_changes(self, data: Any, path: Array) -> Iterator[tuple[int, Array]]:
+        """Yield each change's earliest possible row, and its likelihood from there."""
+        table, bounds = self.weigh(data)
+        for start, change, stop in list_changes(path, bounds):
+            differences = (
+                table[path[start], start:stop] - table[path[change], start:stop]
+            )
+            yield start + 1, profile_by_rows(differences, change - start, self.max_rate)
 
     def use_all_states(
         self, data: Any, options: Options, floor: float
@@ -106,3 +142,10 @@ def run_edges(path: Array, bounds: Array) -> Array:
     is_edge[1:-1] = path[1:] != path[:-1]
     is_edge[bounds] = True
     return np.flatnonzero(is_edge)
+
+
+def list_changes(path: Array, bounds: Array) -> Iterator[tuple[int, int, int]]:
+    """Yield each change of a path, between the edges before and after it."""
+    edges = run_edges(path, bounds)
+    for i in np.flatnonzero(~np.isin(edges, bounds)):
+        yield edges[i - 1], edges[i], edges[i + 1]

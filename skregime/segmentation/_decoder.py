@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from skregime._changepoint.channels import Channels
-from skregime._changepoint.labeller import Evidence, Labeller
+from skregime._changepoint.dating import tabulate_dates
+from skregime._changepoint.labeller import Evidence, Labeller, list_changes
 from skregime._changepoint.methods import METHODS
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
@@ -40,6 +41,9 @@ class RunDecoder:
     labeller: Labeller
     channels: Channels
     count: KnownCount | None = None
+    # The fields of `Dates`, for the training series. Models of formats 1 and 2 have
+    # none, and take their probabilities from their autoregressions, as they did.
+    dates: dict[str, Array] | None = None
 
     def __call__(self, model: HMM, series: Series, design: Design | None) -> Array:
         """Label the rows that a model's design keeps. The design itself is not read."""
@@ -58,28 +62,57 @@ class RunDecoder:
                 best = counted
         return best.path[modelled_rows(series.layout.bounds, model.order)]
 
+    @property
+    def filters_by_model(self) -> bool:
+        """Whether the fitted autoregressions weigh each row as the labeller does."""
+        is_same = METHODS[self.cost].is_from_paper and self.channels.season is None
+        return is_same or self.dates is None
+
     def select(self, states: Array) -> Self:
         """Return the decoder with its states in another order."""
         return replace(self, labeller=self.labeller.select(states))
 
     def train(self, evidence: Evidence, n_changes: int | None) -> tuple[Self, Array]:
         """Return the decoder that honours a count, and the training series' labels."""
-        best = self.labeller.decode(evidence, None)
-        if n_changes is None:
-            return self, best.path
-        path, score = self.labeller.decode(evidence, n_changes)
-        known = KnownCount(n_changes, len(path), (best.score, float(score)))
-        return replace(self, count=known), path
+        path, score = self.labeller.decode(evidence, None)
+        known = None
+        if n_changes is not None:
+            path, counted = self.labeller.decode(evidence, n_changes)
+            known = KnownCount(n_changes, len(path), (score, float(counted)))
+        return replace(self, count=known, dates=self._date(evidence, path)), path
+
+    def _date(self, evidence: Evidence, path: Array) -> dict[str, Array]:
+        rows = np.flatnonzero(evidence.is_usable)
+        bounds = np.unique(rows.searchsorted(evidence.bounds))
+        changes = [change for _, change, _ in list_changes(path[rows], bounds)]
+        found = (
+            self.labeller.profile_changes(evidence.data, path[rows]) if changes else []
+        )
+        # A change could lie at any of the rows that were skipped before its own.
+        skipped = np.diff(rows, prepend=0)
+        profiles = []
+        for change, (first, log_likelihood) in zip(changes, found, strict=True):
+            own = slice(first, first + len(log_likelihood))
+            places = np.arange(rows[first - 1], rows[own][-1]) + 1
+            profiles.append((rows[change], places, log_likelihood.repeat(skipped[own])))
+        return tabulate_dates(profiles)
 
     def to_state(self) -> dict[str, Any]:
         """Return the decoder as plain values."""
-        parts = {name: part for name, part in vars(self).items() if name != "cost"}
+        plain = {"cost": self.cost, "dates": self.dates}
+        parts = {name: part for name, part in vars(self).items() if name not in plain}
         fields = {name: part and dict(vars(part)) for name, part in parts.items()}
-        return {"cost": self.cost, **fields}
+        return plain | fields
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Undo `to_state`."""
         labeller = METHODS[state["cost"]].labeller_type(**state["labeller"])
         count = state["count"] and KnownCount(**state["count"])
-        return cls(state["cost"], labeller, Channels(**state["channels"]), count)
+        return cls(
+            state["cost"],
+            labeller,
+            Channels(**state["channels"]),
+            count,
+            state.get("dates"),
+        )

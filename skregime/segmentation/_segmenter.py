@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,20 +11,24 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._changepoint.context_tree import ContextTreeWeighting
+from skregime._changepoint.dating import Dates
 from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods import METHODS
 from skregime._changepoint.options import CONSTRAINTS, Options
+from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_DEPTH, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
-from skregime._core.typing import Array, Seed
+from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.fit.restarts import Settings
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.labels import find_change_points
+from skregime._hmm.model import HMM
 from skregime.segmentation._decoder import RunDecoder
+from skregime.segmentation._posterior import Runs, filter_states, score_rows
 from skregime.segmentation._three_step import fit_three_step
 from skregime.switching._base import FitFunction, RegimeEstimator
 
@@ -38,9 +43,9 @@ class ThreeStepSegmenter(RegimeEstimator):
     groups the segments into states, and step 3 learns their order with a context tree
     [1]_.
 
-    `predict` labels by these steps. Probabilities, scores and forecasts come from a
-    Markov-switching autoregression fitted to the labels, whose most probable state
-    may change far more often.
+    Labels, probabilities and sampled paths all come from the evidence of these steps.
+    Forecasts, streams and information criteria come from a Markov-switching
+    autoregression that is fitted to the labels.
 
     Parameters
     ----------
@@ -179,6 +184,7 @@ class ThreeStepSegmenter(RegimeEstimator):
             yield "tol is not used unless refine=True."
 
     def _get_decoder(self) -> RunDecoder:
+        check_is_fitted(self, "_decoder")
         return RunDecoder.from_state(self._decoder)
 
     def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
@@ -190,6 +196,10 @@ class ThreeStepSegmenter(RegimeEstimator):
         positions = layout.gather(np.arange(len(labels)))
         limits = {"start": positions[edges[:-1]], "stop": positions[edges[1:] - 1] + 1}
         segments = pd.DataFrame(limits | {"state": states})
+        dates = result.decode.dates and {
+            name: values if name == "cumulative" else positions[values]
+            for name, values in result.decode.dates.items()
+        }
         tree = ContextTreeWeighting(self.n_states_, depth=self.depth)
         for first, last in pairwise(np.searchsorted(edges, layout.bounds)):
             tree.restart()
@@ -197,11 +207,150 @@ class ThreeStepSegmenter(RegimeEstimator):
                 tree.update(state)
         return {
             "_decoder": result.decode.to_state(),
+            "_dates": dates,
             "cost_": result.decode.cost,
             "change_points_": find_change_points(self.labels_, layout),
             "segments_": segments.sort_values("start", ignore_index=True),
             "context_tree_": tree,
         }
+
+    def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
+        """Return smoothed state probabilities, from the same evidence as `predict`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        proba : ndarray of shape (n_samples, n_states)
+            The probability of each state, given the whole sequence.
+        """
+        if (decoder := self._get_decoder()).dates is None:
+            return super().predict_proba(X, groups=groups)
+        series = self._read_series(X, groups)[1]
+        return series.layout.restore(Runs.read(decoder, series).smooth())
+
+    def transform(self, X: Data, *, groups: Data = None) -> Array:
+        """Return filtered state probabilities, which are safe in a backtest.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        proba : ndarray of shape (n_samples, n_states)
+            The probability of each state, given no later row. So it follows a change
+            some rows after `predict` does.
+        """
+        if (decoder := self._get_decoder()).filters_by_model:
+            return np.asarray(super().transform(X, groups=groups))
+        series = self._read_series(X, groups)[1]
+        return series.layout.restore(filter_states(decoder, series))
+
+    def score_samples(self, X: Data, *, groups: Data = None) -> Array:
+        """Return how well each row is predicted, in what the cost sees.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, n_features)
+            One row per time point.
+        groups : array-like of shape (n_samples,), default=None
+            The sequence of each row.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,)
+            The log density given the earlier rows, under the states' autoregressions,
+            histograms or lines. The shape cost takes that of one autoregression, and
+            adds how well the states predict each window's neighbours. NaN where a value
+            or a lag is missing.
+        """
+        decoder = self._get_decoder()
+        # A few directions among many channels would give no density of the whole row.
+        if decoder.filters_by_model or decoder.channels.directions is not None:
+            return super().score_samples(X, groups=groups)
+        series = self._read_series(X, groups)[1]
+        return series.layout.restore(score_rows(decoder, series))
+
+    def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
+        return SeriesEstimator._sum_scores(self, X, groups)
+
+    def _sum_log_densities(self, X: Data, groups: Data) -> tuple[float, int]:
+        return super()._sum_scores(X, groups)
+
+    def _sample_paths(
+        self, model: HMM, series: Series, n_paths: int, rng: np.random.Generator
+    ) -> Array:
+        if series.states is not None:
+            raise ValueError(
+                f"{type(self).__name__} takes no known states, since "
+                f"{self._why_no_states}. Leave them out, or use MarkovSwitchingAR."
+            )
+        if (decoder := self._get_decoder()).dates is None:
+            return super()._sample_paths(model, series, n_paths, rng)
+        paths = Runs.read(decoder, series).sample(n_paths, rng)
+        return series.layout.restore(paths.T).T
+
+    def change_point_intervals(self, coverage: float = 0.95) -> Array:
+        """Return an interval for each of `change_points_`.
+
+        It takes the change as real, and its neighbours as rightly placed.
+
+        Parameters
+        ----------
+        coverage : float, default=0.95
+            The probability that an interval holds its change, up to 0.999.
+
+        Returns
+        -------
+        intervals : ndarray of shape (n_changes, 2)
+            The earliest and the latest position of each change, both included.
+
+        Examples
+        --------
+        >>> from skregime import ThreeStepSegmenter
+        >>> from skregime.datasets import load_nile
+        >>> ThreeStepSegmenter().fit(load_nile()).change_point_intervals().tolist()
+        [[26, 29]]
+        """
+        check_is_fitted(self)
+        if not (isinstance(coverage, Real) and 0 < float(coverage) <= 0.999):
+            raise ValueError(
+                f"coverage must be above 0, up to 0.999, got {coverage!r}."
+            )
+        if (dates := vars(self).get("_dates")) is None:
+            raise ValueError(
+                "This model was stored before there were intervals. Fit it again."
+            )
+        return Dates(**dates).intervals(self.change_points_, coverage)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a table with one row per parameter, and then one per change.
+
+        Returns
+        -------
+        summary : DataFrame
+            The column ``estimate``, as in `MarkovSwitchingAR`. The rows ``change[i]``
+            have the ends of their 95% intervals in ``lower`` and ``upper``.
+        """
+        table = super().summary()
+        if vars(self).get("_dates") is None:
+            return table
+        changes = pd.DataFrame(
+            np.column_stack([self.change_points_, self.change_point_intervals()]),
+            [f"change[{i}]" for i in range(len(self.change_points_))],
+            ["estimate", "lower", "upper"],
+            dtype=float,
+        )
+        return pd.concat([table, changes]).rename_axis(table.index.name)
 
     def predict_next_state_proba(self) -> Array:
         """Return the probability of each state in the segment after the last.

@@ -43,9 +43,8 @@ class NearestLevel(Labeller):
         x = series.table[:, 0]
         return Evidence(x[~np.isnan(x)], ~np.isnan(x), series.layout.bounds)
 
-    def label(self, data, count):
-        table = -abs(data - self.levels[:, None])
-        return self._decode_table(table, np.array([0, len(data)]), count)
+    def weigh(self, data):
+        return -abs(data - self.levels[:, None]), np.array([0, len(data)])
 
 
 class Quartiles(Method):

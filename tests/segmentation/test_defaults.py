@@ -191,3 +191,18 @@ def test_averaging_leaves_room_for_a_tight_minimum_length():
     x = np.random.default_rng(0).normal(np.sin(np.arange(5998) * np.pi / 65), 0.1)
     model = ThreeStepSegmenter(cost="shape", min_size=2999, n_change_points=1)
     assert model.fit(x).change_points_.tolist() == [2999]
+
+
+@pytest.mark.parametrize("coef", [0, 0.6])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bend_in_strong_noise_is_no_staircase(seed, coef):
+    noise = np.random.default_rng(seed).normal(0, 0.7 * np.sqrt(1 - coef**2), 400)
+    line = np.repeat([0.03, -0.03], 200).cumsum()
+    model = ThreeStepSegmenter().fit(line + lfilter([1], [1, -coef], noise))
+    assert_allclose(model.change_points_, [200], atol=25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_step_is_found_under_heavy_tails(seed):
+    x = np.repeat([0, 1.5], 200) + np.random.default_rng(seed).standard_t(2, 400)
+    assert_allclose(ThreeStepSegmenter().fit(x).change_points_, [200], atol=20)

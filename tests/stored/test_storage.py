@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.metrics import adjusted_rand_score
 
-from skregime import MarkovSwitchingAR
+from skregime import MarkovSwitchingAR, ThreeStepSegmenter
 from skregime._core.storage import stored as storage
 from tests.helpers import load_plain
 from tests.stored.samples import FOLDER, fit_samples, input_for, outputs
@@ -61,15 +62,18 @@ def test_a_stored_sample_can_be_stored_again_in_plain_values(path):
     ids=name_path,
 )
 def test_a_clone_of_a_stored_sample_fits_as_it_did(path):
-    if name_path(path) == "format2-ThreeStepSegmenter-shape":
-        pytest.skip("The shape cost now finds its states in another way.")
     model = clone(pickle.loads(path.read_bytes()))
     if name_path(path) == "format1-GapStateSelector":  # whose default was not robust
         model.set_params(estimator=MarkovSwitchingAR())
     if name_path(path) == "format2-GapStateSelector":  # whose default had one form
         robust = {"family": "auto", "outliers": "ignore", "missing": "marginalize"}
         model.set_params(estimator=MarkovSwitchingAR(**robust))
+    stored = pickle.loads(path.read_bytes())
     model.fit(input_for(path.stem))
+    if isinstance(model, ThreeStepSegmenter) and stored._get_decoder().dates is None:
+        # Its probabilities now come from its cost, and shapes are found in another way.
+        assert adjusted_rand_score(stored.labels_, model.labels_) > 0.8
+        return
     assert_gives_its_output(model, path, rtol=1e-4, atol=1e-6)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaln
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, Labeller, Labelling, run_edges
+from skregime._changepoint.labeller import Evidence, Labeller, run_edges
 from skregime._changepoint.methods.base import RegressionMethod, Segmentation, Sketch
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import (
@@ -83,8 +83,8 @@ class RegressionLabeller(Labeller):
         is_usable = complete_rows(series, self.order)
         return Evidence(design.without_gaps(), is_usable, series.layout.bounds)
 
-    def label(self, data: Design, count: int | None) -> Labelling:
-        return self._decode_table(self.log_density(data.columns), data.bounds, count)
+    def weigh(self, data: Design) -> tuple[Array, Array]:
+        return self.log_density(data.columns), data.bounds
 
 
 class Autoregressive(RegressionMethod):
@@ -127,7 +127,14 @@ class Autoregressive(RegressionMethod):
         values = cost.design.targets
         # It claims to describe all of the dynamics, so it sets no level aside.
         counts = len(edges) - len(cost.bounds), len(cholesky)
-        return Sketch(values, np.zeros_like(values), errors, *counts, order)
+        return Sketch(
+            values,
+            np.zeros_like(values),
+            errors,
+            *counts,
+            order,
+            cost.bic_per_row(edges),
+        )
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)

@@ -33,6 +33,7 @@ class Sketch(NamedTuple):
     n_changes: int
     n_states: int
     order: int | None = None  # of the states, if they are autoregressions
+    bic: float = np.inf  # per row, if the method has a likelihood
 
 
 @dataclass

@@ -5,6 +5,7 @@ the ranks. Segments then share a state unless their medians differ, by Mood's te
 change of spread is no state.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -14,7 +15,8 @@ from scipy.special import xlogy
 from scipy.stats import chi2, rankdata
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, Labeller, Labelling, run_edges
+from skregime._changepoint.dating import profile_by_rows
+from skregime._changepoint.labeller import Evidence, Labeller, list_changes, run_edges
 from skregime._changepoint.methods.autoregressive import detect
 from skregime._changepoint.methods.base import Method, Segmentation, Sketch
 from skregime._changepoint.options import Options
@@ -95,11 +97,36 @@ class LevelLabeller(Labeller):
     def read(self, series: Series) -> Evidence:
         return _read_bins(series, self.thresholds)
 
-    def label(self, data: Bins, count: int | None) -> Labelling:
+    def weigh(self, data: Bins) -> tuple[Array, Array]:
         table = np.zeros((self.n_states, data.table.shape[1]))
         for channel, bins in enumerate(data.table):
             table += self.log_proba[:, channel, bins]
-        return self._decode_table(table, data.bounds, count)
+        return table, data.bounds
+
+    def profile_changes(self, data: Bins, path: Array) -> Iterator[tuple[int, Array]]:
+        """Use the states' mean ranks, since histograms would confirm their own rows."""
+        proba = np.exp(self.log_proba)
+        means = proba @ np.arange(_BINS)
+        variances = proba @ np.arange(_BINS) ** 2 - means**2
+        for start, change, stop in list_changes(path, data.bounds):
+            pair = path[[start, change]]
+            slopes = (means[pair[0]] - means[pair[1]]) / variances[pair].mean(axis=0)
+            centred = data.table[:, start:stop] - means[pair].mean(axis=0)[:, None]
+            yield start + 1, profile_by_rows(slopes @ centred, change - start, None)
+
+    def score_past(self, series: Series) -> Array:
+        """Return the log density of the histograms, with Pareto tails at their ends."""
+        table = self.weigh_past(series)
+        for limits, values in zip(self.thresholds, series.table.T, strict=True):
+            limits = np.unique(limits[np.isfinite(limits)])
+            limits = limits if len(limits) else np.zeros(1)
+            widths = (
+                np.pad(np.diff(limits), 1, "edge") if limits[1:].size else np.ones(2)
+            )
+            width = widths[limits.searchsorted(values)]
+            beyond = abs(values - values.clip(limits[0], limits[-1]))
+            table -= np.log(width) + 2 * np.log1p(beyond / width)
+        return table
 
 
 class MedianGroups:

@@ -61,6 +61,11 @@ class RegressionCost(Cost):
         n_parameters = d * self.design.n_regressors + d * (d + 1) // 2
         return (n_parameters + 2) / 2 * np.log(self.design.n_rows + 1)
 
+    def bic_per_row(self, edges: Array) -> float:
+        """Return the BIC of the segments between `edges`, over twice the rows."""
+        total = self.of(self.grams(edges)).sum() + (len(edges) - 1) * self.bic_penalty
+        return float(total / self.design.n_rows)
+
     def grams(self, edges: Array) -> Array:
         """Return the Gram matrices of the segments between `edges`."""
         return segments.segment_grams(self.design.columns, edges)
@@ -78,10 +83,8 @@ class RegressionCost(Cost):
 
     def transform(self, matrices: Array, edges: Array) -> Array:
         """Multiply the columns of each segment by its matrix, and join the results."""
-        columns = self.design.columns[: matrices.shape[2]]
-        return np.hstack(
-            list(map(np.matmul, matrices, np.split(columns, edges[1:-1], 1)))
-        )
+        pieces = np.split(self.design.columns[: matrices.shape[2]], edges[1:-1], axis=1)
+        return np.hstack(list(map(np.matmul, matrices, pieces)))
 
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
         spans = np.column_stack(np.broadcast_arrays(starts, stops))

@@ -5,7 +5,7 @@ that is repeated is cut in the same places, however often it is repeated.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from skregime._changepoint.methods.shape.merging import merge, merging_penalty, 
 from skregime._changepoint.methods.shape.resolution import Resolution
 from skregime._changepoint.methods.shape.separation import Separation
 from skregime._changepoint.methods.shape.windows import MIN_ROWS, Recording
+from skregime._changepoint.regression.calibration import exact_cost
 from skregime._changepoint.regression.cost import min_rows
-from skregime._changepoint.regression.order import highest_order
+from skregime._changepoint.regression.order import highest_order, widest_sample
 from skregime._changepoint.runs import label_segments
 from skregime._changepoint.search.detectors import MIN_PENALTY_SHARE, find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
@@ -82,7 +83,7 @@ class Shape(Method):
         neighbours = [layer.neighbours for layer in self.cost.graph.layers]
         self.matches = Matches(self.cost.regression.design, stretches, neighbours)
         best = self._find_states(rng)
-        labeller = self._learn(best.labels)
+        labeller = replace(self._learn(best.labels), baseline=self._fit_baseline())
         floor = MIN_PENALTY_SHARE * labeller.switch_cost
         labeller, path = labeller.use_all_states(self.matches, self.options, floor)
         if self.options.n_states is None:
@@ -96,6 +97,11 @@ class Shape(Method):
         """The user's minimum length, in averaged rows."""
         size = self.options.min_size
         return size and -(-size // self.resolution.step)
+
+    def _fit_baseline(self) -> dict[str, Any]:
+        """Return the fields of one autoregression for the whole series."""
+        cost = exact_cost(widest_sample(self.series))
+        return dict(vars(RegressionLabeller.learn(cost, cost.design.gram[None], 0.0)))
 
     def _build_cost(self) -> ShapeCost:
         options = self.options
@@ -195,7 +201,10 @@ class Shape(Method):
         counts = graph.count(labels, chance=False)[0]
         prior = _PRIOR_WINDOWS * graph.widths[:, None, None] / len(labels)
         counts = counts + prior * (counts.sum(axis=1, keepdims=True) + 1e-9)
-        log_confusion = np.log(counts / counts.sum(axis=2, keepdims=True))
+        overall = counts.sum(axis=1, keepdims=True) / counts.sum(
+            axis=(1, 2), keepdims=True
+        )
+        log_confusion = np.log(counts / counts.sum(axis=2, keepdims=True) / overall)
         lengths = np.diff(self._runs(labels))
         weights = cost.weights * graph.fits_into(np.median(lengths)) / len(labels)
         libraries = [layer.library for layer in graph.layers]
@@ -210,6 +219,7 @@ class Shape(Method):
             regression=vars(regression) | {"min_size": 1},
             regression_weight=cost.regression_weight,
             resolution=dict(vars(self.resolution)),
+            vote_weight=float(cost.weights.sum() / len(labels)) or 1.0,
             switch_cost=self._penalty(n_visits),
             min_size=self._requested_size or min(needed, cost.min_size),
         )

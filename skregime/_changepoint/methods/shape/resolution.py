@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from skregime._changepoint.methods.shape.windows import MAX_POINTS, MIN_ROWS, Recording
+from skregime._changepoint.methods.shape.windows import MAX_POINTS, Recording
 from skregime._core.typing import Array
 
 # A period shows as a rise of the autocorrelation by this much, and recurs this often.
@@ -61,12 +61,12 @@ def _bic_of_drift(means: Array) -> float:
 
 def find_drifting(table: Array) -> tuple[int, ...]:
     """Return the channels whose level is better seen as drift than as steps."""
+    if len(table) < 2 * _BLOCKS:  # too few means to tell drift from several steps
+        return ()
     # Blocks of whole periods leave the pattern out of the means.
     period = find_period(table)
     size = max(period * -(-len(table) // (_BLOCKS * period)), 4)
     n_blocks = len(table) // size
-    if len(table) < MIN_ROWS:
-        return ()
     means = table[: n_blocks * size].reshape(n_blocks, size, -1).mean(axis=1)
     channels = enumerate((means - means.mean(axis=0)).T)
     return tuple(i for i, x in channels if _bic_of_drift(x) < _bic_of_steps(x))

@@ -26,7 +26,7 @@ MIN_ROWS = _MIN_WINDOWS * _WIDTHS[0]
 MAX_POINTS, _MAX_NUMBERS = 32, 64
 
 # A gap of up to this many rows is bridged by a line. A longer one splits the sequence.
-_LONGEST_FILLED = 8
+LONGEST_FILLED = 8
 
 # Noise of this deviation breaks ties, or every exact repeat would match the first.
 _DITHER = 0.003
@@ -56,7 +56,7 @@ def _fill_short_gaps(column: Array, bounds: Array) -> None:
     sequence = np.searchsorted(bounds, missing, side="right")
     is_inner = (before >= bounds[sequence - 1]) & (missing < after)
     is_inner &= after < bounds[sequence]
-    filled = missing[is_inner & (after - before <= _LONGEST_FILLED + 1)]
+    filled = missing[is_inner & (after - before <= LONGEST_FILLED + 1)]
     column[filled] = np.interp(filled, known, column[known])
 
 
