@@ -62,8 +62,9 @@ class RegressionCost(Cost):
         return (n_parameters + 2) / 2 * np.log(self.design.n_rows + 1)
 
     def bic_per_row(self, edges: Array) -> float:
-        """Return the BIC of the segments between `edges`, over twice the rows."""
-        total = self.of(self.grams(edges)).sum() + (len(edges) - 1) * self.bic_penalty
+        """Return half the BIC per row of some segments, with lenient changes."""
+        n_penalties = 1 + TENTATIVE * (len(edges) - 2)
+        total = self.of(self.grams(edges)).sum() + n_penalties * self.bic_penalty
         return float(total / self.design.n_rows)
 
     def grams(self, edges: Array) -> Array:
