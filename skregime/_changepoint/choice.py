@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 from scipy.linalg import toeplitz
+from scipy.ndimage import maximum_filter1d
 from scipy.stats import rankdata
 
 from skregime._changepoint.methods.base import Sketch
@@ -125,7 +126,11 @@ def _measure_misfit(sketch: Sketch, best_bic: float) -> float:
         return risk
     # An autoregression sees fainter changes of normal noise than these tests do. But
     # from twice their normal weight, tails favour a method that has no likelihood.
-    advantage = 1 / tail_weight(deviations) - 1 / 2
+    # The rows next to a step are left out, since a misplaced one looks like an outlier.
+    is_step = np.diff(sketch.levels, prepend=sketch.levels[:, :1]).any(axis=0)
+    is_clear = ~maximum_filter1d(is_step, 2 * _FEW_LAGS + 1)
+    is_clear |= 4 * is_clear.sum() < len(is_clear)  # a line steps in every row
+    advantage = 1 / tail_weight(deviations[:, is_clear]) - 1 / 2
     if advantage > 0:
         return float(
             risk + shares.mean() * advantage * _nonparametric_risk(errors.shape[1])
