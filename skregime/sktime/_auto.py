@@ -1,29 +1,46 @@
 """The forecaster for raw series."""
 
-from dataclasses import asdict
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from skregime._core.checks import COUNT
+from skregime._core.checks import COUNT, as_floats
 from skregime._core.input.table import as_numbers
-from skregime._core.limits import MAX_STATES, MAX_WIDTH, check_limit
+from skregime._core.limits import (
+    MAX_PERIODS,
+    MAX_STATES,
+    MAX_WIDTH,
+    check_cells,
+    check_limit,
+)
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_generator
-from skregime._core.sklearn import validate_parameter_constraints
+from skregime._core.sklearn import Interval, StrOptions, validate_parameter_constraints
 from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Seed
-from skregime.sktime._automatic.ensemble import Ensemble
+from skregime.sktime._automatic.cycles import add_periods, keep_repeated
+from skregime.sktime._automatic.forecaster import Options
+from skregime.sktime._automatic.model import Model
 from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._base import GridForecaster
-from skregime.sktime._grid import find_period, make_grid, place, times_after
+from skregime.sktime._grid import (
+    count_local_time,
+    find_period,
+    list_calendar_periods,
+    make_grid,
+    place,
+    times_after,
+)
 
 _CONSTRAINTS = {
-    "sp": [COUNT, None],
+    "sp": [Interval(Real, 1, None, closed="left"), "array-like", None],
     "max_states": [COUNT],
     "n_jobs": JOBS_CONSTRAINT,
     "random_state": SEED_CONSTRAINT,
+    "lower": [Interval(Real, None, None, closed="neither"), StrOptions({"auto"}), None],
+    "outliers": [StrOptions({"ignore", "keep"})],
 }
 
 # Fewer values say nothing of the noise.
@@ -34,23 +51,39 @@ def _as_table(frame: pd.DataFrame) -> Array:
     return as_numbers(frame, list(map(str, frame.columns)))
 
 
+def _read_periods(sp: Any) -> list[float]:
+    periods = np.atleast_1d(as_floats(sp, "sp"))
+    if (
+        periods.ndim > 1
+        or not len(periods)
+        or not (np.isfinite(periods) & (periods >= 1)).all()
+    ):
+        raise ValueError(
+            "sp must be the number of rows in a cycle, or a list of such numbers, each "
+            f"at least 1; got {sp!r}. Use 1 for no season."
+        )
+    check_limit("The count of periods", len(periods), MAX_PERIODS, "Give fewer.")
+    return sorted(periods.tolist())
+
+
 @public("skregime.sktime")
 class AutoRegimeForecaster(GridForecaster):
-    """Forecast a raw series, with its trend and its season, with no setting.
+    """Forecast a raw series, with its trend, seasons and outliers, with no setting.
 
     It decides on logarithms, seasonal adjustment and differencing. It then averages
     exponential smoothing, autoregressions and Markov-switching autoregressions, and
-    lets the drift fade. `predict` gives the median. Results are on the scale of `y`.
+    lets the drift fade. Demand that is often zero may get a chain between selling and
+    not selling instead. `predict` gives the median. Results are on the scale of `y`.
 
     The columns of `X` are regressors. Each column of `y`, and each series of a panel,
     is forecast alone. ``update(update_params=False)`` keeps all that was estimated.
 
     Parameters
     ----------
-    sp : int, default=None
-        The number of rows in a season's cycle; 1 means none. By default it follows from
-        the index: 12 for months, 4 for quarters, 52 for weeks, 7 for days, 24 for
-        hours, and 1 for years and integers.
+    sp : number or list of numbers, default=None
+        The number of rows in each season's cycle; 1 means none. By default the hour,
+        day, week and year of the index are tried, and any period that the values show.
+        A season is used only if the series has two cycles of it, and they agree.
     max_states : int, default=3
         The most states of a model. Each needs 25 rows.
     n_jobs : int, default=None
@@ -58,13 +91,25 @@ class AutoRegimeForecaster(GridForecaster):
     random_state : int, RandomState, Generator or None, default=None
         Seeds the starts of those models. None is the same as 0, so that benchmarks
         repeat.
+    lower : float, "auto" or None, default="auto"
+        No forecast, quantile or sample lies below this. "auto" means 0 as long as no
+        value of the series is negative, and None means no floor.
+    outliers : {"ignore", "keep"}, default="ignore"
+        Whether isolated extreme values are set aside. A jump that has lasted for three
+        rows is then taken as the new level.
 
     Attributes
     ----------
-    sp_ : int
-        The cycle that was looked for.
+    periods_ : list of numbers
+        The periods of the seasons that were found, in rows.
     seasonal_ : bool
-        Whether it was found, and taken out.
+        Whether there are any.
+    sp_ : int
+        The main cycle that was looked for: the shortest of `sp`, or else 12 for months,
+        4 for quarters, 52 for weeks, 7 for days and 24 for hours. If the index has
+        none, it is the shortest of ``periods_``, or 1.
+    outliers_ : ndarray of int
+        The positions of the values that were set aside, counting skipped times too.
     transform_ : {"log", "none"}
         The scale on which the series is modelled.
     exog_coef_ : Series
@@ -95,15 +140,19 @@ class AutoRegimeForecaster(GridForecaster):
 
     def __init__(
         self,
-        sp: int | None = None,
+        sp: float | list[float] | None = None,
         max_states: int = 3,
         n_jobs: int | None = None,
         random_state: Seed = None,
+        lower: float | str | None = "auto",
+        outliers: str = "ignore",
     ) -> None:
         self.sp = sp
         self.max_states = max_states
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.lower = lower
+        self.outliers = outliers
         super().__init__()
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
@@ -114,7 +163,6 @@ class AutoRegimeForecaster(GridForecaster):
         n_regressors = len(self._regressors)
         check_limit("The count of regressors", n_regressors, MAX_WIDTH, "Use fewer.")
         frame = self._start(y, X)
-        self.sp_ = int(self.sp or find_period(frame.index[0], self._step))
         self._first = frame.index[0]
         self._table = _as_table(frame)
         self._estimate(self._table)
@@ -127,23 +175,53 @@ class AutoRegimeForecaster(GridForecaster):
                 f"Too few rows: a forecast needs {_MIN_VALUES} that hold y and all "
                 f"its regressors, and there are {n_known}. Give more data."
             )
+        check_cells("the fit", 200 * len(table), "Forecast from the latest rows.")
+        time = count_local_time(self._first, self._step, len(table))
+        values = table[:, 0] + 0 * table[:, 1:].sum(axis=1)
+        if self.sp is None:
+            main_period = find_period(self._first, self._step)
+            calendar = list_calendar_periods(self._first, self._step)
+            # An hour of a few rows adds nothing to the day that it is part of.
+            calendar = [p for p in calendar if p >= min(main_period, 6)]
+            periods = add_periods(values, time, keep_repeated(calendar, values, time))
+        else:
+            main_period = round(_read_periods(self.sp)[0])
+            periods = keep_repeated(_read_periods(self.sp), values, time)
         rng = make_generator(0 if self.random_state is None else self.random_state)
-        ensemble = Ensemble.fit(table, self.sp_, self.max_states, self.n_jobs, rng)
-        self._ensemble = asdict(ensemble)
-        adjustment = ensemble.adjustment
-        self.seasonal_ = adjustment.season.period > 1
-        self.transform_ = "none" if adjustment.transform.log_range is None else "log"
-        effects = adjustment.coef * adjustment.transform.scale
-        self.exog_coef_ = pd.Series(effects, self._regressors)
-        members = zip(ensemble.kinds, ensemble.members, ensemble.weights, strict=True)
-        rows = [
-            (kind, int(member.is_differenced), member.order, member.n_states, weight)
-            for kind, member, weight in members
-        ]
-        rows.sort(key=lambda row: -row[-1])
+        options = Options(
+            periods, self.outliers == "ignore", self.max_states, self.n_jobs, rng
+        )
+        model = Model.fit(table, time, options)
+        attributes = model.describe(table, time)
+
+        self._model = model.to_state()
+        self._keeps_to_clock = True
+        self._lower = self.lower
+        self.periods_ = attributes["periods_"]
+        self.seasonal_ = bool(self.periods_)
+        self.sp_ = (
+            main_period if main_period > 1 else round(min(self.periods_, default=1))
+        )
+        self.outliers_ = attributes["outliers_"]
+        self.transform_ = attributes["transform_"]
+        self.exog_coef_ = pd.Series(attributes["exog_coef_"], self._regressors)
+        rows = sorted(attributes["models_"], key=lambda row: -row[-1])
         names = ["kind", "differences", "order", "n_states", "weight"]
         self.models_ = pd.DataFrame(rows, columns=names)
         _, self.differences_, self.order_, self.n_states_, _ = rows[0]
+
+    def _count_time(self, n_rows: int) -> Array:
+        """Return the place of each row in the seasons."""
+        if self._keeps_to_clock:
+            return count_local_time(self._first, self._step, n_rows)
+        return np.arange(n_rows)
+
+    def _find_floor(self, table: Array) -> float | None:
+        """Return the floor of a forecast from these rows."""
+        if isinstance(self._lower, str):
+            kept = np.delete(table[:, 0], self.outliers_[self.outliers_ < len(table)])
+            return None if (kept < 0).any() else 0.0
+        return self._lower
 
     def _merge(self, frame: pd.DataFrame, refit: bool) -> None:
         if frame.index[0] < self._first:
@@ -176,7 +254,9 @@ class AutoRegimeForecaster(GridForecaster):
             exog[steps > 0] = _as_table(self._select_regressors(X, times).loc[asked])
         if np.isnan(exog[steps > 0]).any():
             raise ValueError("X has missing values in the future rows. Fill them in.")
-        return Ensemble.from_state(self._ensemble).predict(table, rows, exog)
+        time = self._count_time(n_rows + max(steps[-1], 0))
+        model = Model.from_state(self._model)
+        return model.predict(table, time, rows, exog, self._find_floor(table))
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
         median = self._predict_distribution(fh, X).quantile(0.5)

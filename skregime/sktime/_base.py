@@ -8,16 +8,18 @@ import pandas as pd
 from sktime.datatypes import VectorizedDF
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skregime._core.checks import import_extra
+from skregime._core.checks import check_not_all_missing, import_extra
 from skregime._core.input.layout import index_of
 from skregime._core.limits import MAX_STEPS, check_limit
+from skregime._core.time.order import check_no_stray
+from skregime._core.time.reading import read_times
 from skregime._core.typing import Array, Data
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.prediction import Prediction
-from skregime.sktime._grid import find_step, make_grid, place, times_after
+from skregime.sktime._grid import find_step, list_times, make_grid, place, times_after
+from skregime.sktime._input import lacks_times, plain_column_names, read_pandas
 from skregime.sktime._wrapping import (
     StoredAdapter,
-    lacks_times,
     order_columns,
     unchanged_on_failure,
 )
@@ -84,7 +86,12 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         names = self._list_members()[0]._regressors
         return X.rename(names[0]) if isinstance(X, pd.Series) and len(names) == 1 else X
 
+    def _read_regressors(self, X: Data) -> Data:
+        """Return X as sktime accepts it. If the model takes none, sktime drops it."""
+        return read_pandas(X, "X") if self.get_tag("capability:exogenous") else X
+
     def _check_X(self, X: Data = None) -> Any:
+        X = self._read_regressors(X)
         if self.is_fitted:
             X = self._align_series(self._name_lone_series(X), "X")
         return super()._check_X(X)
@@ -163,10 +170,24 @@ class GridForecaster(StoredAdapter, BaseForecaster):
 
     def fit(self, y: Data, X: Data = None, fh: Any = None) -> Self:
         """Fit as any sktime forecaster does, but change nothing if that fails."""
-        with unchanged_on_failure(self):
-            super().fit(y, X, fh)
+        series = read_pandas(y, "y")
+        if isinstance(series, pd.DataFrame) and len(series):
+            for name, n_known in series.count().items():
+                check_not_all_missing(name, n_known)
+        with unchanged_on_failure(self), plain_column_names(y, X):
+            super().fit(series, self._read_regressors(X), fh)
         self._note_container(y)
         return self
+
+    def fit_predict(
+        self, y: Data, X: Data = None, fh: Any = None, X_pred: Data = None
+    ) -> Any:
+        """Fit and then predict, as in sktime."""
+        return self.fit(y, X, fh).predict(fh, X if X_pred is None else X_pred)
+
+    def predict_residuals(self, y: Data = None, X: Data = None) -> Any:
+        """Return y less its predictions, as in sktime."""
+        return super().predict_residuals(read_pandas(y, "y"), X)
 
     def _move_cutoff(self, time: Any) -> None:
         """Set the cutoff, with the frequency that a short update may have lost."""
@@ -208,11 +229,22 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         """Update as in sktime. Rows that come with no index follow the last one."""
         self.check_is_fitted()
         if y is not None and len(y):
-            y = self._align_columns(self._align_series(y, "y"))
-            X = self._align_series(self._name_lone_series(X), "X")
-            self._note_container(y)
+            container = y
+            is_dated = isinstance(self.cutoff, pd.DatetimeIndex | pd.PeriodIndex)
+            if is_dated and index_of(y) is not None and lacks_times(y):
+                check_no_stray(read_times(y.index))
+                raise ValueError(
+                    "The forecaster was fitted on dates, but the index of y cannot be "
+                    "read as dates. Convert it with pandas.to_datetime and a format."
+                )
+            y = self._align_columns(self._align_series(read_pandas(y, "y"), "y"))
+            X = self._align_series(
+                self._name_lone_series(self._read_regressors(X)), "X"
+            )
+            self._note_container(container)
         try:
-            return super().update(y, X, update_params)
+            with plain_column_names(y, X):
+                return super().update(y, X, update_params)
         finally:
             if self._is_vectorized and self._lacks_times:
                 self._set_cutoff(self._list_members()[0].cutoff)
@@ -250,6 +282,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
             y = pd.DataFrame(np.asarray(y), index, self._channels)
             if lacks_times(X):
                 X = pd.DataFrame(np.asarray(X), self._follow_history(len(X)))
+        y = read_pandas(y, "y")
+        X = self._read_regressors(X)
         return super().update_predict(y, cv, X, update_params, reset_forecaster)
 
     def _count_steps(self, fh: ForecastingHorizon) -> Array:
@@ -276,13 +310,10 @@ class GridForecaster(StoredAdapter, BaseForecaster):
 
     def _label(self, fh: ForecastingHorizon) -> pd.Index:
         """Return a horizon's times; sktime's own ignore weekmasks and clock changes."""
-        if not (_counts_steps(fh) and isinstance(self.cutoff, pd.DatetimeIndex)):
+        is_plain = self._step == 1 or isinstance(self.cutoff, pd.PeriodIndex)
+        if is_plain or not _counts_steps(fh):
             return fh.to_absolute_index(self.cutoff)
-        steps = fh.to_numpy()
-        back = max(-steps[0], 0)
-        first = pd.date_range(end=self.cutoff[0], periods=back + 1, freq=self._step)[0]
-        grid = make_grid(first, self._step, count=back + steps[-1] + 1)
-        return grid.take(back + steps)
+        return list_times(self.cutoff[0], self._step, fh.to_numpy())
 
     def _frame(
         self, values: Array, fh: ForecastingHorizon, columns: Any

@@ -13,10 +13,10 @@ from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Data
 from skregime.segmentation._segmenter import ThreeStepSegmenter
 from skregime.sktime._grid import find_step, times_after
+from skregime.sktime._input import lacks_times, read_pandas
 from skregime.sktime._wrapping import (
     StoredAdapter,
     clone_wrapped,
-    lacks_times,
     order_columns,
     unchanged_on_failure,
     unwrap,
@@ -81,7 +81,7 @@ class RegimeDetector(StoredAdapter, BaseDetector):
             raise ValueError(
                 "X must be one series. For a panel, use the estimator itself."
             )
-        frame = super()._check_X(X)
+        frame = super()._check_X(read_pandas(X, "X"))
         is_lone = np.ndim(X) == 1 or isinstance(X, np.ndarray)
         if self.is_fitted and is_lone and frame.shape[1] == self._X.shape[1]:
             return frame.set_axis(self._X.columns, axis=1)

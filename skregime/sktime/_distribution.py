@@ -21,7 +21,8 @@ class RegimeDistribution(BaseDistribution):
     """A mixture for each row and column, as returned by `predict_proba`.
 
     It has the methods of any skpro distribution; its name and constructor are private.
-    For counts, the density is the probability, so that the log loss is right.
+    For counts, and at a floor or a mass at zero, the density is the probability, so
+    that the log loss is right.
     """
 
     _tags: ClassVar[dict] = {
@@ -40,6 +41,8 @@ class RegimeDistribution(BaseDistribution):
         shapes: Array | None = None,
         moments: Array | None = None,
         transform: dict[str, Any] | None = None,
+        zero_proba: Array | None = None,
+        lower: float | None = None,
         index: pd.Index | None = None,
         columns: pd.Index | None = None,
     ) -> None:
@@ -50,11 +53,15 @@ class RegimeDistribution(BaseDistribution):
         self.shapes = shapes
         self.moments = moments
         self.transform = transform
+        self.zero_proba = zero_proba
+        self.lower = lower
         super().__init__(index=index, columns=columns)
         mixture = Mixture(weights, means, variances, family, shapes, moments)
-        self._mixture: Mixture | Prediction = (
-            Prediction(mixture, Transform(**transform)) if transform else mixture
-        )
+        self._mixture: Mixture | Prediction = mixture
+        if transform and zero_proba is not None:
+            self._mixture = Prediction(
+                mixture, Transform(**transform), zero_proba, lower
+            )
         if self._mixture.is_discrete:
             self.set_tags(**{"distr:measuretype": "mixed"})
 
@@ -110,8 +117,11 @@ def as_distribution(
     columns: pd.Index | None = None,
 ) -> RegimeDistribution:
     """Return a predictive distribution in skpro's form; with no axes it is scalar."""
-    fields = vars(prediction)
+    fields = dict(vars(prediction))
     if isinstance(prediction, Prediction):
-        transform = dict(vars(prediction.transform))
-        fields = vars(prediction.mixture) | {"transform": transform}
+        fields = vars(prediction.mixture) | {
+            "transform": dict(vars(prediction.transform)),
+            "zero_proba": prediction.zero_proba,
+            "lower": prediction.lower,
+        }
     return RegimeDistribution(**fields, index=index, columns=columns)

@@ -13,7 +13,6 @@ from skregime._core.input.layout import Layout
 from skregime._core.input.series import ROLES, Series, locate_columns
 from skregime._core.input.table import as_numbers
 from skregime._core.storage.stored import public
-from skregime._core.time.continuation import describe_end
 from skregime._core.typing import Array
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.forecast.mixture import Mixture, stack
@@ -23,7 +22,7 @@ from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._seasonality.terms import Terms
 from skregime.selection._selector import GapStateSelector
 from skregime.sktime._base import GridForecaster
-from skregime.sktime._grid import make_grid, place
+from skregime.sktime._grid import describe_grid_end, place
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import clone_wrapped, unwrap
 from skregime.switching._forecast import plan_forecast, predict_mixture
@@ -128,7 +127,7 @@ class RegimeForecaster(GridForecaster):
         """Tell an origin how the index goes on from its `last` time and `row`."""
         if origin is None:
             return None
-        end = describe_end(make_grid(last, self._step, count=1), 1)
+        end = describe_grid_end(last, self._step)
         if n_added := self._get_fitted().columns.n_added:
             end["time"] = float(row[-n_added])
         return replace(origin, end=end)

@@ -1,4 +1,8 @@
-"""The regular times on which a forecaster's rows lie."""
+"""The regular times on which a forecaster's rows lie.
+
+A step is a frequency, or 1 for integers. For integers that are dates, such as 194901,
+it is a dict of their ``code`` and of the ``step`` between the dates.
+"""
 
 from typing import Any
 
@@ -6,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.limits import MAX_SKIPPED, check_limit
+from skregime._core.time.clock import Clock
 from skregime._core.time.continuation import describe_end
-from skregime._core.time.schedule import list_days
+from skregime._core.time.gaps import DAY_FIRST_ADVICE, are_days_months
+from skregime._core.time.numeric import decode, encode, find_code
+from skregime._core.time.schedule import list_days, wall_clock
 from skregime._core.typing import Array
 
 # Pairs of a minimum step and the usual cycle of a series with such steps.
@@ -22,12 +29,17 @@ _CYCLES = [
 # Weekends and months make steps uneven, so their length is averaged over this many.
 _SAMPLED_STEPS = 30
 
+# These many steps show the opening hours of business days and hours.
+_CALENDAR_STEPS = 400
+
 # A cycle must be a whole number of steps, to within this share.
 _MISMATCH = 0.05
 
 
 def _find_date_step(index: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates; daily ones may leave out some days of the week."""
+    if index.freq is None and are_days_months(index):
+        raise ValueError(f"The dates of y skip most of each year. {DAY_FIRST_ADVICE}")
     end = describe_end(index, len(index))
     days = list_days(end.get("schedule", []))
     if days and len(set(days)) == len(days):
@@ -38,12 +50,32 @@ def _find_date_step(index: pd.DatetimeIndex) -> Any:
     return end["step"]
 
 
+def _decode(time: Any, step: Any) -> tuple[Any, Any]:
+    """Return a time and a step as a date and a frequency, if they are coded."""
+    if not isinstance(step, dict):
+        return time, step
+    return None if time is None else decode(np.array([time]), step["code"])[0], step[
+        "step"
+    ]
+
+
+def _encode(times: pd.Index, step: Any) -> pd.Index:
+    """Undo `_decode` for an index."""
+    return (
+        pd.Index(encode(times, step["code"]), np.int64)
+        if isinstance(step, dict)
+        else times
+    )
+
+
 def find_step(index: pd.Index) -> Any:
-    """Return the frequency of an index, or 1 for integers, whose steps sktime fixes."""
+    """Return the step of an index."""
     if isinstance(index, pd.PeriodIndex):
         return index.freq
     if isinstance(index, pd.DatetimeIndex):
         return _find_date_step(index)
+    if len(index) > 1 and (code := find_code(index)):
+        return {"code": code, "step": _find_date_step(decode(index.to_numpy(), code))}
     if index.dtype.kind not in "iu" or np.gcd.reduce(np.diff(index)) > 1:
         raise ValueError(
             "The index of y must hold periods, dates, or integers that rise in steps "
@@ -56,6 +88,11 @@ def make_grid(
     first: Any, step: Any, *, last: Any = None, count: Any = None
 ) -> pd.Index:
     """Return the times from `first` to `last`, or `count` of them."""
+    if isinstance(step, dict):
+        start, frequency = _decode(first, step)
+        return _encode(
+            pd.date_range(start, _decode(last, step)[0], count, frequency), step
+        )
     if isinstance(first, pd.Period):
         return pd.period_range(first, last, count, step)
     if isinstance(first, pd.Timestamp):
@@ -68,34 +105,106 @@ def times_after(last: Any, step: Any, count: int) -> pd.Index:
     return make_grid(last, step, count=count + 1)[1:]
 
 
+def list_times(origin: Any, step: Any, steps: Array) -> pd.Index:
+    """Return the dates that lie some ascending numbers of steps after `origin`."""
+    date, frequency = _decode(origin, step)
+    n_back = max(-steps[0], 0)
+    first = pd.date_range(end=date, periods=n_back + 1, freq=frequency)[0]
+    grid = pd.date_range(first, periods=n_back + steps[-1] + 1, freq=frequency)
+    return _encode(grid.take(n_back + steps), step)
+
+
+def describe_grid_end(last: Any, step: Any) -> dict[str, Any]:
+    """Return how the times go on after `last`, in the form that the estimators keep."""
+    end = describe_end(make_grid(*_decode(last, step), count=1), 1)
+    return (
+        end | {"code": step["code"], "dtype": "int64"}
+        if isinstance(step, dict)
+        else end
+    )
+
+
+def _count_seconds(step: Any) -> float:
+    """Return the length of a step in seconds, or infinity if it may vary."""
+    if isinstance(step, pd.Timedelta):
+        return step.value / 1e9
+    return step.nanos / 1e9 if isinstance(step, pd.offsets.Tick) else np.inf
+
+
+def _check_skipped(index: pd.Index, origin: Any, step: Any) -> None:
+    """Refuse times that lie too far apart, before a grid is built through them."""
+    ends = min(index.min(), origin), max(index.max(), origin)
+    (first, frequency), (last, _) = (_decode(time, step) for time in ends)
+    if isinstance(first, pd.Timestamp):
+        span = int((last.timestamp() - first.timestamp()) / _count_seconds(frequency))
+    else:
+        span = getattr(last - first, "n", last - first)
+    if span - len(index) > MAX_SKIPPED:
+        times = index.insert(0, origin).sort_values()
+        row = np.diff(getattr(times, "asi8", times)).argmax()
+        cure = (
+            f"The longest pause is between {times[row]} and {times[row + 1]}. Correct "
+            "the time that is wrong, or keep the rows on one side of the pause."
+        )
+        check_limit("The count of skipped steps", span - len(index), MAX_SKIPPED, cure)
+
+
 def place(index: pd.Index, origin: Any, step: Any) -> tuple[pd.Index, Array]:
     """Return a grid through `origin` and some times, and where those lie on it."""
+    _check_skipped(index, origin, step)
     first, last = min(index.min(), origin), max(index.max(), origin)
-    if not isinstance(first, pd.Timestamp):
-        span = getattr(last - first, "n", last - first)
-        n_skipped = span - len(index)
-        check_limit("The count of skipped steps", n_skipped, MAX_SKIPPED, "Reindex.")
     grid = make_grid(first, step, last=last)
     places = grid.get_indexer(index)
     wrong = (places < 0) | index.duplicated()
     if wrong.any() or origin not in grid:
         raise ValueError(
-            f"Times must be distinct and lie on the series' grid of steps {step!r}, "
-            f"but {index[np.argmax(wrong)]} does not. Resample the series."
+            "Times must be distinct and lie on the series' grid of steps "
+            f"{_decode(None, step)[1]!r}, but {index[np.argmax(wrong)]} does not. "
+            "Resample the series."
         )
     return grid, places
 
 
-def find_period(time: Any, step: Any) -> int:
-    """Return the rows in the usual cycle of a frequency: a year, a week or a day."""
-    if not isinstance(time, pd.Period | pd.Timestamp):
-        return 1
+def _sample_dates(time: Any, step: Any, count: int) -> pd.DatetimeIndex | None:
+    """Return some dates a step apart, or None if the times are not dates."""
+    time, step = _decode(time, step)
     # The length of a step hardly depends on the year, and a distant one may overflow.
     first = pd.Timestamp("2001-01-01")
     if isinstance(time, pd.Period):
-        starts = pd.period_range(first, None, _SAMPLED_STEPS + 1, step).start_time
-    else:
-        starts = pd.date_range(first, None, _SAMPLED_STEPS + 1, step)
+        return pd.period_range(first, None, count, step).start_time
+    return (
+        pd.date_range(first, None, count, step)
+        if isinstance(time, pd.Timestamp)
+        else None
+    )
+
+
+def list_calendar_periods(time: Any, step: Any) -> list[float]:
+    """Return the rows in an hour, a day, a week and a year, where they apply."""
+    dates = _sample_dates(time, step, _SAMPLED_STEPS)
+    if dates is None or dates[-1].year > 2016:  # no cycle holds two such steps
+        return []
+    dates = _sample_dates(time, step, _CALENDAR_STEPS)
+    return Clock.fit(dates, np.array([0, _CALENDAR_STEPS])).list_cycles()
+
+
+def count_local_time(first: Any, step: Any, count: int) -> Array:
+    """Return how many steps the local clock has gone on by, in each of some rows."""
+    rows = np.arange(count)
+    if (
+        getattr(first, "tz", None) is None
+        or (seconds := _count_seconds(step)) == np.inf
+    ):
+        return rows
+    wall = wall_clock(make_grid(first, step, count=count))
+    return np.floor((wall - wall[0]) / 1e6 / seconds + 0.5).astype(np.intp).clip(0)
+
+
+def find_period(time: Any, step: Any) -> int:
+    """Return the rows in the usual cycle of a frequency: a year, a week or a day."""
+    if (starts := _sample_dates(time, step, _SAMPLED_STEPS + 1)) is None:
+        return 1
+    step = _decode(time, step)[1]
     length = (starts[-1] - starts[0]) / _SAMPLED_STEPS
     cycle = next((c for min_step, c in _CYCLES if length >= min_step), _CYCLES[-1][1])
     if isinstance(step, pd.offsets.BusinessHour):

@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from skregime._core.storage.stored import Stored
-from skregime._core.typing import Data
 from skregime.selection._selector import GapStateSelector
 from skregime.switching._base import RegimeEstimator, clone_checked
 
@@ -45,14 +43,6 @@ def order_columns(frame: pd.DataFrame, expected: list, name: str) -> pd.DataFram
     if set(frame.columns) != set(expected):
         raise ValueError(f"{name} must have the columns {expected}, got {list(frame)}.")
     return frame[expected]
-
-
-def lacks_times(data: Data) -> bool:
-    """Tell whether a container has no index, so that sktime numbers its rows from 0."""
-    if type(data).__module__.startswith("polars"):
-        names = getattr(data, "columns", [])
-        return not any(name.startswith("__index__") for name in names)
-    return isinstance(data, np.ndarray)
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:

@@ -198,7 +198,10 @@ def test_a_prediction_in_logarithms_is_lognormal():
     mixture = Mixture(
         np.ones((1, 1)), np.ones((1, 1, 1)), np.full((1, 1, 1), 0.25), "gaussian"
     )
-    found, x = Prediction(mixture, Transform(0, 1, (1e-9, 1e9))), np.array([[2.0]])
+    found, x = (
+        Prediction(mixture, Transform(0, 1, (1e-9, 1e9)), np.zeros((1, 1))),
+        np.array([[2.0]]),
+    )
     exact = stats.lognorm(0.5, scale=np.e)
     assert_allclose(found.log_density(x), exact.logpdf(x))
     assert_allclose(

@@ -123,6 +123,17 @@ def read_table(
     return table, name_labels(getattr(table, "columns", range(table.shape[1])))
 
 
+def _holds_header(entries: Array) -> bool:
+    """Tell whether a column's first entries are captions, and the others numbers."""
+    if len(entries) < 4 or not isinstance(entries[0], str):
+        return False
+    sample = pd.Series(entries[:50]).map(str)
+    is_number = pd.to_numeric(sample, errors="coerce").notna().to_numpy()
+    n_captions = int(is_number.argmax())
+    has_letter = any(map(str.isalpha, entries[0]))
+    return has_letter and 0 < n_captions <= 3 and bool(is_number[n_captions:].all())
+
+
 def _numeric_column(column: pd.Series, name: str) -> Array:
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: see column {name!r}.")
@@ -130,6 +141,12 @@ def _numeric_column(column: pd.Series, name: str) -> Array:
         return column.to_numpy(np.float64, na_value=np.nan)
     entries = column.to_numpy(object)
     missing = pd.isna(entries)
+    if _holds_header(entries[~missing]):
+        raise ValueError(
+            f"Column {name!r} starts with {entries[~missing][0]!r} and goes on with "
+            "numbers, so its file seems to have a title or a line of units at the top. "
+            "Leave such lines out with pandas.read_csv(..., skiprows=...)."
+        )
     for entry in entries[~missing]:
         if isinstance(entry, _NOT_NUMBERS):
             raise ValueError(

@@ -154,6 +154,8 @@ def _upgrade_to_format_3(state: State) -> State:
             state["n_components_"] = 1
     if "origin" in state.get("_history", {}):
         state["_history"]["origin"] = _count_ages(state["_history"]["origin"])
+    if "_ensemble" in state:
+        state |= _wrap_ensemble(state.pop("_ensemble"), state)
     if "_horizon" in state:
         state["_horizon"] = _compose_horizon(state["_horizon"])
     if state.get("_online", {}).get("kind") == "regimes":
@@ -165,6 +167,21 @@ def _upgrade_to_format_3(state: State) -> State:
         stream["chain"] = {"matrix": chain["matrix"], "initial": chain["initial"]}
         stream["chain"] |= chain["logit"] or {}
     return state
+
+
+def _wrap_ensemble(ensemble: State, state: State) -> State:
+    """Return the attributes of an automatic forecaster that keeps its forecasts."""
+    adjustment = ensemble["adjustment"]
+    season = adjustment.pop("season")
+    adjustment |= {"evolving": [season] if state["seasonal_"] else [], "fixed": []}
+    ensemble |= {"periods": [], "ignores_outliers": False}
+    return {
+        "_model": {"kind": "ensemble", "forecaster": ensemble, "closed": {"masks": []}},
+        "_keeps_to_clock": False,
+        "_lower": None,
+        "periods_": [state["sp_"]] if state["seasonal_"] else [],
+        "outliers_": np.zeros(0, np.intp),
+    }
 
 
 def _name_chain(constraints: State) -> State:

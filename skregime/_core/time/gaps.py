@@ -16,6 +16,24 @@ MAX_HOLIDAY_SHARE, MAX_HOLIDAYS = 0.12, 8
 # Even what opens all week may close on these days, and some calendars have no leap day.
 _DAYS_OFF = "12-24", "12-25", "12-26", "01-01", "02-29"
 
+DAY_FIRST_ADVICE = (
+    "They look like months written as 01/02/2018 that were read with the month first. "
+    "Read them with dayfirst=True. If they are right, give the skipped days rows of "
+    "NaN with asfreq."
+)
+
+
+def are_days_months(dates: pd.DatetimeIndex) -> bool:
+    """Tell whether dates of several years all lie in the first days of one month."""
+    if not len(dates) or dates.day.max() > 12 or dates.month.nunique() > 1:
+        return False
+    return (
+        dates.year.nunique() > 1
+        and dates.day.nunique() > 1
+        and len(dates) > 1.5 * dates.year.nunique()
+        and not dates.hour.any()
+    )
+
 
 def _forgive_closures(dates: pd.DatetimeIndex, skipped: Array, within: Array) -> Array:
     """Return the counts of skipped steps that closed times do not explain."""
@@ -79,6 +97,10 @@ def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
             skipped[rows[:-1]] = np.minimum(skipped[rows[:-1]], alone)
     if not (skipped > 0).any():
         return []
+    if isinstance(dates, pd.DatetimeIndex) and are_days_months(dates):
+        return [
+            UserWarning(f"The dates of X skip most of each year. {DAY_FIRST_ADVICE}")
+        ]
     times, row = reading.times, (skipped > 0).argmax()
     message = (
         f"The time index of X skips {skipped.clip(0).sum():.0f} time point(s), "

@@ -92,6 +92,14 @@ def decode(numbers: Array, code: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates.astype("M8[s]"))
 
 
+def _are_serial_months(numbers: pd.Index) -> bool:
+    """Tell whether a spreadsheet's day numbers all start a month, or all end one."""
+    dates = decode(numbers.unique().to_numpy(), "serial")
+    return len(dates) > 3 and bool(
+        dates.is_month_start.all() or dates.is_month_end.all()
+    )
+
+
 def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
     """Return the codes that have numbers of this size."""
     scales = {code: 10**digits for code, digits in _DIGITS.items()}
@@ -101,7 +109,8 @@ def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
         if FIRST_YEAR * scale <= low and high < END_YEAR * scale
     ]
     is_named = "date" in str(numbers.name).lower().replace("_", " ").split()
-    if is_named and _SERIAL_DAYS[0] <= low and high < _SERIAL_DAYS[1]:
+    is_serial = _SERIAL_DAYS[0] <= low and high < _SERIAL_DAYS[1]
+    if is_serial and (is_named or _are_serial_months(take_sample(numbers))):
         codes.append("serial")
     for unit, ticks in _TICKS.items():
         # Whole minutes are no accident, so they count from 1973 to 2103.

@@ -1,12 +1,16 @@
 """What is taken out of a raw series before it is modelled, and put back afterwards."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from skregime._core.typing import Array
+from skregime.sktime._automatic.harmonics import Harmonics, fit_harmonics
 from skregime.sktime._automatic.linear import Smoothing
-from skregime.sktime._automatic.member import trim
+from skregime.sktime._automatic.medians import spread_over_time
+from skregime.sktime._automatic.member import is_long, trim
 from skregime.sktime._automatic.season import Season
 from skregime.sktime._automatic.transform import Transform
 
@@ -20,7 +24,9 @@ _RIDGE = 0.01
 _MIN_CYCLES = 3
 
 
-def _regress(values: Array, exog: Array, period: int) -> tuple[Array, Array]:
+def regress(
+    values: Array, exog: Array, time: Array, periods: Sequence[float]
+) -> tuple[Array, Array]:
     """Return the regressors' coefficients and their covariance.
 
     Changes are regressed on changes, since two trends would be spuriously related.
@@ -30,8 +36,10 @@ def _regress(values: Array, exog: Array, period: int) -> tuple[Array, Array]:
     if not n_exog or len(known) < 3:
         return np.zeros(n_exog), np.zeros((n_exog, n_exog))
     changes = np.diff(np.column_stack([exog, values])[known], axis=0)
-    period = period if len(known) >= _MIN_CYCLES * period else 1
-    phases = np.unique(known[1:] % period, return_inverse=True)[1]
+    repeated = [period for period in periods if len(known) >= _MIN_CYCLES * period]
+    whole = [period for period in repeated if period == int(period)]
+    period = max(whole or repeated, default=1)
+    phases = np.unique(np.floor(time[known[1:]] % period), return_inverse=True)[1]
     for column in changes.T:
         column -= (np.bincount(phases, column) / np.bincount(phases))[phases]
     # A regressor that only repeats the drift or the season gets no effect.
@@ -49,44 +57,90 @@ def _regress(values: Array, exog: Array, period: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """A transform, then the effects of the regressors and of the season."""
+    """A transform, then the effects of the regressors and of the seasons.
+
+    In a short series, the season of a whole period evolves here. In a long one it is
+    fixed, and the spectral model follows how it evolves.
+    """
 
     transform: Transform
-    season: Season
+    evolving: list[Season]
+    fixed: list[Harmonics]
     coef: Array
     coef_covariance: Array
 
-    def effects(self, rows: Array, exog: Array) -> Array:
-        """Return what the season and the regressors add to some rows."""
-        return self.season.at(rows) + exog @ self.coef
+    @classmethod
+    def fit(
+        cls,
+        values: Array,
+        exog: Array,
+        time: Array,
+        periods: Sequence[float],
+        transform: Transform,
+    ) -> Self:
+        """Estimate the effects on the scale of a transform."""
+        transformed = transform.apply(values)
+        coef, covariance = regress(transformed, exog, time, periods)
+        remainder = spread_over_time(transformed - exog @ coef, time)
+        whole = [] if is_long(values) else [p for p in periods if p == int(p)]
+        evolving = []
+        for period in whole:
+            if season := Season.estimate(remainder, int(period)):
+                evolving.append(season)
+                remainder = remainder - season.at(np.arange(len(remainder)))
+        fixed = fit_harmonics(remainder, [p for p in periods if p not in whole])
+        return cls(transform, evolving, fixed, coef, covariance)
 
-    def apply(self, values: Array, exog: Array) -> Array:
-        """Return a series, from its first row on, without the effects."""
-        return self.transform.apply(values) - self.effects(np.arange(len(values)), exog)
+    @property
+    def seasons(self) -> list[Season | Harmonics]:
+        """The seasons of both kinds."""
+        return [*self.evolving, *self.fixed]
+
+    @property
+    def n_seasonal_parameters(self) -> float:
+        """The effective number of parameters in the seasons."""
+        return sum(season.n_parameters for season in self.seasons)
+
+    def effects(self, time: Array, exog: Array) -> Array:
+        """Return what the seasons and the regressors add at some times."""
+        return sum(season.at(time) for season in self.seasons) + exog @ self.coef
+
+    def apply(self, values: Array, exog: Array, time: Array) -> Array:
+        """Return values without the effects."""
+        return self.transform.apply(values) - self.effects(time, exog)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `dataclasses.asdict`."""
+        parts: dict[str, Any] = {
+            "transform": Transform(**state["transform"]),
+            "evolving": [Season(**season) for season in state["evolving"]],
+            "fixed": [Harmonics(**season) for season in state["fixed"]],
+        }
+        return cls(**state | parts)
 
 
-def _estimate(
-    values: Array, exog: Array, period: int, transform: Transform
-) -> tuple[float, Adjustment, Smoothing]:
-    """Return a transform's penalised log-likelihood, adjustment and smoothing model."""
-    transformed = transform.apply(values)
-    coef, covariance = _regress(transformed + 0 * exog.sum(axis=1), exog, period)
-    season = Season.estimate(transformed - exog @ coef, period)
-    adjustment = Adjustment(transform, season, coef, covariance)
-    adjusted = adjustment.apply(values, exog)
-    smoothing = Smoothing.fit(trim(adjusted))
-    scored = values[~np.isnan(adjusted)][1:]
-    fit = -len(scored) / 2 * np.log(smoothing.noise_variance)
-    score = fit + transform.log_slope(scored).sum() - season.n_parameters
-    return score, adjustment, smoothing
+def _list_transforms(values: Array) -> Iterator[Transform]:
+    """Yield the scales on which a series might be modelled."""
+    yield Transform.linear(values)
+    if 0 <= (lowest := np.nanmin(values)) < np.nanmax(values):
+        mean = float(np.nanmean(values))
+        yield Transform.logarithmic(values, 0.0 if lowest else mean / 4)
+        if is_long(values):  # which can tell this from both; it is near a square root
+            yield Transform.logarithmic(values, mean)
 
 
 def choose_adjustment(
-    values: Array, exog: Array, period: int
+    values: Array, exog: Array, time: Array, periods: Sequence[float]
 ) -> tuple[Adjustment, Smoothing]:
     """Take logarithms if smoothing then predicts better, and return that model too."""
-    plain = _estimate(values, exog, period, Transform.linear(values))
-    if not 0 < np.nanmin(values) < np.nanmax(values):
-        return plain[1:]
-    logged = _estimate(values, exog, period, Transform.logarithmic(values))
-    return logged[1:] if logged[0] - plain[0] + _LOG_BONUS > 0 else plain[1:]
+    scored = values[~np.isnan(values)][1:]
+    candidates = []
+    for transform in _list_transforms(values):
+        adjustment = Adjustment.fit(values, exog, time, periods, transform)
+        smoothing = Smoothing.fit(trim(adjustment.apply(values, exog, time)))
+        score = -len(scored) / 2 * np.log(smoothing.noise_variance)
+        score += _LOG_BONUS * (transform.log_range is not None)
+        score += transform.log_slope(scored).sum() - adjustment.n_seasonal_parameters
+        candidates.append((score, adjustment, smoothing))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]

@@ -1,8 +1,9 @@
 """An average of models of one adjusted series."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import Any, Self
 
 import numpy as np
@@ -14,17 +15,25 @@ from skregime._core.parallel import parallel_map
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.adjustment import Adjustment, choose_adjustment
+from skregime.sktime._automatic.forecaster import Forecaster, Options, set_aside
 from skregime.sktime._automatic.linear import Autoregression, Smoothing
-from skregime.sktime._automatic.member import Components, Member, trim
+from skregime.sktime._automatic.medians import interpolate
+from skregime.sktime._automatic.member import Components, Member, is_long, trim
+from skregime.sktime._automatic.outliers import (
+    allow_for_outliers,
+    find_level_shift,
+    find_outliers,
+)
 from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._automatic.regimes import Regimes, as_series
-from skregime.sktime._automatic.season import Season, interpolate
-from skregime.sktime._automatic.transform import Transform
+from skregime.sktime._automatic.spectral import Spectral, SwitchingSpectral
 
 _MEMBERS: dict[str, type[Member]] = {
     "smoothing": Smoothing,
     "autoregression": Autoregression,
     "regimes": Regimes,
+    "spectral": Spectral,
+    "spectral regimes": SwitchingSpectral,
 }
 
 _ORDERS = 0, 1, 2, 4
@@ -43,7 +52,16 @@ _EVIDENCE_MARGIN = 2.0
 # BIC compares one step ahead, and overstates what that says about the future. So the
 # kinds of model are weighed by this power of their evidence, from these prior shares.
 _POWER = 0.4
-_PRIOR = {"smoothing": 4, "autoregression": 2, "regimes": 1}
+_PRIOR = {
+    "smoothing": 4,
+    "autoregression": 2,
+    "regimes": 1,
+    "spectral": 16,
+    "spectral regimes": 4,
+}
+
+# The ensemble is no candidate for demand with fewer sales than this.
+_MIN_SALES = 12
 
 # A member with less weight is dropped.
 _MIN_WEIGHT = 1e-3
@@ -86,51 +104,58 @@ def _list_autoregressions(values: Array, filled: Array) -> Iterator[Autoregressi
                 yield Autoregression.fit(values, filled, order, is_differenced)
 
 
+def _count_rows(time: Array, period: float) -> float:
+    """Return how many rows a period holds, where closed times are left out."""
+    if period != int(period):
+        return period * len(time) / (np.ptp(time) + 1)
+    later = np.searchsorted(time, time[time + period <= time[-1]] + period)
+    return float(np.median(later - np.arange(len(later)))) if len(later) else period
+
+
 def _fit_members(
-    values: Array,
-    smoothing: Smoothing,
-    max_states: int,
-    n_jobs: int | None,
-    rng: np.random.Generator,
-) -> dict[str, list[tuple[Member, float]]]:
-    """Return the members of each kind, with their evidence on the same rows."""
+    values: Array, smoothing: Smoothing, periods: Sequence[float], options: Options
+) -> list[tuple[Member, float]]:
+    """Return the members, with their evidence on the same rows."""
     filled = interpolate(values)
     rows = np.flatnonzero(~np.isnan(values))[1:]
-    linear = list(_list_autoregressions(values, filled))
-    evidence = [_evidence(member, values, rows) for member in linear]
-    best = linear[int(np.argmax(evidence))]
+    autoregressions = list(_list_autoregressions(values, filled))
+    best = max(autoregressions, key=lambda member: _evidence(member, values, rows))
+    linear: list[Member] = [*autoregressions]
+    ways: list[Callable] = [
+        partial(Regimes.fit, values, best, way) for way in _SWITCHING
+    ]
+    if is_long(values):
+        spectral = Spectral.fit(values, filled, periods)
+        linear.append(spectral)
+        # Only the spectral model follows how the seasons of a long series evolve.
+        ways = [*([] if periods else ways), partial(spectral.add_states, values)]
 
     # Regimes skip a row that lacks a lag, and would collapse onto repeated values.
     complete = np.flatnonzero(complete_rows(as_series(values, False), best.order + 1))
     is_varied = len(np.unique(np.diff(filled).round(9))) > len(filled) / 10
-    max_states = min(max_states, len(complete) // _ROWS_PER_STATE) if is_varied else 1
-    if max_states > 1:
-        rows = complete
-        evidence = [_evidence(member, values, rows) for member in linear]
-    regimes: list[tuple[Member, float]] = []
-    to_beat = max(evidence)
+    max_states = min(options.max_states, is_varied * len(complete) // _ROWS_PER_STATE)
+    rows = complete if max_states > 1 else rows
+    scored = [(member, _evidence(member, values, rows)) for member in linear]
     for n_states in range(2, max_states + 1):
-        seeds = rng.integers(2**32, size=len(_SWITCHING)).tolist()
-        tasks = list(zip(_SWITCHING, seeds, strict=True))
-        add_states = partial(Regimes.fit, values, best, n_states)
-        fits = parallel_map(add_states, tasks, n_jobs=n_jobs)
-        scored = [(fit, _evidence(fit, values, rows)) for fit in fits if fit]
-        regimes += scored
-        highest = max((score for _, score in scored), default=-np.inf)
-        if highest < to_beat - _EVIDENCE_MARGIN:
+        to_beat = max(score for _, score in scored)
+        seeds = options.rng.integers(2**32, size=len(ways)).tolist()
+        tasks = [
+            partial(way, n_states, seed) for way, seed in zip(ways, seeds, strict=True)
+        ]
+        fits = parallel_map(call, tasks, n_jobs=options.n_jobs)
+        added = [(fit, _evidence(fit, values, rows)) for fit in fits if fit]
+        scored += added
+        if all(score < to_beat - _EVIDENCE_MARGIN for _, score in added):
             break
-        to_beat = max(to_beat, highest)
-    return {
-        "smoothing": [(smoothing, _evidence(smoothing, values, rows))],
-        "autoregression": list(zip(linear, evidence, strict=True)),
-        "regimes": regimes,
-    }
+    return [(smoothing, _evidence(smoothing, values, rows)), *scored]
 
 
-def _weigh(
-    scored: dict[str, list[tuple[Member, float]]],
-) -> Iterator[tuple[str, Member, float]]:
+def _weigh(fits: list[tuple[Member, float]]) -> Iterator[tuple[str, Member, float]]:
     """Yield each member's kind and weight: by BIC in a kind, and tempered between."""
+    scored = {
+        kind: [pair for pair in fits if type(pair[0]) is cls]
+        for kind, cls in _MEMBERS.items()
+    }
     kinds = [kind for kind in scored if scored[kind]]
     totals = [logsumexp([score for _, score in scored[kind]]) for kind in kinds]
     priors = [_PRIOR[kind] for kind in kinds]
@@ -143,8 +168,8 @@ def _weigh(
 
 
 @dataclass(frozen=True)
-class Ensemble:
-    """All that a forecast estimates. A table holds the values, then the regressors."""
+class Ensemble(Forecaster):
+    """An adjustment, and the weighted members that model what it leaves."""
 
     adjustment: Adjustment
     kinds: list[str]
@@ -153,27 +178,57 @@ class Ensemble:
     n_known: int
     noise_variance: float
     lasting_share: float  # of the drift
+    periods: list[float]  # that the search for outliers allows for
+    ignores_outliers: bool
 
     @classmethod
-    def fit(
-        cls,
-        table: Array,
-        period: int,
-        max_states: int,
-        n_jobs: int | None,
-        rng: np.random.Generator,
-    ) -> Self:
+    def suits(cls, values: Array) -> bool:
+        is_sparse = np.nanmin(values) == 0 < np.count_nonzero(values > 0) < _MIN_SALES
+        return not (
+            is_sparse and np.count_nonzero(values == 0) > np.count_nonzero(values > 0)
+        )
+
+    @classmethod
+    def fit(cls, table: Array, time: Array, options: Options) -> Self:
         """Choose the adjustment, then fit and weigh the members."""
-        check_cells("the fit", 200 * len(table), "Forecast from the latest rows.")
-        adjustment, smoothing = choose_adjustment(table[:, 0], table[:, 1:], period)
-        values = trim(adjustment.apply(table[:, 0], table[:, 1:]))
-        scored = _fit_members(values, smoothing, max_states, n_jobs, rng)
+        exog = table[:, 1:]
+        kept = table[:, 0] + 0 * exog.sum(axis=1)
+        if options.ignores_outliers:
+            kept = set_aside(kept, find_outliers(table, time, options.periods))
+        adjustment, smoothing = choose_adjustment(kept, exog, time, options.periods)
+        values = trim(adjustment.apply(kept, exog, time))
+        lags = [_count_rows(time, season.period) for season in adjustment.seasons]
+        scored = _fit_members(values, smoothing, lags, options)
         kinds, members, weights = map(list, zip(*_weigh(scored), strict=True))
         shares = np.array(weights) / sum(weights)
         n_known = int(np.count_nonzero(~np.isnan(values)))
         variance = smoothing.noise_variance
         lasting = smoothing.drift_strength / (smoothing.drift_strength + _LASTING_DRIFT)
-        return cls(adjustment, kinds, members, shares, n_known, variance, lasting)
+        return cls(
+            adjustment,
+            kinds,
+            members,
+            shares,
+            n_known,
+            variance,
+            lasting,
+            options.periods,
+            options.ignores_outliers,
+        )
+
+    @property
+    def n_parameters(self) -> float:
+        of_members = self.weights @ [member.n_parameters for member in self.members]
+        return (
+            of_members
+            + self.adjustment.n_seasonal_parameters
+            + len(self.adjustment.coef)
+        )
+
+    def find_outliers(self, table: Array, time: Array) -> Array:
+        if not self.ignores_outliers:
+            return np.zeros(0, np.intp)
+        return find_outliers(table, time, self.periods)
 
     def _mix(self, parts: list[Components]) -> Components:
         pairs = zip(self.weights, parts, strict=True)
@@ -196,16 +251,22 @@ class Ensemble:
         check_cells("the forecast", 200 * int(steps[-1]), "Forecast fewer steps.")
         fading = np.exp(-np.arange(1, steps[-1] + 1) / (_DRIFT_LIFE * self.n_known))
         persistence = self.lasting_share + (1 - self.lasting_share) * fading
-        parts = [member.predict_ahead(values, persistence) for member in self.members]
-        return Components(*(part[steps - 1] for part in self._mix(parts)))
+        shift = np.zeros(len(values))
+        if self.ignores_outliers:
+            shift = find_level_shift(self.members[self.weights.argmax()], values)
+        parts = [
+            member.predict_ahead(values - shift, persistence) for member in self.members
+        ]
+        weights, means, variances = (part[steps - 1] for part in self._mix(parts))
+        return Components(weights, means + shift[-1], variances)
 
-    def predict(self, table: Array, rows: Array, exog: Array) -> Prediction:
-        """Return the distribution of some ascending rows, with these regressors.
-
-        Rows within the table are predicted from the earlier ones.
-        """
+    def predict(
+        self, table: Array, time: Array, rows: Array, exog: Array
+    ) -> Prediction:
         adjustment = self.adjustment
-        adjusted = adjustment.apply(table[:, 0], table[:, 1:])
+        with_outliers = adjustment.apply(table[:, 0], table[:, 1:], time[: len(table)])
+        outliers = self.find_outliers(table, time[: len(table)])
+        adjusted = set_aside(with_outliers, outliers)
         known = np.flatnonzero(~np.isnan(adjusted))
         values = trim(adjusted)
         if not len(known):
@@ -219,11 +280,11 @@ class Ensemble:
         weights, means, variances = map(np.vstack, zip(*parts, strict=True))
 
         # Estimated effects shrink the in-sample errors, and have errors themselves.
-        share = adjustment.season.n_parameters / self.n_known
+        share = min(adjustment.n_seasonal_parameters / self.n_known, 0.75)
         variances = (variances + share * self.noise_variance) / (1 - share)
         moved = (exog - table[known[-1], 1:]) * is_ahead[:, None]
         variances += np.sum(moved @ adjustment.coef_covariance * moved, axis=1)[:, None]
-        means = means + adjustment.effects(rows, exog)[:, None]
+        means = means + adjustment.effects(time[rows.clip(0)], exog)[:, None]
         variances += adjustment.transform.find_shortfall(means) ** 2
         # A few rows can fit a line by chance, so part of their movement is noise.
         steps = (rows - known[-1]).clip(1)[:, None]
@@ -232,18 +293,40 @@ class Ensemble:
         # A variance that is estimated from few rows makes the tails heavier still.
         df = max(1 / (1 / _DF + 1 / self.n_known), 2.5)
         variances *= (1 - 2 / _DF) / (1 - 2 / df)
+        forecast = Components(weights, means, variances)
+        weights, means, variances = allow_for_outliers(
+            forecast, with_outliers, outliers, is_ahead
+        )
         shapes = np.full(weights.shape, df)
-        moments = means[..., None], variances[..., None]
-        mixture = Mixture(weights, *moments, "student", shapes)
-        return Prediction(mixture, adjustment.transform)
+        mixture = Mixture(
+            weights, means[..., None], variances[..., None], "student", shapes
+        )
+        return Prediction(mixture, adjustment.transform, np.zeros((len(rows), 1)))
+
+    def describe(self) -> dict[str, Any]:
+        transform = self.adjustment.transform
+        members = zip(self.kinds, self.members, self.weights, strict=True)
+        return {
+            "periods_": [season.period for season in self.adjustment.seasons],
+            "transform_": "none" if transform.log_range is None else "log",
+            "exog_coef_": self.adjustment.coef * transform.scale,
+            "models_": [
+                (
+                    kind,
+                    int(member.is_differenced),
+                    member.order,
+                    member.n_states,
+                    weight,
+                )
+                for kind, member, weight in members
+            ],
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `dataclasses.asdict`."""
-        adjustment = dict(state["adjustment"])
-        adjustment["transform"] = Transform(**adjustment["transform"])
-        adjustment["season"] = Season(**adjustment["season"])
         pairs = zip(state["kinds"], state["members"], strict=True)
-        members = [_MEMBERS[kind](**fields) for kind, fields in pairs]
-        parts: dict = {"adjustment": Adjustment(**adjustment), "members": members}
+        parts: dict[str, Any] = {
+            "adjustment": Adjustment.from_state(state["adjustment"]),
+            "members": [_MEMBERS[kind](**fields) for kind, fields in pairs],
+        }
         return cls(**state | parts)

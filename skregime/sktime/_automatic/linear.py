@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 from skregime._core.typing import Array
 from skregime._kernels.smoothing import autoregress, smooth
+from skregime.sktime._automatic.medians import interpolate
 from skregime.sktime._automatic.member import Components, Member, damp_drift
-from skregime.sktime._automatic.season import interpolate
 
 # The ridge on the coefficients of differences is worth this many rows.
 _RIDGE = 5.0
@@ -31,7 +31,8 @@ _MIN_VARIANCE = 1e-18
 _MIN_ERRORS = 10
 
 
-def _extend(values: Array, n_rows: int) -> Array:
+def extend(values: Array, n_rows: int) -> Array:
+    """Return the values with some missing ones after them."""
     return np.append(values, np.full(n_rows, np.nan))
 
 
@@ -41,18 +42,24 @@ def _smooth(values: Array, settings: Array) -> Array:
     return predictions
 
 
-def _one_step_errors(values: Array, predictions: Array) -> Array:
+def one_step_errors(values: Array, predictions: Array) -> Array:
     """Return the errors, less those that span a gap unless few others are left."""
     is_one_step = ~np.isnan(values + np.roll(values, 1))
     is_scarce = np.count_nonzero(is_one_step) < _MIN_ERRORS
     return np.where(is_one_step | is_scarce, values - predictions, np.nan)
 
 
-def _find_variance(errors: Array, n_parameters: float) -> Array:
+def find_variance(errors: Array, n_parameters: float) -> Array:
     """Return the unbiased variance of errors on the last axis, passing over NaN."""
     n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
     squares = np.nansum(errors**2, axis=-1)
     return squares / np.maximum(n_errors - n_parameters, 1) + _MIN_VARIANCE
+
+
+def find_slope(values: Array) -> float:
+    """Return the slope of the least-squares line through some values."""
+    time = np.arange(len(values)) - (len(values) - 1) / 2
+    return float(time @ values / max(time @ time, 1e-300))
 
 
 def largest_root(coef: Array) -> float:
@@ -86,14 +93,14 @@ class Autoregression(Member):
             coef *= shrinkage ** np.arange(1, order + 1)
         predictions = np.empty(len(values))
         autoregress(values, mean, coef, is_differenced, predictions)
-        errors = _one_step_errors(values, predictions)
+        errors = one_step_errors(values, predictions)
         return cls(
             order=order,
             is_differenced=is_differenced,
             n_parameters=order + 2,
             mean=mean,
             coef=coef,
-            variance=float(_find_variance(errors, order + 1)),
+            variance=float(find_variance(errors, order + 1)),
             n_rows=max(len(modelled), 1),
         )
 
@@ -112,7 +119,7 @@ class Autoregression(Member):
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         steps = len(persistence)
-        means = self._predict(_extend(values, steps))[-steps:]
+        means = self._predict(extend(values, steps))[-steps:]
         responses = lfilter([1.0], np.append(1.0, -self.coef), np.eye(1, steps)[0])
         if self.is_differenced:
             variances = self.variance * (responses.cumsum() ** 2).cumsum()
@@ -135,15 +142,13 @@ class Smoothing(Member):
     @classmethod
     def fit(cls, values: Array) -> Self:
         """Weigh the settings. The drift is the slope of a line through the series."""
-        filled = interpolate(values)
-        time = np.arange(len(filled)) - (len(filled) - 1) / 2
-        slope = time @ filled / max(time @ time, 1e-300)
+        slope = find_slope(interpolate(values))
         grid = product(_LEVEL_GAINS, _TREND_GAINS, (0.0, slope))
         settings = np.array([(a, a * b, drift, _TREND_DAMPING) for a, b, drift in grid])
-        errors = _one_step_errors(values, _smooth(values, settings))
+        errors = one_step_errors(values, _smooth(values, settings))
         n_errors = np.count_nonzero(~np.isnan(errors[0]))
         has_drift = np.resize([0, 1], len(settings))
-        variances = _find_variance(errors, 2)
+        variances = find_variance(errors, 2)
         weights = softmax(-n_errors / 2 * np.log(variances) - has_drift)  # as by AIC
         return cls(
             n_parameters=3,
@@ -176,7 +181,7 @@ class Smoothing(Member):
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         steps = len(persistence)
-        means = _smooth(_extend(values, steps), self.settings)[:, -steps:].T
+        means = _smooth(extend(values, steps), self.settings)[:, -steps:].T
         level_gain, trend_gain, drift, damping = self.settings.T
         reach = (1 - damping ** np.arange(steps)[:, None]) / (1 - damping)
         responses = level_gain + trend_gain * reach

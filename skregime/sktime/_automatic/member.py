@@ -8,6 +8,9 @@ import numpy as np
 
 from skregime._core.typing import Array
 
+# A series with this many values is long enough for a spectrum of several octaves.
+_MIN_LONG_ROWS = 256
+
 
 class Components(NamedTuple):
     """A mixture for each of some rows. The arrays broadcast to rows by components."""
@@ -45,6 +48,11 @@ class Member(ABC):
     @abstractmethod
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
         """Return the distribution of the next rows; `persistence` scales the drift."""
+
+
+def is_long(values: Array) -> bool:
+    """Tell whether a series has enough values for the spectral models."""
+    return int(np.count_nonzero(~np.isnan(values))) >= _MIN_LONG_ROWS
 
 
 def trim(values: Array) -> Array:

@@ -17,29 +17,69 @@ _CELLS, _REACH = 600, 1000
 
 @dataclass(frozen=True)
 class Prediction:
-    """A mixture of transformed values. It has the methods of `Mixture`."""
+    """A mixture of transformed values. It has the methods of `Mixture`.
+
+    A value is zero with probability `zero_proba`, and else comes from the mixture. What
+    would lie below `lower` is moved up to it.
+    """
 
     mixture: Mixture
     transform: Transform
+    zero_proba: Array  # (n_rows, 1)
+    lower: float | None = None
 
-    is_discrete = False
+    @property
+    def is_discrete(self) -> bool:
+        """Whether some values have a probability of their own."""
+        has_mass = self.lower is not None or bool(self.zero_proba.any())
+        return has_mass or self.mixture.is_discrete
+
+    @property
+    def _floor(self) -> float:
+        return -np.inf if self.lower is None else self.lower
 
     def take(self, rows: Array | slice, channels: Array | slice = slice(None)) -> Self:
         """Return the distribution of some rows and channels."""
-        return replace(self, mixture=self.mixture.take(rows, channels))
+        mixture = self.mixture.take(rows, channels)
+        return replace(
+            self, mixture=mixture, zero_proba=self.zero_proba[rows][:, channels]
+        )
+
+    def _weigh(self, of_mixture: Array) -> Array:
+        """Return a probability under the mixture, times that of the mixture itself."""
+        return np.where(self.zero_proba < 1, (1 - self.zero_proba) * of_mixture, 0.0)
 
     def cdf(self, x: Array) -> Array:
         """Return the probability of a value up to `x`."""
-        return self.mixture.cdf(self.transform.apply(x))
+        of_mixture = self._weigh(self.mixture.cdf(self.transform.apply(x)))
+        return (x >= self._floor) * (of_mixture + self.zero_proba * (x >= 0))
 
     def log_density(self, x: Array) -> Array:
-        """Return the log density."""
-        transformed = self.mixture.log_density(self.transform.apply(x))
-        return transformed + self.transform.log_slope(x)
+        """Return the log density, or the log probability of a value that has one."""
+        log_density = self.mixture.log_density(self.transform.apply(x))
+        if not self.mixture.is_discrete:
+            log_density = log_density + self.transform.log_slope(x)
+        with np.errstate(divide="ignore"):
+            log_density = log_density + np.log1p(-self.zero_proba)
+            is_zero = (x == 0) & (self.zero_proba > 0)
+            log_density = np.where(is_zero, np.log(self.zero_proba), log_density)
+            return np.where(x <= self._floor, np.log(self.cdf(x)), log_density)
 
     def quantile(self, level: Array | float) -> Array:
         """Return the quantiles at some levels."""
-        return self.transform.invert(self.mixture.quantile(level))
+        if not self.zero_proba.any():
+            quantiles = self.transform.invert(self.mixture.quantile(level))
+            return np.maximum(quantiles, self._floor)
+        up_to_zero = self.cdf(np.zeros(self.zero_proba.shape))
+        is_positive = level > up_to_zero
+        inner = (level - self.zero_proba * is_positive) / (1 - self.zero_proba).clip(
+            1e-12
+        )
+        quantiles = self.transform.invert(
+            self.mixture.quantile(inner.clip(1e-12, 1 - 1e-12))
+        )
+        is_zero = ~is_positive & (level >= up_to_zero - self.zero_proba)
+        return np.maximum(np.where(is_zero, 0.0, quantiles), self._floor)
 
     @cached_property
     def _cells(self) -> tuple[Array, Array]:
@@ -52,7 +92,12 @@ class Prediction:
         # The edges of the cells are the channels of one wide mixture.
         wide = mixture.take(slice(None), np.zeros(_CELLS + 1, np.intp))
         proba = np.diff(wide.cdf(points[::2, :, 0].T)).T[..., None]
-        return self.transform.invert(points[1::2]), proba / proba.sum(axis=0)
+        proba = np.vstack([self._weigh(proba / proba.sum(axis=0)), [self.zero_proba]])
+        middles = points[1::2].round() if mixture.is_discrete else points[1::2]
+        values = np.where(self.zero_proba < 1, self.transform.invert(middles), 0.0)
+        values = np.maximum(np.vstack([values, [0 * self.zero_proba]]), self._floor)
+        order = values.argsort(axis=0)
+        return np.take_along_axis(values, order, 0), np.take_along_axis(proba, order, 0)
 
     def mean(self) -> Array:
         """Return the mean."""

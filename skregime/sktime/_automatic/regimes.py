@@ -20,8 +20,8 @@ from skregime._hmm.forecast.propagate import propagate
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
 from skregime.sktime._automatic.linear import Autoregression, largest_root
+from skregime.sktime._automatic.medians import interpolate
 from skregime.sktime._automatic.member import Components, Member, damp_drift
-from skregime.sktime._automatic.season import interpolate
 
 _COLUMNS = Columns.plain(1)
 
@@ -50,10 +50,14 @@ class Regimes(Member):
 
     @classmethod
     def fit(
-        cls, values: Array, like: Autoregression, n_states: int, task: tuple[tuple, int]
+        cls,
+        values: Array,
+        like: Autoregression,
+        switching: tuple[str, ...],
+        n_states: int,
+        seed: int,
     ) -> Self | None:
         """Give states to an autoregression; None if they degenerate."""
-        switching, seed = task
         series, order = as_series(values, like.is_differenced), like.order
         constraints = make_constraints(
             _COLUMNS, n_states, order, switching=switching, stickiness=_STICKINESS

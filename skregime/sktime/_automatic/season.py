@@ -8,18 +8,13 @@ from scipy.signal import fftconvolve, lfilter
 from scipy.special import fdtrc
 
 from skregime._core.typing import Array
+from skregime.sktime._automatic.medians import interpolate
 
 # A pattern is kept if an F test rejects its absence at this level.
 _LEVEL = 0.05
 
 # Each cycle weighs this much less than its neighbour; cross-validation picks one.
 _DECAYS = (1.0, 0.9, 0.8, 0.65, 0.5)
-
-
-def interpolate(values: Array) -> Array:
-    """Return the values with their gaps bridged by lines."""
-    known = np.flatnonzero(~np.isnan(values))
-    return np.interp(np.arange(len(values)), known, values[known])
 
 
 def _detrend(values: Array, filled: Array, period: int) -> Array:
@@ -53,12 +48,11 @@ class Season:
     n_parameters: float = 0.0  # the trace of the smoother
 
     @classmethod
-    def estimate(cls, values: Array, period: int) -> Self:
-        """Return the season of a series, or one of period 1 if it shows none."""
-        absent = cls(np.zeros((1, 1)))
+    def estimate(cls, values: Array, period: int) -> Self | None:
+        """Return the season of a series, or None if it shows none."""
         is_missing = np.isnan(values)
-        if period < 2 or np.count_nonzero(~is_missing) < 2 * period:
-            return absent
+        if len(values) < 2 * period or np.count_nonzero(~is_missing) < 1.75 * period:
+            return None
         cycles = _detrend(values, interpolate(values), period)
         for _ in range(3 * is_missing.any()):  # a line across a gap lacks the season
             means = np.nansum(cycles, axis=0) / (~np.isnan(cycles)).sum(axis=0).clip(1)
@@ -71,7 +65,7 @@ class Season:
         within = max((cycles**2).sum() - between, 1e-20)
         ratio = between / (period - 1) / (within / (n_seen - period))
         if between < 1e-18 or fdtrc(period - 1, n_seen - period, ratio) > _LEVEL:
-            return absent
+            return None
 
         def left_out_error(decay: float) -> float:
             weights = _sum_over_others(seen, decay) + 1e-300
@@ -91,7 +85,7 @@ class Season:
         """The number of rows in a cycle."""
         return self.effects.shape[1]
 
-    def at(self, rows: Array) -> Array:
-        """Return the effect in some rows."""
-        cycle, phase = np.divmod(rows, self.period)
+    def at(self, time: Array) -> Array:
+        """Return the effect at some times."""
+        cycle, phase = np.divmod(time, self.period)
         return self.effects[cycle.clip(0, len(self.effects) - 1), phase]

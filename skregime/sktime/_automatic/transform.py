@@ -21,6 +21,7 @@ class Transform:
     centre: float
     scale: float
     log_range: tuple[float, float] | None = None
+    offset: float = 0.0  # which is added before the logarithm is taken
 
     @classmethod
     def linear(cls, values: Array) -> Self:
@@ -29,15 +30,17 @@ class Transform:
         return cls(centre, scale if scale > 1e-14 * abs(centre) else abs(centre) or 1.0)
 
     @classmethod
-    def logarithmic(cls, values: Array) -> Self:
-        """Return the standardised logarithm of some positive values."""
-        ends = _BELOW * float(np.nanmin(values)), _ABOVE * float(np.nanmax(values))
-        linear = cls.linear(np.log(values))
-        return cls(linear.centre, linear.scale, ends)
+    def logarithmic(cls, values: Array, offset: float = 0.0) -> Self:
+        """Return the standardised logarithm of values that an offset makes positive."""
+        moved = values + offset
+        ends = _BELOW * float(np.nanmin(moved)), _ABOVE * float(np.nanmax(moved))
+        linear = cls.linear(np.log(moved))
+        return cls(linear.centre, linear.scale, ends, offset)
 
     def apply(self, values: Array) -> Array:
         """Return the transformed values."""
         if self.log_range is not None:
+            values = values + self.offset
             inner = np.clip(values, *self.log_range)
             values = np.log(inner) + (values - inner) / inner
         return (values - self.centre) / self.scale
@@ -48,7 +51,7 @@ class Transform:
         if self.log_range is None:
             return values
         inner = np.clip(values, *np.log(self.log_range))
-        return np.exp(inner) * (1 + values - inner)
+        return np.exp(inner) * (1 + values - inner) - self.offset
 
     def find_shortfall(self, transformed: Array) -> Array:
         """Return about how far the tangent leaves values short of exponential growth.
@@ -65,4 +68,4 @@ class Transform:
         """Return the logarithm of the derivative of `apply`."""
         if self.log_range is None:
             return np.full(np.shape(values), -np.log(self.scale))
-        return -np.log(self.scale * np.clip(values, *self.log_range))
+        return -np.log(self.scale * np.clip(values + self.offset, *self.log_range))

@@ -1,0 +1,97 @@
+"""The periods that a forecast allows for, and the times in them with no sales."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skregime._core.time.clock import Clock
+from skregime._core.typing import Array
+from skregime._seasonality.periods import MAX_ROWS, find_periods
+from skregime.sktime._automatic.medians import decompose, spread_over_time
+from skregime.sktime._automatic.regimes import as_series
+
+# Beyond this many rows, a fraction of a row in a period does not matter.
+_LONGEST_FRACTIONAL = 1000
+
+# Phases are taken as closed if chance would leave so many zeros this rarely.
+_LEVEL = 1e-3
+_MIN_CLOSED_CYCLES = 2
+
+
+def keep_repeated(periods: Sequence[float], values: Array, time: Array) -> list[float]:
+    """Return in ascending order the periods of which the values span two cycles."""
+    span = np.ptp(time[~np.isnan(values)]) + 1
+    tidy = {round(p) if p == int(p) or p > _LONGEST_FRACTIONAL else p for p in periods}
+    return sorted(period for period in tidy if period >= 2 and span >= 2 * int(period))
+
+
+def _is_harmonic(period: float, longer: float, span: int) -> bool:
+    """Tell whether a series is too short to tell a period from another's harmonic."""
+    harmonic = max(round(longer / period), 1)
+    return abs(1 / period - harmonic / longer) * span < 2
+
+
+def add_periods(values: Array, time: Array, calendar: list[float]) -> list[float]:
+    """Return the calendar's periods, and those that the values show beside them."""
+    by_time = spread_over_time(values, time)[-MAX_ROWS:]
+    seen = np.sort(by_time[~np.isnan(by_time)])
+    n_extreme = 1 + len(seen) // 50
+    if len(seen) <= 4 * n_extreme:
+        return calendar
+    low, high = seen[[n_extreme, -1 - n_extreme]]
+    by_time = by_time.clip(2 * low - high, 2 * high - low)
+    by_time = np.log(by_time) if np.nanmin(by_time) > 0 else by_time
+    span = len(by_time)
+    # Medians of a few cycles would carve patterns of their own into the remainder.
+    often = [period for period in calendar if span >= 5 * period]
+    remainder = by_time - decompose(by_time, often)[1]
+    found = find_periods(as_series(remainder, False), Clock(), 1.0 * np.arange(span))
+    periods = list(calendar)
+    for period in sorted(
+        found, key=lambda period: (period < 12 or period % 1 > 0, period)
+    ):
+        for shorter in periods:  # such as a week that was measured as 6.99 days
+            multiple = shorter * max(round(period / shorter), 1)
+            if abs(1 / period - 1 / multiple) * span < 0.5:
+                period = multiple
+        if not any(_is_harmonic(period, other, span) for other in periods):
+            periods.append(period)
+    return keep_repeated(periods, values, time)
+
+
+@dataclass(frozen=True)
+class ClosedTimes:
+    """The phases in which every value has been zero, such as nights or Sundays."""
+
+    masks: list[Array]  # one for each period that has such phases
+
+    @classmethod
+    def find(cls, values: Array, time: Array, periods: Sequence[float]) -> Self:
+        """Return the phases with too many zeros in a row to be chance."""
+        masks: list[Array] = []
+        for period in (int(period) for period in periods if period == int(period)):
+            is_used = ~np.isnan(values) & cls(masks).is_open(time)
+            phases = time[is_used] % period
+            counts = np.bincount(phases, minlength=period)
+            n_sales = np.bincount(phases, values[is_used] != 0, period)
+            is_closed = (n_sales == 0) & (counts >= _MIN_CLOSED_CYCLES)
+            if not is_closed.any() or not n_sales.any():
+                continue
+            # The slowest open phase shows how easily zeros line up by chance.
+            zero_share = np.quantile(
+                1 - n_sales[n_sales > 0] / counts[n_sales > 0], 0.75
+            )
+            zero_share = max(zero_share, 1 / counts[~is_closed].sum())
+            is_closed &= zero_share**counts * period < _LEVEL
+            if is_closed.any():
+                masks.append(is_closed)
+        return cls(masks)
+
+    def is_open(self, time: Array) -> Array:
+        """Tell for each time whether its value may be other than zero."""
+        is_open = np.ones(len(time), bool)
+        for mask in self.masks:
+            is_open &= ~mask[time % len(mask)]
+        return is_open
