@@ -25,6 +25,7 @@ from common import medians, peak_memory, run_sections, seconds
 import re
 import subprocess
 import tempfile
+import warnings
 from contextlib import ExitStack
 from functools import partial
 from itertools import permutations
@@ -326,6 +327,25 @@ def clasp(data, claspy):
     print(f"ours {ours:.1f} s, claspy {theirs:.1f} s: {theirs / ours:.1f} times")
 
 
+def false_alarms(data, claspy):
+    """How often `MarkovSwitchingAR` warns of a fill code or a lone spike."""
+    series = [(folder, X) for folder, X, _, _ in read_collections(data)]
+    for folder in "returns", "forecast", "econ":
+        for path in sorted((data / folder).glob("*.csv")):
+            table = pd.read_csv(path).select_dtypes("number").dropna(axis=1)
+            series += [(folder, x) for _, x in table.items() if x.nunique() > 20]
+    rows = []
+    for folder, X in series:
+        model = MarkovSwitchingAR(order=0, n_init=1, max_iter=20, random_state=0)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.fit(X)
+        text = " ".join(str(warning.message) for warning in caught)
+        rows.append((folder, "dwarfs" in text or "lone spike" in text))
+    table = pd.DataFrame(rows, columns=["collection", "warns"])
+    print(table.groupby("collection")["warns"].agg(["sum", "count"]))
+
+
 def peers(data, claspy):
     """Order 2 on 30,000 rows with 19 changes: median time, and F1 within 10 rows."""
     import fastcpd
@@ -401,5 +421,5 @@ def scaling(data, claspy):
 
 if __name__ == "__main__":
     sections = [table_1, table_2, simulated, real, left_out, stability]
-    sections += [peers, clasp, scaling]
+    sections += [false_alarms, peers, clasp, scaling]
     run_sections(__doc__, sections, data={"type": Path}, claspy={"type": Path})

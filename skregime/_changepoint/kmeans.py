@@ -8,6 +8,8 @@ from skregime._kernels.changepoint.kmeans import assign, move_centres
 
 # The centres have settled once the mean distance to them changes by less than this.
 _TOLERANCE = 1e-3
+# With a huge value among the points, rounding can keep them from ever settling.
+_MAX_ITER = 300
 
 
 def find_nearest(points: Array, centres: Array) -> Array:
@@ -35,9 +37,10 @@ def kmeans(
         total = assign(points, points[seeds], labels, squares)
     centres = points[seeds]
     before = np.inf
-    while True:
+    for _ in range(_MAX_ITER):
         centres = centres[: move_centres(points, labels, centres)]
         is_settled = not abs(before - total) > _TOLERANCE * len(points)
         before, total = total, assign(points, centres, labels, squares)
         if is_settled:
-            return centres, labels
+            break
+    return centres, labels

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.criteria import information_criteria
+from skregime._core.progress import watch_fit
 from skregime._core.sklearn import validate_parameter_constraints
 from skregime._core.storage.stored import Stored
 from skregime._core.typing import Array, Data
@@ -59,6 +60,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
 
     _no_scored_rows = "X has no complete row after its lags. Pass more rows."
     _why_no_states = "it labels every row by its own rule"
+    _how_to_hurry = "To shorten it, lower n_init, order or n_states, or raise n_jobs."
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -148,7 +150,10 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         self._validate_params()
         _warn_of_lengths(X, y)
         draft = self._draft()
-        for warning in draft._fit(X, groups, **known):
+        is_verbose = bool(getattr(self, "verbose", 0))
+        with watch_fit(type(self).__name__, self._how_to_hurry, is_verbose):
+            notes = draft._fit(X, groups, **known)
+        for warning in notes:
             warnings.warn(warning, stacklevel=3)
         self.__dict__ = draft.__dict__
         return self

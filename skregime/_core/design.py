@@ -11,6 +11,7 @@ from skregime._core import scratch
 from skregime._core.checks import check_not_all_missing
 from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
+from skregime._core.scaling import mark_gross_rows
 from skregime._core.typing import Array
 from skregime._kernels.emissions.gaussian import weighted_gram
 
@@ -150,6 +151,17 @@ class Design:
             columns = columns.copy()
             columns[:, self.incomplete.positions] = 0.0
         return replace(self, columns=columns, incomplete=None, by_channel=parts)
+
+    def without_gross_rows(self) -> Self:
+        """Return the design with a gap in each row that holds a gross value."""
+        rows = np.flatnonzero(self.observed)
+        rows = rows[mark_gross_rows(self.columns[1:, rows].T)]
+        if not len(rows):
+            return self
+        columns = self.columns.copy()
+        columns[:, rows] = 0.0
+        parts = tuple(part.without_gross_rows() for part in self.by_channel)
+        return replace(self, columns=columns, by_channel=parts)
 
     def without_gaps(self) -> "Design":
         """Return the design of the rows that give evidence."""

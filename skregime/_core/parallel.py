@@ -15,6 +15,7 @@ from joblib.parallel import ThreadingBackend, get_active_backend
 from sklearn.utils import check_random_state
 from tqdm import tqdm
 
+from skregime._core.progress import report_if_slow
 from skregime._core.sklearn import Interval
 from skregime._core.typing import Array, Seed
 
@@ -59,7 +60,11 @@ def draw_index(weights: Array, rng: np.random.Generator) -> int:
 
 
 def checkpoint() -> None:
-    """Stop a task whose caller has left: Ctrl-C reaches the main thread alone."""
+    """Report a slow fit, and stop a task whose caller has left.
+
+    A task has to ask, since Ctrl-C reaches the main thread alone.
+    """
+    report_if_slow()
     if _thread.job in _abandoned:
         raise CancelledError
 

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from skregime._core.design import Design, count_leading, modelled_rows, spread
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Series
+from skregime._core.scaling import find_gross
 from skregime._core.typing import Array
 from skregime._hmm.model import HMM
 
@@ -48,8 +49,12 @@ def read_labels(init: Any, series: Series, n_states: int, n_leading: int) -> Arr
 
 def rank_states(design: Design, path: Array, n_states: int) -> Array:
     """Return the states by their mean of the first channel; empty ones come last."""
+    values = design.targets[0]
+    if len(gross := find_gross(values)):  # which must not outweigh a whole state
+        ordinary = np.delete(values, gross)
+        values = values.clip(ordinary.min(), ordinary.max())
     sizes = np.bincount(path, design.columns[0], n_states)
-    totals = np.bincount(path, design.targets[0], n_states)
+    totals = np.bincount(path, values, n_states)
     means = np.divide(totals, sizes, out=np.full(n_states, np.inf), where=sizes > 0)
     return np.argsort(means, kind="stable")
 

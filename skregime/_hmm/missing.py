@@ -17,7 +17,7 @@ from skregime._core.design import (
 )
 from skregime._core.input.series import Columns, Series
 from skregime._core.limits import check_cells
-from skregime._core.scaling import Scaling
+from skregime._core.scaling import Scaling, find_gross
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 
@@ -65,15 +65,35 @@ def make_gaps(constraints: Constraints, get_prior: Callable[[], Array]) -> Gaps:
 
 
 def find_prior(series: Series) -> Array:
-    """Return the mean and variance of each channel."""
+    """Return the mean and variance of each channel, without its gross values."""
     values = series.values
-    return np.array([np.nanmean(values, axis=0), np.nanvar(values, axis=0)])
+    kept = [np.delete(column, find_gross(column)) for column in values.T]
+    return np.array([[*map(np.nanmean, kept)], [*map(np.nanvar, kept)]])
 
 
 def carry_forward(values: Array) -> Array:
     """Fill each NaN with the last value above it; the first row must have none."""
     seen = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
     return np.take_along_axis(values, np.maximum.accumulate(seen), axis=0)
+
+
+def _pad_sequences(series: Series, order: int) -> tuple[Array, Array, Array]:
+    """Return the values and regressors with missing lags before each sequence.
+
+    The third result marks the rows of the series.
+    """
+    bounds = series.layout.bounds
+    before = np.repeat(bounds[:-1], max(order, 1))
+    values = np.insert(series.values, before, np.nan, axis=0)
+    exog = np.insert(series.exog, before, 0.0, axis=0)
+    return values, exog, np.insert(np.ones(bounds[-1], dtype=bool), before, False)
+
+
+def stack_filled_lags(series: Series, order: int, prior: Array) -> Array:
+    """Return the columns of a design of all rows, with missing values carried on."""
+    values, exog, is_real = _pad_sequences(series, order)
+    filled = carry_forward(np.where(is_real[:, None], values, prior[0]))
+    return stack_lags(filled, exog, order, is_real)
 
 
 def _make_marginal_design(
@@ -88,15 +108,11 @@ def _make_marginal_design(
     d = len(series.columns.channels)
     n_cells = bounds[-1] * (2 * check_width(order, series.columns) + n_states)
     check_cells("the working tables", n_cells, "Use fewer rows, states or lags.")
-    before = np.repeat(bounds[:-1], max(order, 1))
-    is_real = np.insert(np.ones(bounds[-1], dtype=bool), before, False)
-    values = np.insert(series.values, before, np.nan, axis=0)
-    exog = np.insert(series.exog, before, 0.0, axis=0)
-    filled = carry_forward(np.where(is_real[:, None], values, prior[0]))
-    columns = stack_lags(filled, exog, order, is_real)
+    columns = stack_filled_lags(series, order, prior)
     is_evidence = partly_seen_rows(series)
     columns[:, ~is_evidence] = 0.0
 
+    values, exog, is_real = _pad_sequences(series, order)
     missing = has_nan(values)
     lacks = np.any([np.roll(missing, lag)[is_real] for lag in range(order + 1)], axis=0)
     # A row with no value still moves the filter on, if there are lags to move.

@@ -111,6 +111,32 @@ def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
     return spikes
 
 
+def measure_spikes(values: Array) -> Array:
+    """Return how far each value lies beyond both of its neighbours, or else zero."""
+    heights = np.zeros(len(values))
+    rows = np.flatnonzero(~np.isnan(values))
+    if len(rows) > 2:
+        steps = np.diff(values[rows])
+        # A value at an end is compared with the two nearest ones.
+        rises = np.append(-steps[0] - steps[1], steps)
+        falls = -np.append(steps, -steps[-1] - steps[-2])
+        heights[rows] = np.minimum(abs(rises), abs(falls)) * (rises * falls > 0)
+    return heights
+
+
+def describe_lone_spike(series: Series, factor: float) -> str | None:
+    """Name a spike that is `factor` times as high as all but one other, if any."""
+    for name, values in zip(series.columns.channel_names, series.values.T, strict=True):
+        if len(values) < _LOCAL_ROWS:
+            break
+        heights = measure_spikes(values)
+        place = int(heights.argmax())
+        if heights[place] > factor * np.partition(heights, -3)[-3] > 0:
+            row = series.layout.gather(np.arange(len(values)))[place]
+            return f"Column {name!r} has a lone spike in row {row}."
+    return None
+
+
 def find_bursts(spikes: Array) -> Array:
     """Mark the spikes that come in runs, if they do so often enough to be a state."""
     runs, _ = label(spikes)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skregime._core.design import Design
+from skregime._core.scaling import find_gross
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._kernels.emissions.regression import SHARED
@@ -35,9 +36,13 @@ class TrainingSet:
         """The smallest variance of each channel, above the rounding in its sums."""
         if self.design.by_channel:
             return np.concatenate([part.floor for part in self.by_channel])
-        squares = self.design.gram.diagonal()[self.design.n_regressors :]
-        rounding = _ROUNDING * squares / self.design.gram[0, 0]
-        return np.maximum(self.min_variance, rounding)
+        gram = self.design.gram
+        squares = gram.diagonal()[self.design.n_regressors :] / gram[0, 0]
+        # The mean square is near 1, unless a channel is uncentred or has gross values.
+        for channel in np.flatnonzero(_ROUNDING * squares > VARIANCE_FLOOR):
+            values = self.design.targets[channel, self.design.observed]
+            squares[channel] = np.mean(np.delete(values, find_gross(values)) ** 2)
+        return np.maximum(self.min_variance, _ROUNDING * squares)
 
     @cached_property
     def by_channel(self) -> list["TrainingSet"]:

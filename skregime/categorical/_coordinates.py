@@ -22,6 +22,9 @@ _MAX_NOISE = 4.5
 # and infinity. It acts on the log scale and on the off-diagonal entries of the factor.
 _LOG_NOISE_MEAN, _LOG_NOISE_DEVIATION = -1.0, 1.5
 _OFF_DIAGONAL_DEVIATION = 1.0
+# Beyond this many latent dimensions, the prior closes in on a variance of one, with the
+# count of the noise's entries. Otherwise they overfit, and exploit the filter's error.
+_FEW_DIMENSIONS = 3
 
 # This prior deviation keeps the mean finite for a category that never occurs.
 _MEAN_DEVIATION = 10.0
@@ -32,6 +35,11 @@ _UNITS = 10.0, 5.0, 7.0
 # The step of a central difference, and how many are taken at once.
 _STEP = 1e-6
 _BATCH = 128
+
+
+def choose_noise_width(n_latent: int) -> float:
+    """Return how wide the prior on an estimated noise is, from 0 to 1."""
+    return min(_FEW_DIMENSIONS / n_latent, 1.0) ** 3
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,9 @@ class Coordinates:
     is_diagonal: bool
     estimates_noise: bool
     prior_weight: float
+    noise_width: float = (
+        1.0  # the factor on the mean and deviations of the noise's prior
+    )
 
     @cached_property
     def _free(self) -> tuple[Array, Array]:
@@ -94,10 +105,15 @@ class Coordinates:
         # off the diagonal the prior acts on the slopes and not on the coefficients.
         diagonal = (coef - PRIOR_PERSISTENCE) / PRIOR_DEVIATION
         squares = np.where(identity, diagonal, slopes / PRIOR_CROSS_DEVIATION) ** 2
-        squares = self.prior_weight * squares + (lower / _OFF_DIAGONAL_DEVIATION) ** 2
+        width = self.noise_width
+        squares *= self.prior_weight
+        squares += (lower / (width * _OFF_DIAGONAL_DEVIATION)) ** 2
         others = (means / _MEAN_DEVIATION) ** 2
         if self.estimates_noise:
-            others += ((logs - _LOG_NOISE_MEAN) / _LOG_NOISE_DEVIATION) ** 2
+            # The labels say more of the common scale than of each dimension's.
+            common = logs.mean(axis=1, keepdims=True)
+            scaled = (logs - common) / width + common / np.sqrt(width)
+            others += ((scaled - _LOG_NOISE_MEAN * width) / _LOG_NOISE_DEVIATION) ** 2
         log_prior = -(squares.sum(axis=(1, 2)) + others.sum(axis=1)) / 2
         return Process(means, coef, covariance, stationary), log_prior
 

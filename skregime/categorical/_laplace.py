@@ -13,7 +13,7 @@ from tqdm import tqdm
 from skregime._core.limits import MAX_WIDTH
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax
-from skregime.categorical._coordinates import Coordinates
+from skregime.categorical._coordinates import Coordinates, choose_noise_width
 from skregime.categorical._effects import Effects, Features
 from skregime.categorical._encoding import Rows
 from skregime.categorical._latent import (
@@ -234,9 +234,12 @@ class Posterior:
 def make_posterior(rows: Rows, settings: Settings, n_lags: int) -> Posterior:
     """Return the posterior of the model with some lags."""
     seen, bounds, noise = rows.seen, rows.layout.bounds, settings.noise
-    shape = factorise(symmetric_noise(seen) if noise is None else noise)
-    prior_weight = settings.bayes_penalty
-    coordinates = Coordinates(shape, settings.is_diagonal, noise is None, prior_weight)
+    width = choose_noise_width(n_latent := int(seen.edges[-1]))
+    centre = width * symmetric_noise(seen) + (1 - width) * np.eye(n_latent)
+    shape = factorise(centre if noise is None else noise)
+    coordinates = Coordinates(
+        shape, settings.is_diagonal, noise is None, settings.bayes_penalty, width
+    )
     features = Features.lay_out(seen.rows, seen.edges, rows.exog, bounds, n_lags)
     return Posterior(seen, bounds, features, coordinates)
 

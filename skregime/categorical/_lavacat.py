@@ -25,6 +25,7 @@ from skregime._core.input.series import Columns, has_rows
 from skregime._core.input.table import read_table
 from skregime._core.limits import MAX_PARTICLES, check_cells, check_limit
 from skregime._core.parallel import SEED_CONSTRAINT, make_generator
+from skregime._core.scaling import describe_gross
 from skregime._core.sklearn import Interval, StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.stream import RegimeStream
@@ -165,6 +166,7 @@ class LavaCat(SeriesEstimator):
     _columns: dict[str, Any]
 
     _why_no_states = "its latent process is continuous"
+    _how_to_hurry = "To shorten it, merge rare labels, or lower max_iter or lags."
 
     def __init__(
         self,
@@ -233,7 +235,14 @@ class LavaCat(SeriesEstimator):
         warm_start = (earlier.latent, earlier.effects) if earlier else None
         fit = fit_model(rows, settings, warm_start, self.random_state)
         self._store(fit, settings, rows)
-        return [*rows.layout.warnings, *self._list_warnings()]
+        names = Columns(**self._columns).named(self._columns["exog"])
+        gross = describe_gross(rows.exog, names, rows.layout)
+        notes = (
+            [UserWarning(f"{gross} Replace it by NaN if it is an error.")]
+            if gross
+            else []
+        )
+        return [*rows.layout.warnings, *notes, *self._list_warnings()]
 
     def _read_training(self, X: Data, groups: Data, is_warm: bool) -> Rows:
         """Learn the columns and the categories, and return the encoded rows."""

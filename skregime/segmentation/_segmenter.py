@@ -121,6 +121,8 @@ class ThreeStepSegmenter(RegimeEstimator):
     1     28   100      0
     """
 
+    _how_to_hurry = "To shorten it, name the cost and the order, or use fewer channels."
+
     _parameter_constraints: ClassVar[dict] = {
         **CONSTRAINTS,
         "cost": [StrOptions({"auto", *METHODS})],

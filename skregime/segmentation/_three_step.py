@@ -12,7 +12,7 @@ from skregime._core.design import make_design, modelled_rows
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
-from skregime._core.scaling import find_scaling
+from skregime._core.scaling import describe_gross, find_scaling, mark_gross_rows
 from skregime._core.typing import Array
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.fit.objective import Objective, Run
@@ -20,8 +20,20 @@ from skregime._hmm.fit.restarts import Settings, optimise
 from skregime._hmm.fit.result import FitResult, FittedModel, conclude, find_at_floor
 from skregime._hmm.labels import follow_states, rank_states
 from skregime._hmm.model import HMM
+from skregime._hmm.outliers import describe_lone_spike, mask_rows
 from skregime._kernels.chain.logarithmic import count_moves
 from skregime.segmentation._decoder import RunDecoder
+
+# If the labels pass over spikes, the states' means and variances do so too, for those
+# that lie beyond the other values by twice their range.
+_GROSS = 2.0
+# Otherwise a spike is named if it is this many times as high as the others.
+_LONE_SPIKE = 2.5
+
+
+def _describe_spike(series: Series) -> str | None:
+    gross = describe_gross(series.table, series.columns.names, series.layout)
+    return gross or describe_lone_spike(series, _LONE_SPIKE)
 
 
 def _estimate(objective: Objective, path: Array) -> HMM:
@@ -76,10 +88,12 @@ def fit_three_step(
     labeller, evidence, n_iter, converged, order, warning = segmentation
     decode = RunDecoder(method.name, labeller, channels)
     decode, labels = decode.train(evidence, options.n_change_points)
+    sees_spikes = channels.spike_heights is None and not method.ignores_spikes
     del method, segmentation, evidence  # their designs may take gigabytes
 
     # Whatever the method, scores and forecasts come from an autoregression per state.
-    standard = scaling.apply(series)
+    spikes = None if sees_spikes else mark_gross_rows(series.table, _GROSS)
+    standard = scaling.apply(mask_rows(series, spikes))
     if order is None or channels.directions is not None or channels.season:
         order = options.order
     if order is None:
@@ -119,6 +133,11 @@ def fit_three_step(
             f"No change can be found: two segments need {2 * labeller.min_size} "
             f"complete rows, and X has {design.n_observed}. Lower min_size or the "
             "order, or use fewer channels."
+        )
+    if sees_spikes and (spike := _describe_spike(series)):
+        warning = (
+            f"{spike} Replace it by NaN if it is an error, or leave cost and the "
+            "autoregression's arguments at their defaults."
         )
     notes = [UserWarning(warning)] if warning else []
     return replace(result, notes=(*result.notes, *notes))

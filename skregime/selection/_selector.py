@@ -125,6 +125,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     3
     """
 
+    _how_to_hurry = "To shorten it, lower max_states, raise n_jobs, or use fewer rows."
+
     _parameter_constraints: ClassVar[dict] = {
         "estimator": [BaseEstimator, None],
         "max_states": [COUNT],

@@ -20,7 +20,11 @@ from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT, make_gener
 from skregime._core.sklearn import Interval, StrOptions, validate_parameter_constraints
 from skregime._core.storage.stored import public
 from skregime._core.typing import Array, Seed
-from skregime.sktime._automatic.cycles import add_periods, keep_repeated
+from skregime.sktime._automatic.cycles import (
+    add_periods,
+    count_before_launch,
+    keep_repeated,
+)
 from skregime.sktime._automatic.forecaster import Options
 from skregime.sktime._automatic.model import Model
 from skregime.sktime._automatic.prediction import Prediction
@@ -49,6 +53,11 @@ _MIN_VALUES = 3
 
 def _as_table(frame: pd.DataFrame) -> Array:
     return as_numbers(frame, list(map(str, frame.columns)))
+
+
+def _drop_first(table: Array, n_rows: int) -> Array:
+    """Return a table whose first values are missing."""
+    return np.vstack([table[:n_rows] * np.nan, table[n_rows:]]) if n_rows else table
 
 
 def _read_periods(sp: Any) -> list[float]:
@@ -176,6 +185,8 @@ class AutoRegimeForecaster(GridForecaster):
                 f"its regressors, and there are {n_known}. Give more data."
             )
         check_cells("the fit", 200 * len(table), "Forecast from the latest rows.")
+        n_idle = count_before_launch(table[:, 0])
+        table = _drop_first(table, n_idle)
         time = count_local_time(self._first, self._step, len(table))
         values = table[:, 0] + 0 * table[:, 1:].sum(axis=1)
         if self.sp is None:
@@ -197,6 +208,7 @@ class AutoRegimeForecaster(GridForecaster):
         self._model = model.to_state()
         self._keeps_to_clock = True
         self._lower = self.lower
+        self._n_idle = n_idle
         self.periods_ = attributes["periods_"]
         self.seasonal_ = bool(self.periods_)
         self.sp_ = (
@@ -242,7 +254,9 @@ class AutoRegimeForecaster(GridForecaster):
         steps = self._count_steps(fh)
         # sktime may have moved the cutoff back.
         n_rows = len(make_grid(self._first, self._step, last=self.cutoff[0]))
-        table = self._table[:n_rows]
+        table = _drop_first(
+            self._table[:n_rows], self._n_idle * (n_rows > self._n_idle)
+        )
         rows = n_rows - 1 + steps
         exog = self._table[rows.clip(0, len(self._table) - 1), 1:]
         if self._regressors and steps[-1] > 0:

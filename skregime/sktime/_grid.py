@@ -47,7 +47,25 @@ def _find_date_step(index: pd.DatetimeIndex) -> Any:
         if not weekmask.all():
             names = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
             return pd.offsets.CustomBusinessDay(weekmask=" ".join(names[weekmask]))
-    return end["step"]
+    step = end["step"]
+    if index.tz is not None and (hours := _count_seconds(step) / 3600) in range(2, 24):
+        on_clock = np.diff(wall_clock(index)) % (hours * 3.6e9) == 0
+        if (
+            on_clock.sum()
+            > (np.diff(index.as_unit("us").asi8) % (hours * 3.6e9) == 0).sum()
+        ):
+            return pd.DateOffset(hours=int(hours))  # the same local times on every day
+    return step
+
+
+def _list_dates(first: Any, last: Any, count: Any, step: Any) -> pd.DatetimeIndex:
+    """Do as `pandas.date_range`, but take an offset of hours by the local clock."""
+    zone = (first or last).tz
+    if zone is None or "hours" not in getattr(step, "kwds", {}):
+        return pd.date_range(first, last, count, step)
+    ends = (time and time.tz_localize(None) for time in (first, last))
+    wall = pd.date_range(*ends, count, pd.Timedelta(hours=step.kwds["hours"]))
+    return wall.tz_localize(zone, np.ones(len(wall), bool), nonexistent="shift_forward")
 
 
 def _decode(time: Any, step: Any) -> tuple[Any, Any]:
@@ -96,7 +114,7 @@ def make_grid(
     if isinstance(first, pd.Period):
         return pd.period_range(first, last, count, step)
     if isinstance(first, pd.Timestamp):
-        return pd.date_range(first, last, count, step)
+        return _list_dates(first, last, count, step)
     return pd.RangeIndex(first, first + count if last is None else last + 1)
 
 
@@ -109,8 +127,8 @@ def list_times(origin: Any, step: Any, steps: Array) -> pd.Index:
     """Return the dates that lie some ascending numbers of steps after `origin`."""
     date, frequency = _decode(origin, step)
     n_back = max(-steps[0], 0)
-    first = pd.date_range(end=date, periods=n_back + 1, freq=frequency)[0]
-    grid = pd.date_range(first, periods=n_back + steps[-1] + 1, freq=frequency)
+    first = _list_dates(None, date, n_back + 1, frequency)[0]
+    grid = _list_dates(first, None, n_back + steps[-1] + 1, frequency)
     return _encode(grid.take(n_back + steps), step)
 
 

@@ -576,8 +576,9 @@ class RegimeEstimator(SeriesEstimator):
         Returns
         -------
         forecast : Forecast
-            With one row for each of `X`, which is NaN if it lacks a lag or a regressor.
-            It has no paths, so it refuses `sample` and `cumulative`.
+            With one row for each of `X`, which is NaN if it lacks a regressor or,
+            unless ``missing="marginalize"``, a lag. It has no paths, so it refuses
+            `sample` and `cumulative`.
         """
         mixture, series = self._predict_each_row(X, groups)
         index = index_of(X)

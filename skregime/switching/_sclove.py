@@ -161,6 +161,16 @@ class ScloveSegmenter(RegimeEstimator):
     def _get_decoder(self) -> Decoder:
         return partial(decode_classes, decoder=self.decoder)
 
+    def _list_warnings(self, result: FitResult, series: Series) -> list[Warning]:
+        notes = super()._list_warnings(result, series)
+        is_greedy = self.decoder == "greedy" and result.collapsed
+        for note in notes if is_greedy else []:
+            if "the labels copy the data" in str(note):
+                note.args = (
+                    f"{note} Also set decoder='viterbi', since greedy labels copy.",
+                )
+        return notes
+
     def _describe_training(self, result: FitResult, series: Series) -> dict[str, Any]:
         return {"change_points_": find_change_points(self.labels_, series.layout)}
 

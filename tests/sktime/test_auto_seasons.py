@@ -114,3 +114,16 @@ def test_the_spectral_model_is_near_the_true_autoregression():
 def test_bad_periods_are_refused(sp):
     with pytest.raises(ValueError, match=r"sp must|above the limit"):
         AutoRegimeForecaster(sp=sp).fit(np.arange(30.0))
+
+
+def test_the_same_local_times_on_every_day():
+    n_rows = 280
+    index = pd.date_range("2021-02-01", periods=n_rows + 40, freq="6h").tz_localize(
+        "Europe/Berlin"
+    )
+    truth = pd.Series(np.asarray(index.hour, float), index)
+    forecast = (
+        AutoRegimeForecaster().fit(add_noise(truth[:n_rows], 0.1)).predict(range(1, 41))
+    )
+    assert forecast.index.equals(index[n_rows:])
+    assert_allclose(forecast, truth[n_rows:], atol=0.5)

@@ -110,3 +110,69 @@ def test_a_prediction_equals_draws_that_are_zeroed_and_floored(lower, zero_proba
     assert_allclose(prediction.variance(), draws.var(), rtol=2e-3)
     ranks = np.linspace(-1, 1, len(draws))
     assert_allclose(prediction.self_distance(), 2 * np.mean(ranks * draws), rtol=2e-3)
+
+
+WEEK = np.array([100, 120, 110, 130, 200, 400, 50.0])
+
+
+@pytest.mark.parametrize("change", [-400, -200, 300])
+def test_a_lasting_change_on_one_weekday_is_followed(change):
+    y = np.resize(WEEK, 385)
+    y[250::7] += change
+    forecaster = AutoRegimeForecaster().fit(
+        daily(np.random.default_rng(0).normal(y, 3) * (y > 0))
+    )
+    assert_allclose(forecaster.predict(range(1, 8)), y[-7:], atol=abs(change) / 4)
+
+
+def test_a_product_that_sells_only_in_summer():
+    index = pd.date_range("2020", "2023-05-14")
+    y = pd.Series(
+        np.random.default_rng(0).poisson(50 * index.month.isin([6, 7, 8])), index
+    )
+    assert_allclose(AutoRegimeForecaster().fit(y).predict([60, 170]), [50, 0], atol=15)
+
+
+def test_the_rows_before_a_launch_are_dropped():
+    y = np.random.default_rng(0).poisson(np.resize(WEEK, 385))
+    y[:-63] = 0
+    assert_allclose(
+        AutoRegimeForecaster().fit(daily(y)).predict(range(1, 8)), WEEK, rtol=0.15
+    )
+
+
+@pytest.mark.parametrize(
+    ("cycle", "n_cycles", "freq"),
+    [
+        ([0] * 8 + [5, 15, 30, 45, 60, 60, 45, 30, 15, 5] + [0] * 6, 2, "h"),
+        ([0] * 8 + [5, 15, 30, 45, 60, 60, 45, 30, 15, 5] + [0] * 6, 3, "h"),
+        ([0, 0, 0, 0, 50, 0, 0], 5, "D"),
+    ],
+)
+def test_a_few_cycles_show_the_closed_times(cycle, n_cycles, freq):
+    y = np.random.default_rng(0).poisson(cycle * n_cycles)
+    y = pd.Series(y, pd.date_range("2024", periods=len(y), freq=freq))
+    forecast = AutoRegimeForecaster().fit(y).predict(range(1, len(cycle) + 1))
+    assert_allclose(forecast, cycle, rtol=0.4, atol=5)
+
+
+def test_a_regressor_that_explains_the_sales_is_used():
+    rng = np.random.default_rng(0)
+    X = daily(np.append(rng.random(200) < 0.15, [0, 1, 0])).to_frame("promotion")
+    y = daily(rng.poisson(0.3 + 20 * X["promotion"]))
+    forecast = AutoRegimeForecaster().fit(y[:200], X).predict([1, 2, 3], X)
+    assert_allclose(forecast, [0, 20, 0], atol=3)
+
+
+def test_a_drop_to_zero_is_a_jump():
+    y = np.append(np.random.default_rng(0).normal(100, 2, 97), np.zeros(3))
+    assert AutoRegimeForecaster().fit(daily(y)).predict(range(1, 8)).max() < 15
+
+
+def test_a_return_leaves_the_mass_at_zero():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(4, 300) * (rng.random(300) < 0.3)
+    y[50] = -1
+    assert_array_equal(
+        AutoRegimeForecaster().fit(y).predict_quantiles([1], alpha=[0.05, 0.5]), 0
+    )

@@ -179,6 +179,7 @@ def _wrap_ensemble(ensemble: State, state: State) -> State:
         "_model": {"kind": "ensemble", "forecaster": ensemble, "closed": {"masks": []}},
         "_keeps_to_clock": False,
         "_lower": None,
+        "_n_idle": 0,
         "periods_": [state["sp_"]] if state["seasonal_"] else [],
         "outliers_": np.zeros(0, np.intp),
     }

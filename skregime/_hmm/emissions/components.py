@@ -403,6 +403,11 @@ class Components(
     def predict_moments(self, regressors: Array) -> tuple[Array, Array]:
         return self._overall.predict_moments(regressors)
 
+    def allow_for_missing_lags(
+        self, design: Design, means: Array, variances: Array
+    ) -> None:
+        self._overall.allow_for_missing_lags(design, means, variances)
+
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         return self._overall.filter_lags(design, last)
 

@@ -242,6 +242,13 @@ class Diagonal(ConstantScale, HasMStep, Marginalises):
         variances = self._deviations**2 * self.noise.variance_ratio[:, None]
         return variances[:, None] * np.eye(self.n_channels)
 
+    def allow_for_missing_lags(
+        self, design: Design, means: Array, variances: Array
+    ) -> None:
+        for i, channel in enumerate(self._split()):
+            moments = means[:, :, i : i + 1], variances[:, :, i : i + 1]
+            channel.allow_for_missing_lags(design.by_channel[i], *moments)
+
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         d = self.n_channels
         means = np.empty((self.n_states, self.order, d))

@@ -382,6 +382,8 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
         )
 
     def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
+        if self._is_constant and self.noise.find_degenerate(self.weights).any():
+            return None  # a constant mean may well lie on the edge of the support
         design = self.make_design(series, gaps)
         means = self.predict_moments(design.regressors)[0]
         means = np.take_along_axis(means, path[None, None], axis=0)[0]

@@ -61,6 +61,11 @@ class Marginalises(Emissions):
         """
         return None
 
+    def allow_for_missing_lags(
+        self, design: Design, means: Array, variances: Array
+    ) -> None:
+        """Correct in place the moments ``(n_rows, K, d)`` that filled-in lags gave."""
+
 
 class FindsOutliers(Emissions):
     """Emissions that `outliers.py` can judge rows by. The others refuse that."""

@@ -100,6 +100,21 @@ class Regression(ConstantScale, HasMStep, Marginalises):
         noise = self._update_noise(training, statistics)
         return self.replace(weights=weights, cholesky=cholesky, noise=noise)
 
+    def allow_for_missing_lags(
+        self, design: Design, means: Array, variances: Array
+    ) -> None:
+        if (incomplete := design.incomplete) is None or not self.order:
+            return
+        steps = self._filter(incomplete, keep_steps=True).steps
+        regressors = np.tile(
+            incomplete.rows[:, : design.n_regressors], (self.n_states, 1, 1)
+        )
+        regressors[:, :, self.lag_columns] = steps.means
+        coef = self.weights[:, :, self.lag_columns] * self._deviation_ratio
+        rows = incomplete.positions
+        means[rows] = np.einsum("kia,kta->tki", self.weights, regressors)
+        variances[rows] += np.einsum("kia,ktab,kib->tki", coef, steps.covariances, coef)
+
     def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
         incomplete = design.incomplete
         if incomplete is None or last not in incomplete.positions:

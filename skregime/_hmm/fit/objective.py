@@ -35,6 +35,8 @@ _TRACE_OF_A_ROW = 1e-6
 # If at most this share of the evidence is incomplete, a search can do without it.
 FEW_INCOMPLETE = 0.05
 
+_GRID = 2.0**-32  # of standardised values
+
 # An M-step that loses more than rounding can explain is halved, at most this often.
 _ROUNDING = 1e-14
 _MAX_HALVINGS = 20
@@ -136,11 +138,16 @@ class Objective(TrainingSet):
 
     @cached_property
     def complete(self) -> "Objective":
-        """The objective with incomplete rows dropped or, if many, filled in."""
-        if not self.design.incomplete_share:
-            return self
-        keep_filled = self.design.incomplete_share > FEW_INCOMPLETE
-        return replace(self, design=self.design.as_complete(keep_filled))
+        """The objective with incomplete rows dropped or, if many, filled in.
+
+        Starts come from least squares, so under robust noise gross values go too.
+        """
+        design = self.design
+        if design.incomplete_share:
+            design = design.as_complete(design.incomplete_share > FEW_INCOMPLETE)
+        if self.emissions.noise.is_robust:
+            design = design.without_gross_rows()
+        return self if design is self.design else replace(self, design=design)
 
     @property
     def quickest(self) -> "Objective":
@@ -324,6 +331,10 @@ def make_objective(
     emissions.noise.check_values(series)
     scaling = emissions.find_scaling(series, constraints)
     standard = scaling.apply(series)
+    if not isinstance(emissions, HasMStep):
+        # L-BFGS can carry a difference in the last digit to another maximum, so the
+        # same data in other units must give the very same numbers.
+        standard = replace(standard, table=np.round(standard.table / _GRID) * _GRID)
     gaps = make_gaps(constraints, partial(find_prior, standard))
     design = emissions.make_design(standard, gaps)
     if design.n_observed <= constraints.n_regressors.max():

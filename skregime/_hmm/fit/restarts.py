@@ -1,7 +1,7 @@
 """The second stage of a fit: run all starts briefly, and the best ones to the end."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, product
@@ -41,6 +41,15 @@ _SAME = 0.01
 _LBFGS_MARGIN = 10.0
 
 _MAX_MOVES = 5  # of a local search
+
+# A state could have come first if it has this probability in one of the opening rows.
+_POSSIBLE = 0.01
+_OPENING_ROWS = 10
+# A move is rare if it is expected this often. When one is dropped, each other gets this
+# much probability, so that EM can take it up.
+_RARE_MOVES = 0.2, 2.0
+_MAX_ROUTES = 8
+_REOPENED = 0.01
 
 # Threads pay from this many rows times states times columns. They pay sooner in the
 # compiled loop of EM, which holds no GIL.
@@ -178,6 +187,44 @@ def _start_from_levels(
     return [run] if runs[0].has_collapsed or run.value > runs[0].value + _MARGIN else []
 
 
+def _list_other_routes(objective: Objective, model: HMM) -> Iterator[HMM]:
+    """Yield the model with another first state, or without one of its rare moves."""
+    chain = model.chain
+    posterior = model.smooth(objective.design)
+    for state in np.flatnonzero(
+        (chain.initial < 0.5)
+        & (posterior.proba[: model.n_states, :_OPENING_ROWS].max(axis=1) > _POSSIBLE)
+    ):
+        yield replace(model, chain=chain.replace(initial=np.eye(model.n_states)[state]))
+    counts = posterior.moves.sum(axis=0)
+    is_rare = (counts > _RARE_MOVES[0]) & (counts < _RARE_MOVES[1])
+    for origin, target in np.argwhere(is_rare)[:_MAX_ROUTES]:
+        matrix = chain.matrix + _REOPENED * objective.constraints.allowed
+        matrix[origin, target] *= 1e-9
+        matrix /= matrix.sum(axis=1, keepdims=True)
+        yield replace(model, chain=chain.replace(matrix=matrix))
+
+
+def _try_other_routes(objective: Objective, settings: Settings, run: Run) -> Run:
+    """Return the best of a run and those that take other routes through its states.
+
+    If a lone sequence has its initial probabilities estimated, states may be transient.
+    Each order in which to visit them then has a maximum, which EM cannot leave.
+    """
+    design = objective.design
+    is_lone = len(design.bounds) == 2 and design.excluded is None and not design.memory
+    if objective.constraints.start != "estimated" or not (
+        is_lone and objective.has_m_step
+    ):
+        return run
+    runs = [
+        settings.optimiser(objective, start, settings.max_iter, settings.tol)
+        for start in _list_other_routes(objective, run.model)
+    ]
+    best = _rank([run, *runs])[0]
+    return best if best.value > run.value + _SAME else run
+
+
 def find_best(
     objective: Objective, starts: Sequence[Start | HMM], settings: Settings
 ) -> Run:
@@ -211,7 +258,8 @@ def find_best(
             needs_gil=needs_gil,
         )
         waiting = waiting[count:]
-    return _undo_collapse(objective, settings, _rank(finished)[0])
+    best = _try_other_routes(objective, settings, _rank(finished)[0])
+    return _undo_collapse(objective, settings, best)
 
 
 def _continue_from(objective: Objective, start: HMM, settings: Settings) -> Run:

@@ -10,14 +10,34 @@ from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.limits import check_cells
 from skregime._core.typing import Array
-from skregime._hmm.emissions.protocols import Recursive
+from skregime._hmm.emissions.protocols import Marginalises, Recursive
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.propagate import describe_data, mix_states
+from skregime._hmm.missing import stack_filled_lags
 from skregime._hmm.model import HMM
 
 
+def _stack_regressors(model: HMM, series: Series, memory: int) -> Array:
+    """Return the constant, the lags and the regressors of every row."""
+    emissions = model.emissions
+    if model.gaps.marginalize and model.gaps.prior is not None:
+        columns = stack_filled_lags(series, model.order, model.gaps.prior)
+    else:
+        rows = np.arange(len(series.table))
+        columns = stack_lags(
+            series.values, lag_exog(series.exog, memory), model.order, rows
+        )
+        columns[:, positions_in_sequence(series.layout.bounds) < model.order] = np.nan
+    lags = columns[emissions.lag_columns]
+    lags[:] = emissions.noise.transform_lags(lags)
+    return columns[: -emissions.n_channels]
+
+
 def predict_each_row(model: HMM, series: Series) -> Mixture:
-    """Return one-step distributions; NaN where a lag or a regressor is unknown."""
+    """Return one-step distributions; NaN where a regressor is unknown.
+
+    So they are where a lag is, unless the model marginalises missing values.
+    """
     bounds = series.layout.bounds
     emissions = model.emissions.expand()
     n_cells = 4 * len(series.table) * model.n_hidden * emissions.n_channels
@@ -25,12 +45,11 @@ def predict_each_row(model: HMM, series: Series) -> Mixture:
     design = model.design(series)
     proba = model.chain.durations.predict(model.unroll(design))
     proba = spread(proba, bounds, model.n_leading)
-    values = emissions.noise.transform_lags(series.values)
-    exog = lag_exog(series.exog, design.memory)
-    columns = stack_lags(values, exog, model.order, np.arange(len(values)))
-    regressors = columns[: -emissions.n_channels]
-    regressors[:, positions_in_sequence(bounds) < model.order] = np.nan
-    mixture = mix_states(emissions, proba, regressors)
+    mixture = mix_states(
+        emissions, proba, _stack_regressors(model, series, design.memory)
+    )
+    if isinstance(model.emissions, Marginalises):
+        model.emissions.allow_for_missing_lags(design, mixture.means, mixture.variances)
     if not isinstance(model.emissions, Recursive):
         return describe_data(mixture, emissions)
     by_row = model.emissions.filter_variances(design)[0].T

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import betaln
 
 from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
@@ -15,9 +16,12 @@ from skregime.sktime._automatic.regimes import as_series
 # Beyond this many rows, a fraction of a row in a period does not matter.
 _LONGEST_FRACTIONAL = 1000
 
-# Phases are taken as closed if chance would leave so many zeros this rarely.
+# Phases are taken as closed if chance would leave so many zeros this rarely: in all
+# of them together, and in each one if it sold as seldom as the slow open ones do.
 _LEVEL = 1e-3
+_PHASE_LEVEL = 1e-2
 _MIN_CLOSED_CYCLES = 2
+_MIN_SALES = 6  # since a launch, for the rows before it to be dropped
 
 
 def keep_repeated(periods: Sequence[float], values: Array, time: Array) -> list[float]:
@@ -61,6 +65,24 @@ def add_periods(values: Array, time: Array, calendar: list[float]) -> list[float
     return keep_repeated(periods, values, time)
 
 
+def _log_choose(n: float, k: float) -> float:
+    return float(-np.log(n + 1) - betaln(n - k + 1, k + 1))
+
+
+def count_before_launch(values: Array) -> int:
+    """Return how many rows of zeros come before the first sale, if too many for chance.
+
+    They must also outlast every later pause, or they may be a season without sales.
+    """
+    sales = np.flatnonzero((values != 0) & ~np.isnan(values))
+    if len(sales) < _MIN_SALES or not (values[: sales[0]] == 0).any():
+        return 0
+    first = int(sales[0])
+    zero_share = 1 - len(sales) / (len(values) - first + 1)
+    longest_pause = np.diff(sales, append=len(values)).max()
+    return first if zero_share**first < _LEVEL and first > 2 * longest_pause else 0
+
+
 @dataclass(frozen=True)
 class ClosedTimes:
     """The phases in which every value has been zero, such as nights or Sundays."""
@@ -79,13 +101,15 @@ class ClosedTimes:
             is_closed = (n_sales == 0) & (counts >= _MIN_CLOSED_CYCLES)
             if not is_closed.any() or not n_sales.any():
                 continue
-            # The slowest open phase shows how easily zeros line up by chance.
-            zero_share = np.quantile(
-                1 - n_sales[n_sales > 0] / counts[n_sales > 0], 0.75
+            zero_shares = 1 - n_sales[n_sales > 0] / counts[n_sales > 0]
+            is_closed &= np.quantile(zero_shares, 0.75) ** counts < _PHASE_LEVEL
+            # The chance that sales at random times would all avoid that many phases.
+            log_chance = (
+                _log_choose((counts > 0).sum(), is_closed.sum())
+                + _log_choose(counts[~is_closed].sum(), n_sales.sum())
+                - _log_choose(counts.sum(), n_sales.sum())
             )
-            zero_share = max(zero_share, 1 / counts[~is_closed].sum())
-            is_closed &= zero_share**counts * period < _LEVEL
-            if is_closed.any():
+            if log_chance < np.log(_LEVEL):
                 masks.append(is_closed)
         return cls(masks)
 

@@ -183,10 +183,9 @@ class Ensemble(Forecaster):
 
     @classmethod
     def suits(cls, values: Array) -> bool:
-        is_sparse = np.nanmin(values) == 0 < np.count_nonzero(values > 0) < _MIN_SALES
-        return not (
-            is_sparse and np.count_nonzero(values == 0) > np.count_nonzero(values > 0)
-        )
+        n_sales = int((values > 0).sum())
+        is_sparse = 0 < n_sales < min(_MIN_SALES, int((values == 0).sum()))
+        return not is_sparse or bool((values < 0).any())
 
     @classmethod
     def fit(cls, table: Array, time: Array, options: Options) -> Self:

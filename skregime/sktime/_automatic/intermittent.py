@@ -32,6 +32,9 @@ _PRIOR_SALES = np.array([[24.0], [3.0]])
 # One step's likelihood overstates what is known of later ones, so it is tempered.
 _POWER = 0.5
 
+# Up to this share of values may be negative, as returns are. They count as no sale.
+_MAX_RETURNS = 0.02
+
 # A sale this many times as large as nearly all others is an outlier.
 _EXTREME_SIZE = 25.0
 
@@ -120,12 +123,18 @@ class Intermittent(Forecaster):
 
     @classmethod
     def suits(cls, values: Array) -> bool:
-        return bool(np.nanmin(values) == 0 < np.nanmax(values))
+        """Tell whether sales stop and start, and hardly any value is negative."""
+        seen = values[~np.isnan(values)]
+        n_switches = np.count_nonzero(np.diff(seen == 0))
+        is_lone_run = n_switches <= 2 and np.mean(seen == 0) < 0.5
+        return bool(
+            seen.max() > 0 and not is_lone_run and np.mean(seen < 0) <= _MAX_RETURNS
+        )
 
     @classmethod
     def fit(cls, table: Array, time: Array, options: Options) -> Self:
         """Weigh the settings."""
-        values = table[:, 0]
+        values = table[:, 0].clip(0)
         if options.ignores_outliers:
             values = set_aside(values, _find_extreme_sales(values))
         rows = np.flatnonzero(~np.isnan(values))

@@ -17,31 +17,59 @@ _FORECASTERS: dict[str, type[Forecaster]] = {
     "intermittent": Intermittent,
 }
 
-# The candidates are compared on this many of the latest rows, at these quantiles.
+# The candidates are compared on this many of the latest rows, at this many values.
 _SCORED_ROWS = 1000
-_SCORED_LEVELS = np.linspace(0.05, 0.95, 10)
+_N_THRESHOLDS = 10
+
+# A cycle this long is also forecast in this many parts, since one step hardly shows it.
+_LONG_PERIOD = 40
+_N_PARTS = 4
 
 
-def _score(forecaster: Forecaster, table: Array, time: Array) -> float:
-    """Return the ranked probability score of the one-step predictions; lower is better.
-
-    Like Akaike's final prediction error, it allows for the parameters fitted to them.
-    """
-    rows = np.flatnonzero(~np.isnan(table).any(axis=1))[1:][-_SCORED_ROWS:]
-    values = table[rows, 0]
-    prediction = forecaster.predict(table, time, rows, table[rows, 1:])
+def _find_squared_errors(
+    forecaster: Forecaster, table: Array, time: Array, rows: Array, n_seen: int
+) -> Array:
+    """Return each row's ranked probability score, given the first rows of a table."""
+    values = table[:, 0]
+    distinct = np.unique(values[~np.isnan(values)])
     # Halfway between two values, rounding to whole numbers makes no difference.
-    distinct = np.unique(values)
-    halfway = (distinct + np.append(distinct[1:], distinct[-1])) / 2
-    quantiles = np.quantile(values, _SCORED_LEVELS, method="lower")
-    points = np.where(quantiles > 0, halfway[np.searchsorted(distinct, quantiles)], 0)
-    errors = [
-        prediction.cdf(np.full((len(rows), 1), point))[:, 0] - (values <= point)
-        for point in points
-    ]
-    return np.nanmean(np.square(errors)) * (
-        1 + 2 * forecaster.n_parameters / len(table)
+    halfway = (distinct[:-1] + distinct[1:]) / 2
+    top = np.quantile(values[values > 0], 0.9, method="lower")
+    places = np.searchsorted(
+        distinct, np.linspace(0, top, _N_THRESHOLDS, endpoint=False), "right"
     )
+    prediction = forecaster.predict(table[:n_seen], time, rows, table[rows, 1:])
+    errors = [
+        prediction.cdf(np.full((len(rows), 1), point))[:, 0] - (values[rows] <= point)
+        for point in (0.0, *halfway[places - 1])
+    ]
+    return np.mean(np.square(errors), axis=0)
+
+
+def _score(
+    forecaster: Forecaster, table: Array, time: Array, periods: list[float]
+) -> float:
+    """Return the mean error of a forecaster in sample.
+
+    Like Akaike's final prediction error, it allows for the fitted parameters.
+    """
+    known = np.flatnonzero(~np.isnan(table).any(axis=1))
+    errors = [
+        _find_squared_errors(
+            forecaster, table, time, known[1:][-_SCORED_ROWS:], len(table)
+        )
+    ]
+    if (period := min(max(periods, default=0), len(known) / 2)) >= _LONG_PERIOD:
+        parts = np.array_split(known[-int(period) :], _N_PARTS)
+        errors.append(
+            np.hstack(
+                [
+                    _find_squared_errors(forecaster, table, time, rows, rows[0])
+                    for rows in parts
+                ]
+            )
+        )
+    return sum(map(np.nanmean, errors)) * (1 + 2 * forecaster.n_parameters / len(known))
 
 
 @dataclass(frozen=True)
@@ -67,7 +95,9 @@ class Model:
         }
         kinds = list(fits)
         if len(kinds) > 1:
-            kinds.sort(key=lambda kind: _score(fits[kind], table, time))
+            kinds.sort(
+                key=lambda kind: _score(fits[kind], table, time, options.periods)
+            )
         return cls(kinds[0], fits[kinds[0]], closed)
 
     def describe(self, table: Array, time: Array) -> dict[str, Any]:

@@ -93,6 +93,18 @@ def _rate_on_scale(
     return ratings
 
 
+def _is_recurring(times: Array, periods: Sequence[float]) -> Array:
+    """Mark the times that come in three cycles running, which are a new pattern."""
+    runs = np.cumsum(np.diff(times, prepend=times[:1]) > 1)
+    lengths = np.bincount(runs)[runs]
+    is_recurring = np.zeros(len(times), dtype=bool)
+    for lag in map(round, periods):
+        brief = times[lengths < lag]  # a longer run covers every phase
+        middles = brief[np.isin(brief - lag, brief) & np.isin(brief + lag, brief)]
+        is_recurring |= np.isin(times, middles[:, None] + [-lag, 0, lag])
+    return is_recurring
+
+
 def find_outliers(table: Array, time: Array, periods: Sequence[float]) -> Array:
     """Return the rows whose values are extreme, both as they are and in logarithms.
 
@@ -108,7 +120,8 @@ def find_outliers(table: Array, time: Array, periods: Sequence[float]) -> Array:
         smallest = np.quantile(seen[seen > 0], 0.1, method="lower") / 4
         logs = np.log(values.clip(smallest))
         ratings = np.minimum(ratings, _rate_on_scale(logs, exog, time, periods))
-    return np.flatnonzero(ratings > 1)
+    rows = np.flatnonzero(ratings > 1)
+    return rows[~_is_recurring(time[rows], periods)]
 
 
 def find_level_shift(member: Member, values: Array) -> Array:
@@ -137,7 +150,8 @@ def find_level_shift(member: Member, values: Array) -> Array:
     is_step = (explained > _THRESHOLD**2 * variance) & (2 * explained > squares)
     shift[:] = 0.0
     if is_step.any():
-        row = int(np.argmax(explained * is_step))
+        # The error in the step's own row tells where it is.
+        row = int(np.argmax((errors[:-2] + products) ** 2 / (1 + norms) * is_step))
         shift[row - n_rows :] = products[row] / norms[row]
     return shift
 

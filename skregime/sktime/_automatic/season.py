@@ -51,7 +51,13 @@ class Season:
     def estimate(cls, values: Array, period: int) -> Self | None:
         """Return the season of a series, or None if it shows none."""
         is_missing = np.isnan(values)
-        if len(values) < 2 * period or np.count_nonzero(~is_missing) < 1.75 * period:
+        # Closed times leave some phases without any value.
+        n_phases = len(np.unique(np.flatnonzero(~is_missing) % period))
+        if (
+            n_phases < 2
+            or np.count_nonzero(~is_missing) < 1.75 * n_phases
+            or len(values) < 1.5 * period
+        ):
             return None
         cycles = _detrend(values, interpolate(values), period)
         for _ in range(3 * is_missing.any()):  # a line across a gap lacks the season
@@ -63,8 +69,8 @@ class Season:
         counts, n_seen = seen.sum(axis=0), seen.sum()
         between = (cycles.sum(axis=0) ** 2 / counts.clip(1)).sum()
         within = max((cycles**2).sum() - between, 1e-20)
-        ratio = between / (period - 1) / (within / (n_seen - period))
-        if between < 1e-18 or fdtrc(period - 1, n_seen - period, ratio) > _LEVEL:
+        ratio = between / (n_phases - 1) / (within / (n_seen - n_phases))
+        if between < 1e-18 or fdtrc(n_phases - 1, n_seen - n_phases, ratio) > _LEVEL:
             return None
 
         def left_out_error(decay: float) -> float:

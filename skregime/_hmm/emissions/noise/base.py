@@ -40,6 +40,7 @@ class Noise(Parameters, ABC):
     is_discrete: ClassVar[bool] = False
     is_normal: ClassVar[bool] = False  # which allows exact forecasts and faster fits
     is_transformed: ClassVar[bool] = False  # whether the model has a scale of its own
+    is_robust: ClassVar[bool] = False  # whether a gross value leaves the fit alone
     is_smooth: ClassVar[bool] = True  # standard errors need a density with no kink
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the fields
     row_names: ClassVar[tuple[str, ...]] = ()  # of the rows that it adds to a summary

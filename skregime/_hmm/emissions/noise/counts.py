@@ -37,6 +37,9 @@ _OVERDISPERSED = 1.5
 _SIGNIFICANT = 4.0
 _MIN_RATE = 0.5
 
+# Yes-or-no values are separated if this share of them is predicted with certainty.
+_SEPARATED_SHARE = 0.05
+
 _FIRST_DISPERSION = 0.1
 _INFINITE = np.full(MAX_STATES + 1, np.inf)  # made once, as a stream needs it often
 
@@ -183,7 +186,7 @@ class Bernoulli(_Counts):
     support = 0, 1
     collapse_advice = (
         "In every start a class came to hold only zeros or only ones, so the labels "
-        "copy the data. Ask for fewer states, with the Viterbi decoder."
+        "copy the data. Ask for fewer states."
     )
     link = staticmethod(logit)
     inverse_link = staticmethod(expit)
@@ -215,3 +218,18 @@ class Bernoulli(_Counts):
 
     def find_degenerate(self, means: Array) -> Array:
         return self.variance(means).max(axis=(1, 2)) < NEGLIGIBLE_VARIANCE
+
+    def find_misfit(
+        self, values: Array, means: Array, seen: Array, names: list[str]
+    ) -> str | None:
+        """Look for separation, under which the likelihood has no maximum."""
+        is_certain = (self.variance_function(means) < NEGLIGIBLE_VARIANCE) & seen
+        shares = is_certain.sum(axis=1) / seen.sum(axis=1).clip(1)
+        if shares.max() < _SEPARATED_SHARE:
+            return None
+        return (
+            f"In some state the outcomes of column {names[shares.argmax()]!r} are "
+            "separated: they are predicted with certainty, so the coefficients grow "
+            "without bound. Ask for fewer states or regressors. For the coefficients "
+            "of lags, set alpha above 0."
+        )

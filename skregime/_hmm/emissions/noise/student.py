@@ -51,6 +51,7 @@ class Student(Elliptical):
     inverse_df: Array  # (K,); the likelihood is nearer a parabola in this than in df
 
     name = "student"
+    is_robust = True
     bounds = 1 / _MAX_DF, 1 / _MIN_DF
     row_names = ("df",)
 
