@@ -52,9 +52,12 @@ def find_gross(values: Array, factor: float = _GROSS) -> Array:
     if len(known) >= _MIN_VALUES:
         # A sample shows quickly that most columns have none.
         low, high = _find_bulk(known[:: 1 + len(known) // _SAMPLE_SIZE])
-        if known.max() - known.min() > factor * (high - low):
+        if (span := known.max() - known.min()) > factor * (high - low):
             low, high = _find_bulk(known)
-            margin = factor * (high - low) or np.inf
+            # A bulk that is constant, or as good as, gives no scale to judge by.
+            margin = (
+                factor * (high - low) if high - low > span / MAX_MAGNITUDE else np.inf
+            )
             # The tail of a skewed column reaches that far too, but leaves no wide gap.
             ordinary = known[(known >= low - margin) & (known <= high + margin)]
             margin = max(margin, factor / 2 * np.ptp(ordinary))

@@ -131,7 +131,10 @@ def describe_lone_spike(series: Series, factor: float) -> str | None:
             break
         heights = measure_spikes(values)
         place = int(heights.argmax())
-        if heights[place] > factor * np.partition(heights, -3)[-3] > 0:
+        # In a smooth series, the ends are spikes as high as an ordinary step.
+        steps = np.nan_to_num(abs(np.diff(values)))
+        usual = max(np.partition(heights, -3)[-3], np.quantile(steps, 0.9))
+        if heights[place] > factor * usual > 0:
             row = series.layout.gather(np.arange(len(values)))[place]
             return f"Column {name!r} has a lone spike in row {row}."
     return None

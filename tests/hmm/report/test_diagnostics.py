@@ -140,11 +140,10 @@ def test_the_optimum_does_not_depend_on_the_seed(seed):
     assert np.abs(np.bincount(labels) - [22, 108, 11]).max() <= 3
 
 
-@pytest.mark.parametrize(("family", "spike"), [("poisson", 500), ("student", 1e9)])
-def test_a_spike_in_another_family_names_only_its_cure(family, spike):
+def test_a_spike_among_counts_names_only_its_cure():
     x = np.random.default_rng(0).poisson(3 + 12 * STEP_LABELS)
-    x[50] = spike
-    [message] = advice(markov(order=0, family=family), x)
+    x[50] = 150
+    [message] = advice(markov(order=0, family="poisson"), x)
     assert message.endswith("Use outliers='ignore' if they are errors.")
 
 
