@@ -32,6 +32,7 @@ from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import (
     count_local_time,
     find_period,
+    is_yearly,
     list_calendar_periods,
     make_grid,
     place,
@@ -194,7 +195,9 @@ class AutoRegimeForecaster(GridForecaster):
             calendar = list_calendar_periods(self._first, self._step)
             # An hour of a few rows adds nothing to the day that it is part of.
             calendar = [p for p in calendar if p >= min(main_period, 6)]
-            periods = add_periods(values, time, keep_repeated(calendar, values, time))
+            periods = keep_repeated(calendar, values, time)
+            if not is_yearly(self._first, self._step):
+                periods = add_periods(values, time, periods)
         else:
             main_period = round(_read_periods(self.sp)[0])
             periods = keep_repeated(_read_periods(self.sp), values, time)

@@ -206,6 +206,12 @@ def list_calendar_periods(time: Any, step: Any) -> list[float]:
     return Clock.fit(dates, np.array([0, _CALENDAR_STEPS])).list_cycles()
 
 
+def is_yearly(time: Any, step: Any) -> bool:
+    """Tell whether dates lie a year or more apart, so that they can have no season."""
+    dates = _sample_dates(time, step, 2)
+    return dates is not None and (dates[1] - dates[0]).days > 360
+
+
 def count_local_time(first: Any, step: Any, count: int) -> Array:
     """Return how many steps the local clock has gone on by, in each of some rows."""
     rows = np.arange(count)

@@ -13,9 +13,11 @@ from skregime.sktime._automatic.intermittent import Intermittent
 from skregime.sktime._automatic.prediction import Prediction
 
 _FORECASTERS: dict[str, type[Forecaster]] = {
-    "ensemble": Ensemble,
     "intermittent": Intermittent,
+    "ensemble": Ensemble,
 }
+# A later kind has fitted more to the rows, so it must win by this many standard errors.
+_STANDARD_ERRORS = 2.0
 
 # The candidates are compared on this many of the latest rows, at this many values.
 _SCORED_ROWS = 1000
@@ -48,8 +50,8 @@ def _find_squared_errors(
 
 def _score(
     forecaster: Forecaster, table: Array, time: Array, periods: list[float]
-) -> float:
-    """Return the mean error of a forecaster in sample.
+) -> Array:
+    """Return a forecaster's errors in sample.
 
     Like Akaike's final prediction error, it allows for the fitted parameters.
     """
@@ -61,15 +63,11 @@ def _score(
     ]
     if (period := min(max(periods, default=0), len(known) / 2)) >= _LONG_PERIOD:
         parts = np.array_split(known[-int(period) :], _N_PARTS)
-        errors.append(
-            np.hstack(
-                [
-                    _find_squared_errors(forecaster, table, time, rows, rows[0])
-                    for rows in parts
-                ]
-            )
-        )
-    return sum(map(np.nanmean, errors)) * (1 + 2 * forecaster.n_parameters / len(known))
+        errors += [
+            _find_squared_errors(forecaster, table, time, rows, rows[0])
+            for rows in parts
+        ]
+    return np.hstack(errors) * (1 + 2 * forecaster.n_parameters / len(known))
 
 
 @dataclass(frozen=True)
@@ -93,12 +91,16 @@ class Model:
             for kind, forecaster in _FORECASTERS.items()
             if forecaster.suits(values[is_open])
         }
-        kinds = list(fits)
-        if len(kinds) > 1:
-            kinds.sort(
-                key=lambda kind: _score(fits[kind], table, time, options.periods)
+        best, *rivals = fits
+        for kind in rivals:
+            errors = (
+                _score(fits[name], table, time, options.periods)
+                for name in (best, kind)
             )
-        return cls(kinds[0], fits[kinds[0]], closed)
+            gains = np.nan_to_num(np.subtract(*errors))
+            if gains.mean() > _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)):
+                best = kind
+        return cls(best, fits[best], closed)
 
     def describe(self, table: Array, time: Array) -> dict[str, Any]:
         """Return the fitted attributes that say what was chosen for a table."""
