@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from skregime._core.checks import as_floats
 from skregime._core.design import check_width
-from skregime._core.input.series import Columns
+from skregime._core.input.series import Columns, Series
 from skregime._core.limits import MAX_CHANNELS, MAX_DURATION, MAX_STATES, check_limit
+from skregime._core.scaling import Scaling, find_scaling
 from skregime._core.typing import Array
 from skregime._kernels.emissions.regression import ABSENT, SHARED, SWITCHING
 
@@ -52,6 +53,10 @@ class Constraints:
     min_duration: Array | None = None  # (K,), unless every stay may be one row
     chain: str = "markov"  # the name of its kind
     n_components: int = 1  # of each state's noise
+    zero_inflated: bool = False
+    n_labels: int = 0  # of a single channel of labels
+    # If the family is "mixed": each block's `channels`, `family` and `n_labels`.
+    blocks: tuple[dict[str, Any], ...] = ()
 
     @property
     def n_states(self) -> int:
@@ -115,6 +120,24 @@ class Constraints:
         used = replace(self, coef_structure="diagonal").used_by(0)
         return replace(self, roles=self.roles[:, used].copy(), n_channels=1)
 
+    def split(self) -> list["Constraints"]:
+        """Return the constraints on each block, which sees its own lags alone."""
+        shape = self.n_channels, self.order, self.roles.shape[1]
+        return [
+            replace(
+                self,
+                roles=self.roles[
+                    :, locate_regressors(block["channels"], *shape)
+                ].copy(),
+                n_channels=len(block["channels"]),
+                family=block["family"],
+                n_labels=block["n_labels"],
+                frozen=(),
+                blocks=(),
+            )
+            for block in self.blocks
+        ]
+
     @property
     def frozen_regressors(self) -> Array:
         """Which regressors keep their coefficients."""
@@ -141,6 +164,14 @@ class Constraints:
             and np.array_equal(self.allowed[np.ix_(states, states)], self.allowed)
             and np.array_equal(self.initial[states], self.initial)
         )
+
+
+def locate_regressors(
+    channels: list[int], n_channels: int, order: int, width: int
+) -> Array:
+    """Return where the regressors of all channels hold those that some channels see."""
+    lags = 1 + n_channels * np.arange(order)[:, None] + channels
+    return np.r_[0, lags.ravel(), 1 + order * n_channels : width].astype(np.intp)
 
 
 def all_communicate(allowed: Array) -> bool:
@@ -252,7 +283,7 @@ def make_constraints(
     n_channels = len(columns.channels)
     if options.get("covariance_type") == "diag":  # the structure checks its width
         check_limit("The count of channels", n_channels, MAX_CHANNELS, "Use fewer.")
-        check_width(order, columns.for_channel(0))
+        check_width(order, columns.for_channels([0]))
     else:
         check_width(order, columns)
 
@@ -324,3 +355,13 @@ def find_uncentred(constraints: Constraints, columns: Columns) -> list[int]:
         roles == SWITCHING, [roles.shape[1] - len(columns.exog)], axis=1
     )
     return columns.channels * int(lags.any()) + columns.exog * int(exog.any())
+
+
+def scale_regressors(series: Series, constraints: Constraints) -> Scaling:
+    """Return a change of units that leaves the channels as they are."""
+    channels = series.columns.channels
+    uncentred = set(find_uncentred(constraints, series.columns)) - set(channels)
+    scaling = find_scaling(series, list(uncentred))
+    scaling.centre[channels] = 0.0
+    scaling.scale[channels] = 1.0
+    return scaling

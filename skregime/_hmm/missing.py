@@ -40,6 +40,20 @@ class Gaps:
             return _make_marginal_design(series, order, n_states, self.prior)
         return make_design(series, order, n_states, memory)
 
+    def with_moments(self, transform: Callable[[Array, Array], tuple]) -> "Gaps":
+        """Return the treatment with the prior's mean and variance transformed."""
+        return (
+            self
+            if self.prior is None
+            else replace(self, prior=np.array(transform(*self.prior)))
+        )
+
+    def for_channels(self, channels: list[int]) -> "Gaps":
+        """Return the treatment of some of the channels."""
+        return self.with_moments(
+            lambda mean, variance: (mean[channels], variance[channels])
+        )
+
     def rescale(self, scaling: Scaling, columns: Columns) -> "Gaps":
         """Return the treatment of ``centre + scale * x``, given that of ``x``."""
         if self.prior is None:

@@ -67,11 +67,10 @@ class HMM:
 
     def design(self, series: Series) -> Design:
         """Lay out a series for this model."""
-        design = self.emissions.make_design(series, self.gaps)
-        if (noise := self.emissions.noise).is_transformed:
-            rows = modelled_rows(series.layout.bounds, design.n_leading)
-            log_jacobian = noise.log_jacobian(series.values[rows]) * design.observed
-            design = replace(design, log_jacobian=log_jacobian)
+        if self.emissions.noise.is_transformed:
+            design = self.emissions.make_transformed_design(series, self.gaps)
+        else:
+            design = self.emissions.make_design(series, self.gaps)
         return exclude_states(design, series, self.chain)
 
     def by_state(self, hidden: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import companion
 
@@ -24,7 +25,7 @@ def find_growth(model: HMM) -> float:
     emissions = model.emissions
     matrix = model.chain.average_matrix
     n_lags = model.order * emissions.n_channels
-    if emissions.noise.is_discrete or not 0 < n_lags <= _MAX_LAGS:
+    if not isinstance(emissions.noise, Elliptical) or not 0 < n_lags <= _MAX_LAGS:
         return 0.0
     weights = emissions.full_weights
     if abs(weights[:, :, 1 : 1 + n_lags]).sum(axis=2).max() < 1:

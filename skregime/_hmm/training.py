@@ -35,7 +35,8 @@ class TrainingSet:
     def floor(self) -> Array:
         """The smallest variance of each channel, above the rounding in its sums."""
         if self.design.by_channel:
-            return np.concatenate([part.floor for part in self.by_channel])
+            parts = self.by_block if self.constraints.blocks else self.by_channel
+            return np.concatenate([part.floor for part in parts])
         gram = self.design.gram
         squares = gram.diagonal()[self.design.n_regressors :] / gram[0, 0]
         # The mean square is near 1, unless a channel is uncentred or has gross values.
@@ -54,6 +55,11 @@ class TrainingSet:
             TrainingSet(design, constraints, floor)
             for design, floor in zip(designs, floors, strict=True)
         ]
+
+    @cached_property
+    def by_block(self) -> list["TrainingSet"]:
+        """The training set of each block of channels."""
+        return list(map(TrainingSet, self.design.by_channel, self.constraints.split()))
 
     @cached_property
     def ridge(self) -> Array:

@@ -1,7 +1,6 @@
 """From a user's table to category codes and regressors, and back."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,12 +8,23 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import check_not_all_missing
+from skregime._core.input.labels import (
+    as_label_array,
+    encode,
+    find_observed,
+    split_columns,
+)
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, locate_columns
 from skregime._core.input.table import as_numbers
 from skregime._core.limits import MAX_LATENT, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax
+
+_TOO_MANY = (
+    f"the limit is {MAX_LATENT + 1} categories. Bin it, "
+    "move dates to the index, or list its `categories`."
+)
 
 
 class Rows(NamedTuple):
@@ -49,34 +59,6 @@ def assign_roles(names: list[str], exog_features: Any) -> Columns:
     return Columns(names, labels, exog, [])
 
 
-def split_columns(table: Array | pd.DataFrame, names: list[str]) -> list[pd.Series]:
-    """Return the named columns of a table, refusing what cannot be a label."""
-    if not table.size:
-        kind = "feature(s)" if len(table) else "sample(s)"
-        raise ValueError(
-            f"X has 0 {kind} (shape={table.shape}) while a minimum of 1 is required. "
-            "Pass one row of labels per time point."
-        )
-    frame = pd.DataFrame(table)
-    columns = [
-        frame.iloc[:, i].infer_objects().rename(name) for i, name in enumerate(names)
-    ]
-    for column in columns:
-        if column.dtype.kind == "c":
-            raise ValueError(f"Complex data not supported: see column {column.name!r}.")
-        if column.dtype.kind == "f" and np.isinf(column).any():
-            raise ValueError(
-                f"Column {column.name!r} holds an infinite value. Replace it with NaN "
-                "to treat it as missing."
-            )
-        if column.dtype == object and not all(isinstance(v, Hashable) for v in column):
-            raise TypeError(
-                "Each label in this argument must be a string, a number or another "
-                f"hashable value, but column {column.name!r} holds a list or the like."
-            )
-    return columns
-
-
 def split_table(
     table: Array | pd.DataFrame, columns: Columns
 ) -> tuple[list[pd.Series], Array]:
@@ -99,34 +81,12 @@ def join_table(labels: Array, exog: Array, columns: Columns) -> Array:
     return table
 
 
-def _as_array(values: Any) -> Array:
-    return pd.Index(list(values), tupleize_cols=False).to_numpy(copy=True)
-
-
-def _observed_categories(column: pd.Series) -> Array:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _as_array(column.cat.categories)
-    values = column.dropna().unique()
-    if len(values) > max(column.count() / 2, 5) and (
-        column.dtype.kind in "mM" or (column.dtype.kind == "f" and (values % 1).any())
-    ):
-        raise ValueError(
-            f"Column {column.name!r} looks continuous, with {len(values):,} distinct "
-            f"values; the limit is {MAX_LATENT + 1} categories. Bin it, "
-            "move dates to the index, or list its `categories`."
-        )
-    try:
-        return _as_array(sorted(values))
-    except TypeError:
-        return _as_array(sorted(values, key=lambda v: (type(v).__name__, str(v))))
-
-
 def _declared_categories(declared: Any, n_columns: int) -> list[Array]:
     nested = all(map(pd.api.types.is_list_like, declared))
     entries = list(declared) if nested else [declared]
     if any(isinstance(entry, Set | Mapping) for entry in (declared, *entries)):
         raise ValueError("categories must be lists: the order of the labels matters.")
-    categories = [_as_array(entry) for entry in entries]
+    categories = [as_label_array(entry) for entry in entries]
     if len(categories) != n_columns or not all(
         len(entry) and pd.Index(entry).is_unique and not pd.isna(entry).any()
         for entry in categories
@@ -143,7 +103,7 @@ def find_categories(columns: list[pd.Series], declared: Any) -> list[Array]:
     for column in columns:
         check_not_all_missing(column.name, column.count())
     if isinstance(declared, str):
-        categories = [_observed_categories(column) for column in columns]
+        categories = [find_observed(column, _TOO_MANY) for column in columns]
     else:
         categories = _declared_categories(declared, len(columns))
     n_latent = int(latent_edges(categories)[-1])
@@ -163,48 +123,12 @@ def latent_edges(categories: list[Array]) -> Array:
     return np.cumsum([0, *(len(labels) - 1 for labels in categories)])
 
 
-def find_lookalikes(categories: list[Array], names: list[str]) -> list[Warning]:
-    """Return a warning for each set of labels that differ only in case or spaces."""
-    alike = defaultdict(list)
-    for labels, name in zip(categories, names, strict=True):
-        for label in labels.tolist():
-            alike[name, str(label).strip().casefold()].append(label)
-    return [
-        UserWarning(
-            f"Column {name!r} has the labels {labels}, which differ only in case, "
-            "outer spaces or type. They are kept apart; clean them if they are one."
-        )
-        for (name, _), labels in alike.items()
-        if len(labels) > 1
-    ]
-
-
-def number_labels(labels: Array) -> dict[Hashable, int]:
-    """Return the code of each of a column's categories."""
-    known = pd.Index(labels, tupleize_cols=False).astype(object)
-    return {label: code for code, label in enumerate(known)}
-
-
-class UnknownLabelError(ValueError):
-    """A label is not among the categories of its column."""
-
-
-def encode(columns: list[pd.Series], categories: list[Array], strict: bool) -> Array:
+def encode_labels(
+    columns: list[pd.Series], categories: list[Array], strict: bool
+) -> Array:
     """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
-    codes = np.empty((len(columns[0]), len(columns)), np.intp)
-    for i, (column, labels) in enumerate(zip(columns, categories, strict=True)):
-        indices, distinct = pd.factorize(column)
-        positions = number_labels(labels)
-        unknown = [label for label in distinct.tolist() if label not in positions]
-        if strict and unknown:
-            raise UnknownLabelError(
-                f"Column {column.name!r} holds {unknown[0]!r}, which is not among its "
-                f"categories {list(positions)}. List it in `categories`, or set "
-                "handle_unknown='missing'."
-            )
-        lookup = [positions.get(label, -1) for label in distinct]
-        codes[:, i] = np.array([*lookup, -1])[indices]
-    return codes
+    cure = "List it in `categories`, or set handle_unknown='missing'."
+    return encode(columns, categories, strict, cure)
 
 
 def decode(codes: Array, categories: list[Array]) -> Array:

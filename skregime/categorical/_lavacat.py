@@ -20,6 +20,7 @@ from skregime._core.checks import (
     check_count,
     check_not_all_missing,
 )
+from skregime._core.input.labels import UnknownLabelError, find_lookalikes
 from skregime._core.input.layout import Layout, check_no_groups, read_layout
 from skregime._core.input.series import Columns, has_rows
 from skregime._core.input.table import read_table
@@ -299,7 +300,7 @@ class LavaCat(SeriesEstimator):
 
     def _list_warnings(self) -> list[Warning]:
         names = Columns(**self._columns).channel_names
-        notes = _encoding.find_lookalikes(self.categories_, names)
+        notes = find_lookalikes(self.categories_, names)
         for name, (default, methods) in _UNUSED_BY.items():
             if self.method in methods and getattr(self, name) != default:
                 message = f"method={self.method!r} does not use {name}."
@@ -331,7 +332,7 @@ class LavaCat(SeriesEstimator):
 
     def _encode(self, labels: list[pd.Series], exog: Array, layout: Layout) -> Rows:
         is_strict = self.handle_unknown == "error"
-        codes = _encoding.encode(labels, self.categories_, is_strict)
+        codes = _encoding.encode_labels(labels, self.categories_, is_strict)
         seen = Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
         return Rows(seen, layout.gather(exog), layout)
 
@@ -436,7 +437,7 @@ class LavaCat(SeriesEstimator):
         """
         try:
             return self._filter(X, groups).log_evidence
-        except _encoding.UnknownLabelError as error:
+        except UnknownLabelError as error:
             # A search must go on if a label first occurs in a test fold.
             warnings.warn(f"{error} Such labels are not scored.", stacklevel=2)
             return self._draft(handle_unknown="missing").score_samples(X, groups=groups)

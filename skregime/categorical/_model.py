@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import check_count
+from skregime._core.input.labels import number_labels, split_columns
 from skregime._core.input.layout import check_aligned
 from skregime._core.input.series import Columns, read_future
 from skregime._core.input.table import as_numbers
@@ -130,7 +131,7 @@ class LabelFilter(OnlineFilter):
 
     @cached_property
     def _codes(self) -> list[dict[Hashable, int]]:
-        return list(map(_encoding.number_labels, self._model.categories))
+        return list(map(number_labels, self._model.categories))
 
     @property
     def estimate(self) -> Array:
@@ -144,8 +145,8 @@ class LabelFilter(OnlineFilter):
         if None not in codes:
             return np.array([codes])
         # A gap or a new label takes the general path, which has the checks.
-        columns = _encoding.split_columns(labels[None], self.columns.channel_names)
-        return _encoding.encode(columns, self._model.categories, self._is_strict)
+        columns = split_columns(labels[None], self.columns.channel_names)
+        return _encoding.encode_labels(columns, self._model.categories, self._is_strict)
 
     def _run(
         self, codes: Array, exog: Array, *, predict: bool = False

@@ -230,7 +230,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         series = read_series(X, groups, estimator=template)
         self._can_use_reference(series, template.order)
         lags = 0 if template.order == "auto" else template.order
-        check_width(lags, series.columns.for_channel(0))
+        check_width(lags, series.columns.for_channels([0]))
         missing = getattr(template, "missing", None)
         purpose = f"max_states={self.max_states}"
         check_enough_rows(series, lags, self.max_states, purpose, missing)

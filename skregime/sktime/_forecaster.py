@@ -145,6 +145,12 @@ class RegimeForecaster(GridForecaster):
         frame = self._start(y, X)
         self.estimator_ = estimator.fit(frame)
         fitted = self._get_fitted()
+        if fitted.constraints.blocks:
+            raise ValueError(
+                "sktime forecasts numbers of one family, so it takes no labels, angles, "
+                "extra zeros or mixed columns. Use the estimator's own forecast, or "
+                "AutoRegimeForecaster for intermittent demand."
+            )
         table = self._prepare(frame)
         history = History(to_ticks(frame.index).copy(), table, len(table))
         history.filter(fitted.model, fitted.columns, len(table))
@@ -220,7 +226,9 @@ class RegimeForecaster(GridForecaster):
             origin = history.find_origin(model, columns, known)
             origin = self._date_origin(origin, self.cutoff[0], history.table[known - 1])
             horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
-            mixtures.append(predict_mixture(horizon).take(steps[steps > 0] - 1))
+            ahead = predict_mixture(horizon)
+            assert isinstance(ahead, Mixture)
+            mixtures.append(ahead.take(steps[steps > 0] - 1))
         return stack(mixtures)
 
     @classmethod

@@ -1,5 +1,6 @@
 """How a regime estimator is fitted and used, written once for all of them."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from inspect import signature
@@ -13,6 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import check_count
 from skregime._core.design import Design, spread
+from skregime._core.input.labels import (
+    UnknownLabelError,
+    as_label_array,
+    find_lookalikes,
+    restore_labels,
+)
 from skregime._core.input.layout import check_no_groups, index_of
 from skregime._core.input.series import (
     Columns,
@@ -28,7 +35,6 @@ from skregime._core.stream import RegimeStream
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.constraints import READING_ARGUMENTS, Constraints
 from skregime._hmm.emissions import check_emissions
-from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.fit.criteria import choose_series
 from skregime._hmm.fit.estimation import fit_hmm, match_start
 from skregime._hmm.fit.frozen import agree, list_frozen_attributes
@@ -41,9 +47,11 @@ from skregime._hmm.fit.result import (
     assess,
     decode_chain,
 )
+from skregime._hmm.forecast.blocks import predict_seen
+from skregime._hmm.forecast.marginals import Marginals
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin, find_origin
-from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
+from skregime._hmm.forecast.rolling import quantile_residuals
 from skregime._hmm.forecast.simulate import simulate_series
 from skregime._hmm.known_states import add_states, check_possible
 from skregime._hmm.labels import follow_states, label_all_rows
@@ -51,6 +59,7 @@ from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.diagnostics import find_trouble
 from skregime._hmm.report.summary import tabulate
+from skregime.switching._families import describe_family
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
 from skregime.switching._model_cache import remember_model
 from skregime.switching._preparation import (
@@ -65,6 +74,9 @@ from skregime.switching._user_parameters import read_attributes, relax, write_at
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
 FitFunction = Callable[..., FitResult]
+
+# These attributes hold an array for each column of labels.
+_RAGGED = {"category_proba_", "category_coef_"}
 
 # Not a seed that users simulate with, or the draws would repeat those behind the data.
 _RESIDUAL_SEED = 271_828
@@ -102,6 +114,7 @@ class RegimeEstimator(SeriesEstimator):
     n_states: Any
     order: Any
     random_state: Seed
+    _columns: dict[str, Any]
 
     # Names of the fitted attributes that hold parameters.
     _model_attributes: tuple[str, ...] = ()
@@ -109,9 +122,10 @@ class RegimeEstimator(SeriesEstimator):
     _mask_is_inherited = False
 
     def _fit(self, X: Data, groups: Data, states: Data = None) -> list[Warning]:
-        series = read_series(X, groups, estimator=self)
-        series = add_states(series, states, X, self.n_states)
         is_warm = vars(self).get("warm_start") and hasattr(self, "n_states_")
+        labels = self._columns.get("labels") if is_warm else None
+        series = read_series(X, groups, estimator=self, labels=labels)
+        series = add_states(series, states, X, self.n_states)
         if is_warm:
             series = continue_training(series, vars(self), self._get_fitted().columns)
             result = self._continue_fit(series)
@@ -168,7 +182,10 @@ class RegimeEstimator(SeriesEstimator):
     def _list_warnings(self, result: FitResult, series: Series) -> list[Warning]:
         """Return what the user should know of the input and of the fit."""
         trouble = find_trouble(result, series) if hasattr(self, "family") else []
-        return [*series.layout.warnings, *result.warnings, *trouble]
+        labels = series.columns.labels
+        names = series.columns.named(list(labels))
+        alike = find_lookalikes(list(map(as_label_array, labels.values())), names)
+        return [*series.layout.warnings, *alike, *result.warnings, *trouble]
 
     def _list_unused(self) -> Iterator[str]:
         """Yield a message for each argument that has no effect, given the others."""
@@ -205,13 +222,17 @@ class RegimeEstimator(SeriesEstimator):
         self.n_states_ = model.n_states
         self.order_ = model.order
         if hasattr(self, "family"):
-            self.family_ = fitted.constraints.family
+            self.family_ = describe_family(fitted.constraints)
+        self.__dict__.pop("categories_", None)
+        if labels := fitted.columns.labels:
+            self.categories_ = list(map(as_label_array, labels.values()))
 
     def _store_result(self, result: FitResult, series: Series) -> None:
         """Set all the fitted attributes."""
         names = list_frozen_attributes(result.model, result.constraints).keys()
         frozen = {
-            name: np.array(vars(self)[name], float) for name in names & vars(self)
+            name: np.array(vars(self)[name], float)
+            for name in (names & vars(self)) - _RAGGED
         }
         self._store_model(result)
         for name, before in frozen.items():  # keep them to the last digit
@@ -236,12 +257,13 @@ class RegimeEstimator(SeriesEstimator):
     def _store_origin(self, origin: Origin | None) -> None:
         self._origin = None if origin is None else dict(vars(origin))
 
-    def _adopt(self, model: HMM) -> Self:
+    def _adopt(self, model: HMM, columns: Columns | None = None) -> Self:
         """Become fitted, with a model that the user gave."""
-        n_exog = model.emissions.weights.shape[2] - model.emissions.lag_columns.stop
-        columns = Columns.plain(model.emissions.n_channels, n_exog)
-        if n_exog:
+        columns = columns or Columns.plain(model.emissions.n_channels)
+        if columns.exog:
             self.set_params(exog_features=columns.exog)
+        if columns.names != Columns.plain(len(columns.names)).names:
+            self.feature_names_in_ = np.array(columns.names, dtype=object)
         [constraints] = self._list_options(columns)
         check_emissions(constraints, columns)
         self.n_features_in_ = len(columns.names)
@@ -303,11 +325,13 @@ class RegimeEstimator(SeriesEstimator):
     # Using the model on a series
 
     def _read_series(
-        self, X: Data, groups: Data, *, look_ahead: bool = False
+        self, X: Data, groups: Data, *, look_ahead: bool = False, is_strict: bool = True
     ) -> tuple[FittedModel, Series, Array]:
         """Return the model, a checked series, and the rows that the model ignores."""
         fitted = self._get_fitted()
-        series = read_series(X, groups, estimator=self, columns=fitted.columns)
+        series = read_series(
+            X, groups, estimator=self, columns=fitted.columns, is_strict=is_strict
+        )
         series = prepare(series, fitted)
         return (
             fitted,
@@ -315,10 +339,18 @@ class RegimeEstimator(SeriesEstimator):
             find_outliers(fitted.model, series, look_ahead=look_ahead),
         )
 
+    def _read_to_score(self, X: Data, groups: Data) -> tuple[HMM, Series, Design]:
+        """Do as `_read`, but let a search go on if a label first occurs in a test fold."""
+        try:
+            return self._read(X, groups)
+        except UnknownLabelError as error:
+            warnings.warn(f"{error} Such labels are not scored.", stacklevel=3)
+            return self._read(X, groups, is_strict=False)
+
     def _read(
-        self, X: Data, groups: Data, *, look_ahead: bool = False
+        self, X: Data, groups: Data, **options: bool
     ) -> tuple[HMM, Series, Design]:
-        fitted, series, outliers = self._read_series(X, groups, look_ahead=look_ahead)
+        fitted, series, outliers = self._read_series(X, groups, **options)
         series = mask_rows(series, outliers)
         return fitted.model, series, fitted.model.design(series)
 
@@ -407,7 +439,7 @@ class RegimeEstimator(SeriesEstimator):
             ``missing="marginalize"``, so is any row that lacks a value or a lag, as the
             first `order` of a sequence do.
         """
-        model, series, design = self._read(X, groups)
+        model, series, design = self._read_to_score(X, groups)
         log_evidence = model.filter(design).log_evidence
         log_evidence[~design.observed] = np.nan
         scores = spread(log_evidence, series.layout.bounds, model.n_leading, np.nan)
@@ -480,7 +512,7 @@ class RegimeEstimator(SeriesEstimator):
 
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
         with Scratch():
-            model, _, design = self._read(X, groups)
+            model, _, design = self._read_to_score(X, groups)
             return model.log_likelihood(design), design.n_observed
 
     def _count_parameters(self) -> int:
@@ -557,10 +589,12 @@ class RegimeEstimator(SeriesEstimator):
         total = model.log_likelihood(model.design(mask_rows(series, outliers)))
         return RegimeStream(online, total, series.layout.end)
 
-    def _predict_each_row(self, X: Data, groups: Data) -> tuple[Mixture, Series]:
+    def _predict_each_row(
+        self, X: Data, groups: Data
+    ) -> tuple[Mixture | Marginals, Series]:
         """Return one-step distributions in the order of X, and the series as given."""
         fitted, series, outliers = self._read_series(X, groups)
-        mixture = predict_each_row(fitted.model, mask_rows(series, outliers))
+        mixture = predict_seen(fitted.model, mask_rows(series, outliers))
         return mixture.take(series.layout.restore(np.arange(len(series.table)))), series
 
     def rolling_forecast(self, X: Data, *, groups: Data = None) -> Forecast:
@@ -602,7 +636,7 @@ class RegimeEstimator(SeriesEstimator):
             count, a place within its step is drawn with a fixed seed.
         """
         mixture, series = self._predict_each_row(X, groups)
-        noise = NOISES[mixture.family]
+        noise = self._get_fitted().model.emissions.noise
         values = series.layout.restore(noise.to_data_scale(series.values))
         return quantile_residuals(mixture, values, make_generator(_RESIDUAL_SEED))
 
@@ -646,7 +680,9 @@ class RegimeEstimator(SeriesEstimator):
         values = model.emissions.noise.to_data_scale(values)
         check_finite(values, "sample")
         table[:, columns.channels] = values
-        return table[:, : len(columns.user_names)], states
+        return restore_labels(
+            table[:, : len(columns.user_names)], columns.labels
+        ), states
 
     def summary(self) -> pd.DataFrame:
         """Return a table with one row per parameter.

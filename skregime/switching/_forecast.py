@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.checks import as_floats, check_count
+from skregime._core.input.labels import restore_labels
 from skregime._core.input.layout import check_aligned
 from skregime._core.input.series import Columns, read_future
 from skregime._core.limits import MAX_STEPS, check_limit
@@ -17,10 +18,12 @@ from skregime._core.time.continuation import continue_index
 from skregime._core.typing import Array, Data, Seed
 from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.fit.result import FittedModel
+from skregime._hmm.forecast.blocks import predict_ahead
 from skregime._hmm.forecast.horizon import Horizon, make_horizon
+from skregime._hmm.forecast.marginals import Marginals, load_distribution
 from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin
-from skregime._hmm.forecast.predict import predict, predict_sums
+from skregime._hmm.forecast.predict import predict_sums
 from skregime._hmm.forecast.simulate import simulate
 from skregime.switching._preparation import fill_future_terms
 
@@ -52,11 +55,18 @@ def plan_forecast(
     return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
 
 
-def predict_mixture(horizon: Horizon, n_sums: int = 0) -> Mixture:
+def predict_mixture(horizon: Horizon, n_sums: int = 0) -> Mixture | Marginals:
     """Return the distribution of each row or running sum, unless it overflows."""
     with np.errstate(over="ignore", invalid="ignore"):
-        mixture = predict_sums(horizon, n_sums) if n_sums else predict(horizon)
-        check_finite(mixture.variance(), "forecast")
+        mixture = predict_sums(horizon, n_sums) if n_sums else predict_ahead(horizon)
+        variances = mixture.variance()
+        # A channel of labels has no variance in any row.
+        check_finite(
+            variances[:, ~np.isnan(variances[0])]
+            if mixture.list_label_proba()
+            else variances,
+            "forecast",
+        )
     return mixture
 
 
@@ -71,11 +81,14 @@ class Forecast(Stored):
     ----------
     mean : ndarray of shape (steps, n_channels)
         The mean. It is exact, except after the first step for counts with lags, and for
-        GARCH with a switching mean.
+        GARCH with a switching mean. For an angle it is the circular mean, and for
+        labels NaN.
     variance : ndarray of shape (steps, n_channels)
-        The variance, likewise.
+        The variance, likewise. An angle has the circular variance, from 0 to 1.
     state_proba : ndarray of shape (steps, n_states)
         The probability of each state.
+    category_proba : list of ndarray of shape (steps, n_labels)
+        For each column of labels, the probability of each of its `categories_`.
 
     Examples
     --------
@@ -99,7 +112,11 @@ class Forecast(Stored):
 
     @classmethod
     def _of_seen_rows(
-        cls, mixture: Mixture, n_states: int, columns: Columns, index: pd.Index
+        cls,
+        mixture: Mixture | Marginals,
+        n_states: int,
+        columns: Columns,
+        index: pd.Index,
     ) -> "Forecast":
         """Return the forecast of rows that are each one step ahead."""
         forecast = object.__new__(cls)
@@ -107,13 +124,15 @@ class Forecast(Stored):
         forecast._index = index
         return forecast
 
-    def _set_mixture(self, mixture: Mixture) -> None:
+    def _set_mixture(self, mixture: Mixture | Marginals) -> None:
         self.mean = mixture.mean()
         self.variance = mixture.variance()
         # Plain values, so that a pickled forecast names no private class.
-        self._mixture = dict(vars(mixture))
+        self._mixture = mixture.to_dict()
 
-    def _describe(self, mixture: Mixture, n_states: int, columns: Columns) -> None:
+    def _describe(
+        self, mixture: Mixture | Marginals, n_states: int, columns: Columns
+    ) -> None:
         self._set_mixture(mixture)
         by_state = mixture.weights.reshape(len(self.mean), -1, n_states)
         self.state_proba = by_state.sum(axis=1)
@@ -136,7 +155,23 @@ class Forecast(Stored):
     def _is_discrete(self) -> bool:
         # Sums of counts are kept as a mixture of normals.
         described = self._horizon["emissions"] if self._n_sums else self._mixture
-        return NOISES[described["family"]].is_discrete
+        return "family" in described and NOISES[described["family"]].is_discrete
+
+    @property
+    def category_proba(self) -> list[Array]:
+        """The probability of each label in each step, for each column of labels."""
+        return [
+            proba.copy()
+            for proba in load_distribution(self._mixture).list_label_proba()
+        ]
+
+    @property
+    def _labels(self) -> dict[int, list]:
+        """The labels of each channel that has some."""
+        columns = Columns(**self._columns)
+        return {
+            columns.channels.index(i): labels for i, labels in columns.labels.items()
+        }
 
     def __repr__(self) -> str:
         return f"Forecast\n{self.to_frame()}"
@@ -159,7 +194,7 @@ class Forecast(Stored):
         levels = np.asarray(q, dtype=float)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}.")
-        quantiles = list(map(Mixture(**self._mixture).quantile, levels.ravel()))
+        quantiles = list(map(load_distribution(self._mixture).quantile, levels.ravel()))
         shaped = np.reshape(quantiles, levels.shape + self.mean.shape)
         return shaped.round() if self._is_discrete else shaped
 
@@ -196,7 +231,7 @@ class Forecast(Stored):
             )
         if self._is_discrete:  # with a continuity correction for sums
             points = np.floor(points) + 0.5 * bool(self._n_sums)
-        return Mixture(**self._mixture).cdf(np.broadcast_to(points, shape))
+        return load_distribution(self._mixture).cdf(np.broadcast_to(points, shape))
 
     def expected_shortfall(self, q: float | Sequence[float]) -> Array:
         """Return the mean below the `q` quantile, in each step.
@@ -223,7 +258,7 @@ class Forecast(Stored):
         """
         quantiles = self.quantile(q)
         by_level = quantiles.reshape(-1, *self.mean.shape)
-        deficits = list(map(Mixture(**self._mixture).mean_deficit, by_level))
+        deficits = list(map(load_distribution(self._mixture).mean_deficit, by_level))
         levels = np.asarray(q, float)[..., None, None]
         return quantiles - np.reshape(deficits, quantiles.shape) / levels
 
@@ -259,7 +294,7 @@ class Forecast(Stored):
         Returns
         -------
         paths : ndarray of shape (n_paths, steps, n_channels)
-            The draws.
+            The draws. They are objects if some column has labels that are no numbers.
         """
         horizon = self._get_horizon("sample")
         rng = make_generator(random_state)
@@ -267,7 +302,7 @@ class Forecast(Stored):
         paths = horizon.emissions.noise.to_data_scale(paths)
         for _ in range(self._n_sums):
             paths = paths.cumsum(axis=1)
-        return paths
+        return restore_labels(paths, self._labels)
 
     def cumulative(self) -> "Forecast":
         """Return the forecast of running sums, as for a differenced series or returns.
@@ -290,6 +325,12 @@ class Forecast(Stored):
         >>> sums.mean.ravel(), sums.variance.ravel()
         (array([2., 4.]), array([1.  , 3.25]))
         """
+        kinds = {kind for kind, _ in self._mixture.get("channels", [])}
+        if kinds - {"numbers"}:
+            raise ValueError(
+                "Labels and angles cannot be added up. For the other columns, add up "
+                "the paths of sample(n_paths)."
+            )
         sums = copy(self)
         sums._n_sums = self._n_sums + 1
         sums._set_mixture(
@@ -310,17 +351,24 @@ class Forecast(Stored):
         -------
         frame : DataFrame
             The columns ``mean``, ``variance``, ``state_0`` and so on. With several
-            channels each name has its channel in front, as in ``gdp_mean``.
+            channels each name has its channel in front, as in ``gdp_mean``. A
+            channel of labels has a column for each instead, such as ``proba_wet``.
         """
         parts = {"mean": self.mean, "variance": self.variance}
         if coverage is not None:
             parts["lower"], parts["upper"] = self.interval(coverage)
         names = Columns(**self._columns).channel_names
         prefixes = [f"{name}_" for name in names] if names[1:] else [""]
-        columns = {
-            prefix + part: values[:, channel]
-            for channel, prefix in enumerate(prefixes)
-            for part, values in parts.items()
-        }
+        labels = self._labels
+        label_proba = iter(self.category_proba)
+        columns = {}
+        for channel, prefix in enumerate(prefixes):
+            if channel in labels:
+                pairs = zip(labels[channel], next(label_proba).T, strict=True)
+                columns |= {f"{prefix}proba_{label}": proba for label, proba in pairs}
+            else:
+                columns |= {
+                    prefix + name: part[:, channel] for name, part in parts.items()
+                }
         states = {f"state_{k}": proba for k, proba in enumerate(self.state_proba.T)}
         return pd.DataFrame(columns | states, index=self._get_index())

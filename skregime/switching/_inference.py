@@ -1,5 +1,6 @@
 """What the estimators that maximise a likelihood add: known states and errors."""
 
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
@@ -100,7 +101,9 @@ class InferenceMixin(_Host):
             return {"_errors": "a state collapsed"}
         if not result.converged:
             return {"_errors": "not converged"}
-        estimates = {name: vars(self)[name].copy() for name in self._model_attributes}
+        estimates = {
+            name: deepcopy(vars(self)[name]) for name in self._model_attributes
+        }
         estimates["_prior"] = self._prior
         table = mask_rows(series, result.outliers).table
         return {"_errors": (table, series.layout.bounds, series.states, estimates)}

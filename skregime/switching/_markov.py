@@ -1,11 +1,11 @@
 """The Markov-switching autoregression."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.checks import COUNT, NON_NEGATIVE
+from skregime._core.checks import COUNT, NON_NEGATIVE, as_floats
 from skregime._core.input.series import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
@@ -15,13 +15,14 @@ from skregime._hmm.constraints import PARTS, Constraints, check_probabilities
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.model import HMM
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._given_family import read_given_emissions
 from skregime.switching._inference import InferenceMixin
 from skregime.switching._search import (
     FEATURES_CONSTRAINT,
     SEARCH_CONSTRAINTS,
     TERMS_CONSTRAINTS,
 )
-from skregime.switching._user_parameters import read_markov_model
+from skregime.switching._user_parameters import add_markov_chain
 
 
 @public("skregime")
@@ -37,9 +38,14 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         The number of states.
     order : int or "auto", default=1
         The number of lags. "auto" picks up to 8 by BIC, on the same rows for each.
-    family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
-        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
+    family : str, list or dict, default="gaussian"
+        The distribution within a state: "gaussian", "student", "lognormal", "gamma",
+        "poisson", "negative-binomial", "bernoulli", "categorical" or "von-mises". "auto"
+        picks one of the first two by BIC. A list has a family for each channel. A dict
+        maps columns to families, and leaves the others normal.
+    zero_inflated : bool, default=False
+        If True, each state has a probability of an exact zero in each gamma, lognormal,
+        Poisson or negative binomial channel.
     volatility : {"constant", "garch", "gjr"}, default="constant"
         With "garch", each state's variance follows its own GARCH(1, 1) recursion [2]_.
         With "gjr", negative shocks may raise it more. Both take one channel.
@@ -114,9 +120,10 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     Attributes
     ----------
     intercept_ : ndarray of shape (n_states, n_channels)
-        The intercepts; in Hamilton's form, the means. For counts and yes-or-no data
-        they are the means if there are no lags or regressors, and else on the scale of
-        the log rate or the log odds.
+        The intercepts; in Hamilton's form, the means. For counts, gamma and yes-or-no
+        data they are the means if there are no lags or regressors, and else on the
+        scale of the log mean or the log odds. An angle has its mean direction. Here and
+        below, a channel has zeros for the parameters that its family lacks.
     coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
         ``coef_[s, l, i, j]`` is the weight of channel j at lag l + 1 in channel i.
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
@@ -134,7 +141,19 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     df_ : ndarray of shape (n_states,)
         For Student-t noise, its degrees of freedom. They switch with the variance.
     dispersion_ : ndarray of shape (n_states, n_channels)
-        For the negative binomial, whose variance is ``mean + dispersion * mean**2``.
+        For the negative binomial, whose variance is ``mean + dispersion * mean**2``,
+        and for the gamma, whose variance is ``dispersion * mean**2``.
+    concentration_ : ndarray of shape (n_states, n_channels)
+        For angles, that of the von Mises distribution.
+    zero_proba_ : ndarray of shape (n_states, n_channels)
+        The probability of an extra zero. The other attributes describe the other rows.
+    categories_ : list of ndarray
+        For each column of labels, those of a pandas categorical, or else all that occur.
+    category_proba_ : list of ndarray of shape (n_states, n_labels)
+        Their probabilities, where any lag is the first label and any regressor is zero.
+    category_coef_ : list of ndarray of shape (n_states, n_labels, n_features)
+        With lags or regressors, the weights of the log odds against the first label: of
+        a constant, of each lag being each other label, and of the regressors.
     component_weights_ : ndarray of shape (n_states, n_components)
         With several components, the probability of each within its state.
     component_offsets_ : ndarray of shape (n_states, n_components, n_channels)
@@ -192,6 +211,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     _parameter_constraints: ClassVar[dict] = {
         **SEARCH_CONSTRAINTS,
         **TERMS_CONSTRAINTS,
+        "zero_inflated": ["boolean"],
         "n_components": [COUNT, StrOptions({"auto"})],
         "frozen": SEARCH_CONSTRAINTS["switching"],
         "volatility": [StrOptions({"constant", "garch", "gjr"})],
@@ -212,7 +232,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         n_states: int = 2,
         *,
         order: int | str = 1,
-        family: str = "gaussian",
+        family: str | Sequence[str] | Mapping[Any, str] = "gaussian",
+        zero_inflated: bool = False,
         volatility: str = "constant",
         n_components: int | str = 1,
         trend: bool | str = False,
@@ -244,6 +265,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         self.n_states = n_states
         self.order = order
         self.family = family
+        self.zero_inflated = zero_inflated
         self.volatility = volatility
         self.n_components = n_components
         self.trend = trend
@@ -286,28 +308,38 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     def from_parameters(
         cls,
         *,
-        intercept: Data,
+        intercept: Data = None,
         coef: Data = None,
-        covariance: Data,
+        covariance: Data = None,
         transition_matrix: Data,
         initial: Any = "stationary",
         exog_coef: Data = None,
         form: str = "intercept",
         min_duration: int | Sequence[int] = 1,
+        family: str | Sequence[str] | Mapping[str, str] = "gaussian",
+        df: Data = None,
+        dispersion: Data = None,
+        concentration: Data = None,
+        zero_proba: Data = None,
+        category_proba: Data = None,
+        category_coef: Data = None,
+        categories: Data = None,
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
         To use them as a start, set ``warm_start=True`` on the result and fit it. That
-        fit may have another `family` or `volatility`, and may keep some parts `frozen`.
+        fit may keep some parts `frozen`. After normal noise, it may have another
+        `family` or `volatility`.
 
         Parameters
         ----------
         intercept : array-like of shape (K, d), or (K,) for one channel
-            The intercepts.
+            As in `intercept_`. Columns of labels need none, and ignore theirs.
         coef : array-like of shape (K, order, d, d) or (K, order), default=None
             The AR coefficients. None means order 0.
         covariance : array-like of shape (K, d, d) or (K,)
-            The noise covariances; for one channel, the variances.
+            The noise covariances; for one channel, the variances. Only normal, Student
+            and lognormal columns have any. Beside other columns, ``(K, d)`` will do.
         transition_matrix : array-like of shape (K, K)
             Probabilities whose rows sum to one. A warm start keeps its zeros, unless
             you set a `transition_mask`.
@@ -319,6 +351,17 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
             With "mean", `intercept` holds the means.
         min_duration : int or array-like of shape (K,), default=1
             The fewest rows that a stay lasts.
+        family : str, list or dict, default="gaussian"
+            As in the constructor. A dict also names the columns, so it lists them all.
+        df, dispersion, concentration, zero_proba : array-like, default=None
+            The fitted attributes of these names, for the families that have them.
+        category_proba : array-like of shape (K, n_labels), default=None
+            The probabilities of the labels, or a list of those for several columns. A
+            warm start keeps their zeros, as it does those of `zero_proba`.
+        category_coef : array-like of shape (K, n_labels, n_features), default=None
+            It replaces `category_proba` if `coef` or `exog_coef` has any entry.
+        categories : list, default=None
+            The labels, or a list of them for each column. By default 0, 1 and so on.
 
         Returns
         -------
@@ -334,9 +377,11 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         >>> model.predict([0.3, -0.1, 4.8, 5.2])
         array([0, 0, 1, 1])
         """
-        model = read_markov_model(
-            intercept, coef, covariance, exog_coef, transition_matrix
-        )
+        given = locals()
+        arguments = {"family": family, "zero_inflated": zero_proba is not None}
+        n_states = len(np.atleast_1d(as_floats(transition_matrix, "transition_matrix")))
+        emissions, columns = read_given_emissions(n_states, arguments, given)
+        model = add_markov_chain(emissions, transition_matrix)
         matrix = model.chain.matrix
         if not isinstance(initial, str):
             first = check_probabilities(initial, (model.n_states,), "initial")
@@ -347,7 +392,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
         estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
-        estimator.set_params(min_duration=min_duration)._validate_params()
+        estimator.set_params(min_duration=min_duration, **arguments)._validate_params()
         return estimator._adopt(
-            HMM(model.chain.replace(initial=first), model.emissions)
+            HMM(model.chain.replace(initial=first), emissions), columns
         )

@@ -1,11 +1,11 @@
 """The mixture of autoregressions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skregime._core.checks import NATURAL, NON_NEGATIVE
+from skregime._core.checks import NATURAL, NON_NEGATIVE, as_floats
 from skregime._core.input.series import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
@@ -15,13 +15,13 @@ from skregime._hmm.constraints import PARTS, Constraints, check_probabilities
 from skregime._hmm.model import HMM
 from skregime._hmm.parameters import split_weights
 from skregime.switching._base import RegimeEstimator
+from skregime.switching._given_family import read_given_emissions
 from skregime.switching._inference import InferenceMixin
 from skregime.switching._search import (
     FEATURES_CONSTRAINT,
     SEARCH_CONSTRAINTS,
     TERMS_CONSTRAINTS,
 )
-from skregime.switching._user_parameters import read_emissions
 
 
 @public("skregime")
@@ -37,9 +37,10 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         The number of components.
     order : int, list of int or "auto", default=1
         The number of lags, or one number per state. "auto" picks one for all by BIC.
-    family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
-        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
+    family : str, list or dict, default="gaussian"
+        The distribution within a state, as in `MarkovSwitchingAR`.
+    zero_inflated : bool, default=False
+        Whether each state has a probability of an exact zero, likewise.
     trend, seasonal : default=False and None
         A linear trend and seasons that all states share, as in `MarkovSwitchingAR`.
     fit_intercept : bool, default=True
@@ -108,6 +109,7 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
     _parameter_constraints: ClassVar[dict] = {
         **SEARCH_CONSTRAINTS,
         **TERMS_CONSTRAINTS,
+        "zero_inflated": ["boolean"],
         "frozen": SEARCH_CONSTRAINTS["switching"],
         "order": [NATURAL, StrOptions({"auto"}), "array-like"],
         "fit_intercept": ["boolean"],
@@ -121,7 +123,8 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         n_states: int = 2,
         *,
         order: int | str | Sequence[int] = 1,
-        family: str = "gaussian",
+        family: str | Sequence[str] | Mapping[Any, str] = "gaussian",
+        zero_inflated: bool = False,
         trend: bool | str = False,
         seasonal: float | Sequence[float] | str | None = None,
         fit_intercept: bool = True,
@@ -145,6 +148,7 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         self.n_states = n_states
         self.order = order
         self.family = family
+        self.zero_inflated = zero_inflated
         self.trend = trend
         self.seasonal = seasonal
         self.fit_intercept = fit_intercept
@@ -173,11 +177,19 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
     def from_parameters(
         cls,
         *,
-        intercept: Data,
+        intercept: Data = None,
         coef: Data = None,
-        covariance: Data,
+        covariance: Data = None,
         weights: Data,
         exog_coef: Data = None,
+        family: str | Sequence[str] | Mapping[str, str] = "gaussian",
+        df: Data = None,
+        dispersion: Data = None,
+        concentration: Data = None,
+        zero_proba: Data = None,
+        category_proba: Data = None,
+        category_coef: Data = None,
+        categories: Data = None,
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
@@ -194,6 +206,10 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
             The probability of each state.
         exog_coef : array-like of shape (K, d, n_exog) or (K, n_exog), default=None
             The weights of regressors, which are then the last columns of X.
+        family, df, dispersion, concentration, zero_proba : str or array-like
+            As in `MarkovSwitchingAR.from_parameters`.
+        category_proba, category_coef, categories : array-like, default=None
+            Likewise.
 
         Returns
         -------
@@ -208,12 +224,18 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
         ...     weights=[0.4, 0.6])
         MixtureAR(order=[2, 1])
         """
-        emissions = read_emissions(intercept, coef, covariance, exog_coef)
+        given = locals()
+        arguments = {"family": family, "zero_inflated": zero_proba is not None}
+        n_states = as_floats(weights, "weights").size
+        emissions, columns = read_given_emissions(n_states, arguments, given)
         shares = check_probabilities(weights, (emissions.n_states,), "weights")
         chain = IndependentChain(np.tile(shares, (len(shares), 1)), shares)
         model = HMM(chain, emissions)
         order = emissions.order
-        in_use = split_weights(emissions.weights, order)[1].any(axis=(2, 3))
+        in_use = split_weights(emissions.full_weights, order)[1].any(axis=(2, 3))
         orders = (in_use * np.arange(1, order + 1)).max(axis=1, initial=0).tolist()
         padded = min(orders) < max(orders) == order
-        return cls(len(shares), order=orders if padded else order)._adopt(model)
+        estimator = cls(
+            len(shares), order=orders if padded and not columns.labels else order
+        )
+        return estimator.set_params(**arguments)._adopt(model, columns)

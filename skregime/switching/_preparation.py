@@ -16,6 +16,7 @@ from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._seasonality.periods import count_harmonics, find_periods
 from skregime._seasonality.terms import Terms, find_time
+from skregime.switching._families import read_family
 
 
 def to_model_scale(series: Series, family: str, gaps: Gaps = SKIP_GAPS) -> Series:
@@ -27,6 +28,10 @@ def to_model_scale(series: Series, family: str, gaps: Gaps = SKIP_GAPS) -> Serie
     return series.with_values(
         NOISES[family].to_model_scale(series.values, names, prior)
     )
+
+
+def _name_family(arguments: Mapping[str, Any], columns: Columns) -> str:
+    return read_family(arguments, columns)["family"] if "family" in arguments else ""
 
 
 def _read_periods(seasonal: Any, time: Array) -> list[float]:
@@ -43,7 +48,7 @@ def _read_periods(seasonal: Any, time: Array) -> list[float]:
 
 def list_training_series(series: Series, arguments: Mapping[str, Any]) -> list[Series]:
     """Return the series as an estimator fits it, with and without an "auto" trend."""
-    series = to_model_scale(series, arguments.get("family", ""))
+    series = to_model_scale(series, _name_family(arguments, series.columns))
     trend = arguments.get("trend", False)
     seasonal = arguments.get("seasonal")
     if not trend and seasonal is None:
@@ -66,7 +71,7 @@ def continue_training(
     series: Series, arguments: Mapping[str, Any], last: Columns
 ) -> Series:
     """Return the series of a warm start, with the terms and clock of the last fit."""
-    series = to_model_scale(series, arguments["family"])
+    series = to_model_scale(series, _name_family(arguments, series.columns))
     terms = Terms.of(last)
     time = np.arange(len(series.table)) if terms is None else terms.locate(series)
     trend = arguments.get("trend", False)

@@ -17,7 +17,7 @@ from skregime._hmm.fit.result import Decoder, FitResult
 from skregime._hmm.labels import find_change_points
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._search import SEARCH_CONSTRAINTS
-from skregime.switching._user_parameters import read_markov_model
+from skregime.switching._user_parameters import add_markov_chain, read_emissions
 
 # Greedy labels have many fixed points close together, among which these starts search.
 _NEIGHBOURS = 16
@@ -204,7 +204,9 @@ class ScloveSegmenter(RegimeEstimator):
         >>> model.set_params(decoder="greedy").predict([0.3, 2.8, 5.2])
         array([0, 0, 1])
         """
-        model = read_markov_model(intercept, coef, covariance, None, transition_matrix)
+        model = add_markov_chain(
+            read_emissions(intercept, coef, covariance, None), transition_matrix
+        )
         estimator = cls(model.n_states, order=model.order)
         if (model.emissions.covariance != model.emissions.covariance[0]).any():
             estimator.set_params(switching=("intercept", "coef", "variance"))

@@ -13,9 +13,9 @@ from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints, make_constraints
 from skregime._hmm.emissions import check_emissions, choose_structure, make_emissions
-from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.fit.result import FittedModel
+from skregime.switching._families import FAMILIES, read_family
 
 FEATURES_CONSTRAINT = ["array-like", str, Integral, None]
 TERMS_CONSTRAINTS: dict[str, list] = {
@@ -27,7 +27,7 @@ TERMS_CONSTRAINTS: dict[str, list] = {
 SEARCH_CONSTRAINTS: dict[str, list] = {
     "n_states": [COUNT],
     "order": [NATURAL, StrOptions({"auto"})],
-    "family": [StrOptions({*NOISES, "auto"})],
+    "family": [StrOptions({*FAMILIES, "auto"}), dict, list, tuple],
     "covariance_type": [StrOptions({"full", "diag"})],
     "coef_structure": [StrOptions({"full", "diagonal"})],
     "missing": [StrOptions({"skip", "marginalize"})],
@@ -66,6 +66,8 @@ MAX_AUTO_HISTORIES = 64
 def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constraints]:
     """Return the constraints of each model to try, lowest order first."""
     model = {name: arguments[name] for name in arguments.keys() & _MODEL_ARGUMENTS}
+    if "family" in model:
+        model |= read_family(arguments, columns)
     choices = {name: [model.pop(name)] for name in _AUTO if name in model}
     for name, [value] in choices.items():
         if isinstance(value, str) and value == "auto":
@@ -110,13 +112,15 @@ def adapt_start(
     """
     last = start.constraints
     is_same_kind = last.family == constraints.family
+    is_same_kind &= last.blocks == constraints.blocks
+    is_same_kind &= last.zero_inflated == constraints.zero_inflated
     is_same_kind &= last.n_components == constraints.n_components
     is_same_kind &= choose_structure(last) is choose_structure(constraints)
     is_usable = last.roles.shape == constraints.roles.shape and all(
         getattr(last, name) == getattr(constraints, name)
         for name in ("n_channels", "order", "form", "n_features")
     )
-    if was_fitted:
+    if was_fitted or last.blocks or constraints.blocks:
         is_usable &= is_same_kind and start.columns.channels == columns.channels
     if not is_usable:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skregime._core.input.labels import number_table
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series, as_numbers
 from skregime._core.limits import MAX_MAGNITUDE
@@ -62,6 +63,10 @@ class RegimeFilter(OnlineFilter):
         return self.chain.memory.belief.state_proba
 
     def update(self, entries: Array, date: Any = None) -> float:
+        if labels := self.columns.labels:
+            entries = number_table(
+                entries[None], self.columns.user_names, labels, True
+            ).to_numpy()[0]
         row = _as_floats(entries)
         # One comparison rules out NaN, infinities and values that are too large.
         is_complete = row is not None and math.hypot(*row.tolist()) <= MAX_MAGNITUDE

@@ -15,6 +15,7 @@ from skregime._hmm.constraints import Constraints, check_probabilities
 from skregime._hmm.emissions import make_emissions
 from skregime._hmm.emissions.base import Emissions
 from skregime._hmm.emissions.constant_scale import factorise_covariance
+from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.emissions.protocols import Linear
 from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.fit.result import FittedModel
@@ -67,11 +68,8 @@ def read_emissions(
     return Regression.normal(join_weights(intercept, coef, exog_coef), order, cholesky)
 
 
-def read_markov_model(
-    intercept: Any, coef: Any, covariance: Any, exog_coef: Any, transition_matrix: Any
-) -> HMM:
+def add_markov_chain(emissions: Emissions, transition_matrix: Any) -> HMM:
     """Return the model, with every state equally likely at first."""
-    emissions = read_emissions(intercept, coef, covariance, exog_coef)
     n_states = emissions.n_states
     matrix = check_probabilities(
         transition_matrix, (n_states,) * 2, "transition_matrix"
@@ -145,7 +143,7 @@ def relax(constraints: Constraints, model: HMM) -> Constraints:
         weights.any(axis=1),
         np.ptp(weights, axis=0).any(axis=0),
     )
-    is_pooled = model.emissions.noise.is_discrete or np.allclose(
+    is_pooled = not isinstance(model.emissions.noise, Elliptical) or np.allclose(
         variances, variances[0], atol=0
     )
     return replace(

@@ -1,7 +1,7 @@
 """A series: a table of numbers, the roles of its columns, and its sequences."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skregime._core.checks import as_floats
+from skregime._core.input.labels import find_labels, number_table
 from skregime._core.input.layout import Layout, read_layout
 from skregime._core.input.table import as_numbers, as_table, read_table
 from skregime._core.typing import Array, Data
@@ -29,6 +30,8 @@ class Columns:
     # is the time. `terms` says how, in the plain values of `_seasonality.terms.Terms`.
     n_added: int = 0
     terms: dict[str, Any] | None = None
+    # By position, the labels of each column that a series holds as their numbers.
+    labels: dict[int, list] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, n_channels: int, n_exog: int = 0) -> "Columns":
@@ -68,9 +71,29 @@ class Columns:
         """The names of the modelled channels."""
         return self.named(self.channels)
 
-    def for_channel(self, channel: int) -> "Columns":
-        """Return the roles in a model of one of the channels."""
-        return Columns(self.names, [self.channels[channel]], self.exog, [])
+    def for_channels(self, channels: Sequence[int]) -> "Columns":
+        """Return the roles in a model of some of the channels."""
+        return replace(self, channels=[self.channels[i] for i in channels])
+
+    def list_families(self, family: Any) -> list[str]:
+        """Return each channel's family, from a name, a list or a dict by column."""
+        if isinstance(family, str):
+            return [family] * len(self.channels)
+        if not isinstance(family, Mapping):
+            if len(family) == len(self.channels):
+                return list(family)
+            raise ValueError(
+                f"family must list one name for each channel, {self.channel_names}; "
+                f"got {family!r}."
+            )
+        positions = locate_columns(list(family), self.user_names, "family")
+        if given := sorted(set(positions) - set(self.channels)):
+            raise ValueError(
+                f"family names {self.named(given)[0]!r}, which is a regressor and is "
+                "not modelled. Leave it out of one of the two."
+            )
+        by_position = dict(zip(positions, family.values(), strict=True))
+        return [by_position.get(position, "gaussian") for position in self.channels]
 
     def named(self, positions: Sequence[int]) -> list[str]:
         """Return the names at some positions."""
@@ -112,6 +135,10 @@ class Series:
         table = self.table.copy()
         table[:, self.columns.channels] = values
         return replace(self, table=table)
+
+    def with_channels(self, channels: Sequence[int]) -> "Series":
+        """Return the series in which only some of the channels are modelled."""
+        return replace(self, columns=self.columns.for_channels(channels))
 
     def last_sequence(self, n_rows: int | None = None) -> "Series":
         """Return the last sequence, or its first rows."""
@@ -180,20 +207,32 @@ def read_series(
     *,
     estimator: BaseEstimator | None = None,
     columns: Columns | None = None,
+    labels: dict[int, list] | None = None,
+    is_strict: bool = True,
 ) -> Series:
     """Check and convert a user's data.
 
     `columns` are those seen in `fit`. Without them this is `fit`: the estimator's
     arguments give the roles, and it records the number and names of the features.
+    A warm start passes the `labels` of its last fit. Unless `is_strict`, a label that
+    is not among those of the fit counts as missing.
     """
     fitting = columns is None
     table, names = read_table(estimator, X, reset=fitting)
     if not len(table):
         raise ValueError("X has no rows (0 samples). Pass one row per time point.")
-    numbers = as_numbers(table, names, copy=fitting)  # only a fit may keep it
     if columns is None:
         columns = _assign_roles(names, estimator)
         _check_numbered_columns(table, columns)
+        families = columns.list_families(getattr(estimator, "family", "gaussian"))
+        pairs = zip(columns.channels, families, strict=True)
+        positions = [position for position, family in pairs if family == "categorical"]
+        if not (labels and list(labels) == positions):
+            labels = find_labels(table, names, positions)
+        columns = replace(columns, labels=labels)
+    if columns.labels:
+        table = number_table(table, names, columns.labels, is_strict)
+    numbers = as_numbers(table, names, copy=fitting)  # only a fit may keep it
     layout = read_layout(X, groups, len(numbers), fitting=fitting)
     return Series(layout.gather(numbers), columns, layout)
 

@@ -152,7 +152,10 @@ def _numeric_column(column: pd.Series, name: str) -> Array:
             raise ValueError(
                 f"Column {name!r} must hold numbers, but holds {entry!r}. Move dates "
                 "to the index, pass ids as `groups`, and convert text to numbers "
-                "(pandas.read_csv has `decimal` and `thousands` for that)."
+                "(pandas.read_csv has `decimal` and `thousands` for that). To "
+                "model labels, use MarkovSwitchingAR(family='categorical'), or "
+                f"family={{{name!r}: 'categorical'}} beside other columns. "
+                "GapStateSelector takes that as its estimator."
             )
     return np.where(missing, np.nan, entries).astype(np.float64)
 

@@ -1,46 +1,15 @@
 """The distribution of a row in each state: a structure that holds a noise.
 
 The structure says where the row's mean and scale come from, and the noise how it is
-spread around them. Each structure is a file here, and each noise one in `noise`.
+spread around them. Each structure is a file here or in `blocks`, and each noise one in
+`noise`.
 """
 
-from typing import Any
+from skregime._hmm.emissions.registry import (
+    check_emissions,
+    choose_structure,
+    load_emissions,
+    make_emissions,
+)
 
-from skregime._core.input.series import Columns
-from skregime._core.registry import find_kinds
-from skregime._hmm.constraints import Constraints
-from skregime._hmm.emissions.base import Emissions
-from skregime._hmm.emissions.noise import NOISES
-
-STRUCTURES: dict[str, type[Emissions]] = find_kinds(__name__, Emissions)
-
-
-def choose_structure(constraints: Constraints) -> type[Emissions]:
-    """Return the most specific structure that the constraints ask for."""
-    noise = NOISES[constraints.family]
-    asked = [kind for kind in STRUCTURES.values() if kind.applies(constraints, noise)]
-    return max(asked, key=lambda kind: kind.priority)
-
-
-def check_emissions(constraints: Constraints, columns: Columns) -> None:
-    """Refuse arguments that the structure or the noise cannot honour."""
-    noise = NOISES[constraints.family]
-    choose_structure(constraints).check_constraints(constraints, noise, columns)
-    noise.check_constraints(constraints)
-
-
-def make_emissions(
-    constraints: Constraints, structure: type[Emissions] | None = None
-) -> Emissions:
-    """Return emissions of the right kind and shape, whose parameters say nothing."""
-    noise = NOISES[constraints.family].start(
-        constraints.n_states, constraints.n_channels
-    )
-    return (structure or choose_structure(constraints)).blank(constraints, noise)
-
-
-def load_emissions(state: dict[str, Any]) -> Emissions:
-    """Undo `Emissions.to_dict`."""
-    noise = NOISES[state["family"]](**state["noise"])
-    structure = STRUCTURES[state["structure"]]
-    return structure(order=state["order"], noise=noise, **state["arrays"])
+__all__ = ["check_emissions", "choose_structure", "load_emissions", "make_emissions"]

@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from skregime._core.design import Design
+from skregime._core.design import Design, modelled_rows
 from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
+from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.emissions.noise.base import Noise
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import (
@@ -203,7 +204,7 @@ class Emissions(Parameters, ABC):
         cholesky = self.as_regression()[1]
         return cholesky @ cholesky.swapaxes(1, 2)
 
-    def to_attributes(self) -> dict[str, Array]:
+    def to_attributes(self) -> dict[str, Any]:
         """Return the fitted attributes of an estimator."""
         intercept, coef, exog_coef = split_weights(self.full_weights, self.order)
         return {
@@ -260,6 +261,13 @@ class Emissions(Parameters, ABC):
         """Return the emissions of some states, in the order given."""
         return self.with_arrays({name: a[states] for name, a in self.arrays.items()})
 
+    def make_transformed_design(self, series: Series, gaps: Gaps) -> Design:
+        """Lay out a series that is on the noise's own scale, with the Jacobian."""
+        design = self.make_design(series, gaps)
+        rows = modelled_rows(series.layout.bounds, design.n_leading)
+        log_jacobian = self.noise.log_jacobian(series.values[rows]) * design.observed
+        return replace(design, log_jacobian=log_jacobian)
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain values to store."""
         return {
@@ -269,6 +277,12 @@ class Emissions(Parameters, ABC):
             "arrays": super().arrays,
             "noise": self.noise.arrays,
         }
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        noise = NOISES[state["family"]](**state["noise"])
+        return cls(order=state["order"], noise=noise, **state["arrays"])
 
     def _share_parameters(self, constraints: Constraints) -> Self:
         """Average the shared weights and noise parameters, and zero absent weights."""

@@ -104,8 +104,7 @@ class Diagonal(ConstantScale, HasMStep, Marginalises):
         parts = []
         for i, column in enumerate(values.T):
             channel = Series(np.column_stack([column, exog]), columns, series.layout)
-            prior = None if gaps.prior is None else gaps.prior[:, [i]].copy()
-            parts.append(replace(gaps, prior=prior).make_design(channel, self.order, 1))
+            parts.append(gaps.for_channels([i]).make_design(channel, self.order, 1))
         observed = np.any([part.observed for part in parts], axis=0)
         design = Design(
             np.vstack([observed, *(part.targets for part in parts)]),
@@ -218,7 +217,7 @@ class Diagonal(ConstantScale, HasMStep, Marginalises):
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:
         channels = [
-            channel.rescale(scaling, columns.for_channel(i))
+            channel.rescale(scaling, columns.for_channels([i]))
             for i, channel in enumerate(self._split())
         ]
         return self._join(channels)

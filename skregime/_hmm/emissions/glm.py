@@ -13,9 +13,9 @@ import numpy as np
 
 from skregime._core.design import Design, check_width
 from skregime._core.input.series import Columns, Series
-from skregime._core.scaling import Scaling, find_scaling
+from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
-from skregime._hmm.constraints import Constraints, find_uncentred
+from skregime._hmm.constraints import Constraints, scale_regressors
 from skregime._hmm.emissions.base import Conditions, RowDensity, Statistics
 from skregime._hmm.emissions.noise.base import Noise
 from skregime._hmm.emissions.noise.exponential_family import (
@@ -111,18 +111,25 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
         return means.clip(low + margin, high - margin)
 
     def find_scaling(self, series: Series, constraints: Constraints) -> Scaling:
-        channels = series.columns.channels
-        uncentred = set(find_uncentred(constraints, series.columns)) - set(channels)
-        scaling = find_scaling(series, list(uncentred))
-        scaling.centre[channels] = 0.0
-        scaling.scale[channels] = 1.0
+        scaling = scale_regressors(series, constraints)
+        # Through a log link, the units move each intercept by an amount of its own.
+        is_free = constraints.roles[0, 0] == SWITCHING and not constraints.frozen
+        if self.noise.has_units and (is_free or self._is_constant):
+            scaling.scale[series.columns.channels] = np.nanmedian(series.values, axis=0)
         return scaling
 
     def rescale(self, scaling: Scaling, columns: Columns) -> Self:
+        units = scaling.scale[columns.channels]
+        if self._is_constant:
+            return self.replace(weights=self.weights * units[:, None])
         weights = self.weights.copy()
         exog = slice(self.lag_columns.stop, None)
         weights[:, :, exog] /= scaling.scale[columns.exog]
         weights[:, :, 0] -= weights[:, :, exog] @ scaling.centre[columns.exog]
+        logs = np.log(units)
+        weights[:, :, 0] += logs - weights[:, :, self.lag_columns] @ np.tile(
+            logs, self.order
+        )
         return self.replace(weights=weights)
 
     def make_design(self, series: Series, gaps: Gaps) -> Design:
@@ -377,9 +384,8 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
         return self.noise.collapse_advice
 
     def find_collapsed(self, training: TrainingSet, sizes: Array) -> Array:
-        return (
-            self.noise.find_degenerate(self.weights) & (sizes > 0) & self._is_constant
-        )
+        is_judged = self._is_constant or not self.noise.is_discrete
+        return self.noise.find_degenerate(self.weights) & (sizes > 0) & is_judged
 
     def find_misfit(self, series: Series, path: Array, gaps: Gaps) -> str | None:
         if self._is_constant and self.noise.find_degenerate(self.weights).any():
@@ -400,4 +406,5 @@ class GeneralisedLinear(HasMStep, Marginalises, FindsOutliers, Diagnoses):
                 f"With family={self.noise.name!r}, intercept_ must lie between "
                 f"{low:g} and {high:g}."
             )
-        return emissions.replace(weights=self._inside_support(weights))
+        margin = 1e-300 if self.noise.has_units else _MARGIN
+        return emissions.replace(weights=self._inside_support(weights, margin))

@@ -67,6 +67,46 @@ class Marginalises(Emissions):
         """Correct in place the moments ``(n_rows, K, d)`` that filled-in lags gave."""
 
 
+class HasBlocks(Emissions):
+    """Emissions whose channels form blocks that are independent given the state.
+
+    They take and give values on the scale of the data. Each block is forecast alone.
+    """
+
+    @abstractmethod
+    def list_blocks(self) -> Iterator[tuple[Emissions, list[int]]]:
+        """Yield the emissions and the channels of each block."""
+
+
+class HasLabels(Emissions):
+    """A block of one channel, whose values are the numbers of labels."""
+
+    @property
+    @abstractmethod
+    def n_labels(self) -> int:
+        """The number of labels."""
+
+    @abstractmethod
+    def predict_labels(self, regressors: Array) -> Array:
+        """Return the probabilities ``(K, n_labels, n)``, given ``(n_regressors, n)``."""
+
+
+class HasAngles(Emissions):
+    """A block of one channel, with a von Mises distribution in each state."""
+
+    @abstractmethod
+    def list_angles(self) -> tuple[Array, Array]:
+        """Return the mean direction and the concentration of each state."""
+
+
+class HasZeros(Emissions):
+    """A block with a mass at zero, whose noise and moments describe its other rows."""
+
+    @abstractmethod
+    def list_zero_proba(self) -> Array:
+        """Return each state's probability of an extra zero."""
+
+
 class FindsOutliers(Emissions):
     """Emissions that `outliers.py` can judge rows by. The others refuse that."""
 

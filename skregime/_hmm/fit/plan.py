@@ -9,11 +9,12 @@ import numpy as np
 from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
 from skregime._hmm.chain.base import Chain
-from skregime._hmm.emissions.protocols import HasMStep, Recursive
+from skregime._hmm.emissions.protocols import HasBlocks, HasLabels, HasMStep, Recursive
 from skregime._hmm.fit.frozen import check_frozen
+from skregime._hmm.fit.label_classes import MAX_SEARCHED_LABELS, label_by_classes
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.fit.restarts import Settings, find_best, maximise
-from skregime._hmm.fit.starts import Start, list_labellers, start_from_labels
+from skregime._hmm.fit.starts import Start, align_with_constraints, list_labellers, start_from_labels
 from skregime._hmm.known_states import (
     agree_with_known,
     check_possible,
@@ -98,7 +99,29 @@ def _make_starts(
         return _add_known_states(objective, settings, usual)
     if isinstance(objective.emissions, Recursive):
         return _add_volatility_starts(objective, settings, usual)
+    if isinstance(objective.emissions, HasBlocks):
+        return _add_label_classes(objective, settings, usual)
     return usual
+
+
+def _add_label_classes(
+    objective: Objective, settings: Settings, usual: list[Start]
+) -> list[Start | HMM]:
+    """Replace some of the usual starts by partitions of the column with most labels."""
+    assert isinstance(objective.emissions, HasBlocks)
+    n_states = objective.constraints.n_states
+    designs = {
+        block.n_labels: design
+        for (block, _), design in zip(objective.emissions.list_blocks(), objective.design.by_channel, strict=True)
+        if isinstance(block, HasLabels) and 1 < n_states < block.n_labels <= MAX_SEARCHED_LABELS
+    }
+    if not designs:
+        return list(usual)
+    rng = make_generator(settings.random_state)
+    count = max(len(usual) // 3, 1)
+    partitions = label_by_classes(designs[max(designs)], max(designs), n_states, count, rng)
+    starts = [start_from_labels(objective, align_with_constraints(objective, labels)) for labels in partitions]
+    return [*starts, *usual[: len(usual) - len(starts)]]
 
 
 def _add_known_states(

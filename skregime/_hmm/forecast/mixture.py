@@ -64,6 +64,14 @@ class Mixture:
         exact = None if self.moments is None else self.moments[rows][:, :, channels]
         return Mixture(self.weights[rows], *moments, self.family, shapes, exact)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values to store."""
+        return dict(vars(self))
+
+    def list_label_proba(self) -> list[Array]:
+        """Return an empty list, since no channel holds labels."""
+        return []
+
     def _average(self, values: Array) -> Array:
         return (self.weights[:, :, None] * values).sum(axis=1)
 
@@ -90,6 +98,10 @@ class Mixture:
         components = self._components
         evaluate = components.logpmf if self.is_discrete else components.logpdf
         return logsumexp(evaluate(x[:, None]), b=self.weights[:, :, None], axis=1)
+
+    def mass(self, x: Array) -> Array:
+        """Return the probability of exactly `x`."""
+        return np.exp(self.log_density(x)) if self.is_discrete else np.zeros(x.shape)
 
     def quantile(self, level: Array | float) -> Array:
         """Bisect between the smallest and the largest quantile of the components."""

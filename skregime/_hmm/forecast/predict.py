@@ -35,7 +35,8 @@ _OUTERMOST = 3.5
 _MOSTLY = 3
 
 
-def _predict_states(horizon: Horizon) -> Array:
+def predict_states(horizon: Horizon) -> Array:
+    """Return the probability of each hidden state in each row."""
     proba = np.empty((len(horizon.exog), horizon.emissions.n_states))
     hidden = horizon.first[None]
     states = horizon.states
@@ -158,7 +159,7 @@ def _predict_on_model_scale(horizon: Horizon) -> Mixture:
         return propagate(horizon)
     n_cells = 3 * len(horizon.exog) * emissions.n_states * emissions.n_channels
     check_cells("the forecast", n_cells, "Forecast fewer steps.")
-    proba = _predict_states(horizon)
+    proba = predict_states(horizon)
     if not has_memory or (len(proba) == 1 and horizon.lag_moments is None):
         lags = horizon.lags.reshape(1, -1)
         regressors = _stack_regressors(horizon, lags, horizon.exog)

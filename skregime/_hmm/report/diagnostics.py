@@ -9,6 +9,7 @@ from skregime._core.design import modelled_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.scaling import describe_gross
 from skregime._core.typing import Array
+from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.emissions.protocols import Diagnoses, Linear, Marginalises
 from skregime._hmm.fit.parametrization import count_emission_parameters
 from skregime._hmm.fit.result import FitResult
@@ -65,6 +66,7 @@ def _check_gross(result: FitResult, series: Series) -> str | None:
         table[:, : len(columns.channels)] = model.emissions.noise.to_data_scale(
             series.values
         )
+    table[:, np.isin(checked, list(columns.labels))] = 0.0  # whose numbers mean nothing
     if (gross := describe_gross(table, columns.named(checked), series.layout)) is None:
         return None
     return (
@@ -165,7 +167,7 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
 
 def _check_spikes(result: FitResult, series: Series) -> str | None:
     # Among small counts, any that is not zero stands out.
-    if (noise := result.model.emissions.noise).is_discrete:
+    if not isinstance(noise := result.model.emissions.noise, Elliptical):
         return None
     if (message := _describe_spikes(result, series)) or noise.is_robust:
         return message
@@ -195,7 +197,7 @@ def _is_price(values: Array) -> bool:
 
 def _check_prices(result: FitResult, series: Series) -> str | None:
     noise = result.model.emissions.noise
-    if noise.is_discrete:
+    if not isinstance(noise, Elliptical):
         return None
     longest = np.diff(series.layout.bounds).argmax()
     table = series.table[slice(*series.layout.bounds[longest : longest + 2])]
@@ -224,7 +226,7 @@ def _check_baselines(result: FitResult, series: Series) -> str | None:
     bounds = series.layout.bounds
     if (
         len(bounds) == 2
-        or result.model.emissions.noise.is_discrete
+        or not isinstance(result.model.emissions.noise, Elliptical)
         or series.states is not None
     ):
         return None

@@ -1,6 +1,6 @@
 """What every noise has: its own parameters, and its distribution in one channel."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -41,6 +41,8 @@ class Noise(Parameters, ABC):
     is_normal: ClassVar[bool] = False  # which allows exact forecasts and faster fits
     is_transformed: ClassVar[bool] = False  # whether the model has a scale of its own
     is_robust: ClassVar[bool] = False  # whether a gross value leaves the fit alone
+    allows_extra_zeros: ClassVar[bool] = False  # under `zero_inflated`
+    needs_own_block: ClassVar[bool] = False  # whether even a lone column is a block
     is_smooth: ClassVar[bool] = True  # standard errors need a density with no kink
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the fields
     row_names: ClassVar[tuple[str, ...]] = ()  # of the rows that it adds to a summary
@@ -49,9 +51,9 @@ class Noise(Parameters, ABC):
     mean_absolute: ClassVar[Callable[[Array, Array], Array] | None] = None
 
     @classmethod
-    @abstractmethod
     def distribution(cls, means: Array, variances: Array, shapes: Array) -> Any:
         """Return one channel's distribution, with the methods of a SciPy one."""
+        raise TypeError(f"Two moments do not describe family={cls.name!r}.")
 
     @property
     def shapes(self) -> Array | float:
@@ -78,7 +80,7 @@ class Noise(Parameters, ABC):
     def check_values(cls, series: Series) -> None:
         """Refuse values that this noise cannot produce."""
 
-    # A noise that `is_transformed` overrides these four. Its `distribution` is that of
+    # A noise that `is_transformed` overrides these. Its `distribution` is that of
     # the data, and all else is on the model's scale.
 
     @classmethod
@@ -95,6 +97,16 @@ class Noise(Parameters, ABC):
     def to_data_scale(cls, values: Array) -> Array:
         """Undo `to_model_scale`."""
         return values
+
+    @classmethod
+    def past_to_model_scale(cls, values: Array) -> Array:
+        """Transform lags without a check. A series that has none starts from zeros."""
+        return values
+
+    @classmethod
+    def to_model_moments(cls, means: Array, variances: Array) -> tuple[Array, Array]:
+        """Undo `to_data_moments`."""
+        return means, variances
 
     @classmethod
     def log_jacobian(cls, values: Array) -> Array:

@@ -5,26 +5,22 @@ Earlier counts enter the log of the rate as log(1 + count), as in Fokianos and T
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.special import betaln, expit, gammaln, logit
 
-from skregime._core.checks import as_finite
-from skregime._core.input.series import Columns
 from skregime._core.limits import MAX_STATES
 from skregime._core.typing import Array
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions.noise.base import Frozen
 from skregime._hmm.emissions.noise.exponential_family import (
-    MAX_DISPERSION_STEP,
     NEGLIGIBLE_VARIANCE,
+    Dispersed,
     ExponentialFamily,
 )
-from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 from skregime._kernels.emissions import counts
 
 # Beyond this, a float holds too few digits for the log of a count's probability.
@@ -40,7 +36,6 @@ _MIN_RATE = 0.5
 # Yes-or-no values are separated if this share of them is predicted with certainty.
 _SEPARATED_SHARE = 0.05
 
-_FIRST_DISPERSION = 0.1
 _INFINITE = np.full(MAX_STATES + 1, np.inf)  # made once, as a stream needs it often
 
 
@@ -94,6 +89,7 @@ class Poisson(_Counts):
     """Counts whose variance equals their mean."""
 
     name = "poisson"
+    allows_extra_zeros = True
 
     def _sizes(self, n_states: int, channel: int) -> Array:
         return _INFINITE[:n_states]
@@ -124,14 +120,13 @@ class Poisson(_Counts):
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(_Counts):
+class NegativeBinomial(_Counts, Dispersed):
     """Counts with the variance ``mean + dispersion * mean**2``."""
-
-    log_dispersion: Array  # (K, n_channels)
 
     name = "negative-binomial"
     bounds = np.log(1e-6), np.log(1e4)  # below it, counts look like Poisson's
-    row_names = ("dispersion",)
+    first_dispersion = 0.1
+    allows_extra_zeros = True
 
     def _sizes(self, n_states: int, channel: int) -> Array:
         return np.exp(-self.log_dispersion[:, channel])
@@ -149,34 +144,6 @@ class NegativeBinomial(_Counts):
         excess = np.maximum(variances - means, 1e-12 * means)
         size = (means / excess * means).clip(1e-300)
         return Frozen(stats.nbinom, size, means / (means + excess))
-
-    @classmethod
-    def start(cls, n_states: int, n_channels: int) -> Self:
-        return cls(np.full((n_states, n_channels), np.log(_FIRST_DISPERSION)))
-
-    def pack(self, pooled: bool) -> list[Block]:
-        values = self.log_dispersion
-        low, high = self.bounds
-        unit = MAX_DISPERSION_STEP
-        on_boundary = (values < low + unit) | (values > high - unit)
-        return [Block(values, True, pooled, unit, low, high, on_boundary)]
-
-    def to_attributes(self) -> dict[str, Array]:
-        return {"dispersion_": np.exp(self.log_dispersion)}
-
-    def from_attributes(self, fitted: Mapping) -> Self:
-        shape = self.log_dispersion.shape
-        dispersion = as_finite(fitted["dispersion_"], "dispersion_", shape)
-        if dispersion.min() <= 0:
-            raise ValueError(
-                "dispersion_ must be positive. For none, use family='poisson'."
-            )
-        return self.replace(log_dispersion=np.log(dispersion))
-
-    def summarise(self, pooled: bool, columns: Columns) -> Iterator[Entry]:
-        by_channel = np.exp(self.log_dispersion.T)
-        for prefix, values in zip(name_channels(columns), by_channel, strict=True):
-            yield from per_state(f"{prefix}dispersion", values, "positive", pooled)
 
 
 class Bernoulli(_Counts):

@@ -1,13 +1,17 @@
 """Noise whose variance follows from its mean, as in a generalised linear model."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 
-from skregime._core.input.series import Series
+from skregime._core.checks import as_finite
+from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.emissions.noise.base import Noise
+from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 
 # A mean with less variance than this lies on the edge of the support.
 NEGLIGIBLE_VARIANCE = 1e-6
@@ -24,6 +28,7 @@ class ExponentialFamily(Noise):
     """
 
     support: ClassVar[tuple[float, float]]  # the smallest and the largest value
+    has_units: ClassVar[bool] = False  # whether a change of units keeps the family
     collapse_advice: ClassVar[str] = "Ask for fewer states."
 
     @staticmethod
@@ -88,3 +93,42 @@ class ExponentialFamily(Noise):
                 f"{series.columns.channel_names[channel]!r} holds "
                 f"{values[row, channel]}. Recode it, or use 'gaussian'."
             )
+
+
+@dataclass(frozen=True)
+class Dispersed(ExponentialFamily):
+    """A family with a dispersion for each state and channel."""
+
+    log_dispersion: Array  # (K, n_channels)
+
+    first_dispersion: ClassVar[float]
+    row_names = ("dispersion",)
+
+    @classmethod
+    def start(cls, n_states: int, n_channels: int) -> Self:
+        return cls(np.full((n_states, n_channels), np.log(cls.first_dispersion)))
+
+    def pack(self, pooled: bool) -> list[Block]:
+        values = self.log_dispersion
+        low, high = self.bounds
+        unit = MAX_DISPERSION_STEP
+        on_boundary = (values < low + unit) | (values > high - unit)
+        return [Block(values, True, pooled, unit, low, high, on_boundary)]
+
+    def to_attributes(self) -> dict[str, Array]:
+        return {"dispersion_": np.exp(self.log_dispersion)}
+
+    def from_attributes(self, fitted: Mapping) -> Self:
+        shape = self.log_dispersion.shape
+        dispersion = as_finite(fitted["dispersion_"], "dispersion_", shape)
+        if dispersion.min() <= 0:
+            raise ValueError(
+                "dispersion_ must be positive. For counts without any, use "
+                "family='poisson'."
+            )
+        return self.replace(log_dispersion=np.log(dispersion))
+
+    def summarise(self, pooled: bool, columns: Columns) -> Iterator[Entry]:
+        by_channel = np.exp(self.log_dispersion.T)
+        for prefix, values in zip(name_channels(columns), by_channel, strict=True):
+            yield from per_state(f"{prefix}dispersion", values, "positive", pooled)

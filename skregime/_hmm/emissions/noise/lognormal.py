@@ -28,6 +28,7 @@ class Lognormal(Normal):
 
     name = "lognormal"
     is_transformed = True
+    allows_extra_zeros = True
     mean_absolute = None  # the closed form of the normal does not carry over
 
     @classmethod
@@ -49,7 +50,7 @@ class Lognormal(Normal):
             raise ValueError(
                 f"family='lognormal' needs positive numbers, but column "
                 f"{names[channel]!r} holds {values[row, channel]}. Mark such values as "
-                "NaN, or use 'gaussian'."
+                "NaN, or use 'gaussian'. For zeros, set zero_inflated=True."
             )
         lowest = 0.0 if prior is None else prior[0] - _FAR_BELOW * np.sqrt(prior[1])
         return np.where(is_wrong, lowest, np.log(np.where(is_wrong, 1.0, values)))
@@ -58,6 +59,15 @@ class Lognormal(Normal):
     def to_data_scale(cls, values: Array) -> Array:
         with np.errstate(over="ignore"):  # the callers refuse what is not finite
             return np.exp(values)
+
+    @classmethod
+    def past_to_model_scale(cls, values: Array) -> Array:
+        return np.log(np.where(values == 0, 1.0, values))
+
+    @classmethod
+    def to_model_moments(cls, means: Array, variances: Array) -> tuple[Array, Array]:
+        centre, deviation = _find_log_moments(means, variances)
+        return centre, deviation**2
 
     @classmethod
     def log_jacobian(cls, values: Array) -> Array:

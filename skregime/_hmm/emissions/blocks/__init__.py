@@ -1,0 +1,1 @@
+"""Columns of different families side by side, and the structures for a single one."""
