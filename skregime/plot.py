@@ -9,9 +9,10 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from skregime._core.checks import import_extra
+from skregime._core.input.labels import find_labels, number_table
 from skregime._core.input.layout import index_of, read_layout
 from skregime._core.input.series import Columns
-from skregime._core.input.table import as_numbers, read_table
+from skregime._core.input.table import as_numbers, as_table, read_table
 from skregime._core.time.reading import as_times
 from skregime._core.typing import Array, Data
 from skregime.switching._forecast import Forecast
@@ -30,6 +31,9 @@ __all__ = [
 
 # Autocorrelations are shown up to this lag.
 _MAX_LAG = 20
+
+# A column of text with more labels than this is taken for a mistake.
+_MAX_LABELS = 30
 
 _SHOWN = "\N{ZERO WIDTH SPACE}"
 
@@ -57,8 +61,22 @@ def _positions(index: Data, n_rows: int) -> Array:
     return times.to_numpy() if usable else np.arange(n_rows)
 
 
+def _find_text(frame: pd.DataFrame, names: list[str]) -> dict[int, list]:
+    """Return the labels of the columns of text that have few enough to be drawn."""
+    positions = [
+        i
+        for i, (_, column) in enumerate(frame.items())
+        if pd.api.types.infer_dtype(column) in ("string", "categorical")
+        and column.nunique() <= min(_MAX_LABELS, len(column) / 2)
+    ]
+    return find_labels(frame, names, positions)
+
+
 def _read(X: Data) -> tuple[Array, Array, list[str]]:
+    """Return the times, values and names of a table. Labels become their numbers."""
     table, names = read_table(None, X, reset=True)
+    if labels := _find_text(pd.DataFrame(table), names):
+        table = number_table(table, names, labels, True)
     return _positions(index_of(X), len(table)), as_numbers(table, names), names
 
 
@@ -168,6 +186,8 @@ def plot_regimes(
             color="black",
             transform=ax.get_xaxis_transform(),
         )[0].set_label("interval")
+    if len(names) == 1 and (text := _find_text(pd.DataFrame(as_table(X)), names)):
+        ax.set_yticks(range(len(text[0])), text[0], parse_math=False, usetex=False)
     ax.margins(x=0)
     _shorten_dates(ax, times)
     _legend(ax)
@@ -276,6 +296,10 @@ def plot_forecast(
     columns = Columns(**forecast._columns)
     if channel not in range(len(columns.channels)):
         raise ValueError(f"channel must be a position in {columns.channel_names}.")
+    if (labels := forecast._labels.get(channel)) is not None:
+        proba = forecast.category_proba[list(forecast._labels).index(channel)]
+        table = pd.DataFrame(proba, forecast._get_index(), list(map(str, labels)))
+        return plot_state_proba(table, ax=ax)
     times = _positions(forecast._get_index(), len(forecast.mean))
     ax = _get_axes(ax)
     if X is not None:

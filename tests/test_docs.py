@@ -33,6 +33,8 @@ LIMITS = {
     "MAX_DURATION": "`min_duration`",
     "MAX_COMPONENTS": "`n_components`",
     "MAX_COMPONENT_WEIGHTS": "Coefficients of all components",
+    "MAX_LABELS": "Labels in",
+    "MAX_LABEL_HISTORIES": "Combinations of lagged labels",
     "MAX_PERIODS": "Periods",
     "MAX_ERRORS": "Parameters for which",
     "MAX_WIDTH": "Channels, their lags",

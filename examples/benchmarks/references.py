@@ -2,12 +2,15 @@
 
 The estimates of Stata and EViews come with the tests in statsmodels' wheel, and the
 lynx series with sktime. `--data` is a folder with `econ/ibm_close.csv`, whose column
-`close` is `ibmclose` of the R package fma (Box and Jenkins' series B).
+`close` is `ibmclose` of the R package fma (Box and Jenkins' series B). Its
+`hmm/` has `speed` of depmixS4, `elk` of moveHMM and `biofam` of TraMineR, as CSV files
+whose first column is the sequence.
 """
 
-from common import run_sections
+from common import medians, run_sections, seconds
 
 # isort: split
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +94,71 @@ def mixtures(data):
         report("IBM", model, pd.read_csv(data / "econ" / "ibm_close.csv"), -1212.188)
 
 
-if __name__ == "__main__":
-    run_sections(
-        __doc__, [intercept_form, mean_form, intervals, mixtures], data={"type": Path}
+def families(data):
+    """The maxima of depmixS4, moveHMM and hmmlearn, with the time of a default fit."""
+    speed, elk, biofam = (
+        pd.read_csv(data / "hmm" / f"{name}.csv", index_col=0)
+        for name in ("speed", "elk", "biofam")
     )
+    speed["Pacc"] = speed.groupby(level=0)["Pacc"].shift(fill_value=0)
+    answers = {"family": {"corr": "bernoulli"}}
+    steps = {"family": "gamma", "zero_inflated": True, "missing": "marginalize"}
+    moves = steps | {"family": {"step": "gamma", "angle": "von-mises"}}
+    track = elk[["step", "angle"]]
+    for name, X, arguments, published in [
+        ("speed", speed[["rt", "corr"]], answers, -296.107777),
+        ("speed, Pacc", speed, answers | {"transition_features": "Pacc"}, -248.9722),
+        ("elk", track, moves, -1892.974448),
+        ("elk, stationary", track, moves | {"initial": "stationary"}, -1893.706228),
+        (
+            "elk, water",
+            elk,
+            moves | {"transition_features": "dist_water"},
+            -1884.746641,
+        ),
+        ("elk, steps", elk[["step"]], steps, -593.532040),
+        ("biofam", biofam, {"n_states": 5, "family": "categorical"}, -13876.414938),
+    ]:
+        model = MarkovSwitchingAR(**{"order": 0, "initial": "estimated"} | arguments)
+        X = X.set_index(np.arange(len(X)), append=True)
+        report(name, model, X, published)
+        print(f"    {medians(partial(model.fit, X))[0]:.2f} s")
+
+
+def labels(data):
+    """A categorical EM iteration, and a whole fit of biofam, beside hmmlearn."""
+    from hmmlearn.hmm import CategoricalHMM
+
+    biofam = pd.read_csv(data / "hmm" / "biofam.csv")
+    X = biofam[["status"]].to_numpy()
+    model = MarkovSwitchingAR(5, order=0, family="categorical", initial="estimated")
+    start = np.random.default_rng(0).integers(5, size=len(X))
+
+    def ours(groups, n_iter):
+        model.set_params(init=start, max_iter=n_iter, tol=0).fit(X, groups=groups)
+
+    def theirs(lengths, n_iter):
+        CategoricalHMM(
+            5, n_iter=n_iter, tol=-np.inf, implementation="scaling", random_state=0
+        ).fit(X, lengths)
+
+    lengths = biofam.groupby("id").size().to_numpy()
+    for name, groups, sizes in (
+        ("2,000 sequences", biofam["id"], lengths),
+        ("one sequence", None, None),
+    ):
+        runs = [partial(ours, groups, n) for n in (3, 23)]
+        runs += [partial(theirs, sizes, n) for n in (3, 23)]
+        times = medians(*runs)
+        print(f"{name}: {(times[3] - times[2]) / (times[1] - times[0]):.1f} times")
+    whole = MarkovSwitchingAR(5, order=0, family="categorical", initial="estimated")
+    [default] = medians(partial(whole.fit, X, groups=biofam["id"]))
+    peer = CategoricalHMM(5, n_iter=1000, implementation="scaling", random_state=0)
+    print(
+        f"default fit {default:.2f} s; one start of hmmlearn {seconds(peer.fit, X, lengths):.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    sections = [intercept_form, mean_form, intervals, mixtures, families, labels]
+    run_sections(__doc__, sections, data={"type": Path})

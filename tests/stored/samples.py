@@ -62,6 +62,12 @@ def input_for(name):
         return (frame["y"] - 2).cumsum()
     if name.endswith("-diagonal"):
         return frame
+    if name.endswith("-mixed"):
+        return frame.assign(
+            y=np.sin(frame["y"]),
+            z=frame["z"].clip(0),
+            w=np.where(frame["y"] > 2, "high", "low"),
+        )
     if name.endswith("-counts"):
         return ((frame["y"] + 1) ** 3).round()
     if name == "ScloveSegmenter-poisson":
@@ -114,6 +120,12 @@ def fit_samples():
         ),
         "MarkovSwitchingAR-components": skregime.MarkovSwitchingAR(
             order=0, n_components=2, switching=["intercept"], **seeded
+        ),
+        "MarkovSwitchingAR-mixed": skregime.MarkovSwitchingAR(
+            order=0,
+            family=["von-mises", "gamma", "categorical"],
+            zero_inflated=True,
+            **seeded,
         ),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded

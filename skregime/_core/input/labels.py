@@ -125,9 +125,10 @@ def find_labels(
         [column] = _select(table, names, [position])
         check_not_all_missing(column.name, column.count())
         cure = "bin it, or give it another family."
-        labels[position] = pd.Index(
-            find_observed(column, cure), tupleize_cols=False
-        ).tolist()
+        found = find_observed(column, cure)
+        if found.dtype.kind == "f" and not (found % 1).any():  # integers with a gap
+            found = found.astype(np.int64)
+        labels[position] = pd.Index(found, tupleize_cols=False).tolist()
         count = len(labels[position])
         what = f"The count of labels in column {column.name!r}"
         check_limit(

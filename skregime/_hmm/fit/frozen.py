@@ -31,8 +31,10 @@ _ARGUMENTS = {
 _ROUNDING = 1e-7
 
 
-def agree(before: Array, after: Array) -> bool:
+def agree(before: Array, after: Array | list[Array]) -> bool:
     """Tell whether two arrays of parameters are equal but for rounding."""
+    if isinstance(after, list):  # of an array for each column of labels
+        return all(map(agree, before, after))
     if np.shape(before) != after.shape:
         return False
     tolerance = _ROUNDING * np.abs(before).max(initial=1e-3)

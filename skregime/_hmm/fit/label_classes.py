@@ -61,7 +61,9 @@ def label_by_classes(
     pairs[-1, :-1] = np.bincount(firsts[firsts >= 0], minlength=n_labels)
     found = {}
     for _ in range(int(np.clip(_VISITS // n_labels, 2, _MAX_STARTS))):
-        value, classes = _exchange(pairs, rng.permutation(n_labels) % n_states, n_states)
+        value, classes = _exchange(
+            pairs, rng.permutation(n_labels) % n_states, n_states
+        )
         found[round(value, 4)] = classes
     best = sorted(found, reverse=True)[:count]
     return [np.append(found[value], -1)[labels] for value in best]

@@ -14,7 +14,12 @@ from skregime._hmm.fit.frozen import check_frozen
 from skregime._hmm.fit.label_classes import MAX_SEARCHED_LABELS, label_by_classes
 from skregime._hmm.fit.objective import Objective
 from skregime._hmm.fit.restarts import Settings, find_best, maximise
-from skregime._hmm.fit.starts import Start, align_with_constraints, list_labellers, start_from_labels
+from skregime._hmm.fit.starts import (
+    Start,
+    align_with_constraints,
+    list_labellers,
+    start_from_labels,
+)
 from skregime._hmm.known_states import (
     agree_with_known,
     check_possible,
@@ -112,15 +117,23 @@ def _add_label_classes(
     n_states = objective.constraints.n_states
     designs = {
         block.n_labels: design
-        for (block, _), design in zip(objective.emissions.list_blocks(), objective.design.by_channel, strict=True)
-        if isinstance(block, HasLabels) and 1 < n_states < block.n_labels <= MAX_SEARCHED_LABELS
+        for (block, _), design in zip(
+            objective.emissions.list_blocks(), objective.design.by_channel, strict=True
+        )
+        if isinstance(block, HasLabels)
+        and 1 < n_states < block.n_labels <= MAX_SEARCHED_LABELS
     }
     if not designs:
         return list(usual)
     rng = make_generator(settings.random_state)
     count = max(len(usual) // 3, 1)
-    partitions = label_by_classes(designs[max(designs)], max(designs), n_states, count, rng)
-    starts = [start_from_labels(objective, align_with_constraints(objective, labels)) for labels in partitions]
+    partitions = label_by_classes(
+        designs[max(designs)], max(designs), n_states, count, rng
+    )
+    starts = [
+        start_from_labels(objective, align_with_constraints(objective, labels))
+        for labels in partitions
+    ]
     return [*starts, *usual[: len(usual) - len(starts)]]
 
 

@@ -15,7 +15,6 @@ from skregime._core.input.series import Columns, read_series
 from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import make_constraints
 from skregime._hmm.emissions import (
-    STRUCTURES,
     check_emissions,
     choose_structure,
     make_emissions,
@@ -23,6 +22,7 @@ from skregime._hmm.emissions import (
 from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.emissions.protocols import FindsOutliers, HasComponents, Marginalises
+from skregime._hmm.emissions.registry import list_structures
 from skregime._hmm.fit.estimation import fit_hmm
 from skregime._hmm.fit.objective import make_objective
 from skregime._hmm.fit.parametrization import count_parameters
@@ -51,14 +51,23 @@ ARGUMENTS = [
 ]
 
 # A family on another scale is tested against the family of the transformed values.
-FAMILIES = [name for name, noise in NOISES.items() if not noise.is_transformed]
+# What lives only in blocks is tested in test_blocks.py.
+FAMILIES = [
+    name
+    for name, noise in NOISES.items()
+    if not (noise.is_transformed or noise.needs_own_block or name == "mixed")
+]
+STRUCTURES = [
+    name for name, kind in list_structures().items() if "blocks" not in kind.__module__
+]
 
 
 def list_kinds():
     """Return the constraints of each noise in each structure, by count of channels."""
     kinds = {}
     for family, (d, arguments) in product(FAMILIES, ARGUMENTS):
-        if d > 1 and NOISES[family].is_discrete:  # no covariance ties its channels
+        # No covariance ties the channels of a generalised linear model.
+        if d > 1 and not issubclass(NOISES[family], Elliptical):
             continue
         constraints = make_constraints(
             Columns.plain(d), 2, 1, family=family, **arguments
@@ -102,7 +111,7 @@ class Case:
         self.constraints, self.columns = constraints, Columns.plain(d)
         blank, identity = make_emissions(constraints), np.eye(d)
         # Through a link, the states must lie further apart to be told apart.
-        levels = [-1.5, 1.5] if blank.noise.is_discrete else [0.1, 0.7]
+        levels = [0.1, 0.7] if isinstance(blank.noise, Elliptical) else [-1.5, 1.5]
         weights = [np.hstack([np.full((d, 1), x), 0.2 * identity]) for x in levels]
         emissions = blank.from_regression(
             np.array(weights), np.array([0.2 * identity] * 2)
