@@ -154,9 +154,8 @@ def labels(data):
     whole = MarkovSwitchingAR(5, order=0, family="categorical", initial="estimated")
     [default] = medians(partial(whole.fit, X, groups=biofam["id"]))
     peer = CategoricalHMM(5, n_iter=1000, implementation="scaling", random_state=0)
-    print(
-        f"default fit {default:.2f} s; one start of hmmlearn {seconds(peer.fit, X, lengths):.1f} s"
-    )
+    one_start = seconds(peer.fit, X, lengths)
+    print(f"default fit {default:.2f} s; one start of hmmlearn {one_start:.1f} s")
 
 
 if __name__ == "__main__":

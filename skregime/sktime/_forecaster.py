@@ -147,9 +147,9 @@ class RegimeForecaster(GridForecaster):
         fitted = self._get_fitted()
         if fitted.constraints.blocks:
             raise ValueError(
-                "sktime forecasts numbers of one family, so it takes no labels, angles, "
-                "extra zeros or mixed columns. Use the estimator's own forecast, or "
-                "AutoRegimeForecaster for intermittent demand."
+                "sktime forecasts numbers of one family, so it takes no labels, "
+                "angles, extra zeros or mixed columns. Use the estimator's own "
+                "forecast, or AutoRegimeForecaster for intermittent demand."
             )
         table = self._prepare(frame)
         history = History(to_ticks(frame.index).copy(), table, len(table))

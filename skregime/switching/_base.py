@@ -340,7 +340,7 @@ class RegimeEstimator(SeriesEstimator):
         )
 
     def _read_to_score(self, X: Data, groups: Data) -> tuple[HMM, Series, Design]:
-        """Do as `_read`, but let a search go on if a label first occurs in a test fold."""
+        """Do as `_read`, but pass over a label that first occurs in a test fold."""
         try:
             return self._read(X, groups)
         except UnknownLabelError as error:

@@ -361,7 +361,7 @@ class Forecast(Stored):
         prefixes = [f"{name}_" for name in names] if names[1:] else [""]
         labels = self._labels
         label_proba = iter(self.category_proba)
-        columns = {}
+        columns: dict[str, Array] = {}
         for channel, prefix in enumerate(prefixes):
             if channel in labels:
                 pairs = zip(labels[channel], next(label_proba).T, strict=True)

@@ -32,7 +32,8 @@ def _as_list(value: Any, n_dimensions: int, name: str) -> list[Array]:
     arrays = [as_finite(part, name) for part in ([value] if is_lone else value)]
     if any(array.ndim != n_dimensions for array in arrays):
         raise ValueError(
-            f"{name} must hold an array of {n_dimensions} dimensions for each column of labels."
+            f"{name} must hold an array of {n_dimensions} dimensions for each "
+            "column of labels."
         )
     return arrays
 

@@ -40,9 +40,9 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         The number of lags. "auto" picks up to 8 by BIC, on the same rows for each.
     family : str, list or dict, default="gaussian"
         The distribution within a state: "gaussian", "student", "lognormal", "gamma",
-        "poisson", "negative-binomial", "bernoulli", "categorical" or "von-mises". "auto"
-        picks one of the first two by BIC. A list has a family for each channel. A dict
-        maps columns to families, and leaves the others normal.
+        "poisson", "negative-binomial", "bernoulli", "categorical" or "von-mises".
+        "auto" picks one of the first two by BIC. A list has a family for each channel.
+        A dict maps columns to families, and leaves the others normal.
     zero_inflated : bool, default=False
         If True, each state has a probability of an exact zero in each gamma, lognormal,
         Poisson or negative binomial channel.
@@ -148,7 +148,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     zero_proba_ : ndarray of shape (n_states, n_channels)
         The probability of an extra zero. The other attributes describe the other rows.
     categories_ : list of ndarray
-        For each column of labels, those of a pandas categorical, or else all that occur.
+        For each column of labels, those of a pandas categorical, or all that occur.
     category_proba_ : list of ndarray of shape (n_states, n_labels)
         Their probabilities, where any lag is the first label and any regressor is zero.
     category_coef_ : list of ndarray of shape (n_states, n_labels, n_features)

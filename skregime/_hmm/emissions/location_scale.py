@@ -121,6 +121,6 @@ class LocationScale(Diagnoses):
                 return (
                     f"Column {series.columns.channel_names[channel]!r} has only two "
                     "values, and the states follow it. Name it in exog_features, drop "
-                    "it, or model it alone with family='bernoulli'."
+                    "it, or give it family='bernoulli' in a dict of families."
                 )
         return None

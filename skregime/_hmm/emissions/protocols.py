@@ -88,7 +88,7 @@ class HasLabels(Emissions):
 
     @abstractmethod
     def predict_labels(self, regressors: Array) -> Array:
-        """Return the probabilities ``(K, n_labels, n)``, given ``(n_regressors, n)``."""
+        """Return probabilities ``(K, n_labels, n)``, given ``(n_regressors, n)``."""
 
 
 class HasAngles(Emissions):

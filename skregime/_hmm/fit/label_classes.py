@@ -2,7 +2,8 @@
 
 The best maximum often lies near such a partition, and EM cannot carry a label from one
 state to another once its probability there has vanished. The likelihood of a partition
-needs only the counts of pairs of labels, so many can be searched (Kneser and Ney, 1993).
+needs only the counts of pairs of labels, so many can be searched, by the exchange
+algorithm of Kneser and Ney (1993).
 """
 
 import numpy as np
@@ -21,9 +22,9 @@ _VISITS = 200
 
 
 def _rate(moves: Array, emitted: Array) -> Array:
-    """Return the log-likelihood, up to a constant, from counts of moves ``(..., K + 1, K)``.
+    """Return the log-likelihood, up to a constant, from counts of moves.
 
-    Their last row counts the first rows of sequences.
+    Those are on the last two axes. The last class stands for the start of a sequence.
     """
     leaving = moves.sum(axis=-1)
     totals = xlogy(leaving, leaving).sum(axis=-1) + xlogy(emitted, emitted).sum(axis=-1)
@@ -53,7 +54,7 @@ def _exchange(pairs: Array, classes: Array, n_states: int) -> tuple[float, Array
 def label_by_classes(
     design: Design, n_labels: int, n_states: int, count: int, rng: np.random.Generator
 ) -> list[Array]:
-    """Return the states of the rows under the `count` best partitions that were found."""
+    """Return the states of the rows under each of the `count` best partitions."""
     labels = np.where(design.observed, design.targets[0], -1).astype(np.intp)
     pairs = np.zeros((n_labels + 1, n_labels + 1))
     pairs[:-1, :-1] = count_moves(labels, design.bounds, n_labels)

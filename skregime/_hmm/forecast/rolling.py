@@ -68,7 +68,8 @@ def quantile_residuals(
 ) -> Array:
     """Return the normal quantile of each value's probability (Dunn and Smyth, 1996).
 
-    A count, a label or an extra zero has a range of probabilities, from which one is drawn.
+    A count, a label or an extra zero has a range of probabilities, from which one is
+    drawn.
     """
     below = mixture.cdf(values)
     above = mixture.survival(values)

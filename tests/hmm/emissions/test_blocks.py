@@ -352,7 +352,7 @@ def test_the_tables_name_the_labels(weather):
     assert frame.columns[:3].tolist() == ["heat_mean", "heat_variance", "sky_proba_dry"]
     with pytest.raises(ValueError, match="cannot be added up"):
         model.forecast(2).cumulative()
-    with pytest.raises(ValueError, match="family={'sky': 'categorical'}"):
+    with pytest.raises(ValueError, match=r"family=\{'sky': 'categorical'\}"):
         GapStateSelector().fit(X)
 
 

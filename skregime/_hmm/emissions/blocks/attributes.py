@@ -65,7 +65,8 @@ def split_attributes(
         if isinstance(value, list) and name != "_blocks":
             if len(fitted[name]) != len(value):
                 raise ValueError(
-                    f"{name} must be a list with an array for each of the {len(value)} column(s) of labels."
+                    f"{name} must be a list with an array for each of the "
+                    f"{len(value)} column(s) of labels."
                 )
             queues[name] = list(fitted[name])
     by_block = []

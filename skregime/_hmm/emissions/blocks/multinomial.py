@@ -182,7 +182,7 @@ class Multinomial(OneColumn, HasLabels):
         [gradient] = self.gradient(training, statistics)
         ridge = block.spread(self._find_ridge(training.constraints))
         # Each free weight gets a place in one system, where shared ones meet.
-        places = np.arange(self.weights.size).reshape(self.weights.shape)
+        places: Array = np.arange(self.weights.size).reshape(self.weights.shape)
         places = np.where(block.free, np.where(block.shared, places[0], places), -1)
         places = np.unique(places, return_inverse=True)[1].reshape(self.n_states, -1)
         slopes = np.bincount(places.ravel(), gradient.ravel())

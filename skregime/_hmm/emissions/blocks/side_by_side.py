@@ -271,11 +271,10 @@ class SideBySide(HasBlocks, HasMStep, Marginalises, Diagnoses):
         for (block, channels), part in zip(
             self.list_blocks(), self._split_series(series), strict=True
         ):
-            is_judged = isinstance(block, Diagnoses) and not block.noise.is_transformed
-            if is_judged and (
-                misfit := block.find_misfit(part, path, gaps.for_channels(channels))
-            ):
-                return misfit
+            if isinstance(block, Diagnoses) and not block.noise.is_transformed:
+                misfit = block.find_misfit(part, path, gaps.for_channels(channels))
+                if misfit is not None:
+                    return misfit
         return None
 
     # Using the model

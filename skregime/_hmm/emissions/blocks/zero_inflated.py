@@ -47,8 +47,8 @@ def _is_shared(constraints: Constraints) -> bool:
 class ZeroInflated(OneColumn, HasZeros):
     """A row is an extra zero, or else comes from `inner`.
 
-    A count of zero may be either. The design marks the zeros, and holds that of `inner`.
-    The first three fields repeat those of `inner`.
+    A count of zero may be either. The design marks the zeros, and holds the design of
+    `inner`. The first three fields repeat those of `inner`.
     """
 
     inner: HasMStep

@@ -29,7 +29,10 @@ class Gamma(Dispersed):
         "In every start a state collapsed onto a few rows or tied values. Ask for "
         "fewer states, or leave 'variance' out of switching."
     )
-    link = staticmethod(np.log)
+
+    @staticmethod
+    def link(means: Array) -> Array:
+        return np.log(means)
 
     @staticmethod
     def inverse_link(predictors: Array) -> Array:
