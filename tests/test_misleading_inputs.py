@@ -214,3 +214,10 @@ def test_a_slow_fit_shows_a_line_on_a_screen(monkeypatch, caplog, capsys):
     assert "MarkovSwitchingAR has been fitting" in shown
     assert "\n" not in shown
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("code", [-99, -999, 1e20])
+def test_a_fill_code_turns_no_regular_regimes_into_a_season(code):
+    X = 6.0 * (np.arange(400) // 50 % 2) + np.random.default_rng(1).normal(size=400)
+    X[123] = code
+    assert GapStateSelector(random_state=0).fit(X).n_states_ == 2

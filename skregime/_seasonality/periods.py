@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
+from skregime._core.scaling import find_gross
 from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
 from skregime._seasonality.terms import Season, fourier_terms, list_waves
@@ -44,11 +45,20 @@ _MIN_SWITCH_PERIOD = 20
 _MAX_LEVELS = 6
 
 
+def _drop_lone_values(values: Array) -> Array:
+    """Return a channel with NaN for its gross values, if they are too few to recur."""
+    if 0 < len(gross := find_gross(values)) < _MIN_CYCLES:
+        values = values.copy()
+        values[gross] = np.nan
+    return values
+
+
 class _Regression:
     """Each channel of a series, regressed on a trend, its own lags and some seasons."""
 
     def __init__(self, series: Series, time: Array) -> None:
         values = series.values[-MAX_ROWS:, :_MAX_CHANNELS]
+        values = np.transpose([_drop_lone_values(column) for column in values.T])
         values = values[:, np.fmax.reduce(values) > np.fmin.reduce(values)]
         values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
         # A few spikes should neither make a season nor hide one.

@@ -124,7 +124,9 @@ def read_attributes(
         as_finite(fitted["coef_"], "coef_", (n_states, constraints.order, d, d)),
         exog_coef,
     )
-    emissions = make_emissions(constraints).from_attributes(weights, fitted)
+    emissions = make_emissions(constraints).from_attributes(
+        weights, {**fitted, "exog_coef_": exog_coef}
+    )
     chain = make_chain(constraints).from_attributes(constraints, fitted)
     prior = fitted["_prior"]
     gaps = make_gaps(

@@ -81,6 +81,7 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
     if entries.size != len(names) or entries.shape[:-1] not in ((), (1,)):
         raise ValueError(
             f"update takes one row, with a value for each of {names}; got the shape "
-            f"{entries.shape}. Pass several rows one at a time, and NaN for a gap."
+            f"{entries.shape}. Pass several rows one at a time, and for a gap a NaN in "
+            "each column."
         )
     return entries.ravel(), time

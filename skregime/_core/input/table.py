@@ -42,9 +42,11 @@ def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
     if isinstance(X, np.ndarray):
         names = X.dtype.names
     if names is not None:
-        return pd.DataFrame({name: np.asarray(X[name]) for name in names})
+        return pd.DataFrame({name: _as_column(X[name]) for name in names})
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float if X.dtype.kind in "fiub" else object), np.nan)
+    if _list_declared_labels(X) is not None:
+        X = pd.Series(_as_column(X))
     if not isinstance(X, pd.Series):
         X = _as_array(X)
     if X.ndim == 1 and not one_column:
@@ -60,6 +62,18 @@ def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
             "For several sequences, stack their rows and pass `groups`."
         )
     return X[:, None] if X.ndim == 1 else X
+
+
+def _list_declared_labels(column: Data) -> list | None:
+    """Return the categories of a polars Enum, or None for any other column."""
+    is_enum = type(getattr(column, "dtype", None)).__name__ == "Enum"
+    return list(column.dtype.categories) if is_enum else None
+
+
+def _as_column(column: Data) -> Array | pd.Categorical:
+    labels = _list_declared_labels(column)
+    values = np.asarray(column)
+    return values if labels is None else pd.Categorical(values, labels)
 
 
 def _as_array(X: Data) -> Array:

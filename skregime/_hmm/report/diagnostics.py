@@ -69,9 +69,10 @@ def _check_gross(result: FitResult, series: Series) -> str | None:
     table[:, np.isin(checked, list(columns.labels))] = 0.0  # whose numbers mean nothing
     if (gross := describe_gross(table, columns.named(checked), series.layout)) is None:
         return None
+    can_ignore = not (model.gaps.ignore_outliers or result.constraints.blocks)
     return (
         f"{gross} If it is a code for a missing value or an error, replace it by NaN."
-        + " Or use outliers='ignore'." * (not model.gaps.ignore_outliers)
+        + " Or use outliers='ignore'." * can_ignore
     )
 
 

@@ -249,9 +249,12 @@ def test_the_true_model_has_normal_residuals(case):
 def test_a_stored_model_and_its_stream_agree_across_gaps(case, missing):
     X = case.X[:300].copy()
     X[[3, 20, 21, 38], 0] = np.nan
-    model = load_plain(
-        pickle.dumps(clone(case.fitted).set_params(missing=missing).fit(X))
-    )
+    model = clone(case.fitted).set_params(missing=missing)
+    if missing == "marginalize" and hasattr(case.fitted, "category_coef_"):
+        with pytest.raises(ValueError, match="a label that serves as a lag"):
+            model.fit(X)
+        return
+    model = load_plain(pickle.dumps(model.fit(X)))
     stream = model.stream(X[:10])
     for t, expected in enumerate(model.transform(X)[10:39], 10):
         assert_allclose(stream.update(X[t]), expected, atol=1e-9)
@@ -492,3 +495,32 @@ def test_values_that_a_family_cannot_hold():
 def test_bad_parameters(arguments, message):
     with pytest.raises(ValueError, match=message):
         MarkovSwitchingAR.from_parameters(transition_matrix=MATRIX, **arguments)
+
+
+@pytest.mark.parametrize("calendar", [{"trend": True}, {"seasonal": 4}])
+@pytest.mark.parametrize(
+    "family",
+    [{"family": "categorical"}, {"family": "poisson", "zero_inflated": True}],
+)
+def test_blocks_take_a_trend_or_a_season(family, calendar):
+    rates = np.repeat([0.5, 3.0] * 2, 75)
+    X = np.random.default_rng(0).poisson(rates).clip(max=4)
+    model = MarkovSwitchingAR(order=0, random_state=0, **family, **calendar).fit(X)
+    assert_allclose(model.score(X) * len(X), model.log_likelihood_)
+    assert len(model.forecast(3).to_frame()) == 3
+
+
+def test_a_tiny_gamma_value_is_named():
+    X = np.random.default_rng(0).gamma(20, np.repeat([1, 5] * 4, 50))
+    X[123] = 1e-300
+    with pytest.warns(UserWarning, match="holds 1e-300, whose logarithm"):
+        MarkovSwitchingAR(order=0, family="gamma", random_state=0).fit(X)
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_a_polars_enum_keeps_its_labels(as_frame):
+    pl = pytest.importorskip("polars")
+    X = pl.Series("sky", ["a", "b", "b"] * 50, dtype=pl.Enum(["fog", "b", "a"]))
+    model = MarkovSwitchingAR(1, order=0, family="categorical")
+    model.fit(X.to_frame() if as_frame else X)
+    assert list(model.categories_[0]) == ["fog", "b", "a"]

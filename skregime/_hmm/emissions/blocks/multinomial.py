@@ -59,6 +59,11 @@ class Multinomial(OneColumn, HasLabels):
     def check_constraints(
         cls, constraints: Constraints, noise: type[Noise], columns: Columns
     ) -> None:
+        if constraints.order and constraints.missing == "marginalize":
+            raise ValueError(
+                "missing='marginalize' cannot fill in a label that serves as a lag, "
+                "since no label stands for the others. Use missing='skip' or order=0."
+            )
         roles = cls._expand_roles(constraints)
         if roles.shape[1] > 1:
             size = roles.shape[1] * (constraints.n_labels - 1)
@@ -117,9 +122,8 @@ class Multinomial(OneColumn, HasLabels):
             return design.regressors, labels * design.n_rows + np.arange(design.n_rows)
         lags = np.indices((self.n_labels,) * self.order).reshape(self.order, n_patterns)
         cells = design.targets[0]
-        # A filled-in lag that is no label counts as the first one.
         for lag in design.columns[1:-1]:
-            cells = cells * self.n_labels + lag * (lag % 1 == 0)
+            cells = cells * self.n_labels + lag
         return np.vstack([np.ones(n_patterns), lags]), cells.astype(np.intp)
 
     def list_features(self, design: Design) -> Array:

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import gammainc, gammaln
 
 from skregime._core.input.series import Series
+from skregime._core.scaling import find_gross
 from skregime._core.typing import Array
 from skregime._hmm.emissions.noise.base import Frozen
 from skregime._hmm.emissions.noise.exponential_family import Dispersed
@@ -88,6 +89,20 @@ class Gamma(Dispersed):
 
     def find_degenerate(self, means: Array) -> Array:
         return (self.log_dispersion < self.bounds[0] + 1).any(axis=1)
+
+    def find_misfit(
+        self, values: Array, means: Array, seen: Array, names: list[str]
+    ) -> str | None:
+        for name, column, is_seen in zip(names, values, seen, strict=True):
+            known = column[is_seen > 0]
+            logs = np.log(known)
+            if len(gross := find_gross(logs)) and logs[gross].min() < np.median(logs):
+                return (
+                    f"Column {name!r} holds {known.min():g}, whose logarithm dwarfs "
+                    "the others and distorts the fit. If it stands for a zero, write "
+                    "0 and set zero_inflated=True."
+                )
+        return None
 
     @classmethod
     def check_values(cls, series: Series) -> None:
