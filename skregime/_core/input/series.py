@@ -221,6 +221,11 @@ def read_series(
     table, names = read_table(estimator, X, reset=fitting)
     if not len(table):
         raise ValueError("X has no rows (0 samples). Pass one row per time point.")
+    if not names:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is "
+            "required. Pass at least one column."
+        )
     if columns is None:
         columns = _assign_roles(names, estimator)
         _check_numbered_columns(table, columns)

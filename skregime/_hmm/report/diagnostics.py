@@ -104,8 +104,10 @@ def _check_family(result: FitResult, series: Series) -> str | None:
     if not isinstance(emissions := result.model.emissions, Diagnoses):
         return None
     misfit = emissions.find_misfit(series, result.path, result.model.gaps)
-    # A spike that takes a state makes the others fit badly.
-    return misfit and (_describe_spikes(result, series) or misfit)
+    # A spike makes the states fit badly, whether or not it takes one of them.
+    return misfit and (
+        _describe_spikes(result, series) or _describe_lone_spike(series) or misfit
+    )
 
 
 def _check_width(result: FitResult, series: Series) -> str | None:
@@ -166,15 +168,18 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
     return f"{message}."
 
 
+def _describe_lone_spike(series: Series) -> str | None:
+    spike = describe_lone_spike(series, _LONE_SPIKE)
+    return spike and f"{spike} Use outliers='ignore' if it is an error."
+
+
 def _check_spikes(result: FitResult, series: Series) -> str | None:
     # Among small counts, any that is not zero stands out.
     if not isinstance(noise := result.model.emissions.noise, Elliptical):
         return None
     if (message := _describe_spikes(result, series)) or noise.is_robust:
         return message
-    if (spike := describe_lone_spike(series, _LONE_SPIKE)) is None:
-        return None
-    return f"{spike} Use outliers='ignore' if it is an error."
+    return _describe_lone_spike(series)
 
 
 def _is_price(values: Array) -> bool:

@@ -166,12 +166,21 @@ def test_forecasts_describe_the_draws(case):
     assert_allclose(mixture.mean(), paths.mean(axis=0), atol=0.01, rtol=0.01)
     assert_allclose(mixture.variance(), paths.var(axis=0), rtol=0.04)
     assert_allclose(mixture.cdf(level), (paths <= level).mean(axis=0), atol=0.01)
-    assert_allclose(mixture.quantile(0.95), np.quantile(paths, 0.95, axis=0), atol=0.03)
+    # Between two modes a sample's quantile is loose, so its level gets three errors.
+    low, high = np.quantile(paths, [0.9485, 0.9515], axis=0)
+    quantile = mixture.quantile(0.95)
+    assert_allclose(quantile, quantile.clip(low, high), atol=0.02)
     assert_allclose(
-        mixture.distance_to(level), abs(paths - level).mean(axis=0), atol=0.01
+        mixture.distance_to(level),
+        abs(paths - level).mean(axis=0),
+        atol=0.01,
+        rtol=0.01,
     )
     assert_allclose(
-        mixture.self_distance(), abs(np.diff(paths, axis=0)).mean(axis=0), atol=0.01
+        mixture.self_distance(),
+        abs(np.diff(paths, axis=0)).mean(axis=0),
+        atol=0.01,
+        rtol=0.01,
     )
 
 

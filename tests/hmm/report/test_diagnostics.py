@@ -144,7 +144,9 @@ def test_a_spike_among_counts_names_only_its_cure():
     x = np.random.default_rng(0).poisson(3 + 12 * STEP_LABELS)
     x[50] = 150
     [message] = advice(markov(order=0, family="poisson"), x)
-    assert message.endswith("Use outliers='ignore' if they are errors.")
+    assert "row 50" in message.lower()
+    assert "Use outliers='ignore'" in message
+    assert "family" not in message
 
 
 def test_a_refusal_of_gaps_names_their_cure(steps):
