@@ -46,6 +46,7 @@ MARKOV = {
     "transition_mask": [None, [[1, 1], [0, 1]]],
     "min_duration": [1, 4, [6, 2]],
     "transition_features": [None, [-1]],
+    "durations": ["geometric", "geometric", "poisson", "negative-binomial"],
 }
 OTHERS = {
     "n_channels": [1, 2],
@@ -61,6 +62,9 @@ PHRASES = {
     "Counts": lambda a: a.family in COUNTS,
     '`missing="marginalize"`': lambda a: a.missing == "marginalize",
     "`min_duration`": lambda a: a.min_duration != 1,
+    "`durations`": lambda a: a.durations != "geometric",
+    "`stickiness`": lambda a: a.stickiness > 0,
+    "`transition_features`": lambda a: a.transition_features is not None,
     "`volatility`": lambda a: a.volatility != "constant",
     "Several channels": lambda a: a.n_channels > 1,
     '`outliers="ignore"`': lambda a: a.outliers == "ignore",
@@ -144,7 +148,8 @@ def test_a_combination_works_or_is_refused_as_the_table_says(seed):
     if any(PHRASES[first](a) and PHRASES[second](a) for first, second in REFUSED):
         with pytest.raises(
             ValueError,
-            match=r"form=|volatility=|family=|switching|frozen=|n_components=|no path",
+            match=r"form=|volatility=|family=|switching|frozen=|n_components=|no path|"
+            r"durations=",
         ):
             fit(model, X, a)
         return

@@ -1,4 +1,4 @@
-"""Measure streams, minimum durations and fits with some states known.
+"""Measure streams, durations and fits with some states known.
 
 Needs the `bench` extra. The section `chest` reads `--data FOLDER/chest/*.csv`, with the
 columns `x,y,z,state`: Casale, Pujol and Radeva's accelerometer recordings, at UCI.
@@ -76,14 +76,23 @@ def drift(data):
     )
 
 
-def minimum_duration(data):
-    """Ten EM iterations on 100,000 rows with 3 states, by the minimum duration."""
-    X, states = make_markov_switching_ar(100_000, random_state=0)
-    stays = 1, 10, 100, 1000
-    make = partial(MarkovSwitchingAR, 3, order=2, init=states, max_iter=10, tol=0)
-    fits = [partial(make(min_duration=stay).fit, X) for stay in stays]
-    for stay, time in zip(stays, medians(*fits, repeats=3), strict=True):
-        print(f"min_duration={stay}: {time:.2f} s")
+def durations(data):
+    """A forward-backward pass over 100,000 rows with 3 states, in plain passes."""
+    make = partial(MarkovSwitchingAR.from_parameters, intercept=[0, 2, 4], covariance=1)
+    jumps = (1 - np.eye(3)) / 2
+    matrix = 0.9 * np.eye(3) + 0.1 * jumps
+    plain = make(transition_matrix=matrix)
+    for stay in 10, 100, 1000:
+        learned = partial(make, transition_matrix=jumps, duration_mean=[stay] * 3)
+        models = {
+            "a minimum": make(transition_matrix=matrix, min_duration=stay),
+            "Poisson": learned(),
+            "negative binomial": learned(duration_dispersion=[0.1] * 3),
+        }
+        for name, model in models.items():
+            X = model.sample(100_000, random_state=0)[0]
+            times = medians(*(partial(own.predict_proba, X) for own in (model, plain)))
+            print(f"{stay} rows, {name}: {times[0] / times[1]:.1f} ({times[0]:.3f} s)")
 
 
 def chest(data):
@@ -112,5 +121,5 @@ def chest(data):
 
 
 if __name__ == "__main__":
-    sections = [update, drift, minimum_duration, chest]
+    sections = [update, drift, durations, chest]
     run_sections(__doc__, sections, data={"type": Path})

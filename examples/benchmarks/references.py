@@ -4,17 +4,20 @@ The estimates of Stata and EViews come with the tests in statsmodels' wheel, and
 lynx series with sktime. `--data` is a folder with `econ/ibm_close.csv`, whose column
 `close` is `ibmclose` of the R package fma (Box and Jenkins' series B). Its
 `hmm/` has `speed` of depmixS4, `elk` of moveHMM and `biofam` of TraMineR, as CSV files
-whose first column is the sequence.
+whose first column is the sequence, with `cav` and `fev` of msm and Zucchini and
+MacDonald's `earthquakes`.
 """
 
 from common import medians, run_sections, seconds
 
 # isort: split
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sktime.datasets import load_lynx
 from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as eviews
 from statsmodels.tsa.regime_switching.tests import test_markov_regression as stata
@@ -24,8 +27,11 @@ from skregime import MarkovSwitchingAR, MixtureAR
 ONE_VARIANCE = ("intercept", "coef", "exog")
 
 
-def report(name, model, X, published):
-    found = [model.set_params(random_state=s).fit(X).log_likelihood_ for s in range(50)]
+def report(name, model, X, published, **arguments):
+    found = [
+        model.set_params(random_state=s).fit(X, **arguments).log_likelihood_
+        for s in range(50)
+    ]
     reached = np.count_nonzero(np.array(found) > published - 0.01)
     print(f"{name}: published {published}, median {np.median(found):.5f}, {reached}/50")
 
@@ -125,6 +131,72 @@ def families(data):
         print(f"    {medians(partial(model.fit, X))[0]:.2f} s")
 
 
+def chains(data):
+    """The values of msm and mhsmm, with the time of a fit."""
+    folder = data / "hmm"
+    quakes = pd.read_csv(folder / "earthquakes.csv")["count"]
+    cav = pd.read_csv(folder / "cav.csv", index_col=["PTNUM", "years"])["state"]
+    fev = pd.read_csv(folder / "fev.csv", index_col=["ptnum", "days"])["fev"]
+    fev = fev[fev != 999]
+    given = MarkovSwitchingAR.from_parameters
+    stays = given(
+        family="poisson",
+        intercept=[15, 26],
+        transition_matrix=[[0, 1], [1, 0]],
+        initial=[1, 0],
+        duration_mean=[11, 7],
+    )
+    stages = partial(
+        given, family="categorical", categories=[1, 2, 3, 4], initial=[1, 0, 0, 0]
+    )
+    moves = np.array(
+        [[0, 0.25, 0, 0.25], [0.166, 0, 0.166, 0.166], [0, 0.25, 0, 0.25], [0] * 4]
+    )
+    hidden = stages(
+        rate_matrix=[
+            [0, 0.148, 0, 0.0171],
+            [0, 0, 0.202, 0.081],
+            [0, 0, 0, 0.126],
+            [0] * 4,
+        ],
+        category_proba=[
+            [0.9, 0.1, 0, 0],
+            [0.1, 0.8, 0.1, 0],
+            [0, 0.1, 0.9, 0],
+            [0, 0, 0, 1],
+        ],
+    )
+    seen = stages(rate_matrix=moves, category_proba=np.eye(4))
+    lungs = given(
+        intercept=[100, 54],
+        covariance=[16**2, 18**2],
+        rate_matrix=[[0, np.exp(-6)], [np.exp(-7), 0]],
+        initial=[0.5, 0.5],
+    )
+    for name, model, X, published in [
+        ("earthquakes", stays, quakes, -358.6710395),
+        ("cav, seen", seen, cav, -4833.0064064 / 2),
+        ("cav, hidden", hidden, cav, -4371.5724713 / 2),
+        ("fev", lungs, fev, -50623.258111 / 2),
+    ]:
+        print(f"{name}, no fit: off by {model.score_samples(X).sum() - published:.1e}")
+
+    known = clone(seen).set_params(transition_mask=moves > 0)
+    for name, model, X, published, states in [
+        ("earthquakes", clone(stays), quakes, -349.118919, None),
+        ("cav, seen", known, cav, -3986.087077 / 2, cav - 1),
+        ("fev", clone(lungs).set_params(initial="estimated"), fev, -50038.52 / 2, None),
+    ]:
+        report(name, model, X, published, states=states)
+        print(f"    {medians(partial(model.fit, X, states=states))[0]:.2f} s")
+
+    def fit_hidden():  # the zeros among the mistakes need given parameters
+        return deepcopy(hidden).set_params(warm_start=True).fit(cav).log_likelihood_
+
+    print(f"cav, hidden: published {-3973.993125 / 2}, ours {fit_hidden():.5f}")
+    print(f"    {medians(fit_hidden)[0]:.2f} s")
+
+
 def labels(data):
     """A categorical EM iteration, and a whole fit of biofam, beside hmmlearn."""
     from hmmlearn.hmm import CategoricalHMM
@@ -159,5 +231,13 @@ def labels(data):
 
 
 if __name__ == "__main__":
-    sections = [intercept_form, mean_form, intervals, mixtures, families, labels]
+    sections = [
+        intercept_form,
+        mean_form,
+        intervals,
+        mixtures,
+        families,
+        chains,
+        labels,
+    ]
     run_sections(__doc__, sections, data={"type": Path})

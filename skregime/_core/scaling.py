@@ -109,6 +109,8 @@ def find_scaling(series: Series, uncentred: list[int] | None = None) -> Scaling:
             )
         else:
             centre[i], scale[i] = known[0], abs(known[0]) or 1.0
+    if columns.intervals:  # rates keep the user's unit of time
+        centre[-1], scale[-1] = 0.0, 1.0
     for i in uncentred or []:
         if abs(centre[i]) > _MAX_OFFSET * scale[i]:
             raise ValueError(

@@ -159,7 +159,7 @@ class RegimeStream(Stored):
         else:
             self._n_undated += 1
 
-    def update(self, row: Data) -> Array:
+    def update(self, row: Data, *, time: Any = None) -> Array:
         """Take in the next row. If it is refused, the stream stays as it was.
 
         Parameters
@@ -168,22 +168,35 @@ class RegimeStream(Stored):
             The columns seen in `fit`, regressors included, and by name if it has names.
             NaN or None marks a missing value. Rows are taken as equally spaced, so give
             a skipped time point a row of NaN.
+        time : date or number, default=None
+            For a model in continuous time, the row's time, unless it carries its date.
 
         Returns
         -------
         state_proba : ndarray of shape (n_states,)
             As in the attribute.
         """
-        entries, time = read_row(row, self._online.columns.user_names)
-        if time is not None and (last := self._find_last_date()) is not None:
-            _check_later(time, last)
+        columns = self._online.columns
+        entries, date = read_row(row, columns.user_names)
+        if columns.intervals:  # the filter follows such times itself
+            time = date if time is None else time
+            date = None
+        elif time is not None:
+            raise ValueError(
+                "time is only for a model with time='continuous'. Leave it out."
+            )
+        elif date is not None:
+            time = date
+            if (last := self._find_last_date()) is not None:
+                _check_later(date, last)
         try:
             self.log_likelihood += self._online.update(entries, time)
         except (TypeError, OverflowError) as error:
             raise ValueError(
                 f"The row {row!r} holds a value that cannot be modelled: {error}"
             ) from error
-        self._advance_index(time)
+        if not columns.intervals:
+            self._advance_index(date)
         return self._online.estimate.copy()
 
     def forecast(self, steps: int, *, exog: Data = None) -> Any:
@@ -191,8 +204,8 @@ class RegimeStream(Stored):
 
         Parameters
         ----------
-        steps : int
-            How many rows.
+        steps : int or array-like
+            How many rows or, in continuous time, their times.
         exog : array-like of shape (steps, n_regressors), default=None
             The future regressors, as in the estimator's `forecast`.
 

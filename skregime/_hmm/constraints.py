@@ -54,6 +54,8 @@ class Constraints:
     chain: str = "markov"  # the name of its kind
     n_components: int = 1  # of each state's noise
     zero_inflated: bool = False
+    durations: str = "geometric"
+    interval: float = 1.0  # the usual time between rows, if time is continuous
     n_labels: int = 0  # of a single channel of labels
     # If the family is "mixed": each block's `channels`, `family` and `n_labels`.
     blocks: tuple[dict[str, Any], ...] = ()
@@ -195,7 +197,8 @@ def check_probabilities(values: Any, shape: tuple[int, ...], name: str) -> Array
     return proba / totals
 
 
-def _check_mask(mask: Any, n_states: int) -> Array:
+def _check_mask(mask: Any, n_states: int, can_stay: bool) -> Array:
+    """Return the allowed moves. If a state `can_stay` anyway, its own entry is moot."""
     if mask is None:
         return np.ones((n_states, n_states), dtype=bool)
     allowed = as_floats(mask, "transition_mask")
@@ -204,6 +207,7 @@ def _check_mask(mask: Any, n_states: int) -> Array:
             f"transition_mask must hold booleans in the shape ({n_states}, "
             f"{n_states}), one row and column per state; got {mask!r}."
         )
+    allowed = np.maximum(allowed, can_stay * np.eye(n_states))
     stuck = np.flatnonzero(~allowed.any(axis=1))
     if len(stuck):
         raise ValueError(
@@ -304,8 +308,18 @@ def make_constraints(
             "states. Name a part that it has, such as 'intercept' or 'variance'."
         )
 
-    allowed = _check_mask(transition_mask, n_states)
-    if columns.transition and n_states > 1 and allowed.sum() == n_states:
+    is_learned = options.get("durations", "geometric") != "geometric"
+    allowed = _check_mask(
+        transition_mask, n_states, is_learned or bool(columns.intervals)
+    )
+    if is_learned:
+        # A stay that ends leads elsewhere, so only an absorbing state repeats.
+        np.fill_diagonal(allowed, allowed.sum(axis=1) == 1)
+    elif (
+        set(columns.transition) & set(columns.given)
+        and n_states > 1
+        and allowed.sum() == n_states
+    ):
         raise ValueError(
             "transition_mask leaves each state one move, so transition_features have "
             "nothing to drive. Drop one of the two."
@@ -331,6 +345,7 @@ def make_constraints(
         stickiness=float(stickiness),
         form=form,
         n_features=len(columns.transition),
+        interval=columns.intervals["usual"] if columns.intervals else 1.0,
         frozen=tuple(sorted(_check_parts(frozen, _FREEZABLE, "frozen"))),
         min_duration=_check_min_duration(min_duration, n_states, form),
         **options,

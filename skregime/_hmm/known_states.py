@@ -103,7 +103,7 @@ def check_possible(
     rows = np.arange(len(series.table))
     bounds = series.layout.bounds
     if initial is not None or not chain.matrix.all():
-        geometric = chain.replace(durations=Durations())
+        geometric = chain.replace(matrix=chain.average_matrix, durations=Durations())
         _check_reached(series, rows, geometric.follow(excluded, bounds, initial), cause)
     if argument := chain.durations.argument:
         _check_reached(series, rows, chain.follow(excluded, bounds, initial), argument)

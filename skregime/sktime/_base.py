@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from sktime.datatypes import VectorizedDF
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skregime._core.checks import check_not_all_missing, import_extra
@@ -18,6 +17,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._grid import find_step, list_times, make_grid, place, times_after
 from skregime.sktime._input import lacks_times, plain_column_names, read_pandas
+from skregime.sktime._panel_layout import LAYOUT_NAME, export_layout, import_layout
 from skregime.sktime._wrapping import (
     StoredAdapter,
     order_columns,
@@ -69,8 +69,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         state = super()._export_state()
         if (fh := state.get("_fh")) is not None:
             state["_fh"] = {"values": fh.to_pandas(), "is_relative": fh.is_relative}
-        if (schema := state.get("_y_schema")) is not None:  # of a panel
-            state["_y_schema"] = vars(schema)
+        if (layout := state.pop("_yvec", state.get("_y_schema"))) is not None:
+            state["_y_schema"] = export_layout(layout)
         return state
 
     def _import_state(self, state: dict[str, Any]) -> None:
@@ -78,8 +78,8 @@ class GridForecaster(StoredAdapter, BaseForecaster):
         if (fh := state.get("_fh")) is not None:
             self._fh = ForecastingHorizon(**fh, freq=self.cutoff)
         if isinstance(schema := state.get("_y_schema"), dict):
-            self._y_schema = object.__new__(VectorizedDF)
-            vars(self._y_schema).update(schema)
+            del self._y_schema
+            setattr(self, LAYOUT_NAME, import_layout(schema))
 
     def _name_lone_series(self, X: Data) -> Data:
         """Give a Series the name of the only regressor, if there is just one."""

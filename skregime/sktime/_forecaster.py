@@ -145,6 +145,11 @@ class RegimeForecaster(GridForecaster):
         frame = self._start(y, X)
         self.estimator_ = estimator.fit(frame)
         fitted = self._get_fitted()
+        if fitted.columns.intervals:
+            raise ValueError(
+                "sktime forecasts on a regular grid of times. Use time='discrete', or "
+                "the estimator's own forecast."
+            )
         if fitted.constraints.blocks:
             raise ValueError(
                 "sktime forecasts numbers of one family, so it takes no labels, "

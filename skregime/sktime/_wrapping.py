@@ -25,6 +25,9 @@ class StoredAdapter(Stored):
         # A later sktime may expect attributes that the stored one did not set.
         self.__init__()  # type: ignore[misc]
         super()._import_state(state)
+        # Versions of sktime differ in which of these two they keep.
+        if state.get("_is_fitted") or state.get("_state") == "fitted":
+            self._is_fitted = True
 
 
 @contextmanager

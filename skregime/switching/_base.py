@@ -69,7 +69,7 @@ from skregime.switching._preparation import (
     prepare,
 )
 from skregime.switching._search import adapt_start, find_implied_mask, list_options
-from skregime.switching._stream import RegimeFilter
+from skregime.switching._stream import RegimeFilter, find_last_time
 from skregime.switching._user_parameters import read_attributes, relax, write_attributes
 
 # `fit_hmm` with all but the series, `start` and `smaller` filled in.
@@ -262,11 +262,11 @@ class RegimeEstimator(SeriesEstimator):
         columns = columns or Columns.plain(model.emissions.n_channels)
         if columns.exog:
             self.set_params(exog_features=columns.exog)
-        if columns.names != Columns.plain(len(columns.names)).names:
-            self.feature_names_in_ = np.array(columns.names, dtype=object)
+        if (names := columns.user_names) != Columns.plain(len(names)).names:
+            self.feature_names_in_ = np.array(names, dtype=object)
         [constraints] = self._list_options(columns)
         check_emissions(constraints, columns)
-        self.n_features_in_ = len(columns.names)
+        self.n_features_in_ = len(columns.user_names)
         self._store_model(FittedModel(model, constraints, columns, self._get_decoder()))
         return self
 
@@ -520,14 +520,20 @@ class RegimeEstimator(SeriesEstimator):
         return count_parameters(fitted.model, relax(fitted.constraints, fitted.model))
 
     def forecast(
-        self, steps: int, X: Data = None, *, exog: Data = None, groups: Data = None
+        self,
+        steps: int | Data,
+        X: Data = None,
+        *,
+        exog: Data = None,
+        groups: Data = None,
     ) -> Forecast:
         """Forecast the rows that follow a series.
 
         Parameters
         ----------
-        steps : int
-            How many rows.
+        steps : int or array-like
+            How many rows. In continuous time they lie the training series' median
+            interval apart, or `steps` lists their times.
         X : array-like of shape (n_samples,) or (n_samples, n_features), default=None
             The series to continue; by default, the one seen in `fit`. Of several
             sequences, the one that holds the last row is continued.
@@ -577,12 +583,12 @@ class RegimeEstimator(SeriesEstimator):
                     "The last training sequence has no complete lags to continue from. "
                     "Pass it as X, or pass [] to begin a new series."
                 )
-            online = RegimeFilter(fitted, origin, origin.end.get("time"))
+            online = RegimeFilter(fitted, origin, find_last_time(fitted, origin.end))
             return RegimeStream(online, self.log_likelihood_, origin.end)
         _, series, outliers = self._read_series(X, groups)
         model = fitted.model
         origin = find_origin(series, model, outliers)
-        online = RegimeFilter(fitted, origin, series.layout.end.get("time"))
+        online = RegimeFilter(fitted, origin, find_last_time(fitted, series.layout.end))
         if origin is None:  # so no row of the last sequence is evidence
             for row in series.last_sequence().table:
                 online.chain.update(row, is_complete=False)

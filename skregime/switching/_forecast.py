@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from copy import copy
-from numbers import Real
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.predict import predict_sums
 from skregime._hmm.forecast.simulate import simulate
+from skregime.switching._intervals import plan_times
 from skregime.switching._preparation import fill_future_terms
 
 
@@ -38,21 +40,31 @@ def check_finite(values: Array, what: str) -> None:
 
 
 def plan_forecast(
-    fitted: FittedModel, origin: Origin | None, steps: int, exog: Data
+    fitted: FittedModel, origin: Origin | None, steps: Any, exog: Data
 ) -> tuple[Horizon, dict]:
     """Check a request for a forecast; return its rows and how their index continues."""
-    steps = check_count(steps, "steps")
-    check_limit("steps", steps, MAX_STEPS, "Forecast fewer steps.")
+    columns = fitted.columns
+    if columns.intervals and not np.ndim(steps) and not isinstance(steps, Integral):
+        raise ValueError(
+            f"steps must be a count or a list of times, as in [{steps!r}]."
+        )
+    has_times = bool(columns.intervals) and np.ndim(steps) == 1
+    count = check_count(len(steps) if has_times else steps, "steps")
+    check_limit("steps", count, MAX_STEPS, "Forecast fewer steps.")
     if origin is None:
         raise ValueError(
             "There is nothing to forecast from. Pass X, whose last sequence has at "
             f"least {max(fitted.model.order, 1)} complete row(s) in a run."
         )
-    future = read_future(exog, steps, fitted.columns)
+    end = origin.end
+    future = read_future(exog, count, columns)
+    fill_future_terms(future, columns, end)
+    if columns.intervals:
+        times, future[:, -1] = plan_times(columns, end, steps)
+        end = end | {"times": times}
     if exog is not None:
-        check_aligned(exog, continue_index(origin.end, steps), "exog")
-    fill_future_terms(future, fitted.columns, origin.end)
-    return make_horizon(fitted.model, origin, future, fitted.columns), origin.end
+        check_aligned(exog, continue_index(end, count), "exog")
+    return make_horizon(fitted.model, origin, future, columns), end
 
 
 def predict_mixture(horizon: Horizon, n_sums: int = 0) -> Mixture | Marginals:

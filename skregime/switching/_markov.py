@@ -10,19 +10,20 @@ from skregime._core.input.series import Columns
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
 from skregime._core.typing import Data, Seed
-from skregime._hmm.chain.base import stationary_or_even
+from skregime._hmm.chain import make_chain
+from skregime._hmm.chain.base import Chain, stationary_or_even
 from skregime._hmm.constraints import PARTS, Constraints, check_probabilities
 from skregime._hmm.fit.result import FittedModel
 from skregime._hmm.model import HMM
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._given_family import read_given_emissions
 from skregime.switching._inference import InferenceMixin
+from skregime.switching._intervals import with_interval_column
 from skregime.switching._search import (
     FEATURES_CONSTRAINT,
     SEARCH_CONSTRAINTS,
     TERMS_CONSTRAINTS,
 )
-from skregime.switching._user_parameters import add_markov_chain
 
 
 @public("skregime")
@@ -78,6 +79,12 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     min_duration : int or array-like of shape (n_states,), default=1
         The fewest rows that a stay lasts, unless its sequence ends first. From then on
         `transition_matrix_` applies.
+    durations : {"geometric", "poisson", "negative-binomial"}, default="geometric"
+        The distribution of a stay's length beyond `min_duration`. With the last two,
+        `transition_matrix_` says which other state follows a stay.
+    time : {"discrete", "continuous"}, default="discrete"
+        With "continuous", the index gives each row's time, and the states change at
+        rates. `transition_mask` then names the direct moves. It needs ``order=0``.
     exog_features : list of str or int, default=None
         The columns of X that are regressors rather than channels to model.
     transition_features : list of str or int, default=None
@@ -138,6 +145,13 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         `transition_features`, at their training means.
     transition_coef_ : ndarray of shape (n_states, n_states, n_transition_features)
         How a unit of each feature changes the log odds of a move against staying.
+    rate_matrix_ : ndarray of shape (n_states, n_states)
+        In continuous time, the rates: per day for dates, and per unit for numbers.
+        `transition_matrix_` is their exponential, and `transition_coef_` acts on their
+        logarithms.
+    duration_mean_, duration_dispersion_ : ndarray of shape (n_states,)
+        With learned durations, the mean length of a stay in rows. The length beyond the
+        minimum has the variance ``mean + dispersion * mean**2``, for its own mean.
     df_ : ndarray of shape (n_states,)
         For Student-t noise, its degrees of freedom. They switch with the variance.
     dispersion_ : ndarray of shape (n_states, n_channels)
@@ -223,6 +237,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         "initial": [StrOptions({"stationary", "estimated"}), "array-like"],
         "transition_mask": ["array-like", None],
         "min_duration": [COUNT, "array-like"],
+        "durations": [StrOptions({"geometric", "poisson", "negative-binomial"})],
+        "time": [StrOptions({"discrete", "continuous"})],
         "exog_features": FEATURES_CONSTRAINT,
         "transition_features": FEATURES_CONSTRAINT,
     }
@@ -246,6 +262,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         initial: Any = "stationary",
         transition_mask: Data = None,
         min_duration: int | Sequence[int] = 1,
+        durations: str = "geometric",
+        time: str = "discrete",
         exog_features: Sequence[str | int] | None = None,
         transition_features: Sequence[str | int] | None = None,
         covariance_type: str = "full",
@@ -278,6 +296,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         self.initial = initial
         self.transition_mask = transition_mask
         self.min_duration = min_duration
+        self.durations = durations
+        self.time = time
         self.exog_features = exog_features
         self.transition_features = transition_features
         self.covariance_type = covariance_type
@@ -296,6 +316,10 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
 
     def _list_options(self, columns: Columns, **changes: Any) -> list[Constraints]:
         chain = "features" if columns.transition else "markov"
+        if columns.intervals:
+            chain = "continuous"
+        elif self.durations != "geometric":
+            chain = "semi-markov"
         return super()._list_options(columns, **{"chain": chain} | changes)
 
     def _store_model(self, fitted: FittedModel) -> None:
@@ -311,7 +335,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         intercept: Data = None,
         coef: Data = None,
         covariance: Data = None,
-        transition_matrix: Data,
+        transition_matrix: Data = None,
         initial: Any = "stationary",
         exog_coef: Data = None,
         form: str = "intercept",
@@ -324,6 +348,9 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         category_proba: Data = None,
         category_coef: Data = None,
         categories: Data = None,
+        duration_mean: Data = None,
+        duration_dispersion: Data = None,
+        rate_matrix: Data = None,
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
@@ -362,6 +389,12 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
             It replaces `category_proba` if `coef` or `exog_coef` has any entry.
         categories : list, default=None
             The labels, or a list of them for each column. By default 0, 1 and so on.
+        duration_mean, duration_dispersion : array-like of shape (K,), default=None
+            As in the attributes. With means alone the durations are Poisson. The
+            diagonal of `transition_matrix` must then be zero.
+        rate_matrix : array-like of shape (K, K), default=None
+            In place of `transition_matrix`, the rates in continuous time. The diagonal
+            follows from the other entries. A warm start keeps their zeros.
 
         Returns
         -------
@@ -379,20 +412,50 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         """
         given = locals()
         arguments = {"family": family, "zero_inflated": zero_proba is not None}
-        n_states = len(np.atleast_1d(as_floats(transition_matrix, "transition_matrix")))
-        emissions, columns = read_given_emissions(n_states, arguments, given)
-        model = add_markov_chain(emissions, transition_matrix)
-        matrix = model.chain.matrix
-        if not isinstance(initial, str):
-            first = check_probabilities(initial, (model.n_states,), "initial")
-        elif initial == "stationary":
-            first = stationary_or_even(matrix)
-        else:
+        if (transition_matrix is None) == (rate_matrix is None):
+            raise ValueError("Give either transition_matrix or rate_matrix.")
+        if isinstance(initial, str) and initial != "stationary":
             raise ValueError(
                 f"initial must be 'stationary' or probabilities, got {initial!r}."
             )
-        estimator = cls(model.n_states, order=model.order, form=form, initial=initial)
+        moves = transition_matrix if rate_matrix is None else rate_matrix
+        n_states = len(np.atleast_1d(as_floats(moves, "transition_matrix")))
+        emissions, columns = read_given_emissions(n_states, arguments, given)
+        estimator = cls(
+            emissions.n_states, order=emissions.order, form=form, initial=initial
+        )
         estimator.set_params(min_duration=min_duration, **arguments)._validate_params()
-        return estimator._adopt(
-            HMM(model.chain.replace(initial=first), emissions), columns
+        if rate_matrix is not None:
+            columns = with_interval_column(columns, 1.0, None)
+            estimator.time = "continuous"
+        if duration_mean is not None or duration_dispersion is not None:
+            estimator.durations = (
+                "poisson" if duration_dispersion is None else "negative-binomial"
+            )
+        chain = estimator._read_chain(columns, given)
+        return estimator._adopt(HMM(chain, emissions), columns)
+
+    def _read_chain(self, columns: Columns, given: dict[str, Any]) -> Chain:
+        """Return the chain that the arguments of `from_parameters` describe."""
+        names = "duration_mean", "duration_dispersion", "rate_matrix"
+        attributes = {
+            f"{name}_": given[name] for name in names if given[name] is not None
+        }
+        if given["transition_matrix"] is not None:
+            shape = self.n_states, self.n_states
+            matrix = check_probabilities(
+                given["transition_matrix"], shape, "transition_matrix"
+            )
+            attributes |= {
+                "transition_matrix_": matrix,
+                "_initial": stationary_or_even(matrix),
+            }
+            if self.durations != "geometric" and (matrix.diagonal() == 1).any():
+                self.transition_mask = matrix > 0  # which marks the absorbing states
+        [constraints] = self._list_options(columns)
+        if constraints.start == "fixed":
+            attributes["_initial"] = constraints.initial
+        blank = make_chain(constraints)
+        return blank.from_attributes(
+            constraints, blank.to_attributes(constraints) | attributes
         )

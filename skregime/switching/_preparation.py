@@ -17,6 +17,7 @@ from skregime._hmm.missing import SKIP_GAPS, Gaps
 from skregime._seasonality.periods import count_harmonics, find_periods
 from skregime._seasonality.terms import Terms, find_time
 from skregime.switching._families import read_family
+from skregime.switching._intervals import add_intervals
 
 
 def to_model_scale(series: Series, family: str, gaps: Gaps = SKIP_GAPS) -> Series:
@@ -51,6 +52,13 @@ def list_training_series(series: Series, arguments: Mapping[str, Any]) -> list[S
     series = to_model_scale(series, _name_family(arguments, series.columns))
     trend = arguments.get("trend", False)
     seasonal = arguments.get("seasonal")
+    if arguments.get("time") == "continuous":
+        if trend or seasonal is not None:
+            raise ValueError(
+                "With time='continuous', trend and seasonal are refused, since they "
+                "count rows. Pass the time, or waves of it, in exog_features."
+            )
+        return [add_intervals(series)]
     if not trend and seasonal is None:
         return [series]
     clock, time = find_time(series)
@@ -71,6 +79,13 @@ def continue_training(
     series: Series, arguments: Mapping[str, Any], last: Columns
 ) -> Series:
     """Return the series of a warm start, with the terms and clock of the last fit."""
+    if (arguments.get("time") == "continuous") != bool(last.intervals):
+        raise ValueError(
+            "warm_start=True needs the kind of time of the last fit. To change it, set "
+            "warm_start=False."
+        )
+    if last.intervals:
+        return list_training_series(series, arguments)[0]
     series = to_model_scale(series, _name_family(arguments, series.columns))
     terms = Terms.of(last)
     time = np.arange(len(series.table)) if terms is None else terms.locate(series)
@@ -100,6 +115,8 @@ def prepare(series: Series, fitted: FittedModel, time: Array | None = None) -> S
     series = to_model_scale(series, fitted.constraints.family, fitted.model.gaps)
     if (terms := Terms.of(fitted.columns)) is not None:
         series = terms.extend(series, terms.locate(series) if time is None else time)
+    if fitted.columns.intervals:
+        series = add_intervals(series)
     fitted.model.emissions.noise.check_values(series)
     return series
 
@@ -108,6 +125,8 @@ def fill_future_terms(
     table: Array, columns: Columns, end: dict[str, Any] | None
 ) -> None:
     """Write the added columns of rows that follow an `end`, or else start at time 0."""
+    if columns.intervals:
+        table[:, -1] = columns.intervals["usual"]
     if (terms := Terms.of(columns)) is None:
         return
     time = np.arange(len(table)) + (0.0 if end is None else end["time"] + 1)

@@ -6,11 +6,14 @@ from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from skregime._core.checks import COUNT, NATURAL
 from skregime._core.input.series import Columns
 from skregime._core.parallel import JOBS_CONSTRAINT, SEED_CONSTRAINT
 from skregime._core.sklearn import StrOptions
 from skregime._core.typing import Array
+from skregime._hmm.chain import CHAINS
 from skregime._hmm.constraints import Constraints, make_constraints
 from skregime._hmm.emissions import check_emissions, choose_structure, make_emissions
 from skregime._hmm.emissions.protocols import Linear
@@ -79,6 +82,7 @@ def list_options(arguments: Mapping[str, Any], columns: Columns) -> list[Constra
             option = make_constraints(
                 columns, **dict(zip(choices, values, strict=True)), **model
             )
+            CHAINS[option.chain].check_constraints(option)
             check_emissions(option, columns)
         except ValueError as error:  # as when only the lags switch, at order 0
             refusals.append(error)
@@ -97,9 +101,14 @@ def find_implied_mask(start: FittedModel, was_implied: bool) -> Array | None:
 
     Zeros that came from an earlier `transition_mask` are not kept.
     """
-    allowed = start.model.chain.matrix > 0
-    is_given = start.constraints.allowed.all() or was_implied
-    return allowed if is_given and not allowed.all() else None
+    allowed = start.model.chain.possible_moves
+    before = start.constraints.allowed
+    # A chain that never repeats a state has an empty diagonal without any mask.
+    is_moot = np.eye(len(before), dtype=bool) & (
+        start.constraints.durations != "geometric"
+    )
+    is_given = (before | is_moot).all() or was_implied
+    return allowed if is_given and not (allowed | is_moot).all() else None
 
 
 def adapt_start(

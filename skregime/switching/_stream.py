@@ -13,7 +13,7 @@ from skregime._core.input.series import Columns, Series, as_numbers
 from skregime._core.limits import MAX_MAGNITUDE
 from skregime._core.stream import OnlineFilter
 from skregime._core.typing import Array, Data
-from skregime._hmm.chain import make_chain
+from skregime._hmm.chain import load_durations, make_chain
 from skregime._hmm.constraints import Constraints
 from skregime._hmm.emissions import make_emissions
 from skregime._hmm.fit.result import FittedModel, decode_chain
@@ -23,6 +23,7 @@ from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
 from skregime._seasonality.terms import Terms
 from skregime.switching._forecast import Forecast, plan_forecast
+from skregime.switching._intervals import plan_times
 from skregime.switching._preparation import to_model_scale
 
 _PLAIN_NUMBERS = {float, int, np.float64}
@@ -36,6 +37,11 @@ def _as_floats(entries: Array) -> Array | None:
     return None
 
 
+def find_last_time(fitted: FittedModel, end: dict[str, Any]) -> Any:
+    """Return the time of a series' last row, in the form that a stream keeps."""
+    return end["last"] if fitted.columns.intervals else end.get("time")
+
+
 class RegimeFilter(OnlineFilter):
     """The filter of a hidden Markov model, with its input check and its storage."""
 
@@ -45,12 +51,14 @@ class RegimeFilter(OnlineFilter):
         self,
         fitted: FittedModel,
         origin: Origin | None = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
-        self._time = time  # of the latest row, if the model has a trend or a season
+        self._time = time  # of the latest row, if the model needs it
         self._terms = Terms.of(fitted.columns)
         self._is_prepared = not (
-            self._terms or fitted.model.emissions.noise.is_transformed
+            self._terms
+            or fitted.columns.intervals
+            or fitted.model.emissions.noise.is_transformed
         )
         self._fitted = replace(fitted, decode=decode_chain)
         self.columns = fitted.columns
@@ -78,6 +86,11 @@ class RegimeFilter(OnlineFilter):
             family = self._fitted.constraints.family
             series = Series(row[None], self.columns, Layout.single(1))
             [row] = to_model_scale(series, family, self._fitted.model.gaps).table
+        if self.columns.intervals:
+            row = np.append(row, self._find_interval(self.columns.intervals, date))
+            log_density = self.chain.update(row, is_complete)
+            self._time = date
+            return log_density
         if self._terms is None:
             return self.chain.update(row, is_complete)
         time = self._find_time(self._terms, row, date)
@@ -85,6 +98,18 @@ class RegimeFilter(OnlineFilter):
         log_density = self.chain.update(row, is_complete)
         self._time = float(time[0])
         return log_density
+
+    def _find_interval(self, intervals: dict[str, Any], time: Any) -> float:
+        """Return the time since the row before."""
+        if time is None:
+            raise ValueError(
+                "In continuous time each row needs its time. Pass it as "
+                "update(row, time=...), or pass a row of a frame that has dates."
+            )
+        if self._time is None:
+            return float(intervals["usual"])
+        end = {"last": self._time, "name": None}
+        return float(plan_times(self.columns, end, [time])[1][0])
 
     def _find_time(self, terms: Terms, row: Array, date: Any) -> Array:
         """Return a row's time, from its date or else from the row before it."""
@@ -101,6 +126,8 @@ class RegimeFilter(OnlineFilter):
         if self._terms is not None:
             is_new = self._time is None
             end = end | {"time": self._terms.following - 1 if is_new else self._time}
+        if self.columns.intervals:
+            end = {"last": 0 if self._time is None else self._time, "name": end["name"]}
         origin = self.chain.find_origin(end)
         if origin is None:
             raise ValueError(
@@ -118,6 +145,7 @@ class RegimeFilter(OnlineFilter):
             "columns": dict(vars(self.columns)),
             "emissions": model.emissions.arrays,
             "chain": model.chain.arrays,
+            "durations": model.chain.durations.to_dict(),
             "prior": model.gaps.prior,
             "memory": memory | beliefs,
             "time": self._time,
@@ -126,8 +154,11 @@ class RegimeFilter(OnlineFilter):
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
         constraints = Constraints(**state["constraints"])
+        chain = make_chain(constraints).replace(**state["chain"])
+        if "durations" in state:  # format 2 had none to estimate
+            chain = chain.replace(durations=load_durations(state["durations"]))
         model = HMM(
-            make_chain(constraints).replace(**state["chain"]),
+            chain,
             make_emissions(constraints).with_arrays(state["emissions"]),
             make_gaps(constraints, lambda: state["prior"]),
         )

@@ -152,5 +152,5 @@ def relax(constraints: Constraints, model: HMM) -> Constraints:
         constraints,
         roles=np.where(is_edited, SWITCHING, constraints.roles).astype(np.int8),
         pooled=bool(constraints.pooled and is_pooled),
-        allowed=constraints.allowed | (model.chain.matrix > 0),
+        allowed=constraints.allowed | model.chain.possible_moves,
     )

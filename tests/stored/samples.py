@@ -127,6 +127,12 @@ def fit_samples():
             zero_inflated=True,
             **seeded,
         ),
+        "MarkovSwitchingAR-durations": skregime.MarkovSwitchingAR(
+            durations="negative-binomial", **seeded
+        ),
+        "MarkovSwitchingAR-continuous": skregime.MarkovSwitchingAR(
+            order=0, time="continuous", **seeded
+        ),
         "MixtureAR-counts": skregime.MixtureAR(
             family="negative-binomial", order=0, **seeded
         ),
@@ -181,7 +187,9 @@ def outputs(name, model):
         forecast = model.forecast(2, **exog).to_frame(coverage)
         found |= {
             "forecast": forecast,
-            "dates": forecast.index.day if "zoned" in name else forecast.index.asi8,
+            "dates": forecast.index.day
+            if isinstance(forecast.index, pd.DatetimeIndex)
+            else forecast.index.asi8,
             "bic": model.bic(X),
         }
         found |= {"labels": model.predict(X) + 10 * model.labels_}

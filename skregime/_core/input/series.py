@@ -30,6 +30,9 @@ class Columns:
     # is the time. `terms` says how, in the plain values of `_seasonality.terms.Terms`.
     n_added: int = 0
     terms: dict[str, Any] | None = None
+    # In continuous time the one added column is the time since the row before. This
+    # holds the `usual` such interval, and whether the index `is_dated`.
+    intervals: dict[str, Any] | None = None
     # By position, the labels of each column that a series holds as their numbers.
     labels: dict[int, list] = field(default_factory=dict)
 
@@ -238,7 +241,8 @@ def read_series(
     if columns.labels:
         table = number_table(table, names, columns.labels, is_strict)
     numbers = as_numbers(table, names, copy=fitting)  # only a fit may keep it
-    layout = read_layout(X, groups, len(numbers), fitting=fitting)
+    needs_even_times = fitting and getattr(estimator, "time", None) != "continuous"
+    layout = read_layout(X, groups, len(numbers), fitting=needs_even_times)
     return Series(layout.gather(numbers), columns, layout)
 
 

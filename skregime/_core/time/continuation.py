@@ -143,6 +143,8 @@ def _continue_dates(last: pd.Timestamp, end: dict[str, Any], steps: int) -> pd.I
 
 def continue_index(end: dict[str, Any], steps: int) -> pd.Index:
     """Return the index of the next `steps` rows."""
+    if "times" in end:  # that the user asked for
+        return end["times"]
     last, step, name = end["last"], end["step"], end["name"]
     if isinstance(last, pd.Period):
         if end.get("schedule"):

@@ -16,6 +16,8 @@ MAX_HOLIDAY_SHARE, MAX_HOLIDAYS = 0.12, 8
 # Even what opens all week may close on these days, and some calendars have no leap day.
 _DAYS_OFF = "12-24", "12-25", "12-26", "01-01", "02-29"
 
+_CONTINUOUS = "For uneven times, MarkovSwitchingAR has time='continuous'."
+
 DAY_FIRST_ADVICE = (
     "They look like months written as 01/02/2018 that were read with the month first. "
     "Read them with dayfirst=True. If they are right, give the skipped days rows of "
@@ -72,10 +74,25 @@ def _as_dates(reading: Reading) -> pd.Index | None:
     return times if are_years(times) and not are_rows else None
 
 
-def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
+def _find_uneven(times: pd.Index, bounds: Array) -> list[Warning]:
+    """Return a warning if numbers that stand for time rise in uneven steps."""
+    steps = np.delete(np.diff(times.to_numpy(float)), bounds[1:-1] - 1)
+    if not len(steps) or not steps.max() >= 1.5 * steps.min() > 0:
+        return []
+    message = (
+        f"The times of X are from {steps.min():g} to {steps.max():g} apart, but rows "
+        "are taken as equally spaced. If the rows do follow each other, number them "
+        f"in order. {_CONTINUOUS}"
+    )
+    return [UserWarning(message)]
+
+
+def find_gaps(reading: Reading, bounds: Array, numbers_too: bool) -> list[Warning]:
     """Return a warning if rows that will be taken as neighbours are not."""
     if (dates := _as_dates(reading)) is None:
-        return []
+        # Whole numbers are often row names, unless they are the last of several levels.
+        is_time = reading.times.dtype.kind in ("iuf" if numbers_too else "f")
+        return _find_uneven(reading.times, bounds) if is_time else []
     pauses = np.diff(dates.asi8 if isinstance(dates, DATES) else dates.to_numpy(float))
     within = pauses > 0
     within[bounds[1:-1] - 1] = False
@@ -107,6 +124,6 @@ def find_gaps(reading: Reading, bounds: Array) -> list[Warning]:
         f"first between {times[row]} and {times[row + 1]}, but rows are taken as "
         "equally spaced. Give each a row of NaN, as X.asfreq or X.reindex does, "
         "or pass `groups` to start a new sequence there. If the rows do follow "
-        "each other, use X.reset_index(drop=True)."
+        "each other, use X.reset_index(drop=True). " + _CONTINUOUS
     )
     return [UserWarning(message)]

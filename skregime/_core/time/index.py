@@ -25,7 +25,7 @@ def read_index(
         reading = replace(reading, times=reading.times[positions])
     notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
     if with_gaps and not notes:
-        notes = find_gaps(reading, bounds)
+        notes = find_gaps(reading, bounds, numbers_too=index.nlevels > 1)
     if reading.doubt:
         return None, describe_end(None, n_last), notes
     return reading.times, describe_end(reading.times[bounds[-2] :], n_last), notes

@@ -40,6 +40,7 @@ class Counts(NamedTuple):
     moves: Array  # (n_rows or 1, K, K), like the matrices that they were counted under
     first: Array  # (n_sequences or 1, n_hidden), of the state of the first row
     sizes: Array  # (K,), of the rows that give evidence
+    count_by_age: Callable[[], Array] | None = None  # as in a `Posterior`
 
 
 def stationary_or_even(matrix: Array) -> Array:
@@ -94,6 +95,16 @@ class Chain(Parameters):
     def average_matrix(self) -> Array:
         """The matrix of a Markov chain with the same mean durations and shares."""
         return self.durations.average(self.matrix)
+
+    @property
+    def row_matrix(self) -> Array:
+        """The moves from one row to the next, once a stay is free to end."""
+        return self.matrix
+
+    @property
+    def possible_moves(self) -> Array:
+        """The mask of the moves that the parameters allow."""
+        return self.matrix > 0
 
     # Laying the chain along a series
 
@@ -154,7 +165,7 @@ class Chain(Parameters):
 
     def conform(self, constraints: Constraints, other: "Chain") -> Self:
         """Return the chain of this kind, within the constraints, nearest to `other`."""
-        return self.from_counts(constraints, other.matrix, other.initial)
+        return self.from_counts(constraints, other.row_matrix, other.initial)
 
     def simplify(self, constraints: Constraints) -> Constraints:
         """Return `constraints` if `maximise` is exact, or else those of a simpler kind.
@@ -308,6 +319,13 @@ class Chain(Parameters):
         yield from self.summarise_moves(constraints, columns)
         if constraints.start == "estimated":
             yield from per_state("initial", self.initial, "probability", part="initial")
+
+    def summarise_stays(self) -> list[Entry]:
+        """Return the rows of the summary with each state's expected duration."""
+        leaving = self.average_matrix * (1 - np.eye(len(self.matrix)))
+        with np.errstate(divide="ignore"):
+            durations = 1 / leaving.sum(axis=1)
+        return per_state("duration", durations, "duration", part="transitions")
 
     def summarise_moves(
         self, constraints: Constraints, columns: Columns

@@ -55,6 +55,8 @@ class Posterior(NamedTuple):
     log_likelihood: float
     moves: Array  # expected counts, in the shape of `Trellis.matrices`
     first: Array  # expected counts of the hidden state in which a sequence starts
+    # For learned durations, this counts the stays that end and go on at each age.
+    count_by_age: Callable[[], Array] | None = None
 
 
 def extend_histories(proba: Array, matrices: Array) -> Array:
@@ -78,6 +80,11 @@ class Durations(Parameters):
     def n_ages(self) -> Array | int:
         """How many expanded states each state has."""
         return 1
+
+    @property
+    def gates(self) -> Array | float:
+        """The probability with which each expanded state follows the matrix."""
+        return 1.0
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values to store."""

@@ -12,7 +12,7 @@ from skregime._core.typing import Array
 from skregime._hmm.chain.durations import Durations, Filtered, Posterior, Trellis
 from skregime._hmm.chain.paths import PathTracker, StatesAndAges
 from skregime._hmm.constraints import Constraints
-from skregime._kernels.chain import durations, sampling
+from skregime._kernels.chain import delay_line, durations, sampling
 from skregime._kernels.simulate import draw_states
 
 
@@ -24,8 +24,41 @@ def make_durations(constraints: Constraints) -> Durations:
     return MinimumDuration(minimum, np.append(0, minimum.cumsum()))
 
 
+class AgedDurations(Durations):
+    """Durations that divide each state into ages, of which the last holds for good.
+
+    At each age a stay follows the matrix with the probability in `gates`, and else
+    grows older.
+    """
+
+    def expand(self, proba: Array, age: int) -> Array:
+        n_ages = np.asarray(self.n_ages)
+        expanded = np.zeros((len(proba), n_ages.sum()))
+        expanded[:, n_ages.cumsum() - n_ages + np.minimum(age, n_ages - 1)] = proba
+        return expanded
+
+    def advance(self, proba: Array, matrices: Array) -> Array:
+        n_ages = np.asarray(self.n_ages)
+        oldest = n_ages.cumsum() - 1
+        youngest = oldest + 1 - n_ages
+        following = proba * self.gates
+        flows = np.add.reduceat(following, youngest, axis=1)[:, :, None] * matrices
+        going_on = proba - following
+        older = np.roll(going_on, 1, axis=1)
+        older[:, youngest] = (flows * (1 - np.eye(len(n_ages)))).sum(axis=1)
+        older[:, oldest] += going_on[:, oldest] + flows.diagonal(axis1=1, axis2=2)
+        return older
+
+    def track_paths(
+        self, first: Array, n_states: int, n_rows: int, limit: int
+    ) -> PathTracker:
+        return StatesAndAges(
+            first, np.asarray(self.n_ages), np.asarray(self.gates), limit
+        )
+
+
 @dataclass(frozen=True)
-class MinimumDuration(Durations):
+class MinimumDuration(AgedDurations):
     """A stay lasts `minimum` rows, and from then on its duration is geometric."""
 
     minimum: Array  # (n_states,)
@@ -37,6 +70,10 @@ class MinimumDuration(Durations):
     @property
     def n_ages(self) -> Array:
         return self.minimum
+
+    @property
+    def gates(self) -> Array:
+        return np.bincount(self.edges[1:] - 1).astype(float)
 
     def average(self, matrix: Array) -> Array:
         leaving = matrix * (1 - np.eye(len(matrix)))
@@ -52,7 +89,7 @@ class MinimumDuration(Durations):
             return np.log(self.expand(trellis.first, trellis.age))
 
     def _forward(self, trellis: Trellis) -> tuple[Filtered, Array]:
-        """Filter, and return what the smoother needs to know of the mature stays."""
+        """Filter, and return what is known of the mature stays."""
         table = trellis.log_density()
         log_evidence, last, mature = durations.filter_rows(
             table,
@@ -63,8 +100,18 @@ class MinimumDuration(Durations):
         )
         return Filtered(table, log_evidence, last), mature
 
+    def _run_delay_line(self, trellis: Trellis) -> tuple[float, tuple]:
+        """Return the log-likelihood, and the arguments of the backward pass."""
+        table = trellis.log_density()
+        saved = np.empty((delay_line.N_SAVED, *table.T.shape))
+        with np.errstate(divide="ignore"):
+            start = np.log(trellis.first), trellis.age
+            chain = np.log(trellis.matrices), self.minimum, saved
+        total = delay_line.run_forward(table, trellis.bounds, *start, *chain)
+        return total, (table, trellis.bounds, *chain)
+
     def log_likelihood(self, trellis: Trellis) -> float:
-        return float(self.filter(trellis).log_evidence.sum())
+        return self._run_delay_line(trellis)[0]
 
     def filter(self, trellis: Trellis) -> Filtered:
         return self._forward(trellis)[0]
@@ -74,16 +121,14 @@ class MinimumDuration(Durations):
         mature = np.exp(log_mature[0])
         must_stay = (filtered.proba.T - mature).clip(0)
         mature, must_stay = np.roll([mature, must_stay], 1, axis=1)
-        proba = must_stay + super().advance(mature, trellis.matrices)
+        proba = must_stay + Durations().advance(mature, trellis.matrices)
         proba[trellis.bounds[:-1]] = trellis.first
         return proba
 
     def smooth(self, trellis: Trellis) -> Posterior:
-        (table, log_evidence, _), mature = self._forward(trellis)
-        bounds = trellis.bounds
-        moves = durations.smooth(table, bounds, trellis.matrices, self.edges, mature)
-        first = table[:, bounds[:-1]].sum(axis=1)
-        return Posterior(table, log_evidence.sum(), moves, first)
+        total, (table, bounds, *chain) = self._run_delay_line(trellis)
+        moves = delay_line.run_backward(table, bounds, *chain)
+        return Posterior(table, total, moves, table[:, bounds[:-1]].sum(axis=1))
 
     def decode(self, trellis: Trellis) -> Array:
         table = trellis.log_density()
@@ -101,19 +146,6 @@ class MinimumDuration(Durations):
         sampling.sample_stays(filtered.proba, saved, *chain, uniform, paths)
         return paths
 
-    def expand(self, proba: Array, age: int) -> Array:
-        expanded = np.zeros((len(proba), self.edges[-1]))
-        expanded[:, self.edges[:-1] + np.minimum(age, self.minimum - 1)] = proba
-        return expanded
-
-    def advance(self, proba: Array, matrices: Array) -> Array:
-        mature = self.edges[1:] - 1
-        flows = proba[:, mature, None] * matrices
-        older = np.roll(proba, 1, axis=1)
-        older[:, self.edges[:-1]] = (flows * (1 - np.eye(len(mature)))).sum(axis=1)
-        older[:, mature] += flows.diagonal(axis1=1, axis2=2)
-        return older
-
     def log_advance(self, log_proba: Array, matrix: Array) -> Array:
         moved = np.empty(len(log_proba))
         newly_mature = np.empty(len(matrix))
@@ -122,8 +154,3 @@ class MinimumDuration(Durations):
 
     def draw(self, uniform: Array, first: Array, matrices: Array) -> Array:
         return draw_states(uniform, first, matrices, self.edges)
-
-    def track_paths(
-        self, first: Array, n_states: int, n_rows: int, limit: int
-    ) -> PathTracker:
-        return StatesAndAges(first, self.minimum, limit)

@@ -30,7 +30,9 @@ def evaluate(objective: Objective, model: HMM) -> Evaluation:
     table = np.empty((model.n_hidden, design.n_rows))
     value, posterior, statistics = objective.e_step(model, table)
     first = table[:, design.bounds[:-1]].T
-    counts = Counts(posterior.moves, first, model.by_state(statistics.sizes))
+    counts = Counts(
+        posterior.moves, first, model.by_state(statistics.sizes), posterior.count_by_age
+    )
     gradient = model.emissions.gradient(objective, statistics)
     gradient += model.chain.gradient(objective.constraints, design, counts)
     return Evaluation(value, gradient, counts)

@@ -78,7 +78,7 @@ class FitResult(FittedModel):
 
 def _smooth(model: HMM, design: Design) -> dict:
     """Return the fields of a `FitResult` that come from the smoother."""
-    proba, log_likelihood, _, _ = model.smooth(design)
+    proba, log_likelihood = model.smooth(design)[:2]
     return {
         "log_likelihood": float(log_likelihood),
         "n_observed": design.n_observed,

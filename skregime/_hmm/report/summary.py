@@ -37,12 +37,9 @@ def list_entries(model: HMM, constraints: Constraints, columns: Columns) -> list
     entries = list(model.emissions.summarise(constraints, columns))
     if model.n_states > 1:
         chain = model.chain
-        leaving = chain.average_matrix * (1 - np.eye(model.n_states))
-        with np.errstate(divide="ignore"):
-            durations = 1 / leaving.sum(axis=1)
         shares = _long_run_shares(chain)
         entries += chain.summarise(constraints, columns)
-        entries += per_state("duration", durations, "duration", part="transitions")
+        entries += chain.summarise_stays()
         entries += per_state("share", shares, "probability", part="transitions")
     return entries
 

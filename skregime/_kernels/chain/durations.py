@@ -3,7 +3,8 @@
 State k is expanded into the ages ``edges[k]`` to ``edges[k + 1] - 1``. A stay passes
 through them one row at a time. At the last it is *mature*, and only then does it follow
 the transition matrix. Only the latest row's ages are held, in logarithms, so the time
-is linear in their number and no table grows with it.
+is linear in their number and no table grows with it. The likelihood and the smoother
+need no ages, and are in `delay_line`.
 
 ``transitions`` is as in `logarithmic`. ``log_first`` has one row, or one per sequence.
 """
@@ -138,53 +139,13 @@ def filter_rows(
     """Turn log densities into the filtered probabilities of the states, in place.
 
     Returns each row's log evidence, the ages after the last row, and three tables for
-    `smooth`, by row and state: the log probability of a mature stay, the share of that
-    which has just matured, and room for the smoothed probability of entering.
+    sampling, by row and state: the log probability of a mature stay, the share of that
+    which has just matured, and the smoothed probability of each of the last entries.
     """
     log_evidence = np.empty(table.shape[1])
     saved = np.empty((3, *table.T.shape))
     last = _filter(table, bounds, log_first, transitions, edges, log_evidence, saved)
     return log_evidence, last, saved
-
-
-@kernel
-def smooth(
-    table: Array, bounds: Array, transitions: Array, edges: Array, saved: Array
-) -> Array:
-    """Turn filtered into smoothed probabilities; count the moves of mature stays."""
-    moves = np.zeros(transitions.shape)
-    n_states = len(table)
-    entries = saved[2]
-    mature, immature = np.empty(n_states), np.empty(n_states)
-    filtered = np.empty(n_states)
-    for s in range(len(bounds) - 1):
-        for k in range(n_states):
-            mature[k] = np.exp(saved[0, bounds[s + 1] - 1, k])
-            immature[k] = table[k, bounds[s + 1] - 1] - mature[k]
-        for t in range(bounds[s + 1] - 1, bounds[s], -1):
-            step = min(t, len(transitions) - 1)
-            log_mature = saved[0, t - 1]
-            for k in range(n_states):
-                new = mature[k] * saved[1, t, k]
-                begun = t + 1 + edges[k] - edges[k + 1]
-                if begun > bounds[s]:
-                    entries[begun, k] = new
-                mature[k] -= new
-                immature[k] += new - entries[t, k]
-                moves[step, k, k] += mature[k]
-                filtered[k] = np.exp(log_mature[k])
-            for k in range(n_states):
-                if entries[t, k] > 0:
-                    log_entry = _log_entry(log_mature, filtered, transitions[step], k)
-                    for j in range(n_states):
-                        if j != k and transitions[step, j, k] > 0:
-                            odds = np.exp(log_mature[j] - log_entry)
-                            flow = entries[t, k] * odds * transitions[step, j, k]
-                            mature[j] += flow
-                            moves[step, j, k] += flow
-            for k in range(n_states):
-                table[k, t - 1] = max(mature[k] + immature[k], 0.0)
-    return moves
 
 
 @kernel

@@ -10,7 +10,7 @@ from skregime._kernels.typing import Array
 
 
 @subroutine
-def _pick(log_weights: Array, uniform: float) -> int:
+def pick(log_weights: Array, uniform: float) -> int:
     """Draw in proportion to some weights, and never where the weight is zero."""
     largest = -np.inf
     for value in log_weights:
@@ -39,7 +39,7 @@ def sample_histories(
         for s in range(len(bounds) - 1):
             for hidden in range(n_hidden):
                 last[hidden] = log_filtered[hidden, bounds[s + 1] - 1]
-            hidden = _pick(last, uniform[p, bounds[s]])
+            hidden = pick(last, uniform[p, bounds[s]])
             for t in range(bounds[s + 1] - 1, bounds[s], -1):
                 state = paths[p, t] = hidden % n_states
                 moves = log_moves[min(t, len(log_moves) - 1)]
@@ -47,7 +47,7 @@ def sample_histories(
                     before = oldest * n_later + hidden // n_states
                     weights[oldest] = log_filtered[before, t - 1]
                     weights[oldest] += moves[before % n_states, state]
-                hidden = _pick(weights, uniform[p, t]) * n_later + hidden // n_states
+                hidden = pick(weights, uniform[p, t]) * n_later + hidden // n_states
             paths[p, bounds[s]] = hidden % n_states
 
 
@@ -98,5 +98,5 @@ def sample_stays(
                     for k in range(n_states):
                         weights[k] = log_mature[t, k] + moves[k, state]
                     weights[state] = -np.inf
-                    state = _pick(weights, draw)
+                    state = pick(weights, draw)
                     is_mature = True

@@ -31,11 +31,14 @@ from tests.helpers import assert_gradient_is_right, marginals
 COLUMNS = Columns(["y", "z"], [0], [], [1])
 N_STATES = 3
 
+# These have other parameters than a matrix for each row, and test files of their own.
+TESTED_APART = {"semi-markov", "continuous"}
+
 # A chain that is not persistent has no stays, so it takes no minimum duration.
 KINDS = [
     (name, minimum)
     for name, minimum in product(CHAINS, (1, 3))
-    if minimum == 1 or CHAINS[name].is_persistent
+    if (minimum == 1 or CHAINS[name].is_persistent) and name not in TESTED_APART
 ]
 
 
