@@ -56,7 +56,7 @@ def suit_to(check, estimator):
 
 
 @estimator_checks.parametrize_with_checks(
-    ESTIMATORS, expected_failed_checks=lambda _: EXPECTED_FAILURES, xfail_strict=False
+    ESTIMATORS, expected_failed_checks=lambda _: EXPECTED_FAILURES
 )
 def test_estimator_checks(estimator, check):
     check(suit_to(check, estimator))
@@ -105,6 +105,8 @@ def test_groups_arrive_with_routing_on():
 
 def test_pandas_output_keeps_the_index(steps):
     x = pd.Series(steps, pd.date_range("2020", periods=300))
+    if sklearn.__version__.startswith("1.6."):  # which keeps only a frame's index
+        x = x.to_frame()
     frame = (
         MarkovSwitchingAR(random_state=0)
         .set_output(transform="pandas")
