@@ -84,7 +84,7 @@ class Design:
     @cached_property
     def n_observed(self) -> int:
         """How many rows give evidence."""
-        return int(np.count_nonzero(self.columns[0]))
+        return int(np.count_nonzero(self.observed))
 
     @cached_property
     def gram(self) -> Array:

@@ -114,9 +114,8 @@ def find_spikes(series: Series, order: int, threshold: float = _SPIKE) -> Array:
 def measure_spikes(values: Array) -> Array:
     """Return how far each value lies beyond both of its neighbours, or else zero."""
     heights = np.zeros(len(values))
-    rows = np.flatnonzero(~np.isnan(values))
-    if len(rows) > 2:
-        steps = np.diff(values[rows])
+    rows = ~np.isnan(values)
+    if len(steps := np.diff(values[rows])) > 1:
         # A value at an end is compared with the two nearest ones.
         rises = np.append(-steps[0] - steps[1], steps)
         falls = -np.append(steps, -steps[-1] - steps[-2])
@@ -131,6 +130,8 @@ def describe_lone_spike(series: Series, factor: float) -> str | None:
             break
         heights = measure_spikes(values)
         place = int(heights.argmax())
+        if np.count_nonzero(heights >= heights[place] / factor) > 2:
+            continue
         # In a smooth series, the ends are spikes as high as an ordinary step.
         steps = np.nan_to_num(abs(np.diff(values)))
         usual = max(np.partition(heights, -3)[-3], np.quantile(steps, 0.9))
@@ -240,6 +241,6 @@ def judge_last_row(model: HMM, series: Series, n_extreme: int) -> tuple[bool, in
     rows, is_extreme, _ = _judge(model, series, np.zeros(len(series.table), dtype=bool))
     if len(series.table) - 1 not in rows[-1:]:
         return False, n_extreme
-    return bool(is_extreme[-1] and n_extreme < _MAX_RUN), n_extreme + 1 if is_extreme[
-        -1
-    ] else 0
+    if not is_extreme[-1]:
+        return False, 0
+    return n_extreme < _MAX_RUN, n_extreme + 1

@@ -1,9 +1,9 @@
-"""The iterations of `_hmm.fit.em` for regressions with normal noise, in one call.
+"""The iterations of `_hmm.fit.em` for regressions with normal or t noise, in one call.
 
 On a short series Python would take longer than the arithmetic, and would hold the GIL.
 The steps are the kernels that the general loop calls. This loop gives up where that one
-has a special case: if a state empties, the fast smoother might underflow, or rounding
-swamps a covariance.
+has a special case: if a state empties, the fast smoother might underflow, rounding
+swamps a covariance, or a step of the degrees of freedom overshoots.
 """
 
 import math
@@ -28,8 +28,14 @@ from skregime._kernels.compiler.jit import (
     subroutine,
 )
 from skregime._kernels.compiler.lanes import align_rows, aligned, unroll
+from skregime._kernels.emissions import student
 from skregime._kernels.emissions.gaussian import fill_grams, fill_maps, fill_quadratics
 from skregime._kernels.emissions.regression import EMPTY, fill_cholesky, sweep
+from skregime._kernels.emissions.student import (
+    clip_inverse_df,
+    describe_constant,
+    improve_inverse_df,
+)
 from skregime._kernels.extrapolation import (
     FIRST_MAX_LENGTH,
     ROUND,
@@ -48,6 +54,9 @@ _STOPPED, _PAUSED, _GAVE_UP = range(3)
 
 # A call does about this many operations, and then lets Ctrl-C in.
 _OPERATIONS = 10**8
+
+# The objective may fall by this share of itself through rounding.
+_ROUNDING = 1e-12
 
 # The operations that an interpreted run spends on a parameter or a Gram matrix's entry.
 _INTERPRETED_PER_ENTRY = 30
@@ -91,7 +100,8 @@ def _iterate(
     settings: tuple,
     e_step: tuple,
     m_step: tuple,
-    model: tuple[Array, Array, Array],
+    t_noise: tuple,
+    model: tuple[Array, Array, Array, Array],
     point: Array,
     work: tuple,
     progress: Array,
@@ -103,14 +113,16 @@ def _iterate(
     stickiness, start, pooled, diagonal = settings
     whiten, quadratics, exponentiate, smooth, forward, backward, grams = e_step
     regress, factorise, normalise, stationary, improve, step_further = m_step
-    weights, cholesky, chain = model
+    t_density, t_weights = t_noise
+    weights, cholesky, inverse_df, chain = model
     pause, max_iter, tol = limits
-    table, gram, swept, maps, points, sizes, no_rows = work
+    table, weighted, dimension, gram, swept, maps, points, sizes, no_rows = work
     n_states, n_channels, width = maps.shape
     matrix, initial = chain[:n_states], chain[n_states]
     counts = on_stack((n_states + 1, n_states))
     spare = on_stack((n_states, n_states))
     constants, new_sizes = on_stack((n_states,)), on_stack((n_states,))
+    zeros, by_df = on_stack((n_states,)), on_stack((n_states,))
     moves, first = counts[:n_states], counts[n_states]
     while progress[_N_ITER] < pause:
         phase = int(progress[_N_ITER]) % ROUND
@@ -124,6 +136,8 @@ def _iterate(
             for k in range(n_states):
                 for i in range(n_channels):
                     cholesky[k, i, i] = max(abs(cholesky[k, i, i]), np.sqrt(floor[i]))
+            for k in range(len(inverse_df)):
+                inverse_df[k] = clip_inverse_df(inverse_df[k])
             call(normalise, chain, allowed, chain)
             if start == _STATIONARY:
                 call(stationary, matrix, spare, initial)
@@ -133,7 +147,14 @@ def _iterate(
                 _copy(points[ROUND, -n_states:], initial)
 
         call(whiten, weights, cholesky, maps, constants)
-        call(quadratics, columns, maps, constants, -0.5, table)
+        if len(inverse_df):
+            for k in range(n_states):
+                constants[k] += describe_constant(inverse_df[k], float(n_channels))[0]
+                zeros[k] = 0.0
+            call(quadratics, columns, maps, zeros, 1.0, weighted)
+            call(t_density, weighted, dimension, inverse_df, constants, table)
+        else:
+            call(quadratics, columns, maps, constants, -0.5, table)
         value = call(exponentiate, table, bounds, initial, table[:0])
         if len(continues):
             value += call(smooth, table, bounds, continues, matrix, counts)
@@ -142,10 +163,18 @@ def _iterate(
             call(backward, table, bounds, matrix, moves, first)
         if not math.isfinite(value):
             return _GAVE_UP
-        call(grams, columns, table, gram)
+        if len(inverse_df):
+            call(t_weights, weighted, dimension, inverse_df, table, new_sizes, by_df)
+            d = float(n_channels)
+            for k in range(n_states):
+                by_df[k] += new_sizes[k] * describe_constant(inverse_df[k], d)[1]
+                by_df[k] /= -inverse_df[k] * inverse_df[k]
+            improve_inverse_df(inverse_df, by_df, new_sizes, d, pooled)
+        call(grams, columns, weighted, gram)
 
         for k in range(n_states):
-            new_sizes[k] = gram[k, 0, 0]
+            if not len(inverse_df):
+                new_sizes[k] = gram[k, 0, 0]
             if not new_sizes[k] >= EMPTY:
                 return _GAVE_UP
             for a in range(width):
@@ -172,7 +201,11 @@ def _iterate(
             if start == _MIXTURE:
                 _copy(matrix[0], initial)
 
-        has_gained = phase < ROUND - 1 or value >= progress[phase - 1]
+        before = progress[(phase + ROUND - 1) % ROUND]
+        has_fallen = value < before - _ROUNDING * abs(before)
+        if has_fallen and len(inverse_df) and phase < ROUND - 1:
+            return _GAVE_UP
+        has_gained = phase < ROUND - 1 or value >= before
         if phase == ROUND - 1:
             bound = progress[_MAX_LENGTH]
             progress[_MAX_LENGTH] = adapt_bound(bound, length, has_gained)
@@ -180,7 +213,7 @@ def _iterate(
             _copy(new_sizes, sizes)
         else:
             _copy(points[ROUND], point)
-            value = progress[phase - 1]
+            value = before
         progress[_GAIN] = abs(value - progress[phase])
         progress[phase] = value
         progress[_N_ITER] += 1
@@ -191,9 +224,9 @@ def _iterate(
 
 @lru_cache(maxsize=32)
 def _find_kernels(
-    states: tuple, is_interleaved: bool, by_address: bool
-) -> tuple[tuple, tuple]:
-    """Return the kernels of the E-step and the M-step, or their addresses."""
+    states: tuple, is_interleaved: bool, is_student: bool, by_address: bool
+) -> tuple[tuple, tuple, tuple]:
+    """Return the kernels of the E-step, the M-step and t noise, or their addresses."""
     one, two, three = (np.empty((0,) * ndim) for ndim in (1, 2, 3))
     bounds = np.empty(0, np.intp)
     allowed = np.empty((0, 0), bool)
@@ -203,20 +236,27 @@ def _find_kernels(
             return find_address(kernel, *example)
         return lambda *passed: kernel(*passed, *example[len(passed) :])
 
-    # Zero stands for a pass that is not used, which then need not be compiled.
+    # Zero stands for a kernel that is not used, which then need not be compiled.
     passes: list = [0, 0, 0]
     if is_interleaved:
         passes[0] = find(interleaved.smooth, two, bounds, two, two, two, states)
     else:
         passes[1] = find(scaled.forward, two, bounds, two, one, states)
         passes[2] = find(scaled.backward, two, bounds, two, two, one, states)
-    return (
+    t_noise: tuple = 0, 0
+    if is_student:
+        t_noise = (
+            find(student.fill_log_density, two, two, one, one, two),
+            find(student.to_weights, two, two, one, two, one, one),
+        )
+    e_step = (
         find(fill_maps, three, three, three, one),
         find(fill_quadratics, two, three, one, 0.0, two),
         find(scaled.exponentiate, two, bounds, one, two),
         *passes,
         find(fill_grams, two, two, three),
-    ), (
+    )
+    m_step = (
         find(sweep, three, np.empty((0, 0), np.int8), three),
         find(fill_cholesky, three, three, one, one, True, True, three),
         find(fill_normalised, two, allowed, two),
@@ -224,6 +264,7 @@ def _find_kernels(
         find(improve_stationary, two, two, one, allowed, two, one),
         find(extrapolate, two, 0, 0.0),
     )
+    return e_step, m_step, t_noise
 
 
 class Result(NamedTuple):
@@ -231,6 +272,7 @@ class Result(NamedTuple):
 
     weights: Array
     cholesky: Array
+    inverse_df: Array  # empty for normal noise
     chain: Array  # the transition matrix above the initial probabilities
     sizes: Array
     value: float
@@ -245,7 +287,7 @@ def run(
     tol: float,
     checkpoint: Callable[[], None],
 ) -> Result | None:
-    """Run EM from the weights, noise factors, matrix and initial probabilities.
+    """Run EM from the parameters of a `Result`, with the chain in two parts.
 
     Returns None if the fit needs the general loop.
     """
@@ -253,21 +295,27 @@ def run(
     n_states, n_channels, _ = start[0].shape
     point = np.concatenate(start, axis=None)
     middle, end = start[0].size, start[0].size + start[1].size
+    inverse_df = point[end : end + len(start[2])]
     model = (
         point[:middle].reshape(start[0].shape),
         point[middle:end].reshape(start[1].shape),
-        point[end:].reshape(-1, n_states),
+        inverse_df,
+        point[end + len(inverse_df) :].reshape(-1, n_states),
     )
-    table = aligned(n_states, n_rows)
+    table = weighted = aligned(n_states, n_rows)
+    dimension = table[:0]
+    if is_student := len(inverse_df) > 0:
+        weighted, dimension = aligned(*table.shape), n_channels * problem.columns[:1]
     gram, swept = np.empty((2, n_states, width, width))
     maps = np.empty((n_states, n_channels, width))
     points = np.empty((ROUND + 1, len(point)))
     sizes = np.empty(n_states)
-    work = table, gram, swept, maps, points, sizes, scaled.NO_ROWS
+    work = table, weighted, dimension, gram, swept, maps, points, sizes, scaled.NO_ROWS
     progress = np.array([*[-np.inf] * ROUND, 0.0, FIRST_MAX_LENGTH, np.inf])
     iterate = _iterate.choose(_INTERPRETED_PER_ENTRY * (len(point) + gram.size))
     states = unroll(n_states, int(problem.bounds[-1]))
-    kernels = _find_kernels(states, bool(len(problem.continues)), is_jitted(iterate))
+    is_interleaved = len(problem.continues) > 0
+    kernels = _find_kernels(states, is_interleaved, is_student, is_jitted(iterate))
     stride = 1 + _OPERATIONS // (n_rows * n_states * (width**2 + n_states + 20))
     arguments = problem[:7], problem[7:], *kernels, model, point, work
     status = _PAUSED

@@ -2,10 +2,13 @@
 
 import math
 
-import numpy as np
-
 from skregime._kernels.compiler.jit import reduction, subroutine
-from skregime._kernels.compiler.lanes import Lanes, to_exponent, where_above
+from skregime._kernels.compiler.lanes import (
+    Lanes,
+    from_exponent,
+    to_exponent,
+    where_above,
+)
 from skregime._kernels.typing import Array
 
 _LOG_CUTOFF = -400.0
@@ -14,9 +17,8 @@ _LOG_2_OF_E = 1 / math.log(2)
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12))
 _ROUNDER = 1.5 * 2.0**52 + 1023  # leaves the biased exponent in the lowest bits
 
-_ARTANH = tuple(2 / power for power in range(19, 0, -2))
-_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, 0.5**0.5, 2.0**52]).view(np.int64).tolist()
-_MANTISSA = 2**52 - 1
+_ARTANH = tuple(2 / power for power in range(1, 20, 2))
+_ROOT_OF_2 = math.sqrt(2)
 
 
 @subroutine
@@ -36,17 +38,20 @@ def fast_exp(x: Lanes) -> Lanes:
 
 
 @subroutine
-def fast_log(x: float) -> float:
-    """Return log(x) for x >= 1."""
-    bits = np.float64(x).view(np.int64) + (_ONE - _ROOT_HALF)
-    exponent = np.int64(bits >> 52 | _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
-    mantissa = np.int64((bits & _MANTISSA) + _ROOT_HALF).view(np.float64)
+def fast_log(x: Lanes) -> Lanes:
+    """Return log(x) of a float or of lanes, for x >= 1."""
+    exponent = from_exponent(x * _ROOT_OF_2) - (2.0**52 + 1023)
+    mantissa = x * to_exponent(_ROUNDER - exponent)
     # The mantissa is near one, and its logarithm is the series of 2 artanh(s).
-    s = (mantissa - 1) / (mantissa + 1)
-    series = 0.0
-    for term in _ARTANH:
-        series = series * (s * s) + term
-    return exponent * _LOG_OF_2 + s * series + 0 * x  # 0 * x propagates NaN
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    fourth = square * square
+    c = _ARTANH  # grouped as in `fast_exp`
+    low = c[0] + c[1] * square + fourth * (c[2] + c[3] * square)
+    middle = c[4] + c[5] * square + fourth * (c[6] + c[7] * square)
+    high = c[8] + c[9] * square
+    series = low + (middle + high * (fourth * fourth)) * (fourth * fourth)
+    return exponent * _LOG_OF_2 + s * series
 
 
 @reduction

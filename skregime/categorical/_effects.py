@@ -10,6 +10,8 @@ from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax
 
+_NO_OFFSETS = np.empty((0, 0))
+
 
 def indicate(codes: Array, edges: Array) -> Array:
     """Return a column of zeros and ones for each category; a gap has only zeros."""
@@ -43,6 +45,18 @@ class Effects:
     def of_regressors(self, exog: Array) -> Array:
         """Return the regressors' part of each row's log odds."""
         return np.nan_to_num(exog - self.exog_means) @ self.exog_coef.T
+
+    def of_row(self, recent: Array, exog: Array, firsts: Array) -> Array:
+        """Return the offsets of the row after some `recent` codes, as in `add_to`.
+
+        `firsts` holds the position of each column's first category.
+        """
+        if not self.lag_coef.size and not self.exog_coef.size:
+            return _NO_OFFSETS
+        offsets = self.of_regressors(exog[None]) if len(exog) else 0.0
+        lags, columns = np.nonzero(recent[::-1] >= 0)
+        categories = firsts[columns] + recent[-1 - lags, columns]
+        return offsets + self.lag_coef[lags, :, categories].sum(axis=0, keepdims=True)
 
     def add_to(self, seen: Softmax, exog: Array, bounds: Array) -> Softmax:
         """Return the observations with these effects as offsets to their log odds."""

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
+from skregime._kernels.latent.observations import Softmax
 from skregime._kernels.latent.particles import add_noise, filter_rows, smoothed_moments
 from skregime.categorical._latent import Latent, Observation
 
@@ -62,6 +63,10 @@ def _noise_pool(n_particles: int) -> Array:
     return np.tile((quantiles / quantiles.std())[keys.argsort(axis=1)], 2)
 
 
+def _list_dynamics(latent: Latent) -> tuple[Array, Array, Array]:
+    return latent.intercept, latent.coef.copy(), latent.factor.copy()
+
+
 class Window:
     """The particles of the latest rows of one sequence, with their ancestry.
 
@@ -73,7 +78,7 @@ class Window:
         self._latent = latent
         self._seed = seed
         self._pool = _noise_pool(n_particles)
-        self._dynamics = latent.intercept, latent.coef.copy(), latent.factor.copy()
+        self._dynamics = _list_dynamics(latent)
         n_slots = 2 + _LAG + _BLOCK
         self._history = np.empty((n_slots, len(latent.mean), n_particles))
         self._parents = np.empty((n_slots, n_particles), np.intp)
@@ -125,6 +130,41 @@ class Window:
         used = slice(self._slot + 1)
         state = self._history[used], self._parents[used], np.exp(self._log_weights)
         return smoothed_moments(*state, self._slot - ages, lag, centre)
+
+
+class ParticleFilter:
+    """The particle filter of a fitted model."""
+
+    load = Cloud
+
+    def __init__(self, latent: Latent, n_particles: int) -> None:
+        self._latent = latent
+        self._n_particles = n_particles
+        self._draws = _list_dynamics(latent), _noise_pool(n_particles), 0
+
+    def begin(self) -> Cloud:
+        """Return the state before a sequence: the stationary distribution."""
+        window = Window(self._latent, self._n_particles)
+        window.restart()
+        return window.cloud()
+
+    def run(
+        self, seen: Softmax, bounds: Array, before: Cloud | None, predict: bool
+    ) -> tuple[Filtered, Cloud]:
+        """Filter every sequence, or one from `before`; return the last state too."""
+        window = Window(self._latent, self._n_particles)
+        edges = seen.edges if predict else _NO_CATEGORIES
+        return run_filter(window, seen, bounds, edges, before), window.cloud()
+
+    def step(self, seen: Softmax, before: Cloud) -> tuple[float, Array, Cloud]:
+        """Return one row's log evidence, the filtered mean, and the state after it."""
+        history = np.empty((2, *before.particles.shape))
+        history[0] = before.particles
+        log_weights = np.array(before.log_weights)
+        state = history, np.empty((2, self._n_particles), np.intp), log_weights
+        out = np.empty(1), np.empty((1, history.shape[1])), np.empty((1, 0))
+        filter_rows(seen, 0, *self._draws, before.n_steps, *state, _NO_CATEGORIES, out)
+        return out[0][0], out[1][0], Cloud(history[1], log_weights, before.n_steps + 1)
 
 
 def _blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:

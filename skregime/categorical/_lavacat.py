@@ -355,7 +355,7 @@ class LavaCat(SeriesEstimator):
         is_strict = self.handle_unknown == "error"
         if X is None:
             check_no_groups(groups)
-            last = model.read_last(self._cloud)
+            last = model.method.load(**self._cloud)
             online = LabelFilter(model, last, self._recent, is_strict)
             return online, self.log_likelihood_, self._end
         rows = self._read(X, groups)
@@ -487,7 +487,9 @@ class LavaCat(SeriesEstimator):
         if X is None or has_rows(X):
             return RegimeStream(*self._resume(model, X, groups))
         gaps = np.full_like(self._recent, -1)
-        online = LabelFilter(model, model.begin(), gaps, self.handle_unknown == "error")
+        online = LabelFilter(
+            model, model.method.begin(), gaps, self.handle_unknown == "error"
+        )
         return RegimeStream(online, 0.0, None)
 
     def sample(

@@ -21,9 +21,9 @@ from skregime._core.typing import Array, Data
 from skregime._kernels.latent.observations import Softmax, draw_lagged_labels
 from skregime.categorical import _encoding
 from skregime.categorical._effects import Effects
-from skregime.categorical._filter import Cloud, Filtered, Window, run_filter
-from skregime.categorical._latent import Latent, Process
-from skregime.categorical._normal_filter import Normal, run_normal_filter
+from skregime.categorical._filter import Cloud, Filtered, ParticleFilter
+from skregime.categorical._latent import Latent
+from skregime.categorical._normal_filter import Normal, NormalFilter
 
 # A fitted model filters with this many times the particles or points of its fit.
 SCORING_MULTIPLE = 4
@@ -50,31 +50,11 @@ class LabelModel:
         return _encoding.latent_edges(self.categories)
 
     @cached_property
-    def _process(self) -> Process:
-        return Process.of(self.latent)
-
-    def read_last(self, stored: dict[str, Any]) -> Cloud | Normal:
-        """Return the filter's state after some row, given its fields."""
-        return (Normal if self.n_particles is None else Cloud)(**stored)
-
-    def begin(self) -> Cloud | Normal:
-        """Return the filter's state before a sequence: the stationary distribution."""
+    def method(self) -> Any:
+        """The filter that the fit used: a `NormalFilter` or a `ParticleFilter`."""
         if self.n_particles is None:
-            return Normal(self._process.mean, self._process.stationary)
-        window = Window(self.latent, self.n_particles)
-        window.restart()
-        return window.cloud()
-
-    def run(
-        self, seen: Softmax, bounds: Array, before: Any = None, *, predict: bool = False
-    ) -> tuple[Filtered, Cloud | Normal]:
-        """Filter as the fit did; return the state after the last row too."""
-        if self.n_particles is None:
-            process = self._process
-            return run_normal_filter(process, seen, bounds, SCORING_MULTIPLE, before)
-        window = Window(self.latent, self.n_particles)
-        edges = seen.edges if predict else seen.edges[:1]
-        return run_filter(window, seen, bounds, edges, before), window.cloud()
+            return NormalFilter(self.latent, SCORING_MULTIPLE)
+        return ParticleFilter(self.latent, self.n_particles)
 
     def filter(
         self, rows: _encoding.Rows, *, predict: bool = False
@@ -82,7 +62,7 @@ class LabelModel:
         """Filter whole sequences, with the effects of their lags and regressors."""
         bounds = rows.layout.bounds
         seen = self.effects.add_to(rows.seen, rows.exog, bounds)
-        return self.run(seen, bounds, predict=predict)
+        return self.method.run(seen, bounds, None, predict)
 
     def read_future(self, exog: Data, n_rows: int) -> Array:
         """Return the checked regressors of some future rows."""
@@ -127,6 +107,8 @@ class LabelFilter(OnlineFilter):
         self._last = last
         self._recent = recent  # the codes that serve as lags
         self._is_strict = is_strict
+        self._estimate = last.mean
+        self._firsts = model.edges[:-1] + np.arange(len(model.categories))
         self.columns = model.columns
 
     @cached_property
@@ -135,40 +117,48 @@ class LabelFilter(OnlineFilter):
 
     @property
     def estimate(self) -> Array:
-        return self._last.mean
+        return self._estimate
 
-    def _encode(self, labels: Array) -> Array:
-        codes = [
-            known.get(label) if isinstance(label, Hashable) else None
-            for known, label in zip(self._codes, labels.tolist(), strict=True)
-        ]
-        if None not in codes:
-            return np.array([codes])
-        # A gap or a new label takes the general path, which has the checks.
-        columns = split_columns(labels[None], self.columns.channel_names)
-        return _encoding.encode_labels(columns, self._model.categories, self._is_strict)
+    def _encode(self, entries: Array) -> list[int]:
+        values = entries.tolist()
+        try:
+            pairs = zip(self._codes, self.columns.channels, strict=True)
+            return [known[values[column]] for known, column in pairs]
+        except (KeyError, TypeError):  # a gap or a new label, which needs the checks
+            labels = entries[None, self.columns.channels]
+        columns = split_columns(labels, self.columns.channel_names)
+        categories = self._model.categories
+        return _encoding.encode_labels(columns, categories, self._is_strict)[0].tolist()
 
-    def _run(
-        self, codes: Array, exog: Array, *, predict: bool = False
-    ) -> tuple[Filtered, Cloud | Normal]:
-        """Filter the rows that come next, without moving on."""
-        model, n_lags = self._model, len(self._recent)
-        with_lags = Softmax(np.vstack([self._recent, codes]), model.edges)
-        exog = np.vstack([np.zeros((n_lags, exog.shape[1])), exog])
-        with_lags = model.effects.add_to(with_lags, exog, np.array([0, len(exog)]))
-        seen = Softmax(codes, model.edges, with_lags.offsets[n_lags:])
-        return model.run(seen, np.array([0, len(codes)]), self._last, predict=predict)
-
-    def update(self, entries: Array, date: Any = None) -> float:
-        codes = self._encode(entries[self.columns.channels])
+    def _read_exog(self, entries: Array) -> Array:
+        if not self.columns.exog:
+            return entries[:0]
         exog = entries[self.columns.exog]
         if all(isinstance(x, float) and abs(x) < MAX_MAGNITUDE for x in exog):
-            exog = exog[None].astype(float)
-        else:
-            exog = as_numbers(exog[None], self.columns.named(self.columns.exog))
-        filtered, self._last = self._run(codes, exog)
-        self._recent = np.vstack([self._recent, codes])[1:]
-        return float(filtered.log_evidence[0]) if codes.max() >= 0 else 0.0
+            return exog.astype(float)
+        return as_numbers(exog[None], self.columns.named(self.columns.exog))[0]
+
+    def update(self, entries: Array, date: Any = None) -> float:
+        model = self._model
+        codes = self._encode(entries)
+        exog = self._read_exog(entries)
+        offsets = model.effects.of_row(self._recent, exog, self._firsts)
+        seen = Softmax(np.array([codes]), model.edges, offsets)
+        log_evidence, self._estimate, self._last = model.method.step(seen, self._last)
+        if len(self._recent):
+            self._recent = np.concatenate((self._recent[1:], seen.rows))
+        return float(log_evidence) if max(codes) >= 0 else 0.0
+
+    def _filter_gaps(self, exog: Array) -> Array:
+        """Return the next rows' probabilities, as if their labels had no effect."""
+        model, n_lags = self._model, len(self._recent)
+        gaps = np.full((len(exog), len(model.categories)), -1)
+        with_lags = Softmax(np.vstack([self._recent, gaps]), model.edges)
+        exog = np.vstack([np.zeros((n_lags, exog.shape[1])), exog])
+        with_lags = model.effects.add_to(with_lags, exog, np.array([0, len(exog)]))
+        seen = Softmax(gaps, model.edges, with_lags.offsets[n_lags:])
+        bounds = np.array([0, len(gaps)])
+        return model.method.run(seen, bounds, self._last, True)[0].predicted
 
     def _simulate(self, exog: Array) -> Array:
         """Return the next rows' probabilities, averaged over the labels between."""
@@ -192,8 +182,7 @@ class LabelFilter(OnlineFilter):
         index = continue_index(end, steps)
         future = model.read_future(exog, steps)
         check_aligned(exog, index, "exog")
-        gaps = np.full((steps, len(model.categories)), -1)
-        proba = self._run(gaps, future, predict=True)[0].predicted
+        proba = self._filter_gaps(future)
         if len(self._recent) and steps > 1:
             proba[1:] = self._simulate(future)[1:]
         labels = pd.Index(model.categories[0], tupleize_cols=False)
@@ -223,5 +212,5 @@ class LabelFilter(OnlineFilter):
             Columns(**state["columns"]),
             state["n_particles"],
         )
-        last = model.read_last(state["last"])
+        last = model.method.load(**state["last"])
         return cls(model, last, state["recent"], state["is_strict"])

@@ -14,7 +14,7 @@ from skregime._core.typing import Array
 from skregime._kernels.latent import assumed_density
 from skregime._kernels.latent.observations import Softmax
 from skregime.categorical._filter import Filtered
-from skregime.categorical._latent import Process
+from skregime.categorical._latent import Latent, Process
 
 # The size of the quadrature rule.
 _POINTS_PER_DIMENSION = 20
@@ -22,6 +22,8 @@ _MAX_POINTS = 1024
 
 # Rows times points times squared dimensions between two chances to be interrupted.
 _BLOCK_WORK = 10**8
+
+_NOT_FIRST = np.zeros(1, bool)
 
 
 @dataclass(frozen=True)
@@ -96,13 +98,47 @@ def run_normal_filter(
     bounds: Array,
     refinement: int,
     before: Normal | None = None,
+    predict: bool = True,
 ) -> tuple[Filtered, Normal]:
     """Filter every sequence, or one from `before`; return the last state too."""
     rule = make_rule(len(process.mean), refinement)
-    _, out = _forward(process, seen, bounds, rule, True, before)
+    _, out = _forward(process, seen, bounds, rule, predict, before)
     log_evidence, means, covariances, predicted = out
     last = Normal(means[-1].copy(), covariances[-1].copy())
     return Filtered(log_evidence, means[1:], predicted), last
+
+
+class NormalFilter:
+    """The assumed-density filter of a fitted model. See also `ParticleFilter`."""
+
+    load = Normal
+
+    def __init__(self, latent: Latent, refinement: int) -> None:
+        self._process = Process.of(latent)
+        self._refinement = refinement
+        self._rule = make_rule(len(latent.mean), refinement)
+
+    def begin(self) -> Normal:
+        """Return the state before a sequence: the stationary distribution."""
+        return Normal(self._process.mean, self._process.stationary)
+
+    def run(
+        self, seen: Softmax, bounds: Array, before: Normal | None, predict: bool
+    ) -> tuple[Filtered, Normal]:
+        """Filter every sequence, or one from `before`; return the last state too."""
+        return run_normal_filter(
+            self._process, seen, bounds, self._refinement, before, predict
+        )
+
+    def step(self, seen: Softmax, before: Normal) -> tuple[float, Array, Normal]:
+        """Return one row's log evidence, the filtered mean, and the state after it."""
+        size = len(before.mean)
+        means, covariances = np.empty((2, size)), np.empty((2, size, size))
+        means[0], covariances[0] = before.mean, before.covariance
+        out = np.empty(1), means, covariances, np.empty((0, size + len(seen.edges) - 1))
+        model = self._process, self._rule
+        assumed_density.filter_rows(seen, _NOT_FIRST, 0, 1, *model, out)
+        return out[0][0], means[1], Normal(means[1], covariances[1])
 
 
 def differentiate(

@@ -59,6 +59,7 @@ from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._hmm.report.diagnostics import find_trouble
 from skregime._hmm.report.summary import tabulate
+from skregime._kernels.chain.scaled import normalise_columns
 from skregime.switching._families import describe_family
 from skregime.switching._forecast import Forecast, check_finite, plan_forecast
 from skregime.switching._model_cache import remember_model
@@ -393,11 +394,10 @@ class RegimeEstimator(SeriesEstimator):
         """
         with Scratch():
             model, series, design = self._read(X, groups, look_ahead=True)
-            smoothed = model.by_state(model.smooth(design).proba).T
-            proba = spread(smoothed, series.layout.bounds, model.n_leading)
+            smoothed = model.by_state(model.smooth(design).proba)
             # Rounding builds up along a sequence. This also leaves the scratch memory.
-            totals = proba.sum(axis=1, keepdims=True)
-            proba = np.divide(proba, totals, out=None if proba is smoothed else proba)
+            normalise_columns(smoothed, proba := np.empty(smoothed.shape))
+        proba = spread(proba.T, series.layout.bounds, model.n_leading)
         return series.layout.restore(proba)
 
     def transform(self, X: Data, *, groups: Data = None) -> Array:

@@ -139,10 +139,10 @@ def test_an_edit_in_any_folder_changes_the_key(package, name, monkeypatch):
 ADD_UP = """
 import sys
 import numpy as np
-from skregime._kernels.emissions.student import to_log_density as kernel
+from skregime._kernels.emissions.student import fill_log_density as kernel
 for dtype in sys.argv[1:]:
-    table = np.zeros((1, 2), dtype)
-    kernel(table, np.ones(2), np.ones(1), np.full(1, 5.0))
+    table = np.zeros((1, 2))
+    kernel(table, np.ones((1, 2)), np.ones(1), np.full(1, 5, dtype), table)
     print(table.sum(), len(kernel.stats.cache_hits))
 """
 
@@ -167,7 +167,7 @@ def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(package):
     installed = set(package.rglob("*"))
     assert finish(start(package, "float64")) == (10, 0)
     source = package / "_kernels" / "vector.py"
-    source.write_text(source.read_text().replace("+ 0 * x", "- 0.5"))
+    source.write_text(source.read_text().replace("+ s * series", "- 0.5"))
     assert finish(start(package, "float64")) == (11, 0)
     # A file left in the package would outlive it, and hide an editable install.
     assert set(package.rglob("*")) == installed

@@ -47,7 +47,7 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
     time = None
     if type(row) is np.ndarray and not row.dtype.names:
         entries = row
-    elif isinstance(row, float):
+    elif isinstance(row, float | np.integer):
         entries = np.array([row])
     elif isinstance(row, pd.Series):
         # It is a row of a frame, or else a slice of a lone series.

@@ -20,7 +20,10 @@ class PathTracker(Protocol):
     def extend(
         self, weights: Array, means: Array, covariances: Array, matrix: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the weights, means and covariances one move later."""
+        """Return the weights, means and covariances one move later.
+
+        Moments that are the same for every new state may be given once.
+        """
 
 
 class RecentStates:
@@ -39,12 +42,15 @@ class RecentStates:
         """Add one state to each path and forget its oldest."""
         n_states = len(matrix)
         size = means.shape[-1]
-        joint = weights[:, None] * np.tile(matrix, (len(weights) // n_states, 1))
-        joint = joint.reshape(n_states, -1, n_states).transpose(1, 2, 0)
-        merged = joint.sum(axis=2)
+        # By the states that are kept, the new state and the one that is forgotten.
+        joint = weights.reshape(n_states, -1).T[:, None]
+        if len(joint) == 1:
+            joint = joint * matrix.T
+        totals = joint.sum(axis=2, keepdims=True)
+        merged = totals if len(joint) == 1 else totals.reshape(-1, n_states, 1) * matrix
         # A path that cannot occur may have any finite moments.
-        share = np.where(merged[:, :, None] > 0, joint, 1.0)
-        share /= share.sum(axis=2, keepdims=True)
+        share = np.full(joint.shape, 1 / n_states)
+        np.divide(joint, totals, out=share, where=totals > 0)
         means = means.reshape(n_states, -1, size).transpose(1, 0, 2)
         centre = share @ means
         offsets = means[:, None] - centre[:, :, None]

@@ -36,6 +36,7 @@ from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.missing import Gaps
 from skregime._hmm.parameters import Block, Entry, name_channels, per_state
 from skregime._hmm.training import TrainingSet
+from skregime._kernels.chain.scaled import exponentiate
 from skregime._kernels.emissions.regression import SHARED, SWITCHING, update_cholesky
 
 # No component's deviation falls below this share of that of the state's heaviest one.
@@ -43,6 +44,8 @@ from skregime._kernels.emissions.regression import SHARED, SWITCHING, update_cho
 _MIN_RELATIVE_DEVIATION = 0.01
 
 _MIN_SHARE = 1e-8
+
+_NO_SEQUENCE = np.zeros(1, np.intp)  # so that `exponentiate` treats no row as a first
 
 
 @lru_cache(maxsize=32)
@@ -167,13 +170,16 @@ class Components(
         self._flat.log_density(design, table)
         terms = table.reshape(*self.shares.shape, -1)
         terms += np.log(self.shares)[:, :, None]
-        largest = terms.max(axis=1)
-        terms -= largest[:, None]
-        return np.exp(terms, out=terms), largest
+        largest = np.empty((self.n_states, 1, design.n_rows))
+        for of_state, shares, out in zip(terms, self.shares, largest, strict=True):
+            exponentiate(of_state, _NO_SEQUENCE, shares, out)
+        return terms, largest[:, 0]
 
     def log_density(self, design: Design, out: Array) -> None:
         terms, largest = self._weigh_components(design)
-        np.multiply(np.log(terms.sum(axis=1)) + largest, design.columns[0], out=out)
+        np.log(terms.sum(axis=1, out=out), out=out)
+        out += largest
+        out *= design.columns[0]
 
     def bind_row(self, outlier_level: float) -> RowDensity:
         score_components = self._flat.bind_row(outlier_level)
@@ -193,7 +199,8 @@ class Components(
     def collect(self, design: Design, proba: Array) -> Statistics:
         """Return, as the sums, the statistics of the components."""
         terms, _ = self._weigh_components(design)
-        terms *= (proba / terms.sum(axis=1))[:, None]
+        totals = terms.sum(axis=1)
+        terms *= np.divide(proba, totals, out=totals)[:, None]
         by_component = self._flat.collect(design, terms.reshape(-1, design.n_rows))
         sizes = by_component.sizes.reshape(self.shares.shape).sum(axis=1)
         return Statistics(proba, sizes, by_component)

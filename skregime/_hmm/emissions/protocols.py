@@ -11,6 +11,14 @@ from skregime._hmm.emissions.base import Conditions, Emissions, Statistics
 from skregime._hmm.missing import Gaps
 from skregime._hmm.training import TrainingSet
 
+# Each state's mean and covariance of a row's lags.
+LagMoments = tuple[Array, Array]
+
+# It takes a row of a design with NaN for what is missing, its count of seen values, and
+# the moments of its lags if they have been filtered. It returns the row's log densities
+# and the next row's moments, or None if the row needs the general code path.
+FilterStep = Callable[[Array, int, LagMoments | None], tuple[Array, LagMoments] | None]
+
 
 class HasMStep(Emissions):
     """Emissions that EM can fit. `fit.objective` gives the others to L-BFGS."""
@@ -54,11 +62,17 @@ class HasComponents(Emissions):
 class Marginalises(Emissions):
     """Emissions that can integrate out missing values."""
 
-    def filter_lags(self, design: Design, last: int) -> tuple[Array, Array] | None:
+    def filter_lags(self, design: Design, last: int) -> LagMoments | None:
         """Return each state's mean and covariance of the lags after row `last`.
 
         None tells `forecast.origin` that the values filled in by the design will do.
         """
+        return None
+
+    def bind_incomplete_row(
+        self, prior: Array, outlier_level: float
+    ) -> FilterStep | None:
+        """Return a quick step for a stream, which goes on from `filter_lags`."""
         return None
 
     def allow_for_missing_lags(

@@ -1,6 +1,7 @@
 """The default structure: a vector autoregression in each state."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from skregime._hmm.emissions.constant_scale import ConstantScale
 from skregime._hmm.emissions.least_squares import update_regression
 from skregime._hmm.emissions.noise.base import Noise
 from skregime._hmm.emissions.noise.normal import Normal
-from skregime._hmm.emissions.protocols import HasMStep, Marginalises
+from skregime._hmm.emissions.protocols import FilterStep, HasMStep, Marginalises
 from skregime._hmm.training import TrainingSet
 from skregime._kernels.emissions import gaussian, kalman
 
@@ -120,10 +121,28 @@ class Regression(ConstantScale, HasMStep, Marginalises):
         if incomplete is None or last not in incomplete.positions:
             return None
         count = np.searchsorted(incomplete.positions, last) + 1
-        filtered = self._filter(
-            incomplete._replace(
-                rows=incomplete.rows[:count], is_fresh=incomplete.is_fresh[:count]
+        rows, is_fresh = incomplete.rows[:count], incomplete.is_fresh[:count]
+        return self._filter(
+            incomplete._replace(rows=rows, is_fresh=is_fresh)
+        ).lag_moments
+
+    def bind_incomplete_row(self, prior: Array, outlier_level: float) -> FilterStep:
+        noise = self.noise
+        model = prior, self.weights, self.cholesky, self.order
+        bind_log_density = cache(noise.bind_log_density)
+        dimensions = np.arange(1, self.n_channels + 1)
+        limits = noise.critical_distance(dimensions, outlier_level)
+
+        def step(row: Array, n_seen: int, lag_moments: Any) -> tuple | None:
+            is_fresh = np.array([lag_moments is None])
+            filtered = kalman.run_filter(
+                row[None], is_fresh, *model, lag_moments=lag_moments
             )
-        )
-        lags = slice(self.order * self.n_channels)
-        return filtered.means[:, lags], filtered.covariances[:, lags, lags]
+            distances, log_density = filtered[:2]
+            if n_seen:
+                if outlier_level and (distances[:, 0] > limits[:, n_seen - 1]).all():
+                    return None
+                log_density += bind_log_density(n_seen)(distances)
+            return log_density[:, 0], filtered.lag_moments
+
+        return step

@@ -10,6 +10,7 @@ import numpy as np
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._hmm.emissions.protocols import HasMStep
+from skregime._hmm.emissions.regression import Regression
 from skregime._hmm.fit.objective import Objective, Run
 from skregime._hmm.model import HMM
 from skregime._kernels import em
@@ -85,12 +86,22 @@ def _run_compiled(
     if (problem := objective.compiled_problem) is None:
         return None
     n_rows = objective.design.n_observed
-    start = *model.emissions.as_regression(), model.chain.matrix, model.chain.initial
+    emissions, chain = model.emissions, model.chain
+    assert isinstance(emissions, Regression)
+    [inverse_df] = emissions.noise.arrays.values() or [np.empty(0)]
+    start = (
+        emissions.weights,
+        emissions.cholesky,
+        inverse_df,
+        chain.matrix,
+        chain.initial,
+    )
     if (end := em.run(problem, start, max_iter, tol * n_rows, checkpoint)) is None:
         return None
+    noise = emissions.noise.apply(lambda _: end.inverse_df)
     model = HMM(
-        model.chain.replace(matrix=end.chain[:-1], initial=end.chain[-1]),
-        model.emissions.from_regression(end.weights, end.cholesky),
+        chain.replace(matrix=end.chain[:-1], initial=end.chain[-1]),
+        emissions.replace(weights=end.weights, cholesky=end.cholesky, noise=noise),
     )
     collapsed = objective.find_collapsed(model, end.sizes)
     return Run(model, end.value, end.n_iter, end.gain / n_rows, collapsed)

@@ -98,7 +98,7 @@ class Objective(TrainingSet):
 
     @cached_property
     def compiled_problem(self) -> em.Problem | None:
-        """The objective for the compiled loop, if each state is plain least squares."""
+        """The objective for the compiled loop, if no coefficient is shared."""
         design = self.design
         constraints = self.constraints
         update = self.chain.name_compiled_update(constraints)
@@ -106,7 +106,7 @@ class Objective(TrainingSet):
             update
             and type(self.chain.durations) is Durations
             and type(self.emissions) is Regression
-            and self.emissions.noise.is_normal
+            and self.emissions.noise.has_compiled_em
             and design.incomplete is None
             and design.excluded is None
             and not (constraints.frozen or constraints.has_own_lags or len(self.shared))

@@ -35,6 +35,13 @@ class Horizon:
         """The state of `emissions` to which each entry of `first` belongs."""
         return np.arange(self.emissions.n_states).repeat(self.durations.n_ages)
 
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether each row follows from the states and lags before it by one rule."""
+        has_ages = len(self.first) > self.emissions.n_states
+        is_constant = len(self.transitions) == 1 and (self.exog == self.exog[0]).all()
+        return bool(is_constant and not has_ages)
+
     def matrix_into(self, row: int) -> Array:
         """Return the transition matrix that leads into a row."""
         return self.transitions[min(row, len(self.transitions) - 1)]

@@ -11,8 +11,13 @@ from scipy.special import logsumexp, roots_legendre
 from skregime._core.typing import Array
 from skregime._hmm.emissions.noise import NOISES
 from skregime._hmm.emissions.noise.base import Noise
+from skregime._hmm.forecast.roots import find_roots
 
-_BISECTIONS = 60
+# A count's quantile is found this closely, and then rounded.
+_COUNT_TOLERANCE = 0.25
+
+# Of many rows, one in this many has its quantile found first.
+_STRIDE = 16
 
 # Counts are tabulated between the quantiles that leave this much in each tail.
 _NEGLIGIBLE = 1e-13
@@ -73,7 +78,7 @@ class Mixture:
         return []
 
     def _average(self, values: Array) -> Array:
-        return (self.weights[:, :, None] * values).sum(axis=1)
+        return np.einsum("tc,tci->ti", self.weights, values)
 
     def mean(self) -> Array:
         """Return the mean."""
@@ -104,8 +109,15 @@ class Mixture:
         return np.exp(self.log_density(x)) if self.is_discrete else np.zeros(x.shape)
 
     def quantile(self, level: Array | float) -> Array:
-        """Bisect between the smallest and the largest quantile of the components."""
+        """Return the quantile. A row that repeats the one before is not solved again."""
         levels = np.broadcast_to(level, self.means[:, 0].shape)
+        is_new = np.arange(len(levels)) == 0
+        for part in levels, self.weights, *self._parameters:
+            is_new[1:] |= (part[1:] != part[:-1]).any(axis=tuple(range(1, part.ndim)))
+        return self.take(is_new)._solve(levels[is_new])[is_new.cumsum() - 1]
+
+    def _solve(self, levels: Array) -> Array:
+        """Search between the smallest and the largest quantile of the components."""
         by_component = self._components.ppf(levels[:, None])
         unused = self.weights[:, :, None] == 0
         # SciPy has no quantile for a huge count; ten deviations enclose it.
@@ -113,12 +125,27 @@ class Mixture:
         by_component = np.where(np.isnan(by_component), self.means, by_component)
         low = np.where(unused, np.inf, by_component - margin).min(axis=1)
         high = np.where(unused, -np.inf, by_component + margin).max(axis=1)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            too_low = self.cdf(middle) < levels
-            low = np.where(too_low, middle, low)
-            high = np.where(too_low, high, middle)
-        return high.round() if self.is_discrete else high
+        means, variances, shapes = self._parameters
+
+        def excess(positions: Array, points: Array) -> Array:
+            rows, channels = np.divmod(positions, levels.shape[1])
+            moments = means[rows, :, channels], variances[rows, :, channels]
+            components = self._noise.distribution(*moments, shapes[rows, :, 0])
+            cdf = np.vecdot(self.weights[rows], components.cdf(points[:, None]))
+            return cdf / levels[rows, channels] - 1
+
+        guesses = []
+        if (
+            len(levels) > _STRIDE**2
+        ):  # a row's quantile is likely between its neighbours'
+            coarse = self.take(slice(0, None, _STRIDE))._solve(levels[::_STRIDE])
+            before = np.arange(len(levels)) // _STRIDE
+            guesses = [coarse.take(before + i, 0, mode="clip").ravel() for i in (0, 1)]
+        tol = _COUNT_TOLERANCE * self.is_discrete
+        roots = find_roots(excess, low.ravel(), high.ravel(), tol, guesses).reshape(
+            low.shape
+        )
+        return roots.round() if self.is_discrete else roots
 
     def mean_deficit(self, x: Array) -> Array:
         """Return E max(x - X, 0)."""

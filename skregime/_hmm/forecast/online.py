@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skregime._core.design import lag_exog, partly_seen_rows
+from skregime._core.design import lag_exog
 from skregime._core.input.layout import Layout
 from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.emissions.base import add_by_state
+from skregime._hmm.emissions.protocols import LagMoments, Marginalises
 from skregime._hmm.forecast.origin import (
     Origin,
     find_next_variances,
@@ -44,6 +45,7 @@ class Memory(NamedTuple):
     n_later: int = 0  # the rows after that origin
     n_extreme: int = 0  # the length of a final run of extreme rows
     states: Array | None = None  # as in that origin
+    lag_moments: LagMoments | None = None  # of the next row, if they are at hand
 
 
 def _place_columns(model: HMM, columns: Columns) -> Array:
@@ -56,15 +58,20 @@ def _place_columns(model: HMM, columns: Columns) -> Array:
 
 
 class ChainFilter:
-    """A filter that takes a complete row by `bind_row`, and any other by a design."""
+    """A filter that scores a row by itself if it can, and else through a design."""
 
     def __init__(self, model: HMM, columns: Columns) -> None:
         self.model = model
         self.columns = columns
         self._places = _place_columns(model, columns)
-        self._score = model.emissions.bind_row(
-            OUTLIER_LEVEL * model.gaps.ignore_outliers
-        )
+        self._lagged = np.array(list_lagged(model, columns))
+        emissions, gaps = model.emissions, model.gaps
+        level = OUTLIER_LEVEL * gaps.ignore_outliers
+        self._score = emissions.bind_row(level)
+        self._score_incomplete = None
+        if gaps.marginalize and isinstance(emissions, Marginalises):
+            assert gaps.prior is not None
+            self._score_incomplete = emissions.bind_incomplete_row(gaps.prior, level)
         self._noise = model.emissions.noise
         self._n_states = model.n_states
         self._n_hidden = model.n_hidden
@@ -91,7 +98,7 @@ class ChainFilter:
             first = order if origin.log_proba is None else 0
             states[first : first + len(origin.states)] = origin.states
         for row, state in zip(later, states.tolist(), strict=True):
-            self._take_any(row, state, is_judged=True)
+            self._take_by_design(row, state, is_judged=True)
         known = origin.states
         if known is not None:  # less those of any rows that have been forgotten
             known = states[len(states) - self.memory.n_later :]
@@ -158,25 +165,75 @@ class ChainFilter:
         belief, log_evidence = self._weigh(log_proba, table[:, -1].copy(), variances)
         return belief, log_evidence if design.observed[-1] else 0.0
 
-    def _take_any(self, row: Array, state: int = -1, is_judged: bool = False) -> float:
-        """Take in a row that may be incomplete, an outlier, or among the first."""
-        model = self.model
-        order = model.order
-        belief, rows, _, at_origin, n_later, n_extreme, states = self.memory
-        rows = np.vstack([rows, row])
-        if model.gaps.ignore_outliers and not is_judged:
+    def _count_seen(self, row: Array) -> int | None:
+        """Return how many channels a row has, or None if it lacks a regressor."""
+        values = row.tolist()
+        if any(math.isnan(values[i]) for i in self.columns.exog):
+            return None
+        return sum(not math.isnan(values[i]) for i in self.columns.channels)
+
+    def _take_by_design(
+        self, row: Array, state: int = -1, is_judged: bool = False
+    ) -> float:
+        """Take in any row, though it be incomplete, an outlier or among the first."""
+        rows = np.vstack([self.memory.rows, row])
+        n_extreme = self.memory.n_extreme
+        if self.model.gaps.ignore_outliers and not is_judged:
             is_outlier, n_extreme = judge_last_row(
-                model, self._as_series(rows), n_extreme
+                self.model, self._as_series(rows), n_extreme
             )
             if is_outlier:
                 rows[-1, self.columns.channels] = np.nan
-        belief, log_evidence = self._filter_last(belief, rows, state)
+        belief, log_evidence = self._filter_last(self.memory.belief, rows, state)
+        self._remember(belief, rows, bool(self._count_seen(rows[-1])), n_extreme)
+        return log_evidence
 
-        lags = rows[max(len(rows) - order, 0) :, list_lagged(model, self.columns)]
-        has_lags = len(lags) == order and not np.isnan(lags).any()
+    def _take_incomplete(self, row: Array) -> float | None:
+        """Take in a row by one step of the Kalman filter, or return None if it can't."""
+        memory, model = self.memory, self.model
+        log_proba, n_seen = memory.belief.log_proba, self._count_seen(row)
+        if self._score_incomplete is None or log_proba is None or n_seen is None:
+            return None
+        if len(memory.rows) < model.order:
+            return None
+        moments = memory.lag_moments
+        if moments is None and not memory.has_lags:
+            assert isinstance(model.emissions, Marginalises)
+            design = model.design(self._as_series(memory.rows))
+            moments = model.emissions.filter_lags(design, len(memory.rows) - 1)
+        rows = np.concatenate((memory.rows, row[None]))
+        flat = np.concatenate((_CONSTANT, rows[-model.order - 1 :]), axis=None)
+        scored = self._score_incomplete(flat.take(self._places), n_seen, moments)
+        if scored is None:
+            return None
+        belief, log_evidence = self._weigh(
+            self._advance(log_proba, row), scored[0], None
+        )
+        n_extreme = 0 if n_seen else memory.n_extreme
+        self._remember(belief, rows, n_seen > 0, n_extreme, scored[1])
+        return log_evidence + self._log_jacobian(row) if n_seen else 0.0
+
+    def _log_jacobian(self, row: Array) -> float:
+        if not self._noise.is_transformed:
+            return 0.0
+        return float(self._noise.log_jacobian(row[self.columns.channels]))
+
+    def _remember(
+        self,
+        belief: Belief,
+        rows: Array,
+        is_seen: bool,
+        n_extreme: int,
+        lag_moments: LagMoments | None = None,
+    ) -> None:
+        """Keep what later rows and forecasts need of some rows, the last one new."""
+        order = self.model.order
+        at_origin, n_later = self.memory.at_origin, self.memory.n_later
+        states = self.memory.states
+        lags = rows[max(len(rows) - order, 0) :].take(self._lagged, axis=1)
+        has_lags = len(lags) == order and not math.isnan(sum(lags.ravel().tolist()))
         is_origin = has_lags or (
-            model.gaps.marginalize
-            and (at_origin is None or partly_seen_rows(self._as_series(rows[-1:]))[0])
+            self.model.gaps.marginalize and (at_origin is None or is_seen)
         )
         n_later += 1
         if is_origin:
@@ -191,11 +248,10 @@ class ChainFilter:
                 at_origin = self._filter_last(at_origin, rows[: order + 1], oldest)[0]
                 states = None if states is None or len(states) == 1 else states[1:]
                 n_later -= 1
-            rows = np.delete(rows, order, axis=0)
+            rows = np.concatenate((rows[:order], rows[order + 1 :]))
         self.memory = Memory(
-            belief, rows, has_lags, at_origin, n_later, n_extreme, states
+            belief, rows, has_lags, at_origin, n_later, n_extreme, states, lag_moments
         )
-        return log_evidence
 
     def update(self, row: Array, is_complete: bool) -> float:
         """Take in a row of floats; return its log density, which is zero in a gap."""
@@ -208,9 +264,8 @@ class ChainFilter:
                 )
                 lags = flat[1 + len(row) :].reshape(lags.shape)
                 self.memory = Memory(belief, lags, True, belief)
-                if self._noise.is_transformed:
-                    values = row[self.columns.channels]
-                    log_evidence += float(self._noise.log_jacobian(values))
-                return float(log_evidence)
+                return log_evidence + self._log_jacobian(row)
+        elif (log_evidence := self._take_incomplete(row)) is not None:
+            return log_evidence
         self._noise.check_values(self._as_series(row[None]))
-        return self._take_any(row)
+        return self._take_by_design(row)

@@ -17,6 +17,20 @@ from skregime._hmm.parameters import companion
 _MAX_COMPONENTS = 256
 _MAX_MOMENT_CELLS = 200_000
 
+# Every so many steps, a forecast is tested for changes below this share of its size.
+_STEPS_PER_TEST = 32
+_SETTLED = 1e-12
+
+
+def _has_settled(latest: Mixture) -> bool:
+    """Tell whether some rows are all the same, but for rounding."""
+    scales = 1.0, np.sqrt(latest.variances[0]), latest.variances[0]
+    parts = latest.weights, latest.means, latest.variances
+    return all(
+        (np.ptp(part, axis=0) <= _SETTLED * scale).all()
+        for part, scale in zip(parts, scales, strict=True)
+    )
+
 
 def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
     """Return the matrix that adds the latest row to its running sum, and so on."""
@@ -24,6 +38,16 @@ def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
     matrix[n_lagged:, :d] = np.tile(np.eye(d), (n_sums, 1))
     matrix[n_lagged:, n_lagged:] = np.kron(np.tri(n_sums), np.eye(d))
     return matrix
+
+
+def _multiply(rows: Array, matrices: Array) -> Array:
+    """Multiply ``(n_paths, K or 1, n, size)`` by each state's transposed matrix.
+
+    One product for each state is far quicker than one for each path.
+    """
+    by_state = rows.swapaxes(0, 1).reshape(rows.shape[1], -1, rows.shape[3])
+    product = by_state @ matrices.swapaxes(1, 2)
+    return product.reshape(len(matrices), len(rows), *rows.shape[2:]).swapaxes(0, 1)
 
 
 def propagate(
@@ -68,14 +92,16 @@ def propagate(
         covariances[:, :, :n_lagged, :n_lagged] = horizon.lag_moments[1]
     moments = np.empty((n_rows, count, d)), np.empty((n_rows, count, d))
     result = Mixture(np.empty((n_rows, count)), *moments, horizon.emissions.noise.name)
+    can_settle = horizon.is_homogeneous and variances is None and not n_sums
     for t in range(n_rows):
         if t > 0:
             moved = weights.ravel(), means, covariances, horizon.matrix_into(t)
             weights, means, covariances = paths.extend(*moved)
-        means = (dynamics @ means.reshape(-1, n_hidden, size, 1))[..., 0]
+        means = _multiply(means.reshape(count // n_hidden, -1, 1, size), dynamics)
+        means = means[:, :, 0]
         means[:, :, :d] += intercept + exog_coef @ horizon.exog[t]
-        covariances = covariances.reshape(-1, n_hidden, size, size)
-        covariances = dynamics @ covariances @ dynamics.swapaxes(1, 2)
+        covariances = covariances.reshape(len(means), -1, size, size)
+        covariances = _multiply(_multiply(covariances, dynamics).mT, dynamics)
         covariances[:, :, :d, :d] += (
             noise if variances is None else variances[t, :, None, None]
         )
@@ -89,6 +115,13 @@ def propagate(
         result.weights[t] = weights.ravel()
         result.means[t] = means.reshape(count, size)[:, shown]
         result.variances[t] = covariances.diagonal(0, 2, 3).reshape(count, -1)[:, shown]
+        # A chain forgets where it started, and then the later rows repeat this one.
+        is_due = not t % _STEPS_PER_TEST and t > len(horizon.known) + order
+        latest = slice(t - order - 1, t + 1)
+        if can_settle and is_due and _has_settled(result.take(latest)):
+            for part in result.weights, result.means, result.variances:
+                part[t + 1 :] = part[t]
+            break
     return result.take(slice(len(horizon.known), None))
 
 

@@ -166,6 +166,19 @@ def backward(
             moves[k, j] = pairs[j, k] * step[k, j]
 
 
+@in_place
+def normalise_columns(table: Array, out: Array) -> None:
+    """Write the columns of a table divided by their sums; `out` may be `table`."""
+    short_loops()
+    for t in range(0, table.shape[1], WIDTH):
+        count = table.shape[1] - t
+        total = full(0.0)
+        for k in range(len(table)):
+            total += load(table, k, t, count)
+        for k in range(len(table)):
+            store(out, k, t, count, load(table, k, t, count) / total)
+
+
 class Passes:
     """The passes over a table of log densities, which they overwrite."""
 

@@ -37,6 +37,7 @@ Lanes: TypeAlias = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 _ALIGNMENT = _INDEX(8)  # bytes
+_TWO_TO_52 = (1023 + 52) << 52  # the bits of that float
 
 
 class _Values(np.ndarray):
@@ -111,7 +112,7 @@ def _emit_access(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @compiled_as(_LANES, _emit_access)
 def load(table: Array, row: int, first: int, count: int) -> Lanes:
     """Return entries of a row from `first` on; lanes beyond `count` are zero."""
-    count = min(count, WIDTH)
+    count = min(max(count, 0), WIDTH)
     lanes = np.zeros(WIDTH)
     lanes[:count] = table[row, first : first + count]
     return lanes
@@ -120,7 +121,7 @@ def load(table: Array, row: int, first: int, count: int) -> Lanes:
 @compiled_as(types.none, _emit_access)
 def store(table: Array, row: int, first: int, count: int, lanes: Lanes) -> None:
     """Write at most `count` lanes to a row, from `first` on."""
-    count = min(count, WIDTH)
+    count = min(max(count, 0), WIDTH)
     table[row, first : first + count] = lanes[:count]
 
 
@@ -228,19 +229,33 @@ def maximum(left: Lanes, right: Lanes) -> Lanes:
     return np.where(left > right, left, right)
 
 
+def _as_bits(builder: Any, lanes: Any) -> Any:
+    bits = ir.IntType(64)
+    kind = ir.VectorType(bits, WIDTH) if lanes.type == _VECTOR else bits
+    return builder.bitcast(lanes, kind)
+
+
 def _emit_exponent(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind = args[0].type
-    integers = (
-        ir.VectorType(ir.IntType(64), WIDTH) if kind == _VECTOR else ir.IntType(64)
-    )
-    bits = builder.shl(builder.bitcast(args[0], integers), integers(52))
-    return builder.bitcast(bits, kind)
+    bits = _as_bits(builder, args[0])
+    return builder.bitcast(builder.shl(bits, bits.type(52)), args[0].type)
 
 
 @compiled_as(lambda lanes: lanes, _emit_exponent)
 def to_exponent(lanes: Lanes) -> Lanes:
     """Move the lowest bits of a float, or of each lane, into its sign and exponent."""
     return (np.asarray(lanes).view(np.int64) << 52).view(float)
+
+
+def _emit_lowest(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    bits = _as_bits(builder, args[0])
+    exponent = builder.lshr(bits, bits.type(52))
+    return builder.bitcast(builder.or_(exponent, bits.type(_TWO_TO_52)), args[0].type)
+
+
+@compiled_as(lambda lanes: lanes, _emit_lowest)
+def from_exponent(lanes: Lanes) -> Lanes:
+    """Return 2**52 plus the biased exponent of a positive float, or of each lane."""
+    return (np.asarray(lanes).view(np.int64) >> 52) + 2.0**52
 
 
 def _emit_where(context: Any, builder: Any, signature: Any, args: Any) -> Any:

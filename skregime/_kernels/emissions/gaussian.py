@@ -52,30 +52,27 @@ def fill_quadratics(
     short_loops()
     n_states, n_channels, width = maps.shape
     n_rows = columns.shape[1]
-    last = n_states - 1
-    for t in range(0, n_rows, WIDTH):
-        count = n_rows - t
-        # Four states share each load, and their sums are computed side by side.
-        for i in range(0, n_states, 4):
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            sum_i = sum_j = sum_k = sum_m = full(0.0)
+    for t in range(0, n_rows, 2 * WIDTH):
+        u = t + WIDTH
+        from_t, from_u = n_rows - t, n_rows - u
+        # Two states share each load, and two vectors of rows share each coefficient.
+        for j in range(0, n_states, 2):
+            k = min(j + 1, n_states - 1)
+            sum_jt = sum_ju = sum_kt = sum_ku = full(0.0)
             for channel in range(n_channels):
-                of_i = of_j = of_k = of_m = full(0.0)
+                jt = ju = kt = ku = full(0.0)
                 for a in range(width - n_channels + channel + 1):
-                    values = load(columns, a, t, count)
-                    of_i += maps[i, channel, a] * values
-                    of_j += maps[j, channel, a] * values
-                    of_k += maps[k, channel, a] * values
-                    of_m += maps[m, channel, a] * values
-                sum_i += of_i * of_i
-                sum_j += of_j * of_j
-                sum_k += of_k * of_k
-                sum_m += of_m * of_m
-            seen = load(columns, 0, t, count)
-            store(out, m, t, count, constants[m] * seen + factor * sum_m)
-            store(out, k, t, count, constants[k] * seen + factor * sum_k)
-            store(out, j, t, count, constants[j] * seen + factor * sum_j)
-            store(out, i, t, count, constants[i] * seen + factor * sum_i)
+                    x, y = load(columns, a, t, from_t), load(columns, a, u, from_u)
+                    of_j, of_k = maps[j, channel, a], maps[k, channel, a]
+                    jt, ju = jt + of_j * x, ju + of_j * y
+                    kt, ku = kt + of_k * x, ku + of_k * y
+                sum_jt, sum_ju = sum_jt + jt * jt, sum_ju + ju * ju
+                sum_kt, sum_ku = sum_kt + kt * kt, sum_ku + ku * ku
+            x, y = load(columns, 0, t, from_t), load(columns, 0, u, from_u)
+            store(out, k, t, from_t, constants[k] * x + factor * sum_kt)
+            store(out, k, u, from_u, constants[k] * y + factor * sum_ku)
+            store(out, j, t, from_t, constants[j] * x + factor * sum_jt)
+            store(out, j, u, from_u, constants[j] * y + factor * sum_ju)
 
 
 def log_density(columns: Array, weights: Array, cholesky: Array, out: Array) -> None:
@@ -91,73 +88,64 @@ def distances(columns: Array, weights: Array, cholesky: Array, out: Array) -> Ar
 
 
 @subroutine
-def _add_sums(gram: Array, k: int, a: int, first: int, sums: tuple[Lanes, ...]) -> None:
-    """Add to three entries of a row, where they lie in the lower triangle."""
-    for i in range(3):
-        if first + i <= a < gram.shape[1]:
-            gram[k, a, first + i] += add_up(sums[i])
+def _add_sums(gram: Array, k: int, a: int, b: int, left: Lanes, right: Lanes) -> None:
+    """Add to two entries of a row, where they lie in the lower triangle."""
+    if b <= a < gram.shape[1]:
+        gram[k, a, b] += add_up(left)
+    if b < a < gram.shape[1]:
+        gram[k, a, b + 1] += add_up(right)
 
 
 @in_place
 def fill_grams(columns: Array, proba: Array, gram: Array) -> None:
     """Write what `weighted_gram` returns.
 
-    Three columns at a time are weighted, and multiplied with each group of three
-    earlier columns, so that the nine sums stay in registers.
+    Three columns at a time are weighted, and multiplied with each pair of earlier
+    columns. The six sums just fit in the registers of a processor with AVX2.
     """
     short_loops()
     width, n_rows = columns.shape
+    last = width - 1
+    n_whole = n_rows - n_rows % WIDTH
     weighted = on_stack((3, _GRAM_BLOCK))
+    # The rows that fill no vector come first, so that no load below needs a mask.
     for k in range(len(proba)):
         for a in range(width):
             for b in range(a + 1):
                 gram[k, a, b] = 0.0
-    for start in range(0, n_rows, _GRAM_BLOCK):
-        size = min(_GRAM_BLOCK, n_rows - start)
-        for k in range(len(proba)):
-            for a in range(1, max(width, 2), 3):
-                total = a0 = b0 = c0 = aa = ba = bb = ca = cb = cc = full(0.0)
+                for t in range(n_whole, n_rows):
+                    gram[k, a, b] += proba[k, t] * columns[a, t] * columns[b, t]
+    for start in range(0, n_whole, _GRAM_BLOCK):
+        size = min(_GRAM_BLOCK, n_whole - start)
+        for a in range(1, max(width, 2), 3):
+            for k in range(len(proba)):
+                total = full(0.0)
                 for t in range(0, size, WIDTH):
-                    row = start + t
-                    count = size - t
-                    weights = load(proba, k, row, count)
-                    x = load(columns, min(a, width - 1), row, count)
-                    y = load(columns, min(a + 1, width - 1), row, count)
-                    z = load(columns, min(a + 2, width - 1), row, count)
-                    total += weights * load(columns, 0, row, count)
-                    u, v, w = weights * x, weights * y, weights * z
-                    # Column 0 is one wherever any other is not zero.
-                    a0, b0, c0 = a0 + u, b0 + v, c0 + w
-                    aa, ba, bb = aa + u * x, ba + v * x, bb + v * y
-                    ca, cb, cc = ca + w * x, cb + w * y, cc + w * z
-                    if a > 1:
-                        store(weighted, 0, t, WIDTH, u)
-                        store(weighted, 1, t, WIDTH, v)
-                        store(weighted, 2, t, WIDTH, w)
+                    weights = load(proba, k, start + t, WIDTH)
+                    # Column 0 is one, or zero in a gap, so it equals its square.
+                    total += weights * load(columns, 0, start + t, WIDTH)
+                    x = load(columns, min(a, last), start + t, WIDTH)
+                    y = load(columns, min(a + 1, last), start + t, WIDTH)
+                    z = load(columns, min(a + 2, last), start + t, WIDTH)
+                    store(weighted, 0, t, WIDTH, weights * x)
+                    store(weighted, 1, t, WIDTH, weights * y)
+                    store(weighted, 2, t, WIDTH, weights * z)
                 if a == 1:
                     gram[k, 0, 0] += add_up(total)
-                for i, lanes in enumerate((a0, b0, c0)):
-                    if a + i < width:
-                        gram[k, a + i, 0] += add_up(lanes)
-                _add_sums(gram, k, a, a, (aa, aa, aa))
-                _add_sums(gram, k, a + 1, a, (ba, bb, bb))
-                _add_sums(gram, k, a + 2, a, (ca, cb, cc))
-                for first in range(1, a, 3):
-                    ax = ay = az = bx = by = bz = cx = cy = cz = full(0.0)
+                for b in range(0, min(a + 3, width), 2):
+                    ux = uy = vx = vy = wx = wy = full(0.0)
                     for t in range(0, size, WIDTH):
-                        row = start + t
-                        count = size - t
-                        x = load(columns, first, row, count)
-                        y = load(columns, first + 1, row, count)
-                        z = load(columns, first + 2, row, count)
-                        u, v = load(weighted, 0, t, WIDTH), load(weighted, 1, t, WIDTH)
+                        x = load(columns, b, start + t, WIDTH)
+                        y = load(columns, min(b + 1, last), start + t, WIDTH)
+                        u = load(weighted, 0, t, WIDTH)
+                        ux, uy = ux + u * x, uy + u * y
+                        v = load(weighted, 1, t, WIDTH)
+                        vx, vy = vx + v * x, vy + v * y
                         w = load(weighted, 2, t, WIDTH)
-                        ax, ay, az = ax + u * x, ay + u * y, az + u * z
-                        bx, by, bz = bx + v * x, by + v * y, bz + v * z
-                        cx, cy, cz = cx + w * x, cy + w * y, cz + w * z
-                    _add_sums(gram, k, a, first, (ax, ay, az))
-                    _add_sums(gram, k, a + 1, first, (bx, by, bz))
-                    _add_sums(gram, k, a + 2, first, (cx, cy, cz))
+                        wx, wy = wx + w * x, wy + w * y
+                    _add_sums(gram, k, a, b, ux, uy)
+                    _add_sums(gram, k, a + 1, b, vx, vy)
+                    _add_sums(gram, k, a + 2, b, wx, wy)
     for k in range(len(proba)):
         for a in range(width):
             for b in range(a):

@@ -38,6 +38,12 @@ class Filtered(NamedTuple):
     covariances: Array
     steps: Steps
 
+    @property
+    def lag_moments(self) -> tuple[Array, Array]:
+        """The means and covariances of the lags of the row after the last."""
+        lags = slice(self.steps.means.shape[2])
+        return self.means[:, lags], self.covariances[:, lags, lags]
+
 
 @Occasional
 def _forward(
@@ -194,8 +200,9 @@ def run_filter(
     order: int,
     *,
     keep_steps: bool = False,
+    lag_moments: tuple[Array, Array] | None = None,
 ) -> Filtered:
-    """Filter the rows in each state."""
+    """Filter the rows in each state, from the first one's `lag_moments` if given."""
     n_states, d, _ = weights.shape
     n_lags = order * d
     size = d + n_lags
@@ -207,7 +214,10 @@ def run_filter(
         np.empty((*shape, d, size + 2)),
     )
     tables = np.empty((n_states, len(rows))), np.empty((n_states, len(rows)))
-    out = *tables, np.zeros((n_states, size)), np.zeros((n_states, size, size))
+    means, covariances = np.zeros((n_states, size)), np.zeros((n_states, size, size))
+    if lag_moments is not None:
+        means[:, :n_lags], covariances[:, :n_lags, :n_lags] = lag_moments
+    out = *tables, means, covariances
     work = _count_operations(rows, weights, n_lags)
     _forward(work, rows, is_fresh, prior, weights, cholesky, out, steps)
     return Filtered(*out, Steps(*steps))

@@ -10,7 +10,7 @@ import numpy as np
 
 from skregime._kernels.compiler.jit import dispatch_on_class, kernel
 from skregime._kernels.typing import Array
-from skregime._kernels.vector import fast_exp
+from skregime._kernels.vector import fast_exp, fast_log
 
 
 class Softmax(NamedTuple):
@@ -70,7 +70,7 @@ def _add_softmax(seen: Softmax, row: int, particles: Array, out: Array) -> None:
             continue
         largest, total = _normalisers(particles, first, stop)
         for i in range(len(out)):
-            out[i] -= largest[i] + np.log(total[i])
+            out[i] -= largest[i] + fast_log(total[i])
         if first + code < stop:
             for i in range(len(out)):
                 out[i] += particles[first + code, i]

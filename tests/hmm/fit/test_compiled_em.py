@@ -23,6 +23,8 @@ ESTIMATORS = [
         3, stickiness=4, transition_mask=1 - np.eye(3, k=1), fit_intercept=False
     ),
     MixtureAR(order=[2, 0]),
+    MarkovSwitchingAR(family="student", alpha=1),
+    MarkovSwitchingAR(family="student", switching=("intercept", "coef")),
 ]
 
 

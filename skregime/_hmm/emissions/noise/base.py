@@ -39,6 +39,7 @@ class Noise(Parameters, ABC):
     name: ClassVar[str]
     is_discrete: ClassVar[bool] = False
     is_normal: ClassVar[bool] = False  # which allows exact forecasts and faster fits
+    has_compiled_em: ClassVar[bool] = False  # whether `_kernels.em` can fit it
     is_transformed: ClassVar[bool] = False  # whether the model has a scale of its own
     is_robust: ClassVar[bool] = False  # whether a gross value leaves the fit alone
     allows_extra_zeros: ClassVar[bool] = False  # under `zero_inflated`

@@ -41,6 +41,7 @@ class Normal(Elliptical):
 
     name = "gaussian"
     is_normal = True
+    has_compiled_em = True
     mean_absolute: ClassVar[Callable | None] = _folded_mean
 
     def bind_log_density(self, dimension: Array | int) -> Callable[[Array], Array]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import digamma, fdtri, gammaln, stdtr, zeta
+from scipy.special import digamma, fdtri, gammaln, stdtr
 
 from skregime._core.checks import as_finite
 from skregime._core.design import Design
@@ -17,9 +17,6 @@ from skregime._hmm.emissions.noise.elliptical import Elliptical
 from skregime._hmm.parameters import Block, Entry, per_state
 from skregime._kernels.emissions import student
 
-# Above 2 the variance exists, and at 1000 no series tells the noise from normal.
-_MIN_DF = 2.05
-_MAX_DF = 1000.0
 _FIRST_DF = 8.0
 
 # Near the normal, a row has information 3.5 on the inverse of the degrees of freedom.
@@ -28,12 +25,6 @@ _INVERSE_DF_UNIT = 0.5
 
 def _slope_of_constant(df: Array, dimension: Array | int) -> Array:
     return (digamma((df + dimension) / 2) - digamma(df / 2) - dimension / df) / 2
-
-
-def _information(df: Array, d: int) -> Array:
-    """Return one row's Fisher information on the inverse of the degrees of freedom."""
-    curvature = (zeta(2, df / 2) - zeta(2, (df + d) / 2)) / 4
-    return df**4 * (curvature - d * (df + d + 4) / (2 * df * (df + d) * (df + d + 2)))
 
 
 class _Distribution(Frozen):
@@ -52,7 +43,8 @@ class Student(Elliptical):
 
     name = "student"
     is_robust = True
-    bounds = 1 / _MAX_DF, 1 / _MIN_DF
+    has_compiled_em = True
+    bounds = student.MIN_INVERSE_DF, student.MAX_INVERSE_DF
     row_names = ("df",)
 
     @property
@@ -80,11 +72,11 @@ class Student(Elliptical):
     def fill_log_density(self, table: Array, design: Design, constants: Array) -> None:
         """Do as the default does, in a compiled pass."""
         complete = self._log_constant(design.n_channels)
+        given = design.dimension[None], self.inverse_df
         if constants.ndim == 1:
-            constants = constants + complete[:, 0]
-            student.to_log_density(table, design.dimension, self.shapes, constants)
+            student.fill_log_density(table, *given, constants + complete[:, 0], table)
             return
-        student.to_log_density(table, design.dimension, self.shapes, complete[:, 0])
+        student.fill_log_density(table, *given, complete[:, 0], table)
         table += constants
         rows = design.partly_seen
         table[:, rows] += self._log_constant(design.dimension[rows]) - complete
@@ -94,10 +86,11 @@ class Student(Elliptical):
     ) -> tuple[Array, list[Array]]:
         df = self.shapes
         weighted = measure()
-        by_df = np.empty(len(df))
-        student.to_weights(weighted, design.dimension, df, proba, by_df)
+        sizes, by_df = np.empty((2, len(df)))
+        given = design.dimension[None], self.inverse_df
+        student.to_weights(weighted, *given, proba, sizes, by_df)
         complete = _slope_of_constant(df, design.n_channels)
-        by_df += complete * np.einsum("kt,t", proba, design.columns[0])
+        by_df += complete * sizes
         if len(rows := design.partly_seen):
             partial = _slope_of_constant(df[:, None], design.dimension[rows])
             by_df += ((partial - complete[:, None]) * proba[:, rows]).sum(axis=1)
@@ -107,13 +100,9 @@ class Student(Elliptical):
         self, gradient: Sequence[Array], sizes: Array, n_channels: int, pooled: bool
     ) -> Self:
         """Take a step of Fisher scoring."""
-        information = (sizes + 1e-8) * _information(self.shapes, n_channels)
-        step = (
-            gradient[0].sum() / information.sum()
-            if pooled
-            else gradient[0] / information
-        )
-        return self.replace(inverse_df=(self.inverse_df + step).clip(*self.bounds))
+        inverse_df = self.inverse_df.copy()
+        student.improve_inverse_df(inverse_df, gradient[0], sizes, n_channels, pooled)
+        return self.replace(inverse_df=inverse_df)
 
     def draw(self, states: Array, n_channels: int, rng: np.random.Generator) -> Array:
         normal = rng.standard_normal((*states.shape, n_channels))
