@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.fft import rfft
-from scipy.signal import fftconvolve
 
 from skregime._core.design import has_nan
 from skregime._core.input.series import Series
@@ -65,6 +64,8 @@ def _find_shift(opening: Array, pattern: Array) -> int:
         return 0
     centred = np.where(is_seen[:, None], opening - opening[is_seen].mean(axis=0), 0)
     seen = is_seen[:, None] * 1.0
+
+    from scipy.signal import fftconvolve  # which would slow down `import skregime`
 
     def slide(table: Array, weights: Array) -> Array:
         return fftconvolve(table, weights[::-1], "valid", axes=0)

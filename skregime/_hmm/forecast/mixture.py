@@ -109,7 +109,7 @@ class Mixture:
         return np.exp(self.log_density(x)) if self.is_discrete else np.zeros(x.shape)
 
     def quantile(self, level: Array | float) -> Array:
-        """Return the quantile. A row that repeats the one before is not solved again."""
+        """Return the quantile. A run of equal rows is solved once."""
         levels = np.broadcast_to(level, self.means[:, 0].shape)
         is_new = np.arange(len(levels)) == 0
         for part in levels, self.weights, *self._parameters:

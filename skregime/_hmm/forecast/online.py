@@ -189,7 +189,7 @@ class ChainFilter:
         return log_evidence
 
     def _take_incomplete(self, row: Array) -> float | None:
-        """Take in a row by one step of the Kalman filter, or return None if it can't."""
+        """Take in a row by one step of the Kalman filter, or else return None."""
         memory, model = self.memory, self.model
         log_proba, n_seen = memory.belief.log_proba, self._count_seen(row)
         if self._score_incomplete is None or log_proba is None or n_seen is None:

@@ -41,8 +41,8 @@ def find_roots(
     """Return for each function the lowest point at which it is not negative.
 
     That must lie between `low` and `high`. The result exceeds it by at most `tol`. A
-    `tol` of zero is for continuous functions, and accepts any point at which the value is
-    zero to rounding. The `guesses` are tried first.
+    `tol` of zero is for continuous functions, and accepts any point at which the value
+    is zero to rounding. The `guesses` are tried first.
     """
     roots = high.copy()
     tols = tol + _RESOLUTION * np.maximum(abs(low), abs(high))

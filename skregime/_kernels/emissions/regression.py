@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skregime._kernels.compiler.jit import in_place, kernel, on_stack, short_loops
-from skregime._kernels.emissions.gaussian import fill_maps, whiten
+from skregime._kernels.compiler.jit import in_place, on_stack, short_loops
+from skregime._kernels.emissions.gaussian import whiten
 from skregime._kernels.typing import Array
 
 # A regressor's role in a state. Stored estimators hold these numbers.
@@ -91,39 +91,32 @@ def least_squares(grams: Array, wanted: Array, floor: Array) -> tuple[Array, Arr
     return weights, floored_cholesky(swept[:, split:, split:] / grams[:, :1, :1], floor)
 
 
-@kernel
+def _solve(system: Array) -> Array:
+    """Solve normal equations ``(1, n + 1, n + 1)``, whose last column is the target."""
+    solution = np.empty((1, 1, system.shape[1] - 1))
+    sweep(system, np.full(solution.shape[1:], SWITCHING, np.int8), solution)
+    return solution[0, 0]
+
+
 def _fit_shared(
     swept: Array, roles: Array, shared: Array, cholesky: Array, weights: Array
 ) -> None:
     """Fit the `shared` columns by generalised least squares, and adjust the others."""
-    short_loops()
-    n_states, n_channels, n_regressors = weights.shape
-    n_shared = len(shared)
-    size = n_channels * n_shared
-    system = np.zeros((1, size + 1, size + 1))
-    common = np.zeros((1, 1, size))
+    _, n_channels, split = weights.shape
+    size = n_channels * len(shared)
     # The last columns of a whitening map are the inverse of the Cholesky factor.
-    maps = np.zeros((n_states, n_channels, n_regressors + n_channels))
-    fill_maps(weights, cholesky, maps, on_stack((n_states,)))
-    for k in range(n_states):
-        for row in range(size):
-            i, a = row // n_shared, shared[row % n_shared]
-            for j in range(n_channels):
-                precision = 0.0
-                for m in range(n_channels):
-                    precision += maps[k, m, i - n_channels] * maps[k, m, j - n_channels]
-                system[0, row, size] += precision * swept[k, a, n_regressors + j]
-                for b in range(n_shared):
-                    entry = precision * swept[k, a, shared[b]]
-                    system[0, row, j * n_shared + b] += entry
-    sweep(system, np.full((1, size), SWITCHING, np.int8), common)
-    for k in range(n_states):
-        for row in range(size):
-            i, b = row // n_shared, shared[row % n_shared]
-            weights[k, i, b] = common[0, 0, row]
-            for a in range(n_regressors):
-                if roles[k, a] == SWITCHING:
-                    weights[k, i, a] -= swept[k, a, b] * common[0, 0, row]
+    inverses = whiten(weights, cholesky)[0][:, :, split:]
+    precisions = inverses.mT @ inverses
+    columns = swept.take(shared, axis=2)
+    system = np.zeros((1, size + 1, size + 1))
+    squares = np.einsum("kij,kab->iajb", precisions, columns.take(shared, axis=1))
+    system[0, :size, :size] = squares.reshape(size, size)
+    system[0, :size, size] = np.einsum(
+        "kij,kja->ia", precisions, columns[:, split:]
+    ).ravel()
+    common = _solve(system).reshape(n_channels, -1)
+    weights -= (common @ columns[:, :split].mT) * (roles == SWITCHING)[:, None]
+    weights[:, :, shared] = common
 
 
 def update_weights(
@@ -169,10 +162,8 @@ def update_restricted(
         eq = np.searchsorted(unknowns, positions[k, i, a])
         system[0][np.ix_(eq, eq)] += precision[np.ix_(i, i)] * gram[k][np.ix_(a, a)]
         system[0, eq, -1] += (precision @ gram[k, split:])[i, a]
-    solution = np.empty((1, 1, len(unknowns)))
-    sweep(system, np.full((1, len(unknowns)), SWITCHING, np.int8), solution)
     updated = np.zeros(weights.size)
-    updated[unknowns] = solution.ravel()
+    updated[unknowns] = _solve(system)
     kept = (sizes[:, None, None] < EMPTY) & (roles == SWITCHING)
     return np.where(kept, weights, updated[positions])
 
