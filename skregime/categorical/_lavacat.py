@@ -55,9 +55,10 @@ _UNUSED_BY = {
 class LavaCat(SeriesEstimator):
     """Labels driven by a latent vector autoregression, through a softmax.
 
-    The latent vector follows ``x[t] = intercept + coef x[t - 1] + noise``. It holds
-    the log odds of each category against its column's last [1]_. The last labels
-    and regressors may add to those. Nothing looks ahead.
+    The latent vector follows ``x[t] = intercept + coef x[t - 1] + noise``. It holds the
+    log odds of each category against the last category of its column [1]_. Earlier
+    labels and regressors may add to those. Several columns share one latent process. No
+    method uses later rows.
 
     Parameters
     ----------
@@ -67,7 +68,8 @@ class LavaCat(SeriesEstimator):
         observed frequencies, and "lamore" also learns from every second row. "laplace"
         needs no particles: it maximises the likelihood of a deterministic filter.
     lags : int or "auto", default=0
-        How many past labels enter the log odds. "auto" picks up to 8 by their evidence.
+        How many past labels enter the log odds. "auto" picks up to 8 by Laplace's
+        approximation to the marginal likelihood, and stops when two more gain nothing.
     exog_features : list of str or int, default=None
         The numeric columns of X that enter the log odds, such as prices.
     coef_structure : {"full", "diagonal"}, default="full"
@@ -87,7 +89,7 @@ class LavaCat(SeriesEstimator):
         Each column's labels, which may include unseen ones. "auto" takes those of a
         pandas categorical, and else the sorted labels that occur.
     handle_unknown : {"error", "missing"}, default="error"
-        Whether to refuse a label outside the categories, or treat it as a gap.
+        Whether to refuse a label outside the categories, or treat it as missing.
     max_iter : int, default=100
         The most passes over the data.
     tol : float, default=1e-4
@@ -107,15 +109,17 @@ class LavaCat(SeriesEstimator):
     intercept_ : ndarray of shape (q,)
         The constant term.
     coef_ : ndarray of shape (q, q)
-        The latent dynamics, which are always stable.
+        The latent dynamics. No eigenvalue exceeds 0.998 in size, so they are stable.
     covariance_ : ndarray of shape (q, q)
         The covariance of the latent noise.
     lags_ : int
         The number of past labels.
     lag_coef_ : ndarray of shape (lags, q, n_categories)
-        What each label, at each lag, adds to the log odds. A gap adds nothing.
+        ``lag_coef_[l, i, c]`` is what category c at lag l + 1 adds to log odds i,
+        compared with an average label. A missing lag adds nothing.
     exog_coef_ : ndarray of shape (q, n_exog)
-        What a unit of each regressor above its training mean adds.
+        What a unit of each regressor above its training mean adds. A missing value adds
+        nothing.
     log_likelihood_ : float
         The total over the training series.
     trace_ : DataFrame
@@ -128,6 +132,47 @@ class LavaCat(SeriesEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Their names, if they are all strings.
+
+    Notes
+    -----
+    **The "laplace" method** is an assumed-density filter. It keeps a normal
+    approximation to the latent vector, and matches its mean and covariance by a fixed
+    quadrature rule. The likelihood is therefore smooth, and L-BFGS maximises it. If a
+    rule with four times the points disagrees, the fit continues with that rule.
+
+    **The particle methods** use a bootstrap particle filter with systematic resampling
+    for the E-step, and keep 26 rows of particles however long the series is. They take
+    the effects of lags and regressors from a "laplace" fit. They return the mean of the
+    last eight passes. After a clear fall in the likelihood, they return to the best
+    parameters and take smaller steps. Fitted models all score with the same random
+    numbers, so they compare fairly in a search.
+
+    **Priors.** The entries of `coef_` have normal priors of 0.5 ± 0.3 on the diagonal
+    and 0 ± 0.1 off it, which `bayes_penalty` scales. Under "laplace", the latter
+    tightens near a unit root. The effect of a lagged label has a prior standard
+    deviation of 1.5, and that of a standardised regressor 1. Weak priors keep the mean
+    finite and an estimated noise above zero. With many categories, they hold that noise
+    near 1. The priors depend a little on which category is last.
+
+    **Standard errors** come from the curvature of the posterior, so they include the
+    priors. Lower `bayes_penalty` to study the off-diagonal coefficients, and lower
+    `tol` if the likelihood is flat. A parameter on its bound has no standard error. The
+    estimator keeps the training series until the errors are computed, which happens at
+    the latest when it is stored.
+
+    **Differences from the paper.**
+
+    - It gives no penalties. We tie each update to the last by 1.5 times the information
+      in the whole series, and weight the mean by a tenth of a row's error.
+    - It weights each row's particles by the rows so far. We look at least eight rows
+      further, start from the best of a few persistences, and add momentum.
+    - Our target for the mean allows for the latent variance, which the logit of the
+      frequencies ignores.
+    - The intercept for every second row is ``(I + coef) intercept``. That estimate is
+      converted back by a matrix square root, and skipped if an eigenvalue has a real
+      part below 0.3.
+    - "bpem" adds up moments instead of storing every particle.
+    - The paper takes the noise as known.
 
     References
     ----------

@@ -43,7 +43,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     groups the segments into states, and step 3 learns their order with a context tree
     [1]_.
 
-    Labels, probabilities and sampled paths all come from the evidence of these steps.
+    Labels, probabilities and sampled paths all come from the cost used in these steps.
     Forecasts, streams and information criteria come from a Markov-switching
     autoregression that is fitted to the labels.
 
@@ -65,13 +65,16 @@ class ThreeStepSegmenter(RegimeEstimator):
         The number of states, if known.
     n_change_points : int, default=None
         The number of changes in the training series, if known. `predict` keeps it for
-        that series, even as float32. In any other, `penalty` decides.
+        that series, even as float32. In any other series, and in probabilities and
+        sampled paths, `penalty` decides.
     min_size : int or "auto", default="auto"
         The fewest complete rows in a segment, unless it is a whole sequence. "auto"
         depends on the cost: from a few rows for each coefficient of an autoregression,
         to 4% of the series for a shape that occurs once.
     detector : {"pelt", "multiwindow"}, default="pelt"
-        Search by penalised likelihood, or by the paper's votes among windows.
+        Search by penalised likelihood, or by the paper's method, which compares the
+        coefficients of adjacent windows of five sizes and is less sensitive to a change
+        of variance.
     clustering : {"likelihood", "kmeans"}, default="likelihood"
         Merge segments by pooled likelihood, or by the paper's penalised k-means on
         their coefficients.
@@ -105,6 +108,40 @@ class ThreeStepSegmenter(RegimeEstimator):
         As in `MarkovSwitchingAR`.
     labels_, n_states_, log_likelihood_, n_iter_, converged_ : ndarray or scalar
         As in `MarkovSwitchingAR`.
+
+    Notes
+    -----
+    **The search.** PELT is exact up to about 2,100 rows for one channel at order 2, and
+    for fewer rows with more channels or lags. Longer sequences are searched at every
+    third of `min_size`, and each change is then moved to its best row. With
+    `n_change_points`, the search is exact up to 500 rows.
+
+    **Outliers and seasons.** Isolated outliers are replaced by a running median, so
+    that none gets its own segment. The level cost does not need this. The
+    autoregressive cost keeps them, as the paper does, if you name it or it follows from
+    your other settings. A season is subtracted if that improves the fit, except under
+    the shape cost or the paper's settings. The index gives the phase of a new series.
+    Without one, its rows are looked up in the training series, or else assumed to
+    follow it, unless their first two cycles fit another phase far better. Those cycles
+    are the only later rows that `transform` can see.
+
+    **Many channels.** Beyond 8 channels, the series is also segmented along its slowly
+    varying principal components, and that result is kept if it has more changes. A
+    numeric `order` or the paper's settings turn this off. Beyond 16 channels, shapes
+    are compared in the leading principal components. In both cases `score` comes from
+    the states' autoregressions.
+
+    **Probabilities.** If `min_size` is over 128 rows, sampled paths change state only
+    on a grid, so take dates from `change_point_intervals`. `transform` has no minimum
+    segment length. A stream's probabilities equal those of `transform` only under the
+    autoregressive cost with no season. Editing the fitted attributes does not change
+    the states by which `predict` segments a series.
+
+    **Differences from the paper.** Of its two k-means penalties we use that of its
+    experiments, ``2 log(T) / T`` for the shortest segment's length ``T``, and we
+    cluster the intercepts too. It does not specify the window sizes, tolerance and
+    penalty of the multi-window method, so we chose our own. Our context tree treats the
+    start of a sequence as a context, instead of taking the first symbols as given.
 
     References
     ----------
@@ -217,7 +254,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         }
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
-        """Return smoothed state probabilities, from the same evidence as `predict`.
+        """Return smoothed state probabilities, from the same cost as `predict`.
 
         Parameters
         ----------
@@ -258,7 +295,7 @@ class ThreeStepSegmenter(RegimeEstimator):
         return series.layout.restore(filter_states(decoder, series))
 
     def score_samples(self, X: Data, *, groups: Data = None) -> Array:
-        """Return how well each row is predicted, in what the cost sees.
+        """Return how well each row is predicted, under the model of the cost.
 
         Parameters
         ----------
@@ -304,7 +341,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     def change_point_intervals(self, coverage: float = 0.95) -> Array:
         """Return an interval for each of `change_points_`.
 
-        It takes the change as real, and its neighbours as rightly placed.
+        It assumes that the change is real, and that its neighbours are correct.
 
         Parameters
         ----------

@@ -65,7 +65,7 @@ def choose_by_gap(gap: Array, rule: str) -> int:
 
 @public("skregime")
 class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
-    """Choose the number of states, by asking more of each than chance would give.
+    """Choose the number of states, adding one only if it gains more than chance would.
 
     Once fitted, it has the methods and attributes of `best_estimator_`, whose
     docstrings give their arguments and shapes.
@@ -74,23 +74,27 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     ----------
     estimator : estimator, default=None
         A `MarkovSwitchingAR`, `MixtureAR`, `ScloveSegmenter` or `ThreeStepSegmenter`.
-        By default, each count gets the `MarkovSwitchingAR` that suits it best: its
-        order, trend, seasons, scale and noise are chosen too, and become the arguments
-        of `best_estimator_`. Only states that say something of the rows that follow
-        are then counted. With an estimator, all its states are, and a warning says if
-        some only make up for what it lacks.
+        By default, each number of states gets the `MarkovSwitchingAR` that fits best:
+        its order, trend, seasons, log transform and noise are chosen too, and become
+        the arguments of `best_estimator_`. Only states that help to predict the
+        following rows are then counted. With an estimator, all its states are counted,
+        and a warning says if some only compensate for what it lacks. It may have
+        nothing ``frozen``, and no argument with one value per state.
     max_states : int, default=6
         The largest number to try. A warning says if it is the answer.
     criterion : {"gap", "aic", "bic"}, default="gap"
-        What decides.
+        Choose by the gap between the observed and the reference curve, or by the lowest
+        information criterion, which needs no simulation.
     reference : {"simulated", "bounded", "unit"}, default="simulated"
-        What the gap is measured against. "simulated" refits series drawn from each
-        fitted model. The others are those of [1]_, and far less accurate: random
-        filters, with roots within the largest fitted one or the unit circle.
+        What the gap is measured against. "simulated" is a parametric bootstrap. The
+        others are the gap statistics of [1]_ and [2]_, which are far less accurate.
+        They cluster random autoregressions whose roots lie within the largest fitted
+        root or the unit circle. They need one channel and at least one lag, and refuse
+        counts.
     rule : {"first", "largest"}, default="first"
         Choose the first peak of the gap, or the highest.
     n_jobs : int, default=None
-        How many candidates or draws run at once. The result does not depend on it.
+        How many models are fitted at once. The result does not depend on it.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the fits and draws; by default the seed of `estimator` does.
     verbose : int, default=0
@@ -104,14 +108,70 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         The fit with that many states.
     results_ : DataFrame
         For each number of states: ``log_likelihood``, ``n_parameters``, ``aic``,
-        ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. The
-        simulated reference is NaN where the choice did not need it. With no
-        estimator, so is the row of a count that was not tried.
+        ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. By
+        default the curves are the log-likelihood gained over one state, and the running
+        sum of the thresholds. The simulated reference is NaN where the choice did not
+        need it. With no estimator, so is the row of a number that was not tried. Where
+        no fit passed steps 3 and 4 below, the row shows the best smaller model with one
+        state duplicated.
+
+    Notes
+    -----
+    **The default search** tries up to 13 lags, or one more than a seasonal period of up
+    to 24, and at most 8 lags that switch. It also tries Hamilton's form, and noise that
+    is normal, Student-t or a mixture of up to four normals. It has five steps.
+
+    1. Outliers are set aside, unless they come in bursts or fill over 5% of the rows.
+       Uniform noise is added to rounded values such as counts. All models are scored on
+       the same rows.
+
+    2. For each number of states, two general models are fitted: one in which only the
+       mean switches, and one in which everything does. Given their labels, least
+       squares rates all other models by BIC, and the best are fitted in full. The noise
+       distribution is chosen last.
+
+    3. A fit is rejected if an approximate likelihood-ratio test at 0.1% can merge two
+       of its states. Two states with the same transition probabilities are components
+       of one regime's noise (Holzmann and Schwaiger, 2015). Two with the same
+       distribution are the early and late parts of one regime.
+
+    4. A fit must have a lower AIC than every fit with fewer regimes, and keep that
+       advantage if the seasons may drift. It must then meet `criterion`.
+
+    5. At the first number that fails, the search continues only with models whose mean
+       alone switches, because distant levels may help only once each has a state.
+
+    The resulting `best_estimator_` ignores outliers and, except in Hamilton's form,
+    marginalises missing values. For rounded values it keeps the parameters that were
+    fitted with the added noise.
+
+    **With an estimator,** the number with the lowest BIC first settles any "auto"
+    argument and the outliers, so that all fits are comparable. Each fit is also tried
+    from splits of the previous fit's states. If its likelihood is still lower, the
+    smaller model with one state duplicated replaces it. Except for
+    `ThreeStepSegmenter`, the default search runs too, to find what the estimator lacks.
+
+    **The bootstrap** simulates series with the sequences, regressors and missing values
+    of the data. The threshold is their mean gain plus three standard deviations. They
+    are drawn six at a time until the result is clear, and 24 at most. None is drawn if
+    the gain exceeds the penalty of BIC by 10. The default search draws them only if the
+    noise is normal and the gain lies between the penalties of AIC and BIC; otherwise
+    BIC decides.
+
+    **Differences from the papers.** They do not define the observed error, so we use
+    each state's squared residual, weighted by its smoothed probability. Equation 3 of
+    [1]_ needs a minus sign in its bracket, and its Algorithm 3 lacks the reversed
+    polynomial of Lemma 5. Our k-medoids tries every autoregression as a replacement,
+    and not only those in the medoid's cluster. The radius is rounded to two decimals,
+    so that curves can be reused. With no estimator, the order, log transform, trend and
+    seasons come from the default search.
 
     References
     ----------
     .. [1] J. Ding, M. Noshad and V. Tarokh, "Data-Driven Learning of the Number of
        States in Multi-State Autoregressive Models", 2015.
+    .. [2] J. Ding, M. Noshad and V. Tarokh, "Learning the Number of Autoregressive
+       Mixtures in Time Series Using the Gap Statistics", 2015.
 
     Examples
     --------

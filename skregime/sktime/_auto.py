@@ -81,12 +81,13 @@ class AutoRegimeForecaster(GridForecaster):
     """Forecast a raw series, with its trend, seasons and outliers, with no setting.
 
     It decides on logarithms, seasonal adjustment and differencing. It then averages
-    exponential smoothing, autoregressions and Markov-switching autoregressions, and
-    lets the drift fade. Demand that is often zero may get a chain between selling and
-    not selling instead. `predict` gives the median. Results are on the scale of `y`.
+    exponential smoothing, autoregressions and Markov-switching autoregressions, with a
+    damped drift. Demand that is often zero may get a model for intermittent demand
+    instead. `predict` gives the median. Results are on the scale of `y`.
 
     The columns of `X` are regressors. Each column of `y`, and each series of a panel,
-    is forecast alone. ``update(update_params=False)`` keeps all that was estimated.
+    is forecast separately. ``update(update_params=False)`` keeps all estimates, and
+    with True everything is chosen again. Indexes are read as by `RegimeForecaster`.
 
     Parameters
     ----------
@@ -99,11 +100,11 @@ class AutoRegimeForecaster(GridForecaster):
     n_jobs : int, default=None
         How many models with states are fitted at once. It does not change the result.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the starts of those models. None is the same as 0, so that benchmarks
-        repeat.
+        Seeds the starting points of those models. None is the same as 0, so that
+        benchmarks repeat.
     lower : float, "auto" or None, default="auto"
         No forecast, quantile or sample lies below this. "auto" means 0 as long as no
-        value of the series is negative, and None means no floor.
+        value of the series is negative, and None means no bound.
     outliers : {"ignore", "keep"}, default="ignore"
         Whether isolated extreme values are set aside. A jump that has lasted for three
         rows is then taken as the new level.
@@ -126,9 +127,56 @@ class AutoRegimeForecaster(GridForecaster):
         The effect of each regressor on that scale.
     models_ : DataFrame
         Each model's ``kind``, ``differences``, ``order``, ``n_states`` and ``weight``,
-        the heaviest first.
+        with the largest weight first.
     differences_, order_, n_states_ : int
-        Those of the heaviest model.
+        Those of the model with the largest weight.
+
+    Notes
+    -----
+    The method has these steps. Its constants were chosen on a third of the M3 series,
+    on simulations, and on the hourly, daily, weekly and intermittent series of the
+    benchmarks.
+
+    - **Outliers.** After a rough seasonal adjustment, a value is an outlier if it lies
+      five standard deviations of the one-step changes from a running median, both
+      before and after taking logarithms. The limit is higher in turbulent periods and
+      in short series. One or two outliers at the very end only widen the intervals.
+    - **Scale.** A non-negative series is modelled in logarithms, unless exponential
+      smoothing predicts it clearly better without. A constant is added first if there
+      are zeros, or if that suits a long series. Above 1.25 times the largest value the
+      transform continues linearly, so forecasts cannot grow exponentially.
+    - **Regressors.** Changes of the series are regressed on changes of `X`. A row with
+      a missing regressor counts as missing. A regressor that only repeats the season or
+      the drift gets no effect.
+    - **Seasons.** Each must pass an F test, and weak patterns are shrunk. Below 256
+      values, the pattern is a weighted mean over the cycles, so it can evolve. In a
+      longer series it is a fixed sum of harmonics. With a time zone, it follows local
+      time.
+    - **Models.** The candidates are damped-trend exponential smoothing and
+      autoregressions of order 0, 1, 2 and 4 on the differences, and on the levels too
+      if the KPSS test finds them stationary. From 256 values, the linear predictor of a
+      smooth spectrum is added, fitted by Whittle's likelihood. The best model is also
+      fitted with a switching variance, and perhaps a switching intercept. Its lags are
+      shared, so no state is explosive.
+    - **Weights.** Models of one kind are weighted by BIC, and the kinds by their
+      marginal likelihood to the power 0.4.
+    - **Drift.** It is damped over a quarter of the series' length, unless it is large
+      compared with the long-run noise.
+    - **Uncertainty.** The variance includes estimation error, the models' disagreement
+      and the chance of more outliers. Errors follow a t distribution with 6 degrees of
+      freedom, or fewer on a short series.
+
+    A series whose sales stop and start also gets a two-state Markov chain between
+    selling and not selling, estimated from exponentially discounted counts with a
+    seasonal factor. The size of a sale is negative binomial for whole numbers, and
+    otherwise log-t. This model takes no regressors. It is used unless the average above
+    has a clearly better ranked probability score in sample.
+
+    A time of the day or week that has always been zero stays zero until a refit sees
+    otherwise. A long run of zeros before the first sale is dropped. Three known values
+    are enough to fit. In sample, each row is predicted from the earlier ones, with
+    estimates from all rows. The first prediction is NaN, except for intermittent
+    demand, and intervals do not widen within a run of missing values.
 
     Examples
     --------

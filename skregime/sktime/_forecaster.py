@@ -77,7 +77,25 @@ class RegimeForecaster(GridForecaster):
     Attributes
     ----------
     estimator_ : estimator
-        The fitted copy. Its `forecast` starts from the end of the last update.
+        The fitted copy. Its `forecast` starts from the end of the last update. It sees
+        the columns as ``y name`` and ``X name``. To fix parameters in later refits, set
+        ``frozen`` on it.
+
+    Notes
+    -----
+    The index may hold periods, dates or consecutive integers. Dates written as text or
+    as numbers such as 194901 are read as by the estimators. Skipped times count as
+    missing values. Rows of `X` are chosen by their index. `ThreeStepSegmenter` and
+    `ScloveSegmenter` take no regressors, so `X` is dropped for them.
+
+    In an update, rows are merged by their index. Rows with earlier times revise the
+    history and move the cutoff back. An array, a 3-D panel or a polars frame has no
+    times, so it follows the last row; ``update_predict`` takes such data for one series
+    only. With ``update_params=False`` the cost does not grow with the history, unless a
+    row was revised.
+
+    ``predict_proba`` returns an skpro distribution with an exact CRPS and log loss.
+    Known ``states`` cannot be passed to the estimator.
 
     Examples
     --------

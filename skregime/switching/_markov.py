@@ -38,21 +38,28 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     n_states : int, default=2
         The number of states.
     order : int or "auto", default=1
-        The number of lags. "auto" picks up to 8 by BIC, on the same rows for each.
+        The number of lags. "auto" tries each order up to 8 that leaves four rows per
+        coefficient and half of the usable rows, and takes the lowest BIC on the rows
+        that all can score.
     family : str, list or dict, default="gaussian"
         The distribution within a state: "gaussian", "student", "lognormal", "gamma",
         "poisson", "negative-binomial", "bernoulli", "categorical" or "von-mises".
         "auto" picks one of the first two by BIC. A list has a family for each channel.
-        A dict maps columns to families, and leaves the others normal.
+        A dict maps columns to families, and leaves the others normal. Channels that
+        share the normal, Student or lognormal family may be correlated. All others are
+        independent given the state.
     zero_inflated : bool, default=False
         If True, each state has a probability of an exact zero in each gamma, lognormal,
-        Poisson or negative binomial channel.
+        Poisson or negative binomial channel. It switches if the intercept does, and
+        does not depend on the regressors.
     volatility : {"constant", "garch", "gjr"}, default="constant"
         With "garch", each state's variance follows its own GARCH(1, 1) recursion [2]_.
         With "gjr", negative shocks may raise it more. Both take one channel.
     n_components : int or "auto", default=1
         Each state's noise is a mixture of this many normals, which share its lags and
-        regressors. That fits skewed or many-peaked noise. "auto" picks up to 4 by BIC.
+        regressors. That fits skewed or multimodal noise. "auto" picks up to 4 by BIC.
+        The components switch if the variance does. No component's standard deviation
+        falls below a hundredth of that of the component with the largest weight.
     trend : bool or "auto", default=False
         If True, the row's time is a regressor that all states share. "auto" decides by
         BIC. Time is counted in rows from the first training row, by the index if any.
@@ -67,68 +74,83 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         "mean" is Hamilton's form. Each state then has a level, ``intercept[s] +
         exog_coef[s] z[t]``, and the autoregression acts on deviations from the levels.
     alpha : float, default=0.0
-        The ridge penalty on the AR coefficients of the standardised series.
+        The ridge penalty on the AR coefficients of the standardised series. With one
+        state it equals that of scikit-learn's ``Ridge``. For generalised linear models
+        it acts on the unscaled coefficients.
     stickiness : float, default=0.0
-        Extra pseudo-counts for staying in each state.
+        Pseudo-counts added to each state's transitions to itself, which favour longer
+        regimes.
     initial : {"stationary", "estimated"} or array-like, default="stationary"
         The state probabilities of the first modelled row. If the mask keeps some
         state from reaching another, "stationary" means equal probabilities. In
         Hamilton's form they are those of the first row, whose state the lags need.
     transition_mask : array-like of shape (n_states, n_states), default=None
-        False forbids the move from the row's state to the column's.
+        False forbids the transition from the row's state to the column's. Forbidden
+        transitions do not count in `aic` and `bic`.
     min_duration : int or array-like of shape (n_states,), default=1
-        The fewest rows that a stay lasts, unless its sequence ends first. From then on
-        `transition_matrix_` applies.
+        The fewest rows that a regime lasts, unless its sequence ends first. From then
+        on `transition_matrix_` applies.
     durations : {"geometric", "poisson", "negative-binomial"}, default="geometric"
-        The distribution of a stay's length beyond `min_duration`. With the last two,
-        `transition_matrix_` says which other state follows a stay.
+        The distribution of a regime's length beyond `min_duration`. With the last two,
+        `transition_matrix_` says which other state comes next.
     time : {"discrete", "continuous"}, default="discrete"
-        With "continuous", the index gives each row's time, and the states change at
-        rates. `transition_mask` then names the direct moves. It needs ``order=0``.
+        With "continuous", the index gives each row's time, and the chain runs in
+        continuous time. The rows of an array are one unit apart. `transition_mask` then
+        names the direct transitions, and its diagonal is ignored. It needs ``order=0``.
     exog_features : list of str or int, default=None
         The columns of X that are regressors rather than channels to model.
     transition_features : list of str or int, default=None
-        The columns of X that drive the move into their row, by a multinomial logit.
+        The columns of X that influence the transition into their row, by a multinomial
+        logit. A missing value counts as the column's mean. A stationary `initial` uses
+        the first row's transition matrix. In continuous time, a row's values hold for
+        the interval that leads to it.
     covariance_type : {"full", "diag"}, default="full"
         "diag" leaves the channels' noise uncorrelated within a state.
     coef_structure : {"full", "diagonal"}, default="full"
         "diagonal" regresses each channel on its own lags alone. With both diagonal, a
-        fit takes time in proportion to the number of channels.
+        fit takes time in proportion to the number of channels, except for counts and
+        Hamilton's form. The fitted attributes keep their full shapes, so forecasts do
+        not get cheaper.
     missing : {"skip", "marginalize"}, default="skip"
-        "skip" takes no evidence from a row that lacks a channel or a lag. With
-        "marginalize" every observed value counts, those of the first rows too.
+        "skip" leaves a row out of the likelihood if it lacks a channel or a lag. With
+        "marginalize" every observed value counts, including those of the first rows.
     outliers : {"keep", "ignore"}, default="keep"
         "ignore" treats as missing any isolated row that no state can explain.
     frozen : tuple of str, default=()
-        The parts that a warm start leaves as they are: any of those of `switching`, and
-        "transitions". They do not count in `aic` and `bic`.
+        The parameters that a warm start keeps fixed: any of those of `switching`, and
+        "transitions". They do not count in `aic` and `bic`. "variance" includes `df_`,
+        `dispersion_` and `volatility_coef_`. "transitions" includes `transition_coef_`,
+        but not estimated initial probabilities. With mixed families, freeze all of the
+        first four or none.
     max_iter : int, default=1000
-        The most iterations for one start: of EM, or with `form="mean"`, `volatility` or
-        `transition_features` of a quasi-Newton method.
+        The most iterations from one starting point: of EM, or of L-BFGS with
+        `form="mean"`, `volatility` or `transition_features`.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
     n_init : int, default=8
-        The number of starts. All run briefly, and the best few run to the end.
+        The number of starting points. All run briefly, and the best few run to
+        convergence.
     init : str or array-like of shape (n_samples,), default="auto"
-        How to start: "windows" clusters sliding-window fits and adds one state at a
-        time [1]_, "nearest-mean" clusters the values, "random" fits random rows and
-        stretches, and "auto" mixes these with starts that look at the residuals. For a
-        single start, "three-step" takes the labels of `ThreeStepSegmenter`, and an
-        array gives each row's label, or -1.
+        How to initialise: "windows" clusters sliding-window fits and adds one state at
+        a time [1]_, "nearest-mean" clusters the values, "random" fits random rows and
+        stretches, and "auto" combines these with methods that look at the residuals.
+        "three-step" takes the labels of `ThreeStepSegmenter`, and an array gives each
+        row's label, or -1. These last two give a single starting point.
     warm_start : bool, default=False
-        If True, a fitted estimator continues from its parameters in a single start.
+        If True, a fitted estimator continues from its current parameters. It keeps its
+        order and family.
     n_jobs : int, default=None
-        How many starts run at once. The result does not depend on it.
+        How many starting points are fitted at once. The result does not depend on it.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the starts. Pass an int for repeatable fits.
+        Seeds the starting points. Pass an int for repeatable fits.
     verbose : int, default=0
         If positive, show a progress bar.
 
     Attributes
     ----------
     intercept_ : ndarray of shape (n_states, n_channels)
-        The intercepts; in Hamilton's form, the means. For counts, gamma and yes-or-no
-        data they are the means if there are no lags or regressors, and else on the
+        The intercepts; in Hamilton's form, the means. For counts, gamma and binary data
+        they are the means if there are no lags or regressors, and otherwise on the
         scale of the log mean or the log odds. An angle has its mean direction. Here and
         below, a channel has zeros for the parameters that its family lacks.
     coef_ : ndarray of shape (n_states, order, n_channels, n_channels)
@@ -136,24 +158,30 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     exog_coef_ : ndarray of shape (n_states, n_channels, n_exog)
         The weights of the regressors.
     covariance_ : ndarray of shape (n_states, n_channels, n_channels)
-        The noise covariances; under `volatility`, the level that each state's variance
-        would reach if the state never ended.
+        The noise covariances. For Student-t noise, the scale matrix is ``covariance_ *
+        (1 - 2 / df_)``. For generalised linear models they apply where the lags and
+        regressors are zero. Under `volatility` they are ``omega / (1 - persistence)``,
+        the level that each state's variance would reach if the state never ended, which
+        is poorly determined near a persistence of 1.
     volatility_coef_ : ndarray of shape (n_states, 3) or (n_states, 4)
         Under "garch", omega, alpha and beta; under "gjr", omega, alpha, gamma and beta.
     transition_matrix_ : ndarray of shape (n_states, n_states)
         The probability of moving from the row's state to the column's. With
         `transition_features`, at their training means.
     transition_coef_ : ndarray of shape (n_states, n_states, n_transition_features)
-        How a unit of each feature changes the log odds of a move against staying.
+        How a unit of each feature changes the log odds of a transition against staying,
+        or against the first allowed transition if the mask forbids staying.
     rate_matrix_ : ndarray of shape (n_states, n_states)
         In continuous time, the rates: per day for dates, and per unit for numbers.
         `transition_matrix_` is their exponential, and `transition_coef_` acts on their
         logarithms.
     duration_mean_, duration_dispersion_ : ndarray of shape (n_states,)
-        With learned durations, the mean length of a stay in rows. The length beyond the
-        minimum has the variance ``mean + dispersion * mean**2``, for its own mean.
+        With learned durations, the mean length of a regime in rows, at most 10,000
+        above the minimum. The length beyond the minimum has the variance ``mean +
+        dispersion * mean**2``, for its own mean.
     df_ : ndarray of shape (n_states,)
-        For Student-t noise, its degrees of freedom. They switch with the variance.
+        For Student-t noise, its degrees of freedom, from 2.05 to 1,000. They switch
+        with the variance.
     dispersion_ : ndarray of shape (n_states, n_channels)
         For the negative binomial, whose variance is ``mean + dispersion * mean**2``,
         and for the gamma, whose variance is ``dispersion * mean**2``.
@@ -162,7 +190,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     zero_proba_ : ndarray of shape (n_states, n_channels)
         The probability of an extra zero. The other attributes describe the other rows.
     categories_ : list of ndarray
-        For each column of labels, those of a pandas categorical, or all that occur.
+        For each categorical column, the categories of its pandas dtype, or all that
+        occur. Any other is refused, except that scores treat it as missing and warn.
     category_proba_ : list of ndarray of shape (n_states, n_labels)
         Their probabilities, where any lag is the first label and any regressor is zero.
     category_coef_ : list of ndarray of shape (n_states, n_labels, n_features)
@@ -175,7 +204,8 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     component_covariances_ : ndarray of shape (n_states, n_components, d, d)
         Their covariances, from which the overall `covariance_` follows.
     trend_coef_ : ndarray of shape (n_channels,)
-        What each row of time adds to the intercepts; zero if there is no trend.
+        What each row of time adds to the intercepts; zero if there is no trend. With
+        lags, divide by one minus the sum of the AR coefficients for the long-run slope.
     periods_ : list of float
         The periods of the seasons, in rows. `summary` has their Fourier coefficients.
     family_, order_, n_components_ : str, int, int
@@ -184,15 +214,16 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         The positions of the training rows that were ignored.
     n_states_ : int
         The number of states. They are numbered by their mean of the first channel,
-        unless known states, a start or one of the arguments tell them apart.
+        unless known states, starting values or an argument with one value per state
+        tell them apart.
     labels_ : ndarray of shape (n_samples,)
         The most probable path through the training series.
     log_likelihood_ : float
         The total over the training series and any known states, without penalties.
     n_iter_ : int
-        The iterations of the best start.
+        The number of iterations of the best run.
     converged_ : bool
-        Whether that start met `tol`.
+        Whether that run met `tol`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -201,6 +232,89 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     See Also
     --------
     MixtureAR : The same with a state drawn afresh for every row.
+
+    Notes
+    -----
+    **Fitting.** Each starting point runs for up to 12 iterations on at most 200,000
+    rows, and up to three then run to convergence on all rows. EM is accelerated by
+    SQUAREM. Its update of the transitions allows for a stationary initial distribution,
+    so it reaches the maximum of the exact likelihood. ``init="windows"`` is Algorithm 4
+    of [1]_, on at most 200 windows. That paper negates the coefficients, and its
+    equations 11 and 12 lack a minus sign before the squared residual.
+
+    **Degenerate fits.** The likelihood is unbounded where a state fits a few rows
+    exactly. Such a run loses to any other. If all runs end that way, the state's
+    variance is held at a twentieth of the next smallest, with a warning. A long
+    constant stretch, as from a stuck sensor, is kept as a regime, also with a warning.
+    No variance falls below 1e-13 of its channel's, and no allowed transition
+    probability below 1e-12. Without a switching intercept, a series that lies over
+    100,000 standard deviations from zero is refused.
+
+    **Seasons.** A period need not be a whole number. One of up to 13 rows gets all its
+    Fourier terms, and for a longer one AIC chooses up to 24 harmonics. "auto" finds up
+    to three periods. It tries the hour, day, week and year of the index if they occur
+    twice, and peaks of the periodogram if they occur four times. A period must lower
+    the BIC of an autoregression, so a cycle whose phase drifts is not a season. Nor is
+    a pattern of a few flat levels over 20 or more rows, unless it has a calendar
+    period.
+
+    **Placing new rows in time.** Trends and seasons follow the index, in local time.
+    Without an index, the first 16 rows of a series are looked up in the training
+    series. If they are not found, the series is assumed to follow it directly. If the
+    model was fitted on several sequences without times, each starts at time 0.
+
+    **Outliers.** A row is an outlier if every state gives so large an error a
+    probability below 0.00001. The fit alternates between finding outliers and refitting
+    until the two agree. An outlier is missing in all its channels, and `missing`
+    decides whether rows that have it as a lag still count. These cases are special:
+
+    - Five or more short bursts become a state, if that lowers BIC.
+    - At most 32 outliers are ignored in a chain where each is a lag of the next, since
+      that is a season.
+    - If only a constant would remain, all rows are kept.
+    - An outlier that resembles another state is taken for a short visit to it.
+    - `transform`, `score_samples` and streams judge a row by the earlier ones, so they
+      ignore the first rows of a lasting jump. The other methods keep those rows.
+    - For the lognormal family, a later value that is not positive counts as six
+      standard deviations below the mean logarithm.
+
+    **Marginalised values.** Missing lags are handled by a Kalman filter. With several
+    states, each runs its own filter as if it had been in force throughout the gap. With
+    Student-t noise, the filter gives the centre and scale. For counts, gamma and binary
+    data, the last observed value is used. Categorical lags cannot be marginalised.
+    Values before a sequence have the training mean and variance. You can change
+    `missing` and `outliers` on a fitted model with ``set_params``.
+
+    **GARCH.** The persistence, ``alpha + gamma / 2 + beta``, stays below 0.9999 in
+    every state. That ensures stationarity unless the AR coefficients switch. Each state
+    has its own residual, whereas [2]_ has a shared mean. Each sequence starts from a
+    weighted mean of the first 75 squared training residuals, as in the package arch, so
+    pass some earlier rows with those that you evaluate. A missing squared residual is
+    replaced by its expectation. With a shared mean the starting points do not depend on
+    the seed, but a higher maximum may exist, and a change of units can lead to another
+    one.
+
+    **Durations.** The first regime of a sequence begins at its first row, so it looks
+    too short if the recording began partway through it. The last regime is censored.
+    With `min_duration` and a probability ``p`` of staying, a regime lasts
+    ``min_duration - 1 + 1 / (1 - p)`` rows on average. The time of `predict` and
+    `transform` grows with the sum of the minimum durations, and a row counts against a
+    state by at most a million in log density. Learned durations get a geometric tail
+    where their probability is negligible.
+
+    **Known states.** The fit maximises the joint likelihood of the series and the known
+    states. States that are never named take the remaining numbers, in the order of
+    their means. Starting values are renumbered to agree, unless `frozen` or an argument
+    with one value per state fixes their numbers. In rows that serve only as lags, a
+    known state only rules out what cannot follow it. A search splits ``states`` with
+    the rows; with `min_duration`, use ``TimeSeriesSplit``. In a pipeline, pass
+    ``markovswitchingar__states``, or enable metadata routing.
+
+    **Editing a fitted model.** Edited parameters are checked when they are next used,
+    and standard errors become NaN. The `covariance_` of counts, components and GARCH is
+    derived from other parameters, so editing it has no effect. After an edit, or a
+    change of `min_duration`, pass ``X`` to `forecast` and `stream` so that the state
+    probabilities are computed again.
 
     References
     ----------
@@ -354,14 +468,18 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
     ) -> Self:
         """Return a fitted estimator with the given parameters.
 
-        To use them as a start, set ``warm_start=True`` on the result and fit it. That
-        fit may keep some parts `frozen`. After normal noise, it may have another
-        `family` or `volatility`.
+        To use them as starting values, set ``warm_start=True`` on the result and fit
+        it. That fit may keep some parameters `frozen`. A Gaussian model may also be
+        refitted with another `family` or `volatility`. For counts, give `intercept` and
+        `coef` on that family's scale. The added parameters start at 8 degrees of
+        freedom, a dispersion of 0.1, or a GARCH whose long-run variance is
+        `covariance`.
 
         Parameters
         ----------
         intercept : array-like of shape (K, d), or (K,) for one channel
-            As in `intercept_`. Columns of labels need none, and ignore theirs.
+            As in `intercept_`. It is not needed for categorical columns, which ignore
+            it.
         coef : array-like of shape (K, order, d, d) or (K, order), default=None
             The AR coefficients. None means order 0.
         covariance : array-like of shape (K, d, d) or (K,)
@@ -377,7 +495,7 @@ class MarkovSwitchingAR(InferenceMixin, RegimeEstimator):
         form : {"intercept", "mean"}, default="intercept"
             With "mean", `intercept` holds the means.
         min_duration : int or array-like of shape (K,), default=1
-            The fewest rows that a stay lasts.
+            The fewest rows that a regime lasts.
         family : str, list or dict, default="gaussian"
             As in the constructor. A dict also names the columns, so it lists them all.
         df, dispersion, concentration, zero_proba : array-like, default=None

@@ -28,8 +28,8 @@ from skregime.switching._search import (
 class MixtureAR(InferenceMixin, RegimeEstimator):
     """A mixture of autoregressions: every row draws its state afresh.
 
-    The default is the model of Wong and Li [1]_. That of Ding, Noshad and Tarokh is
-    ``fit_intercept=False, switching=("coef",)``.
+    The default is the model of Wong and Li [1]_. That of Ding, Noshad and Tarokh [2]_
+    is ``fit_intercept=False, switching=("coef",)``.
 
     Parameters
     ----------
@@ -56,19 +56,20 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
     frozen : tuple of str, default=()
         As in `MarkovSwitchingAR`; "transitions" stands for the weights.
     max_iter : int, default=1000
-        The most EM iterations for one start.
+        The most EM iterations from one starting point.
     tol : float, default=1e-8
         EM stops when three iterations raise the mean log-likelihood by less.
     n_init : int, default=10
-        The number of starts. All run briefly, and the best few run to the end.
+        The number of starting points. All run briefly, and the best few run to
+        convergence. The paper [2]_ instead runs 50 random ones to convergence.
     init : str or array-like of shape (n_samples,), default="auto"
-        How to start, as in `MarkovSwitchingAR`.
+        How to initialise, as in `MarkovSwitchingAR`.
     warm_start : bool, default=False
-        If True, a fitted estimator continues from its parameters in a single start.
+        If True, a fitted estimator continues from its current parameters.
     n_jobs : int, default=None
-        How many starts run at once. The result does not depend on it.
+        How many starting points are fitted at once. The result does not depend on it.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the starts. Pass an int for repeatable fits.
+        Seeds the starting points. Pass an int for repeatable fits.
     verbose : int, default=0
         If positive, show a progress bar.
 
@@ -91,9 +92,17 @@ class MixtureAR(InferenceMixin, RegimeEstimator):
     --------
     MarkovSwitchingAR : The same with states that persist.
 
+    Notes
+    -----
+    This is a Markov-switching model whose transition matrix has equal rows, so the
+    notes of `MarkovSwitchingAR` apply. One difference is that a long constant stretch
+    counts as a degenerate fit here, and not as a regime.
+
     References
     ----------
     .. [1] C. S. Wong and W. K. Li, "On a mixture autoregressive model", 2000.
+    .. [2] J. Ding, M. Noshad and V. Tarokh, "Learning the Number of Autoregressive
+       Mixtures in Time Series Using the Gap Statistics", 2015.
 
     Examples
     --------

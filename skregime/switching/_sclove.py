@@ -37,8 +37,8 @@ class ScloveSegmenter(RegimeEstimator):
     order : int or "auto", default=0
         The number of lags. "auto" picks up to 8 by BIC.
     family : str, default="gaussian"
-        The distribution within a state: "gaussian", "student", "lognormal", "poisson",
-        "negative-binomial" or "bernoulli". "auto" picks one of the first two by BIC.
+        The distribution within a state, as in `MarkovSwitchingAR`. "auto" picks
+        "gaussian" or "student" by BIC.
     switching : tuple of str, default=("intercept", "coef")
         The parts that differ between classes. Add "variance" to give each class its own
         covariance, degrees of freedom or dispersion.
@@ -48,23 +48,24 @@ class ScloveSegmenter(RegimeEstimator):
     backcast : bool, default=False
         If True, every other pass of `fit` labels from the last row to the first.
     stickiness : float, default=0.0
-        Extra pseudo-counts for staying in each class.
+        Pseudo-counts added to each class's transitions to itself.
     transition_mask : array-like of shape (n_states, n_states), default=None
-        False forbids the move from the row's class to the column's.
+        False forbids the transition from the row's class to the column's.
     covariance_type, coef_structure, missing, outliers : str
         As in `MarkovSwitchingAR`.
     max_iter : int, default=100
-        The most passes for one start. A start ends when a labelling repeats.
+        The most passes from one starting point. A run ends when a labelling repeats.
     n_init : int, default=10
-        The number of starts. The best joint likelihood of rows and labels wins.
+        The number of starting points. The best joint likelihood of rows and labels
+        wins.
     init : str or array-like of shape (n_samples,), default="auto"
-        As in `MarkovSwitchingAR`. "nearest-mean" is the paper's start.
+        As in `MarkovSwitchingAR`. "nearest-mean" is the paper's initialisation.
     warm_start : bool, default=False
-        If True, a fitted estimator continues from its parameters in a single start.
+        If True, a fitted estimator continues from its current parameters.
     n_jobs : int, default=None
-        How many starts run at once. The result does not depend on it.
+        How many starting points are fitted at once. The result does not depend on it.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the starts. Pass an int for repeatable fits.
+        Seeds the starting points. Pass an int for repeatable fits.
     verbose : int, default=0
         If positive, show a progress bar.
 
@@ -82,6 +83,22 @@ class ScloveSegmenter(RegimeEstimator):
         As in `MarkovSwitchingAR`.
     labels_, n_states_, n_iter_, converged_ : ndarray or scalar
         As in `MarkovSwitchingAR`.
+
+    Notes
+    -----
+    Every class is equally likely in the first row. Runs are compared with the
+    transition probabilities integrated out, so a class that the data do not need is
+    left empty, with a warning. A transition that the labels never make is all but ruled
+    out. `log_likelihood_`, `score`, `aic` and `bic` sum over all labellings, so they
+    can be compared with those of the other estimators.
+
+    The greedy decoder has many fixed points, so its fit adds a local search. Do not use
+    it, or ``init="nearest-mean"``, on binary data: one row says too little, and the
+    labels end up copying the values.
+
+    On the paper's GNP data, iterating from the published parameters ends at the means
+    -0.0125, 0.0015 and 0.0191, against the published -0.0113, 0.0018 and 0.0178. The
+    paper gives no starting values for its Table 3, so our values there differ.
 
     References
     ----------
