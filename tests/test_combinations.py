@@ -81,11 +81,13 @@ PHRASES = {
         not a.fit_intercept or "intercept" not in a.switching or "intercept" in a.frozen
     ),
     "`switching`": lambda a: True,
-    "No part that the model has": lambda a: not list_parts(a) & set(a.switching),
+    "Only parameters that the model lacks": lambda a: (
+        not list_parts(a) & set(a.switching)
+    ),
     "`frozen`": lambda a: bool(a.frozen),
     "No warm start": lambda a: not a.is_warm,
     "`states`": lambda a: a.states is not None,
-    "A move that they forbid": lambda a: a.transition_mask is not None,
+    "A forbidden transition between them": lambda a: a.transition_mask is not None,
 }
 PAGE = (Path(__file__).parents[1] / "docs" / "combinations.md").read_text("utf-8")
 REFUSED = re.findall(r"^\| (.+?) \| (.+?) \| .+ \|$", PAGE, re.MULTILINE)[1:]

@@ -29,27 +29,27 @@ EXAMPLES = {
 # How the row of each limit begins.
 LIMITS = {
     "MAX_STATES": "States",
-    "MAX_HISTORIES": "Histories",
+    "MAX_HISTORIES": "`n_states ** (order + 1)`",
     "MAX_DURATION": "`min_duration`",
     "MAX_COMPONENTS": "`n_components`",
-    "MAX_COMPONENT_WEIGHTS": "Coefficients of all components",
-    "MAX_LABELS": "Labels in",
-    "MAX_LABEL_HISTORIES": "Combinations of lagged labels",
+    "MAX_COMPONENT_WEIGHTS": "Components",
+    "MAX_LABELS": "Categories in",
+    "MAX_LABEL_HISTORIES": "Combinations of lagged categories",
     "MAX_PERIODS": "Periods",
     "MAX_ERRORS": "Parameters for which",
     "MAX_WIDTH": "Channels, their lags",
     "MAX_CHANNELS": "Channels, if",
     "MAX_CELLS": "Numbers in one",
-    "MAX_STARTS": "Starts",
+    "MAX_STARTS": "`n_init`",
     "MAX_STEPS": "Forecast steps",
     "MAX_SKIPPED": "Times skipped",
     "MAX_CHANGES": "`n_change_points`",
-    "MAX_PLACES": "Places",
+    "MAX_PLACES": "Candidate positions",
     "MAX_DEPTH": "`depth`",
     "MAX_LATENT": "Latent dimensions",
-    "MAX_LATENT_NOISE": "Its `noise`",
-    "MAX_PARTICLES": "Its `n_particles`",
-    "MAX_MAGNITUDE": "The size of a value",
+    "MAX_LATENT_NOISE": "`noise`",
+    "MAX_PARTICLES": "`n_particles`",
+    "MAX_MAGNITUDE": "The absolute size of a value",
 }
 
 
@@ -59,14 +59,44 @@ def close_figures():
     pyplot.close("all")
 
 
+def find_code(text):
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
+def split_sections(page):
+    """Return the text under each heading, by the heading's anchor."""
+    _, *parts = re.split(r"^##+ (.+)$", page.read_text("utf-8"), flags=re.MULTILINE)
+    return {
+        re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-"): text
+        for heading, text in zip(parts[::2], parts[1::2], strict=True)
+    }
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
+    names = {}
     with warnings.catch_warnings(action="error", category=UserWarning):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+        for code in find_code(text):
+            # A block that opens with imports must work when it is copied alone.
+            if code.startswith(("import ", "from ")):
+                names = {}
+            exec(code, names)
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in split_sections(target), (path, anchor)
+
+
+def test_the_front_page_leads_to_complete_recipes_of_under_ten_lines():
+    text = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+    links = re.findall(r"\]\(([^)#]+)#([^)]+)\)", text)
+    assert len(links) >= 6
+    for path, anchor in links:
+        recipe = find_code(split_sections(ROOT / "docs" / path)[anchor])[-1]
+        assert recipe.startswith(("import ", "from ")), anchor
+        assert len(recipe.splitlines()) < 10, anchor
 
 
 @pytest.mark.parametrize(
@@ -104,7 +134,7 @@ def test_the_gallery_asks_questions_and_shows_every_estimator():
 
 
 def test_the_warnings_that_the_manual_quotes_are_in_the_code():
-    text = (ROOT / "docs" / "which-model.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
     quoted = re.findall(r'^\| "(.+?)" \|', text, re.MULTILINE)
     strings = "\n".join(
         node.value
