@@ -140,17 +140,18 @@ ADD_UP = """
 import sys
 import numpy as np
 from skregime._kernels.emissions.student import fill_log_density as kernel
-for dtype in sys.argv[1:]:
-    table = np.zeros((1, 2))
-    kernel(table, np.ones((1, 2)), np.ones(1), np.full(1, 5, dtype), table)
+for kind in sys.argv[1:]:
+    table, constants = np.zeros((1, 2)), np.full(1, 5.0)
+    constants.flags.writeable = kind == "writable"  # which changes the signature
+    kernel(table, np.ones((1, 2)), np.ones(1), constants, table)
     print(table.sum(), len(kernel.stats.cache_hits))
 """
 
 
-def start(package, *dtypes):
+def start(package, *kinds):
     cache_root = package.parents[1] / "cache"
     return subprocess.Popen(
-        [sys.executable, "-B", "-c", ADD_UP, *dtypes],
+        [sys.executable, "-B", "-c", ADD_UP, *kinds],
         cwd=package.parent,
         env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root)},
         stdout=subprocess.PIPE,
@@ -159,22 +160,22 @@ def start(package, *dtypes):
 
 
 def finish(process):
-    """Return the total for each dtype, each followed by the cache hits so far."""
+    """Return the total for each kind, each followed by the cache hits so far."""
     return tuple(map(float, process.communicate()[0].split()))
 
 
 def test_an_upgrade_of_one_file_reaches_the_kernels_that_call_it(package):
     installed = set(package.rglob("*"))
-    assert finish(start(package, "float64")) == (10, 0)
+    assert finish(start(package, "writable")) == (10, 0)
     source = package / "_kernels" / "vector.py"
     source.write_text(source.read_text().replace("+ s * series", "- 0.5"))
-    assert finish(start(package, "float64")) == (11, 0)
+    assert finish(start(package, "writable")) == (11, 0)
     # A file left in the package would outlive it, and hide an editable install.
     assert set(package.rglob("*")) == installed
 
 
 def test_first_runs_at_once_leave_each_signature_its_own_kernel(package):
-    dtypes = "float64", "float32", "float64"
-    first = [start(package, dtype) for dtype in dtypes]
+    kinds = "writable", "read-only", "writable"
+    first = [start(package, kind) for kind in kinds]
     assert [finish(process)[0] for process in first] == [10] * 3
-    assert finish(start(package, *dtypes[:2])) == (10, 1, 10, 2)
+    assert finish(start(package, *kinds[:2])) == (10, 1, 10, 2)

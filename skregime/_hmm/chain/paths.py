@@ -20,10 +20,7 @@ class PathTracker(Protocol):
     def extend(
         self, weights: Array, means: Array, covariances: Array, matrix: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the weights, means and covariances one move later.
-
-        Moments that are the same for every new state may be given once.
-        """
+        """Return the weights, means and covariances one move later."""
 
 
 class RecentStates:
@@ -42,7 +39,8 @@ class RecentStates:
         """Add one state to each path and forget its oldest."""
         n_states = len(matrix)
         size = means.shape[-1]
-        # By the states that are kept, the new state and the one that is forgotten.
+        # The axes are the kept states, the new one and the forgotten one. If any state
+        # is kept, the new one says nothing more about the forgotten one.
         joint = weights.reshape(n_states, -1).T[:, None]
         if len(joint) == 1:
             joint = joint * matrix.T
@@ -56,7 +54,9 @@ class RecentStates:
         offsets = means[:, None] - centre[:, :, None]
         within = share @ covariances.reshape(n_states, -1, size**2).transpose(1, 0, 2)
         between = (offsets * share[..., None]).swapaxes(2, 3) @ offsets
-        return merged, centre, within.reshape(between.shape) + between
+        spread = within.reshape(between.shape) + between
+        n_copies = n_states // centre.shape[1]
+        return merged, centre.repeat(n_copies, axis=1), spread.repeat(n_copies, axis=1)
 
 
 def _rank_within_groups(groups: Array) -> Array:

@@ -41,11 +41,11 @@ def _accumulator(n_lagged: int, d: int, n_sums: int) -> Array:
 
 
 def _multiply(rows: Array, matrices: Array) -> Array:
-    """Multiply ``(n_paths, K or 1, n, size)`` by each state's transposed matrix.
+    """Multiply ``(n_paths, K, n, size)`` by each state's transposed matrix.
 
     One product for each state is far quicker than one for each path.
     """
-    by_state = rows.swapaxes(0, 1).reshape(rows.shape[1], -1, rows.shape[3])
+    by_state = rows.swapaxes(0, 1).reshape(len(matrices), -1, rows.shape[3])
     product = by_state @ matrices.swapaxes(1, 2)
     return product.reshape(len(matrices), len(rows), *rows.shape[2:]).swapaxes(0, 1)
 
@@ -97,10 +97,10 @@ def propagate(
         if t > 0:
             moved = weights.ravel(), means, covariances, horizon.matrix_into(t)
             weights, means, covariances = paths.extend(*moved)
-        means = _multiply(means.reshape(count // n_hidden, -1, 1, size), dynamics)
+        means = _multiply(means.reshape(-1, n_hidden, 1, size), dynamics)
         means = means[:, :, 0]
         means[:, :, :d] += intercept + exog_coef @ horizon.exog[t]
-        covariances = covariances.reshape(len(means), -1, size, size)
+        covariances = covariances.reshape(-1, n_hidden, size, size)
         covariances = _multiply(_multiply(covariances, dynamics).mT, dynamics)
         covariances[:, :, :d, :d] += (
             noise if variances is None else variances[t, :, None, None]
