@@ -328,7 +328,7 @@ def clasp(data, claspy):
 
 
 def false_alarms(data, claspy):
-    """How often `MarkovSwitchingAR` warns of a fill code or a lone spike."""
+    """How often `MarkovSwitchingAR` warns of a fill code or a single extreme spike."""
     series = [(folder, X) for folder, X, _, _ in read_collections(data)]
     for folder in "returns", "forecast", "econ":
         for path in sorted((data / folder).glob("*.csv")):
@@ -341,7 +341,7 @@ def false_alarms(data, claspy):
             warnings.simplefilter("always")
             model.fit(X)
         text = " ".join(str(warning.message) for warning in caught)
-        rows.append((folder, "dwarfs" in text or "lone spike" in text))
+        rows.append((folder, "dwarfs" in text or "single extreme spike" in text))
     table = pd.DataFrame(rows, columns=["collection", "warns"])
     print(table.groupby("collection")["warns"].agg(["sum", "count"]))
 

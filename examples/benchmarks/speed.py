@@ -1,7 +1,8 @@
 """Time MarkovSwitchingAR beside hmmlearn, dynamax and statsmodels, on one thread.
 
-Needs the `bench` extra. Run it on an idle machine. `--release FOLDER` holds the
-package `skregime` of version 0.1.0, for the sections `selection` and `first_use`.
+Needs the `bench` extra. Run it on an idle machine. To see what a change does, put
+another version of the package in `--release FOLDER`. The sections `selection` and
+`first_use` then time that too.
 """
 
 from common import medians, peak_memory, run_python, run_sections, seconds
@@ -104,8 +105,19 @@ def iteration(release):
 
 
 def families(release):
-    """An iteration with Student-t noise, Poisson counts or many channels."""
-    from hmmlearn.hmm import PoissonHMM
+    """An iteration with Student-t or mixture noise, counts or many channels."""
+    from hmmlearn.hmm import GMMHMM, PoissonHMM
+
+    def mixture_peer(X, states, order, n_iter):
+        def fit():
+            model = GMMHMM(3, 2, n_iter=n_iter, tol=-np.inf, implementation="scaling")
+            model.set_params(init_params="stw", random_state=0)
+            means = np.array([X[states == k].mean(axis=0) for k in range(3)])
+            model.means_ = means[:, None] + [[-0.5], [0.5]]
+            model.covars_ = np.ones((3, 2, 1))
+            model.fit(X)
+
+        return fit
 
     def poisson_peer(X, states, order, n_iter):
         def fit():
@@ -125,6 +137,11 @@ def families(release):
             f"{n_states} states, {n_channels} channels: Student-t {student:.0f} ns, "
             f"{student / normal:.1f} Gaussian iterations"
         )
+    data = *simulate(ROWS, order=0), 0
+    own, other = nanoseconds(
+        (partial(ours, n_components=2), *data), (mixture_peer, *data), repeats=3
+    )
+    print(f"mixture: {own:.0f} ns, hmmlearn {other:.0f} ns, {other / own:.1f} times")
     states = simulate(ROWS)[1]
     data = (
         np.random.default_rng(0).poisson(np.array([[2], [6], [15]])[states]),
@@ -321,9 +338,22 @@ def threads(release):
         )
 
 
-def check_release(folder):
-    if folder is None or not Path(folder, "skregime").is_dir():
-        raise SystemExit("This section needs --release FOLDER.")
+def long_forecast(release):
+    """Exact 90% intervals for 2,000 steps, against those of 10,000 simulated paths."""
+    model = MarkovSwitchingAR(3, order=2, random_state=0).fit(simulate(2000)[0])
+    forecast = model.forecast(2000)
+    own, other = medians(
+        lambda: model.forecast(2000).interval(0.9),
+        lambda: np.quantile(forecast.sample(10_000), [0.05, 0.95], axis=0),
+    )
+    print(f"{own:.3f} s; by simulation {other:.2f} s, {other / own:.1f} times")
+
+
+def list_versions(release):
+    """Return the folder of each version to time, by its name."""
+    if release and not Path(release, "skregime").is_dir():
+        raise SystemExit(f"{release} holds no package skregime.")
+    return {"installed": None} | ({"release": release} if release else {})
 
 
 def run_version(code, folder=None, **environment):
@@ -333,8 +363,8 @@ def run_version(code, folder=None, **environment):
 
 
 def selection(release):
-    """A selection on 1,000 rows of order 2, on five series, against the release."""
-    check_release(release)
+    """A selection on 1,000 rows of order 2, on five series."""
+    versions = list_versions(release)
     for estimator in "MarkovSwitchingAR(order=2)", "None":
         code = (
             "import timeit\n"
@@ -346,14 +376,15 @@ def selection(release):
             "    print(sorted(times)[1])"
         )
         rounds = [
-            [run_version(code, folder).split() for folder in (None, release)]
+            [run_version(code, folder).split() for folder in versions.values()]
             for _ in range(3)
         ]
-        own, other = np.median(np.array(rounds, float), axis=0)
-        print(
-            f"estimator={estimator}: {median(own):.2f} s, the release "
-            f"{median(other):.2f} s, {median(other / own):.2f} times"
-        )
+        times = np.median(np.array(rounds, float), axis=0)
+        for name, own in zip(versions, times, strict=True):
+            print(
+                f"estimator={estimator}, {name}: {median(own):.2f} s, "
+                f"{median(own / times[0]):.2f} times the installed version's"
+            )
 
 
 def scaling(release):
@@ -390,7 +421,7 @@ def start_up(release):
 
 def first_use(release):
     """The README's Python example, with an empty kernel cache and with a warm one."""
-    check_release(release)
+    versions = list_versions(release)
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     code = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
 
@@ -401,10 +432,11 @@ def first_use(release):
             )
             return seconds(run), seconds(run)
 
-    rounds = [[cold_then_warm(own) for own in (None, release)] for _ in range(3)]
-    (cold, warm), (old_cold, old_warm) = np.median(rounds, axis=0)
-    print(f"empty cache: {cold:.1f} s, {cold / old_cold:.2f} of the release's time")
-    print(f"warm: {warm:.1f} s, {warm / old_warm:.2f} of the release's time")
+    rounds = [list(map(cold_then_warm, versions.values())) for _ in range(3)]
+    for name, (cold, warm) in zip(versions, np.median(rounds, axis=0), strict=True):
+        print(f"{name}: {cold:.1f} s with an empty cache, then {warm:.1f} s")
+    [imports] = medians(partial(run_python, "import matplotlib.pyplot, sklearn.base"))
+    print(f"importing scikit-learn and Matplotlib alone: {imports:.1f} s")
 
 
 def interrupt(release):
@@ -442,6 +474,7 @@ if __name__ == "__main__":
         small_fit,
         large,
         threads,
+        long_forecast,
         selection,
         scaling,
         start_up,

@@ -78,12 +78,12 @@ class Design:
 
     @property
     def observed(self) -> Array:
-        """Which rows give evidence."""
+        """Which rows enter the likelihood."""
         return self.columns[0] > 0
 
     @cached_property
     def n_observed(self) -> int:
-        """How many rows give evidence."""
+        """How many rows enter the likelihood."""
         return int(np.count_nonzero(self.observed))
 
     @cached_property
@@ -93,7 +93,7 @@ class Design:
 
     @cached_property
     def dimension(self) -> Array:
-        """How many values each row gives as evidence."""
+        """How many values of each row enter the likelihood."""
         if self.by_channel:
             return np.asarray(sum(part.dimension for part in self.by_channel))
         dimension = self.n_channels * self.columns[0]
@@ -104,7 +104,7 @@ class Design:
 
     @cached_property
     def seen(self) -> Array:
-        """Which values are evidence, ``(n_channels, n_rows)``."""
+        """Which values enter the likelihood, ``(n_channels, n_rows)``."""
         seen = np.tile(self.observed, (self.n_channels, 1))
         if self.incomplete is not None:
             targets = self.incomplete.rows[:, self.n_regressors :]
@@ -115,7 +115,7 @@ class Design:
     def distinct(self) -> list[tuple[Array, Array]]:
         """Each channel's distinct values, and each row's index among them.
 
-        A value that is not evidence gets the index after the last.
+        A missing value gets the index after the last.
         """
         by_channel = []
         for targets, seen in zip(self.targets, self.seen, strict=True):
@@ -126,12 +126,12 @@ class Design:
 
     @cached_property
     def partly_seen(self) -> Array:
-        """The rows that give some of their values as evidence, but not all."""
+        """The rows in the likelihood that lack some of their values."""
         return np.flatnonzero(self.dimension % self.n_channels)
 
     @cached_property
     def incomplete_share(self) -> float:
-        """The count of incomplete rows, over that of the rows that give evidence."""
+        """The count of incomplete rows, over that of the rows in the likelihood."""
         if self.by_channel:
             return max(part.incomplete_share for part in self.by_channel)
         if self.incomplete is None:
@@ -164,7 +164,7 @@ class Design:
         return replace(self, columns=columns, by_channel=parts)
 
     def without_gaps(self) -> "Design":
-        """Return the design of the rows that give evidence."""
+        """Return the design of the rows in the likelihood."""
         if self.n_observed == self.n_rows:
             return self
         return self.take(np.flatnonzero(self.observed))
@@ -358,7 +358,7 @@ def partly_seen_rows(series: Series) -> Array:
 
 
 def usable_rows(series: Series, order: int, missing: str | None) -> Array:
-    """Mark the rows that give evidence, under a treatment of missing values."""
+    """Mark the rows in the likelihood, under a treatment of missing values."""
     if missing == "marginalize":
         return partly_seen_rows(series)
     return complete_rows(series, order)

@@ -20,6 +20,7 @@ class OnlineFilter(ABC):
 
     kind: ClassVar[str]
     columns: Columns
+    is_even = True  # whether the rows are equally spaced; else it follows their times
 
     def __init_subclass__(cls) -> None:
         _KINDS[cls.kind] = cls
@@ -148,6 +149,14 @@ class RegimeStream(Stored):
         is_dated = isinstance(self._end["last"], pd.Timestamp | pd.Period)
         return self._find_end()["last"] if is_dated else None
 
+    def _check_next(self, date: Any, time: Any) -> None:
+        if time is not None:
+            raise ValueError(
+                "time is only for a model with time='continuous'. Leave it out."
+            )
+        if date is not None and (last := self._find_last_date()) is not None:
+            _check_later(date, last)
+
     def _advance_index(self, time: pd.Timestamp | pd.Period | None) -> None:
         if self._first_dates is not None:
             if time is not None and len(self._first_dates) < RECENT:
@@ -176,28 +185,21 @@ class RegimeStream(Stored):
         state_proba : ndarray of shape (n_states,)
             As in the attribute.
         """
-        columns = self._online.columns
-        entries, date = read_row(row, columns.user_names)
-        if columns.intervals:  # the filter follows such times itself
-            time = date if time is None else time
-            date = None
-        elif time is not None:
-            raise ValueError(
-                "time is only for a model with time='continuous'. Leave it out."
-            )
-        elif date is not None:
-            time = date
-            if (last := self._find_last_date()) is not None:
-                _check_later(date, last)
+        online = self._online
+        entries, date = read_row(row, online.columns.user_names)
+        if online.is_even:
+            self._check_next(date, time)
         try:
-            self.log_likelihood += self._online.update(entries, time)
+            self.log_likelihood += online.update(
+                entries, date if time is None else time
+            )
         except (TypeError, OverflowError) as error:
             raise ValueError(
                 f"The row {row!r} holds a value that cannot be modelled: {error}"
             ) from error
-        if not columns.intervals:
+        if online.is_even:
             self._advance_index(date)
-        return self._online.estimate.copy()
+        return online.estimate.copy()
 
     def forecast(self, steps: int, *, exog: Data = None) -> Any:
         """Forecast the rows that follow the latest.

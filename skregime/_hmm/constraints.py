@@ -211,7 +211,7 @@ def _check_mask(mask: Any, n_states: int, can_stay: bool) -> Array:
     stuck = np.flatnonzero(~allowed.any(axis=1))
     if len(stuck):
         raise ValueError(
-            f"transition_mask forbids every move from state {stuck[0]}. Allow at "
+            f"transition_mask forbids every transition from state {stuck[0]}. Allow at "
             "least one, such as staying."
         )
     return allowed.astype(bool, order="C")
@@ -256,7 +256,8 @@ def _check_min_duration(value: Any, n_states: int, form: str) -> Array | None:
     if minimum.max() > 1 and form == "mean":
         raise ValueError(
             "With form='mean' the chain tracks the states of the lags, and cannot also "
-            "track the age of a stay. Use form='intercept', or leave out min_duration."
+            "track how long a regime has lasted. Use form='intercept', or leave out "
+            "min_duration."
         )
     if minimum.max() == 1:
         return None
@@ -321,8 +322,8 @@ def make_constraints(
         and allowed.sum() == n_states
     ):
         raise ValueError(
-            "transition_mask leaves each state one move, so transition_features have "
-            "nothing to drive. Drop one of the two."
+            "transition_mask leaves each state one transition, so transition_features "
+            "have nothing to drive. Drop one of the two."
         )
     start = initial
     first = np.full(n_states, 1 / n_states)

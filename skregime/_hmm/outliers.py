@@ -137,7 +137,7 @@ def describe_lone_spike(series: Series, factor: float) -> str | None:
         usual = max(np.partition(heights, -3)[-3], np.quantile(steps, 0.9))
         if heights[place] > factor * usual > 0:
             row = series.layout.gather(np.arange(len(values)))[place]
-            return f"Column {name!r} has a lone spike in row {row}."
+            return f"Column {name!r} has a single extreme spike in row {row}."
     return None
 
 

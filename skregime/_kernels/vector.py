@@ -2,10 +2,11 @@
 
 import math
 
-from skregime._kernels.compiler.jit import reduction, subroutine
+from skregime._kernels.compiler.jit import in_place, reduction, subroutine
 from skregime._kernels.compiler.lanes import (
     Lanes,
     from_exponent,
+    maximum,
     to_exponent,
     where_above,
 )
@@ -61,3 +62,24 @@ def fast_sum(values: Array) -> float:
     for t in range(len(values)):
         total += values[t]
     return total
+
+
+@reduction
+def fast_dot(left: Array, right: Array) -> float:
+    """Return the dot product, with the terms added in any order."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@in_place
+def fast_max(values: Array) -> float:
+    """Return the largest value. Four running maxima do not wait for one another."""
+    a = b = c = d = values[-1]
+    for i in range(0, len(values) - 3, 4):
+        a, b = maximum(values[i], a), maximum(values[i + 1], b)
+        c, d = maximum(values[i + 2], c), maximum(values[i + 3], d)
+    for i in range(len(values) // 4 * 4, len(values)):
+        a = maximum(values[i], a)
+    return max(a, b, c, d)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,7 @@ from skregime._hmm.forecast.mixture import Mixture
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.forecast.predict import predict_sums
 from skregime._hmm.forecast.simulate import simulate
-from skregime.switching._intervals import plan_times
-from skregime.switching._preparation import fill_future_terms
+from skregime.switching._time import get_timeline
 
 
 def check_finite(values: Array, what: str) -> None:
@@ -44,24 +43,16 @@ def plan_forecast(
 ) -> tuple[Horizon, dict]:
     """Check a request for a forecast; return its rows and how their index continues."""
     columns = fitted.columns
-    if columns.intervals and not np.ndim(steps) and not isinstance(steps, Integral):
-        raise ValueError(
-            f"steps must be a count or a list of times, as in [{steps!r}]."
-        )
-    has_times = bool(columns.intervals) and np.ndim(steps) == 1
-    count = check_count(len(steps) if has_times else steps, "steps")
+    timeline = get_timeline(columns)
+    count = timeline.count_steps(steps)
     check_limit("steps", count, MAX_STEPS, "Forecast fewer steps.")
     if origin is None:
         raise ValueError(
             "There is nothing to forecast from. Pass X, whose last sequence has at "
             f"least {max(fitted.model.order, 1)} complete row(s) in a run."
         )
-    end = origin.end
     future = read_future(exog, count, columns)
-    fill_future_terms(future, columns, end)
-    if columns.intervals:
-        times, future[:, -1] = plan_times(columns, end, steps)
-        end = end | {"times": times}
+    end = timeline.fill_future(future, origin.end, steps)
     if exog is not None:
         check_aligned(exog, continue_index(end, count), "exog")
     return make_horizon(fitted.model, origin, future, columns), end

@@ -18,12 +18,12 @@ from skregime._hmm.model import HMM
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._given_family import read_given_emissions
 from skregime.switching._inference import InferenceMixin
-from skregime.switching._intervals import with_interval_column
 from skregime.switching._search import (
     FEATURES_CONSTRAINT,
     SEARCH_CONSTRAINTS,
     TERMS_CONSTRAINTS,
 )
+from skregime.switching._time.continuous import with_interval_column
 
 
 @public("skregime")

@@ -184,7 +184,8 @@ class ScloveSegmenter(RegimeEstimator):
         for note in notes if is_greedy else []:
             if "the labels copy the data" in str(note):
                 note.args = (
-                    f"{note} Also set decoder='viterbi', since greedy labels copy.",
+                    f"{note} Also set decoder='viterbi', since greedy decoding makes "
+                    "this worse.",
                 )
         return notes
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from skregime._core.input.labels import number_table
 from skregime._core.input.layout import Layout
@@ -21,10 +20,9 @@ from skregime._hmm.forecast.online import Belief, ChainFilter, Memory
 from skregime._hmm.forecast.origin import Origin
 from skregime._hmm.missing import make_gaps
 from skregime._hmm.model import HMM
-from skregime._seasonality.terms import Terms
 from skregime.switching._forecast import Forecast, plan_forecast
-from skregime.switching._intervals import plan_times
 from skregime.switching._preparation import to_model_scale
+from skregime.switching._time import get_timeline
 
 _PLAIN_NUMBERS = {float, int, np.float64}
 _BELIEFS = "belief", "at_origin"  # the fields of a `Memory` that hold one
@@ -37,11 +35,6 @@ def _as_floats(entries: Array) -> Array | None:
     return None
 
 
-def find_last_time(fitted: FittedModel, end: dict[str, Any]) -> Any:
-    """Return the time of a series' last row, in the form that a stream keeps."""
-    return end["last"] if fitted.columns.intervals else end.get("time")
-
-
 class RegimeFilter(OnlineFilter):
     """The filter of a hidden Markov model, with its input check and its storage."""
 
@@ -51,15 +44,11 @@ class RegimeFilter(OnlineFilter):
         self,
         fitted: FittedModel,
         origin: Origin | None = None,
-        time: Any = None,
+        end: dict[str, Any] | None = None,
     ) -> None:
-        self._time = time  # of the latest row, if the model needs it
-        self._terms = Terms.of(fitted.columns)
-        self._is_prepared = not (
-            self._terms
-            or fitted.columns.intervals
-            or fitted.model.emissions.noise.is_transformed
-        )
+        self._timeline = get_timeline(fitted.columns)
+        self._time = None if end is None else self._timeline.find_last_time(end)
+        self.is_even = self._timeline.is_even
         self._fitted = replace(fitted, decode=decode_chain)
         self.columns = fitted.columns
         self.chain = ChainFilter(fitted.model, fitted.columns)
@@ -80,55 +69,17 @@ class RegimeFilter(OnlineFilter):
         is_complete = row is not None and math.hypot(*row.tolist()) <= MAX_MAGNITUDE
         if row is None or (not is_complete and (np.abs(row) > MAX_MAGNITUDE).any()):
             row = as_numbers(entries[None], self.columns.user_names)[0]
-        if self._is_prepared:
-            return self.chain.update(row, is_complete)
         if self._fitted.model.emissions.noise.is_transformed:
             family = self._fitted.constraints.family
             series = Series(row[None], self.columns, Layout.single(1))
             [row] = to_model_scale(series, family, self._fitted.model.gaps).table
-        if self.columns.intervals:
-            row = np.append(row, self._find_interval(self.columns.intervals, date))
-            log_density = self.chain.update(row, is_complete)
-            self._time = date
-            return log_density
-        if self._terms is None:
-            return self.chain.update(row, is_complete)
-        time = self._find_time(self._terms, row, date)
-        row = np.append(row, self._terms.make_columns(time))
+        row, time = self._timeline.extend_row(row, date, self._time)
         log_density = self.chain.update(row, is_complete)
-        self._time = float(time[0])
+        self._time = time
         return log_density
 
-    def _find_interval(self, intervals: dict[str, Any], time: Any) -> float:
-        """Return the time since the row before."""
-        if time is None:
-            raise ValueError(
-                "In continuous time each row needs its time. Pass it as "
-                "update(row, time=...), or pass a row of a frame that has dates."
-            )
-        if self._time is None:
-            return float(intervals["usual"])
-        end = {"last": self._time, "name": None}
-        return float(plan_times(self.columns, end, [time])[1][0])
-
-    def _find_time(self, terms: Terms, row: Array, date: Any) -> Array:
-        """Return a row's time, from its date or else from the row before it."""
-        if (
-            date is not None
-            and (time := terms.clock.place(pd.Index([date]))) is not None
-        ):
-            return time
-        if self._time is None:
-            return np.array([terms.find_start(row[None])])
-        return np.array([self._time + 1])
-
     def forecast(self, steps: int, exog: Data, end: dict[str, Any]) -> Forecast:
-        if self._terms is not None:
-            is_new = self._time is None
-            end = end | {"time": self._terms.following - 1 if is_new else self._time}
-        if self.columns.intervals:
-            end = {"last": 0 if self._time is None else self._time, "name": end["name"]}
-        origin = self.chain.find_origin(end)
+        origin = self.chain.find_origin(self._timeline.describe_end(end, self._time))
         if origin is None:
             raise ValueError(
                 "There is nothing to forecast from. Update the stream until it has had "
@@ -163,9 +114,8 @@ class RegimeFilter(OnlineFilter):
             make_gaps(constraints, lambda: state["prior"]),
         )
         columns = Columns(**state["columns"])
-        online = cls(
-            FittedModel(model, constraints, columns, decode_chain), None, state["time"]
-        )
+        online = cls(FittedModel(model, constraints, columns, decode_chain))
+        online._time = state["time"]
         memory = state["memory"]
         beliefs = {name: memory[name] and Belief(**memory[name]) for name in _BELIEFS}
         online.chain.memory = Memory(**memory | beliefs)

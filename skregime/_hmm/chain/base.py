@@ -39,7 +39,7 @@ class Counts(NamedTuple):
 
     moves: Array  # (n_rows or 1, K, K), like the matrices that they were counted under
     first: Array  # (n_sequences or 1, n_hidden), of the state of the first row
-    sizes: Array  # (K,), of the rows that give evidence
+    sizes: Array  # (K,), of the rows in the likelihood
     count_by_age: Callable[[], Array] | None = None  # as in a `Posterior`
 
 

@@ -2,7 +2,8 @@
 
 A row's density depends on its *hidden state*. That is the present state or, in
 Hamilton's form, a history of states, numbered as in `_kernels.chain.logarithmic`.
-If the chance of leaving depends on the age of a stay, each hidden state is divided into
+A *stay*, or sojourn, is a run of rows in one state, and its *age* is its length so far.
+If the chance of leaving depends on that age, each hidden state is divided into
 *expanded states*, one for each age (Langrock and Zucchini, 2011).
 """
 
@@ -82,8 +83,8 @@ class Durations(Parameters):
         return 1
 
     @property
-    def gates(self) -> Array | float:
-        """The probability with which each expanded state follows the matrix."""
+    def hazards(self) -> Array | float:
+        """The probability that the matrix picks the next state, by expanded state."""
         return 1.0
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,7 +97,7 @@ class Durations(Parameters):
 
     def select(self, states: Array) -> Self:
         """Return the durations of some states, in the order given."""
-        return self.replace(**{name: a[states] for name, a in self.arrays.items()})
+        return type(self)(**{name: a[states] for name, a in self.arrays.items()})
 
     # Passes over a series
 

@@ -1,4 +1,4 @@
-"""The passes over learned durations, for series that the quick ones get wrong."""
+"""The passes over learned durations, in logarithms, which cannot underflow."""
 
 import numpy as np
 
@@ -17,13 +17,16 @@ def describe_in_logs(jumps: Array, hazards: Array, edges: Array) -> tuple:
 class LogAges:
     """A forward pass that keeps the log probability of every age in every row."""
 
-    def __init__(self, trellis: Trellis, first: Array, chain: tuple) -> None:
+    def __init__(
+        self, trellis: Trellis, first: Array, hazards: Array, edges: Array
+    ) -> None:
         self._table = trellis.log_density()
         self._bounds = trellis.bounds
-        self._chain = describe_in_logs(*chain)
+        self._chain = describe_in_logs(trellis.matrices[0], hazards, edges)
+        self._first = trellis.first
         shape = self._table.shape[1], len(first)
         cure = "Lower min_duration, or set outliers='ignore' if the series has spikes."
-        check_cells("the table of the stays' ages", shape[0] * shape[1], cure)
+        check_cells("the table of elapsed durations", shape[0] * shape[1], cure)
         self._ages = np.empty(shape)
         with np.errstate(divide="ignore"):
             start = self._bounds, np.log(first)
@@ -38,12 +41,12 @@ class LogAges:
         self._table[:] = self._by_state(self._ages).T
         return Filtered(self._table, self._log_evidence, self._ages[-1].copy())
 
-    def predict(self, first: Array) -> Array:
+    def predict(self) -> Array:
         moved = np.zeros(self._ages.shape)
         for before, out in zip(self._ages, moved[1:], strict=False):
             kernels.log_advance(before, self._chain, out)
         proba = self._by_state(moved)
-        proba[self._bounds[:-1]] = first
+        proba[self._bounds[:-1]] = self._first
         return proba
 
     def smooth(self) -> Posterior:

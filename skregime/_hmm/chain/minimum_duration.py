@@ -27,34 +27,32 @@ def make_durations(constraints: Constraints) -> Durations:
 class AgedDurations(Durations):
     """Durations that divide each state into ages, of which the last holds for good.
 
-    At each age a stay follows the matrix with the probability in `gates`, and else
+    At each age a stay follows the matrix with the probability in `hazards`, and else
     grows older.
     """
 
+    edges: Array  # the first expanded state of each state, and then their count
+
     def expand(self, proba: Array, age: int) -> Array:
-        n_ages = np.asarray(self.n_ages)
-        expanded = np.zeros((len(proba), n_ages.sum()))
-        expanded[:, n_ages.cumsum() - n_ages + np.minimum(age, n_ages - 1)] = proba
+        edges = self.edges
+        expanded = np.zeros((len(proba), edges[-1]))
+        expanded[:, np.minimum(edges[:-1] + age, edges[1:] - 1)] = proba
         return expanded
 
     def advance(self, proba: Array, matrices: Array) -> Array:
-        n_ages = np.asarray(self.n_ages)
-        oldest = n_ages.cumsum() - 1
-        youngest = oldest + 1 - n_ages
-        following = proba * self.gates
+        youngest, oldest = self.edges[:-1], self.edges[1:] - 1
+        following = proba * self.hazards
         flows = np.add.reduceat(following, youngest, axis=1)[:, :, None] * matrices
         going_on = proba - following
         older = np.roll(going_on, 1, axis=1)
-        older[:, youngest] = (flows * (1 - np.eye(len(n_ages)))).sum(axis=1)
+        older[:, youngest] = (flows * (1 - np.eye(len(oldest)))).sum(axis=1)
         older[:, oldest] += going_on[:, oldest] + flows.diagonal(axis1=1, axis2=2)
         return older
 
     def track_paths(
         self, first: Array, n_states: int, n_rows: int, limit: int
     ) -> PathTracker:
-        return StatesAndAges(
-            first, np.asarray(self.n_ages), np.asarray(self.gates), limit
-        )
+        return StatesAndAges(first, self.edges, np.asarray(self.hazards), limit)
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class MinimumDuration(AgedDurations):
     """A stay lasts `minimum` rows, and from then on its duration is geometric."""
 
     minimum: Array  # (n_states,)
-    edges: Array  # the first expanded state of each state, and then their count
+    edges: Array
 
     name = "minimum"
     argument = "min_duration"
@@ -72,7 +70,7 @@ class MinimumDuration(AgedDurations):
         return self.minimum
 
     @property
-    def gates(self) -> Array:
+    def hazards(self) -> Array:
         return np.bincount(self.edges[1:] - 1).astype(float)
 
     def average(self, matrix: Array) -> Array:
@@ -121,7 +119,7 @@ class MinimumDuration(AgedDurations):
         mature = np.exp(log_mature[0])
         must_stay = (filtered.proba.T - mature).clip(0)
         mature, must_stay = np.roll([mature, must_stay], 1, axis=1)
-        proba = must_stay + Durations().advance(mature, trellis.matrices)
+        proba = must_stay + (mature[:, None] @ trellis.matrices)[:, 0]
         proba[trellis.bounds[:-1]] = trellis.first
         return proba
 

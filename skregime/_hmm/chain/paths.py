@@ -67,9 +67,10 @@ def _rank_within_groups(groups: Array) -> Array:
 class StatesAndAges:
     """Once there are too many paths, those that agree in state and age are merged."""
 
-    def __init__(self, first: Array, n_ages: Array, gates: Array, limit: int) -> None:
-        self._gates = gates
-        self._youngest = n_ages.cumsum() - n_ages
+    def __init__(self, first: Array, edges: Array, hazards: Array, limit: int) -> None:
+        n_ages = np.diff(edges)
+        self._hazards = hazards
+        self._youngest = edges[:-1]
         self._last_age = n_ages - 1
         self._n_slots = max(limit, int(n_ages.max()))
         states = np.arange(len(n_ages)).repeat(n_ages)
@@ -83,12 +84,12 @@ class StatesAndAges:
     def extend(
         self, weights: Array, means: Array, covariances: Array, matrix: Array
     ) -> tuple[Array, Array, Array]:
-        """Let each path follow the matrix as its gate allows, and else grow older."""
+        """Let each path follow the matrix with its hazard, and else grow older."""
         n_states = len(matrix)
         size = means.shape[-1]
         states = np.arange(len(weights)) % n_states
-        gates = self._gates[self._youngest[states] + self._ages, None]
-        moves = gates * matrix[states] + (1 - gates) * np.eye(n_states)[states]
+        hazards = self._hazards[self._youngest[states] + self._ages, None]
+        moves = hazards * matrix[states] + (1 - hazards) * np.eye(n_states)[states]
         flows = (weights[:, None] * moves).T
         targets, sources = np.nonzero(flows)
         flows = flows[targets, sources]

@@ -56,7 +56,8 @@ class SemiMarkovChain(Chain):
             (
                 constraints.form == "mean",
                 "form='mean'",
-                "the chain tracks the age of a stay and not the states of the lags",
+                "the chain tracks how long a regime has lasted and not the states of "
+                "the lags",
             ),
             (
                 constraints.stickiness,
@@ -198,8 +199,8 @@ class SemiMarkovChain(Chain):
         if chain.matrix.diagonal()[~is_absorbing].any():
             raise ValueError(
                 "With learned durations, transition_matrix_ says which other state "
-                "follows a stay, so its diagonal must be zero, or one for a state that "
-                "is never left."
+                "comes next, so its diagonal must be zero, or one for a state that is "
+                "never left."
             )
         return chain._with_stays(constraints, means - minimum, dispersion)
 

@@ -60,8 +60,8 @@ class ConstantScale(LocationScale, Linear, FindsOutliers):
 
     collapse_advice = (
         "In every start a state collapsed onto a few rows or tied values, so its "
-        "variance was held up. Ask for fewer states, or leave 'variance' out of "
-        "switching."
+        "variance was given a lower bound. Ask for fewer states, or leave 'variance' "
+        "out of switching."
     )
 
     @abstractmethod

@@ -61,8 +61,7 @@ def cluster_residuals(residuals: Array, proba: Array, n_groups: int) -> Array:
     for _ in range(_KMEANS_STEPS):
         members = proba * (labels == np.arange(n_groups)[:, None])
         centres = members @ residuals.T / (members.sum(axis=1, keepdims=True) + 1e-300)
-        labels = ((centres**2).sum(axis=1)[:, None] - 2 * centres @ residuals).argmin(
-            axis=0
-        )
+        distances = (centres**2).sum(axis=1)[:, None] - 2 * centres @ residuals
+        labels = distances.argmin(axis=0)
     # Every group keeps a little of every row, so that none starts empty or flat.
     return proba * ((labels == np.arange(n_groups)[:, None]) + 1e-3)

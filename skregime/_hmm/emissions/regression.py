@@ -43,10 +43,18 @@ class Regression(ConstantScale, HasMStep, Marginalises):
     ) -> None:
         check_width(constraints.order, columns)
 
-    def _filter(self, incomplete: Incomplete, **options: bool) -> kalman.Filtered:
+    def _filter(
+        self, incomplete: Incomplete, keep_steps: bool = False
+    ) -> kalman.Filtered:
         _, rows, is_fresh, prior = incomplete
         return kalman.run_filter(
-            rows, is_fresh, prior, self.weights, self.cholesky, self.order, **options
+            rows,
+            is_fresh,
+            prior,
+            self.weights,
+            self.cholesky,
+            self.order,
+            keep_steps=keep_steps,
         )
 
     def measure(self, design: Design, out: Array) -> Array:

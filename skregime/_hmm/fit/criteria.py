@@ -24,7 +24,7 @@ _MIN_KEPT = 0.5
 def find_feasible(
     series: Series, options: list[Constraints]
 ) -> tuple[list[Constraints], Array]:
-    """Return the options that a series can bear, and the rows that all of them score.
+    """Return the options that have enough rows, and the rows that all of them score.
 
     The options come lowest order first. The rows do not depend on the count of states.
     """

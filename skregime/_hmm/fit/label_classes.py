@@ -21,7 +21,7 @@ _MAX_STARTS = 20
 _VISITS = 200
 
 
-def _rate(moves: Array, emitted: Array) -> Array:
+def _log_likelihood(moves: Array, emitted: Array) -> Array:
     """Return the log-likelihood, up to a constant, from counts of moves.
 
     Those are on the last two axes. The last class stands for the start of a sequence.
@@ -44,7 +44,7 @@ def _exchange(pairs: Array, classes: Array, n_states: int) -> tuple[float, Array
             moves = moves + options[:, :, None] * (pairs[label] @ members)
             moves += (pairs[:, label] @ members)[:, None] * options[:, None]
             moves += pairs[label, label] * options[:, :, None] * options[:, None]
-            values = _rate(moves, moves.sum(axis=1))
+            values = _log_likelihood(moves, moves.sum(axis=1))
             members[label] = options[values.argmax()]
             value = float(values.max())
         if value < before + 1e-6:

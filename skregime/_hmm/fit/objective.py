@@ -32,7 +32,7 @@ LASTING = 10
 # A state with no rows still needs parameters, so it gets this much of an average row.
 _TRACE_OF_A_ROW = 1e-6
 
-# If at most this share of the evidence is incomplete, a search can do without it.
+# If at most this share of the rows is incomplete, a search can do without it.
 FEW_INCOMPLETE = 0.05
 
 _GRID = 2.0**-32  # of standardised values

@@ -99,7 +99,7 @@ def reassess(result: FitResult, model: HMM, series: Series) -> FitResult:
 
 
 def find_at_floor(model: HMM, floor: Array) -> Array:
-    """Mark the states in which some channel's variance rests on its floor."""
+    """Mark the states in which some channel's variance is at its lower bound."""
     if isinstance(model.emissions, Linear):
         return np.asarray(model.emissions.at_floor(floor).any(axis=1))
     return np.zeros(model.n_states, dtype=bool)
@@ -112,7 +112,7 @@ def _diagnose(
         yield (
             f"The fit stopped after {run.n_iter} iterations, short of a maximum, "
             "because a line search failed. Try other starts or fewer states, and look "
-            "for outliers or a feature that separates the moves."
+            "for outliers or a feature that separates the transitions."
         )
     elif not converged:
         yield (
@@ -126,9 +126,9 @@ def _diagnose(
         )
     if len(exact := np.flatnonzero(at_floor)):
         yield (
-            f"The variance of states {exact.tolist()} rests on its floor, so the "
-            "likelihood means little. Look for constant runs, a channel that repeats "
-            "another, or a trend or outlier that dwarfs the noise."
+            f"The variance of states {exact.tolist()} is at the variance floor, so "
+            "the likelihood means little. Look for constant runs, a channel that "
+            "repeats another, or a trend or outlier that dwarfs the noise."
         )
     elif run.has_collapsed and isinstance(run.model.emissions, Diagnoses):
         yield run.model.emissions.collapse_advice

@@ -56,8 +56,8 @@ def _describe_block(
             )
 
 
-def _carry_labels(horizon: Horizon) -> Array:
-    """Return each label's probability, by carrying that of the lags and the state."""
+def _propagate_labels(horizon: Horizon) -> Array:
+    """Return each label's probability, from the joint one of the lags and state."""
     block = horizon.emissions
     assert isinstance(block, HasLabels)
     n_labels = block.n_labels
@@ -80,9 +80,8 @@ def _carry_labels(horizon: Horizon) -> Array:
             by_label = (np.arange(n_labels) == known)[:, None, None]
         extended = by_label * joint
         proba[t] = extended.sum(axis=(1, 2))
-        joint = extended.reshape(n_histories, n_labels, -1).sum(
-            axis=1
-        )  # drops the oldest
+        # Summing over the oldest label leaves the lags of the next row.
+        joint = extended.reshape(n_histories, n_labels, -1).sum(axis=1)
     return proba[len(horizon.known) :]
 
 
@@ -106,7 +105,7 @@ def predict_ahead(horizon: Horizon) -> Mixture | Marginals:
         )
         part = replace(horizon, emissions=block.expand(), lags=lags, known=known)
         marginals += _describe_block(
-            block, state_proba, partial(predict, part), partial(_carry_labels, part)
+            block, state_proba, partial(predict, part), partial(_propagate_labels, part)
         )
     return _gather(emissions, state_proba, marginals)
 

@@ -111,7 +111,7 @@ def make_horizon(
     else:
         [first] = durations.advance(np.exp(origin.log_proba)[None], matrices[:1])
     if origin.states is not None:
-        if not np.isin(durations.gates, (0, 1)).all():
+        if not np.isin(durations.hazards, (0, 1)).all():
             raise ValueError(
                 "With learned durations a forecast cannot use the known states of "
                 "final rows that lack their lags. Pass X, or mark them as unknown."

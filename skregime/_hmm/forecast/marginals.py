@@ -41,19 +41,20 @@ class Numbers:
         squares = self._rest.variance() + self.zero_proba * self._rest.mean() ** 2
         return (1 - self.zero_proba) * squares
 
+    def _mix(self, at_zero: Array, otherwise: Array) -> Array:
+        return self.zero_proba * at_zero + (1 - self.zero_proba) * otherwise
+
     def cdf(self, x: Array) -> Array:
         """Return the probability of a value up to `x`."""
-        return self.zero_proba * (x >= 0) + (1 - self.zero_proba) * self._rest.cdf(x)
+        return self._mix(x >= 0, self._rest.cdf(x))
 
     def survival(self, x: Array) -> Array:
         """Return the probability of a value above `x`."""
-        return self.zero_proba * (x < 0) + (1 - self.zero_proba) * self._rest.survival(
-            x
-        )
+        return self._mix(x < 0, self._rest.survival(x))
 
     def mass(self, x: Array) -> Array:
         """Return the probability of exactly `x`."""
-        return self.zero_proba * (x == 0) + (1 - self.zero_proba) * self._rest.mass(x)
+        return self._mix(x == 0, self._rest.mass(x))
 
     def quantile(self, level: float) -> Array:
         """Return the quantile."""
@@ -62,9 +63,7 @@ class Numbers:
 
     def mean_deficit(self, x: Array) -> Array:
         """Return E max(x - X, 0)."""
-        return self.zero_proba * x.clip(0) + (
-            1 - self.zero_proba
-        ) * self._rest.mean_deficit(x)
+        return self._mix(x.clip(0), self._rest.mean_deficit(x))
 
 
 @dataclass(frozen=True)

@@ -265,7 +265,7 @@ class ChainFilter:
                 lags = flat[1 + len(row) :].reshape(lags.shape)
                 self.memory = Memory(belief, lags, True, belief)
                 return log_evidence + self._log_jacobian(row)
-        elif (log_evidence := self._take_incomplete(row)) is not None:
-            return log_evidence
+        elif (log_density := self._take_incomplete(row)) is not None:
+            return log_density
         self._noise.check_values(self._as_series(row[None]))
         return self._take_by_design(row)

@@ -95,7 +95,7 @@ def find_origin(
 ) -> Origin | None:
     """Return the origin in the last sequence, or None if it has no complete lags.
 
-    If the model fills in lags, it is the last row that gives evidence.
+    If the model fills in lags, it is the last row in the likelihood.
     """
     last = mask_rows(series, outliers).last_sequence()
     stop = _find_last_lags(last.table, model, last.columns)

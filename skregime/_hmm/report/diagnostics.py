@@ -160,7 +160,7 @@ def _describe_spikes(result: FitResult, series: Series) -> str | None:
     first = np.where(spikes, heights[rows], -1).argmax()
     row = series.layout.gather(np.arange(len(series.table)))[rows[first]]
     message = (
-        f"State {path[first]} is spent on isolated spikes, such as row {row}. "
+        f"State {path[first]} holds only isolated spikes, such as row {row}. "
         "Use outliers='ignore' if they are errors"
     )
     if isinstance(model.emissions, Linear) and result.constraints.family == "gaussian":
@@ -211,9 +211,9 @@ def _check_prices(result: FitResult, series: Series) -> str | None:
         values = noise.to_data_scale(table[:, channel])
         if not (values <= 0).any() and _is_price(values[~np.isnan(values)]):
             return (
-                f"Column {series.columns.names[channel]!r} wanders like a price, so "
-                "the states may just follow its level. Fit its returns, as from "
-                "np.log(X).diff(), or its differences."
+                f"Column {series.columns.names[channel]!r} looks like a random walk, "
+                "as a price does, so the states may just follow its level. Fit its "
+                "returns, as from np.log(X).diff(), or its differences."
             )
     return None
 
@@ -257,7 +257,7 @@ def _check_baselines(result: FitResult, series: Series) -> str | None:
             and fdtrc(n_sequences - 1, spare, ratio) < _LEVEL
         ):
             return (
-                f"The sequences have baselines of their own in column {name!r}, so the "
+                f"The sequences have different baselines in column {name!r}, so the "
                 "states partly sort the sequences. To find regimes within them, centre "
                 "each sequence, as with X - X.groupby(groups).transform('mean')."
             )
@@ -284,9 +284,8 @@ def _check_regressor_size(result: FitResult, series: Series) -> str | None:
     path = result.path[seen]
     means, variances = model.emissions.predict_moments(design.regressors[:, seen])
     places = path, slice(None), np.arange(len(seen))
-    errors = ((design.targets[:, seen].T - means[places]) ** 2 / variances[places]).sum(
-        axis=1
-    )
+    squares = (design.targets[:, seen].T - means[places]) ** 2
+    errors = (squares / variances[places]).sum(axis=1)
     noise = np.log(variances[places]).mean(axis=1)
     rows = np.flatnonzero(modelled_rows(series.layout.bounds, model.n_leading))[seen]
     for position in regressors if np.ptp(noise) > 2 * np.log(_NOISE_RATIO) else []:

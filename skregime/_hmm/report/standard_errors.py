@@ -16,7 +16,7 @@ from skregime._hmm.report.summary import Errors, list_entries
 _STEP = 1e-4
 
 # Information is taken as none below this share of the diagonal, or where it would put a
-# coordinate's deviation above _WIDEST, as when a feature separates the moves perfectly.
+# coordinate's deviation above _WIDEST, as when a feature separates the transitions.
 _FLAT = 1e-9
 _WIDEST = 10.0
 

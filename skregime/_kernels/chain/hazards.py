@@ -20,6 +20,7 @@ from skregime._kernels.compiler.jit import (
     subroutine,
 )
 from skregime._kernels.typing import Array
+from skregime._kernels.vector import fast_dot
 
 RATIO = 0  # the row's density over its evidence
 ENTRY = 1  # the probability that a stay begins in the row, given the earlier rows
@@ -43,14 +44,6 @@ def _grow_older(before: Array, hazards: Array, ratio: float, after: Array) -> fl
         value = before[age] * (1 - hazards[age]) * ratio
         after[age] = value if value > 1e-200 else 0.0  # tiny floats are slow
         total += value
-    return total
-
-
-@reduction
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for age in range(len(left)):
-        total += left[age] * right[age]
     return total
 
 
@@ -126,7 +119,7 @@ def run_forward(
                         ages[span], count, hazards[span], entry, ratio, spare[span]
                     )
                 saved[COUNT, t, k] = count
-                saved[EXIT, t, k] = _dot(spare[span][:count], hazards[span])
+                saved[EXIT, t, k] = fast_dot(spare[span][:count], hazards[span])
             ages, spare = spare, ages
     for k in range(n_states):
         for age in range(edges[k], edges[k + 1]):

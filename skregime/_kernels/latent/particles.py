@@ -6,7 +6,7 @@ A window of recent rows is kept: ``history[slot]`` holds a row's particles, and
 
 import numpy as np
 
-from skregime._kernels.compiler.jit import kernel, reduction
+from skregime._kernels.compiler.jit import kernel
 from skregime._kernels.latent.observations import (
     Gaussian,
     Softmax,
@@ -14,7 +14,7 @@ from skregime._kernels.latent.observations import (
     category_proba,
 )
 from skregime._kernels.typing import Array
-from skregime._kernels.vector import fast_exp, fast_sum
+from skregime._kernels.vector import fast_dot, fast_exp, fast_max, fast_sum
 
 
 @kernel
@@ -25,14 +25,6 @@ def _uniform(seed: int, step: int, stream: int) -> float:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
-
-
-@reduction
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
 
 
 @kernel
@@ -93,7 +85,7 @@ def filter_rows(
         weights[i] = fast_exp(log_weights[i])
     for t in range(n_rows):
         before, now, new_parents = history[t], history[t + 1], parents[t + 1]
-        if _dot(weights, weights) * size > 1.25:  # a fifth of the sample is spent
+        if fast_dot(weights, weights) * size > 1.25:  # a fifth of the sample is spent
             resample(weights, _uniform(seed, step + t, 0), new_parents)
             weights.fill(1 / size)
             log_weights.fill(-np.log(size))
@@ -121,9 +113,7 @@ def filter_rows(
             predicted[t, c] = proba[c]
 
         add_log_weights(seen, row + t, logits, log_weights)
-        largest = -np.inf
-        for i in range(size):
-            largest = max(largest, log_weights[i])
+        largest = fast_max(log_weights)
         for i in range(size):
             weights[i] = fast_exp(log_weights[i] - largest)
         total = fast_sum(weights)
@@ -132,7 +122,7 @@ def filter_rows(
             weights[i] *= 1 / total
             log_weights[i] = min(log_weights[i] - shift, 0.0)
         for a in range(n_latent):
-            means[t, a] = _dot(weights, now[a])
+            means[t, a] = fast_dot(weights, now[a])
 
 
 @kernel
@@ -175,6 +165,6 @@ def smoothed_moments(
             for i in range(count):
                 weighted[i] = mass[i] * points[a, i]
             for b in range(a + 1):
-                product = _dot(weighted[:count], points[b, :count])
+                product = fast_dot(weighted[:count], points[b, :count])
                 moments[wanted, a, b] = moments[wanted, b, a] = product
     return moments

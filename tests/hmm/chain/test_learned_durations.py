@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skregime import GapStateSelector, MarkovSwitchingAR
-from skregime._hmm.chain import learned_durations
+from skregime._hmm.chain import scaled_ages
 from skregime._hmm.fit.objective import make_objective
 from tests.helpers import assert_gradient_is_right, load_plain, marginals
 
@@ -58,7 +58,7 @@ KINDS = [(1, None), (2, None), (1, 0.5), (2, 2.0)]
 @pytest.fixture(params=product(KINDS, ["quick", "in logarithms"]), ids=str)
 def kind(request, monkeypatch):
     if request.param[1] != "quick":
-        monkeypatch.setattr(learned_durations, "_MAX_SHORTFALL", -np.inf)
+        monkeypatch.setattr(scaled_ages, "_MAX_SHORTFALL", -np.inf)
     return request.param[0]
 
 

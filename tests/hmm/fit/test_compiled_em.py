@@ -8,11 +8,14 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import polygamma
 
 from skregime import MarkovSwitchingAR, MixtureAR
 from skregime._core.input.series import read_series
 from skregime._hmm.fit import em
 from skregime._kernels import em as compiled
+from skregime._kernels.emissions.student import describe_constant
 from tests.helpers import objective_of
 
 ESTIMATORS = [
@@ -70,6 +73,22 @@ def test_it_leaves_an_empty_state_to_the_general_loop(steps):
     start.emissions.weights[1] = 1e3
     assert em._run_compiled(objective, start, 5, 0.0) is None
     assert em.run_em(objective, start, 5, 0.0).model.emissions.weights[1] == 1e3
+
+
+@pytest.mark.parametrize("df", [2.05, 7.0, 33.0, 1000.0])
+@pytest.mark.parametrize("d", [1, 6])
+def test_its_constants_of_the_t_distribution_equal_scipys(df, d):
+    def log_ratio(df):
+        t = stats.multivariate_t(np.zeros(d), df=df)
+        return t.logpdf(np.zeros(d)) - d * stats.norm.logpdf(0)
+
+    constant, slope, information = describe_constant(1 / df, d)
+    assert constant == pytest.approx(log_ratio(df), abs=1e-11)
+    quotient = (log_ratio(1.001 * df) - log_ratio(0.999 * df)) / (0.002 * df)
+    assert slope == pytest.approx(quotient, rel=1e-4)
+    curvature = (polygamma(1, df / 2) - polygamma(1, (df + d) / 2)) / 4
+    rest = d * (df + d + 4) / (2 * df * (df + d) * (df + d + 2))
+    assert information == pytest.approx(df**4 * (curvature - rest), rel=1e-5)
 
 
 def test_the_kernels_give_the_same_fit_in_plain_python():

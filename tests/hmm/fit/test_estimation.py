@@ -143,7 +143,7 @@ def test_a_steep_trend_does_not_hide_the_noise():
 def test_a_given_start_is_kept_from_collapsing(steps):
     labels = STEP_LABELS.copy()
     steps[[50, 250]], labels[[50, 250]] = (50, 50.01), 2
-    with pytest.warns(ConvergenceWarning, match="held up"):
+    with pytest.warns(ConvergenceWarning, match="lower bound"):
         model = MarkovSwitchingAR(3, order=0, init=labels).fit(steps)
     assert model.covariance_.min() > 0.01
 
@@ -185,7 +185,10 @@ def test_a_mixture_with_one_order_per_state():
     [
         ({"switching": ("mean",)}, "switching may hold only"),
         ({"switching": ("coef",), "order": 0}, "nothing in this model differs"),
-        ({"transition_mask": [[1, 1], [0, 0]]}, "forbids every move from state 1"),
+        (
+            {"transition_mask": [[1, 1], [0, 0]]},
+            "forbids every transition from state 1",
+        ),
         ({"transition_mask": np.ones((3, 3))}, r"shape \(2, 2\)"),
         ({"initial": [0.5, 0.6]}, "sum to one"),
         ({"exog_features": ["rate"]}, "neither the name nor the position"),

@@ -131,3 +131,18 @@ def test_samples_follow_the_model():
     for state, expected in enumerate([(0.5, 0), (-0.3, 2)]):
         rows = np.flatnonzero(states[1:] == state)
         assert_allclose(np.polyfit(X[rows, 0], X[rows + 1, 0], 1), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("min_duration", [1, 150])
+def test_late_steps_are_copied_only_once_they_repeat(min_duration, monkeypatch):
+    model = MarkovSwitchingAR.from_parameters(
+        intercept=[0, 3],
+        coef=[[0, 0.3], [0.5, 0]],
+        covariance=[1, 2],
+        transition_matrix=[[0.8, 0.2], [0.3, 0.7]],
+        min_duration=min_duration,
+    )
+    found = model.forecast(400, [0.0, 1.0, 0.5])
+    monkeypatch.setattr("skregime._hmm.forecast.propagate._SETTLED", -1.0)
+    expected = model.forecast(400, [0.0, 1.0, 0.5])
+    assert_allclose(found.to_frame(0.9), expected.to_frame(0.9), atol=1e-9)

@@ -80,7 +80,7 @@ def test_prices():
     prices = pd.Series(100 * np.exp(returns.cumsum()), name="close")
     growth, message = advice(markov(), prices)
     assert "explosive" in growth
-    assert "'close' wanders like a price" in message
+    assert "'close' looks like a random walk" in message
     assert advice(markov(), returns) == []
 
 

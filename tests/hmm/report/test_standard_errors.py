@@ -151,7 +151,7 @@ def test_separated_moves_get_no_error(seed, threshold):
 
 def test_a_collapsed_state_gets_no_error():
     x = np.append(np.random.default_rng(0).normal(size=200), 30)
-    with pytest.warns(UserWarning, match="held up"):
+    with pytest.warns(UserWarning, match="lower bound"):
         table = MarkovSwitchingAR(order=0, random_state=0).fit(x).summary()
     assert set(table["note"]) == {"a state collapsed"}
 

@@ -44,7 +44,10 @@ _REQUIRED = {
     "volatility": ("constant", "a GARCH variance needs a single channel of numbers"),
     "form": ("intercept", "Hamilton's form needs deviations from a mean"),
     "n_components": (1, "components are mixtures of normals in all channels"),
-    "outliers": ("keep", "labels, angles and zeros have no tail to judge a row by"),
+    "outliers": (
+        "keep",
+        "labels, angles and zeros have no tails that could define an outlier",
+    ),
 }
 
 

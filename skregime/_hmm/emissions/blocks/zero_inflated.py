@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from skregime._core.checks import as_finite
-from skregime._core.design import Design, modelled_rows
+from skregime._core.design import Design, has_nan, modelled_rows
 from skregime._core.input.series import Columns, Series
 from skregime._core.scaling import Scaling
 from skregime._core.typing import Array
@@ -96,9 +96,7 @@ class ZeroInflated(OneColumn, HasZeros):
     def make_design(self, series: Series, gaps: Gaps) -> Design:
         inner = make_block_design(self.inner, self._inner_series(series), gaps)
         rows = modelled_rows(series.layout.bounds, inner.n_leading)
-        is_zero = (series.values[rows, 0] == 0) & ~np.isnan(series.exog[rows]).any(
-            axis=1
-        )
+        is_zero = (series.values[rows, 0] == 0) & ~has_nan(series.exog[rows])
         is_zero &= inner.observed | (not self.noise.is_discrete)
         columns = np.array([inner.observed | is_zero, is_zero], float)
         return Design(

@@ -1,6 +1,8 @@
-"""The time between rows, which a model in continuous time adds as a last column."""
+"""Rows at uneven times, with the interval before each as an added column."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from skregime._core.input.series import Columns, Series
 from skregime._core.time.numeric import decode, find_code
 from skregime._core.time.reading import DATES, as_times
 from skregime._core.typing import Array
+from skregime.switching._time.base import End, Timeline
 
 _DAY = pd.Timedelta(days=1)
 
@@ -20,7 +23,7 @@ def _decode(times: pd.Index, code: str | None) -> pd.Index:
     return decode(times.to_numpy(), str(code)) if is_coded else times
 
 
-def measure_intervals(times: pd.Index, columns: Columns | None = None) -> Array:
+def _measure_intervals(times: pd.Index, columns: Columns | None = None) -> Array:
     """Return the time from each entry to the next: in days for dates, else in units."""
     was_dated = columns and columns.intervals and columns.intervals["is_dated"]
     is_dated = isinstance(times, DATES)
@@ -46,8 +49,8 @@ def measure_intervals(times: pd.Index, columns: Columns | None = None) -> Array:
     )
 
 
-def check_positive(intervals: Array, times: pd.Index) -> None:
-    """Refuse intervals, each to the time in the same place, that go back or stand."""
+def _check_positive(intervals: Array, times: pd.Index) -> None:
+    """Refuse an interval that is not positive, naming the time at which it ends."""
     if len(wrong := np.flatnonzero(~((intervals > 0) & (intervals < np.inf)))):
         raise ValueError(
             f"With time='continuous' the times must rise, but {times[wrong[0]]} does "
@@ -69,7 +72,7 @@ def with_interval_column(
     )
 
 
-def add_intervals(series: Series) -> Series:
+def _add_intervals(series: Series) -> Series:
     """Append the intervals. In training, also describe their column."""
     layout = series.layout
     columns = series.columns
@@ -80,9 +83,9 @@ def add_intervals(series: Series) -> Series:
         times = pd.Index(positions_in_sequence(layout.bounds))
     elif not (columns.intervals and columns.intervals["is_dated"] is False):
         times = _decode(times, find_code(times))
-    intervals = np.append(np.nan, measure_intervals(times, columns))
+    intervals = np.append(np.nan, _measure_intervals(times, columns))
     is_later = positions_in_sequence(layout.bounds) > 0
-    check_positive(intervals[is_later], times[is_later])
+    _check_positive(intervals[is_later], times[is_later])
     if columns.intervals is None:
         if not is_later.any():
             raise ValueError(
@@ -105,9 +108,7 @@ def add_intervals(series: Series) -> Series:
     )
 
 
-def plan_times(
-    columns: Columns, end: dict[str, Any], steps: Any
-) -> tuple[pd.Index, Array]:
+def _plan_times(columns: Columns, end: End, steps: Any) -> tuple[pd.Index, Array]:
     """Return the times of a forecast, and the interval before each.
 
     `steps` holds those times, or is a count of usual intervals.
@@ -137,6 +138,66 @@ def plan_times(
         raise ValueError(
             f"The series has reached {last[0]!r}. Give later times of that kind."
         )
-    intervals = measure_intervals(last.append(read))
-    check_positive(intervals, times)
+    intervals = _measure_intervals(last.append(read))
+    _check_positive(intervals, times)
     return (read if times.dtype.kind == "O" else times).rename(end["name"]), intervals
+
+
+class ContinuousTimeline(Timeline):
+    """The chain takes the interval as its last transition feature."""
+
+    is_even = False
+
+    @property
+    def _usual_interval(self) -> float:
+        assert self.columns.intervals is not None
+        return float(self.columns.intervals["usual"])
+
+    @classmethod
+    def list_training_series(
+        cls, series: Series, arguments: Mapping[str, Any]
+    ) -> list[Series]:
+        if arguments.get("trend") or arguments.get("seasonal") is not None:
+            raise ValueError(
+                "With time='continuous', trend and seasonal are refused, since they "
+                "count rows. Pass the time, or sines and cosines of it, in "
+                "exog_features."
+            )
+        return [_add_intervals(series)]
+
+    def continue_training(self, series: Series, arguments: Mapping[str, Any]) -> Series:
+        return self.list_training_series(series, arguments)[0]
+
+    def extend(self, series: Series, time: Array | None = None) -> Series:
+        return _add_intervals(series)
+
+    def count_steps(self, steps: Any) -> int:
+        if not np.ndim(steps) and not isinstance(steps, Integral):
+            raise ValueError(
+                f"steps must be a count or a list of times, as in [{steps!r}]."
+            )
+        return super().count_steps(len(steps) if np.ndim(steps) == 1 else steps)
+
+    def fill_future(self, table: Array, end: End, steps: Any) -> End:
+        times, table[:, -1] = _plan_times(self.columns, end, steps)
+        return end | {"times": times}
+
+    def fill_sample(self, table: Array) -> None:
+        table[:, -1] = self._usual_interval
+
+    def find_last_time(self, end: End) -> Any:
+        return end["last"]
+
+    def extend_row(self, row: Array, date: Any, last: Any) -> tuple[Array, Any]:
+        if date is None:
+            raise ValueError(
+                "In continuous time each row needs its time. Pass it as "
+                "update(row, time=...), or pass a row of a frame that has dates."
+            )
+        if last is None:
+            return np.append(row, self._usual_interval), date
+        _, interval = _plan_times(self.columns, {"last": last, "name": None}, [date])
+        return np.append(row, interval), date
+
+    def describe_end(self, end: End, last: Any) -> End:
+        return {"last": 0 if last is None else last, "name": end["name"]}
