@@ -10,10 +10,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 from scipy.linalg import toeplitz
 from scipy.ndimage import maximum_filter1d
-from scipy.stats import rankdata
 
 from skregime._changepoint.methods.base import Sketch
 from skregime._changepoint.methods.shape.windows import Recording
@@ -21,6 +19,8 @@ from skregime._changepoint.regression.calibration import SAMPLE_ROWS
 from skregime._changepoint.regression.cost import RegressionCost
 from skregime._changepoint.regression.order import widest_sample
 from skregime._changepoint.regression.residuals import tail_weight
+from skregime._changepoint.runs import bounds_of_rows
+from skregime._changepoint.statistics import centred_ranks, lagged_products
 from skregime._core.design import has_nan
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -53,7 +53,7 @@ def take_sample(series: Series) -> Series:
     firsts = np.linspace(0, len(complete) - length, _STRETCHES).astype(np.intp)
     starts, lasts = complete[firsts], complete[firsts + length - 1]
     rows = np.concatenate(list(map(np.arange, starts, lasts + 1)))
-    bounds = np.unique(rows.searchsorted(np.append(series.layout.bounds, starts)))
+    bounds = bounds_of_rows(rows, np.append(series.layout.bounds, starts))
     layout = replace(series.layout, bounds=bounds)
     return replace(series, table=series.table[rows], layout=layout)
 
@@ -61,15 +61,12 @@ def take_sample(series: Series) -> Series:
 def _rank(signals: Array) -> Array:
     """Return centred ranks. Noise breaks ties, which could show a false pattern."""
     noise = np.random.RandomState(0).normal(0, 1e-3, signals.shape)
-    return (rankdata(signals + noise, axis=1) - 0.5) / signals.shape[1] - 0.5
+    return centred_ranks(signals + noise)
 
 
 def _autocorrelations(signals: Array) -> Array:
-    n_rows = signals.shape[1]
-    n_lags = min(_MAX_LAGS, n_rows // 4)
-    size = fft.next_fast_len(n_rows + n_lags, real=True)
     centred = signals - signals.mean(axis=1, keepdims=True)
-    products = fft.irfft(abs(fft.rfft(centred, size)) ** 2, size)[:, : n_lags + 1]
+    products = lagged_products(centred, min(_MAX_LAGS, signals.shape[1] // 4))
     products[:, 0] = products[:, 0] * (1 + 1e-9) + 1e-12
     return products / products[:, :1]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from skregime._changepoint.dating import profile_by_rows
 from skregime._changepoint.options import Options
+from skregime._changepoint.runs import list_changes, run_edges
 from skregime._changepoint.search.detectors import lower_penalty
 from skregime._changepoint.search.dynamic_programming import most_changes
 from skregime._core.input.series import Series
@@ -81,16 +82,20 @@ class Labeller(ABC):
         return Labelling(path if is_whole else path[evidence.locate_rows()], score)
 
     def weigh_past(self, series: Series) -> Array:
-        """Return the evidence that each row of a series adds, given no later row."""
+        """Return the evidence by state and row, using no later row. NaN means none."""
         data, is_usable, _ = self.read(series)
-        table = np.zeros((self.n_states, len(is_usable)))
+        table = np.full((self.n_states, len(is_usable)), np.nan)
         if is_usable.any():
             table[:, is_usable] = self.weigh(data)[0]
         return table
 
-    def score_past(self, series: Series) -> Array:
-        """Return each row's log density in each state, or NaN, given no later row."""
-        return np.where(self.read(series).is_usable, self.weigh_past(series), np.nan)
+    def score_past(self, series: Series) -> tuple[Array, Array]:
+        """Return `weigh_past`, and the log density by state and row, or NaN.
+
+        The two are the same unless the evidence is not a log density.
+        """
+        table = self.weigh_past(series)
+        return table, table
 
     @property
     def max_rate(self) -> float | None:
@@ -134,18 +139,3 @@ class Labeller(ABC):
         n_changes = len(run_edges(path, bounds)) - len(bounds)
         total = np.take_along_axis(table, path[None], axis=0).sum()
         return Labelling(path, float(total - self.switch_cost * n_changes))
-
-
-def run_edges(path: Array, bounds: Array) -> Array:
-    """Return where the runs of a path begin, and its end."""
-    is_edge = np.zeros(len(path) + 1, dtype=bool)
-    is_edge[1:-1] = path[1:] != path[:-1]
-    is_edge[bounds] = True
-    return np.flatnonzero(is_edge)
-
-
-def list_changes(path: Array, bounds: Array) -> Iterator[tuple[int, int, int]]:
-    """Yield each change of a path, between the edges before and after it."""
-    edges = run_edges(path, bounds)
-    for i in np.flatnonzero(~np.isin(edges, bounds)):
-        yield edges[i - 1], edges[i], edges[i + 1]

@@ -8,8 +8,9 @@ import numpy as np
 
 from skregime._changepoint.channels import Channels
 from skregime._changepoint.dating import tabulate_dates
-from skregime._changepoint.labeller import Evidence, Labeller, list_changes
+from skregime._changepoint.labeller import Evidence, Labeller
 from skregime._changepoint.methods import METHODS
+from skregime._changepoint.runs import bounds_of_rows, find_changes
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -83,11 +84,10 @@ class RunDecoder:
 
     def _date(self, evidence: Evidence, path: Array) -> dict[str, Array]:
         rows = np.flatnonzero(evidence.is_usable)
-        bounds = np.unique(rows.searchsorted(evidence.bounds))
-        changes = [change for _, change, _ in list_changes(path[rows], bounds)]
-        found = (
-            self.labeller.profile_changes(evidence.data, path[rows]) if changes else []
-        )
+        changes = find_changes(path[rows], bounds_of_rows(rows, evidence.bounds))
+        if not len(changes):
+            return tabulate_dates([])
+        found = self.labeller.profile_changes(evidence.data, path[rows])
         # A change could lie at any of the rows that were skipped before its own.
         skipped = np.diff(rows, prepend=0)
         profiles = []

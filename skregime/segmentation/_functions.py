@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.stats import chi2
 
 from skregime._changepoint.methods import Autoregressive
-from skregime._changepoint.methods.autoregressive import detect, identify
+from skregime._changepoint.methods.autoregressive import identify
+from skregime._changepoint.methods.base import detect
 from skregime._changepoint.options import CONSTRAINTS, Options
 from skregime._changepoint.regression.calibration import Calibration
 from skregime._changepoint.regression.cost import RegressionCost

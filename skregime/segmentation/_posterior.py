@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from skregime._changepoint.labeller import Labeller, run_edges
+from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.runs import run_edges
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -75,28 +76,29 @@ def _keep_spikes(decoder: RunDecoder, series: Series) -> Series:
     return replace(decoder.channels, spike_heights=None).apply(series)
 
 
-def _unroll_past(decoder: RunDecoder, standard: Series) -> Trellis:
-    """Return the chain of the evidence that each row adds."""
+def _make_filter_trellis(decoder: RunDecoder, table: Array, bounds: Array) -> Trellis:
+    """Return the chain for a table from `weigh_past`."""
     labeller = decoder.labeller
-    table = labeller.weigh_past(standard)
-    if decoder.channels.spike_heights is not None:  # so one spike changes no state
+    table = np.where(np.isnan(table), 0.0, table)
+    if decoder.channels.spike_heights is not None:
+        # The spikes were kept, so limit the evidence that a single row can give.
         table = np.maximum(table, table.max(axis=0) - labeller.switch_cost / 3)
-    return _make_trellis(labeller, table, standard.layout.bounds)
+    return _make_trellis(labeller, table, bounds)
 
 
 def filter_states(decoder: RunDecoder, series: Series) -> Array:
     """Return the probability of each state in each row, given no later row."""
-    trellis = _unroll_past(decoder, _keep_spikes(decoder, series))
+    table = decoder.labeller.weigh_past(_keep_spikes(decoder, series))
+    trellis = _make_filter_trellis(decoder, table, series.layout.bounds)
     return Durations().filter(trellis).proba.T.copy()
 
 
 def score_rows(decoder: RunDecoder, series: Series) -> Array:
     """Return the log density of each row, given the earlier ones."""
-    standard = _keep_spikes(decoder, series)
-    table = decoder.labeller.score_past(standard)
+    table, log_density = decoder.labeller.score_past(_keep_spikes(decoder, series))
+    trellis = _make_filter_trellis(decoder, table, series.layout.bounds)
     with np.errstate(divide="ignore"):
-        log_predicted = np.log(Durations().predict(_unroll_past(decoder, standard)).T)
-    scores = logsumexp(np.nan_to_num(table) + log_predicted, axis=0)
-    return np.where(
-        np.isnan(table[0]), np.nan, scores - np.log(decoder.channels.scale).sum()
-    )
+        log_predicted = np.log(Durations().predict(trellis).T)
+    scores = logsumexp(np.nan_to_num(log_density) + log_predicted, axis=0)
+    scores -= np.log(decoder.channels.scale).sum()
+    return np.where(np.isnan(log_density[0]), np.nan, scores)

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregime._changepoint.context_tree import ContextTreeWeighting
 from skregime._changepoint.dating import Dates
-from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods import METHODS
 from skregime._changepoint.options import CONSTRAINTS, Options
+from skregime._changepoint.runs import run_edges
 from skregime._core.base import SeriesEstimator
 from skregime._core.checks import COUNT, NATURAL, NON_NEGATIVE
 from skregime._core.input.series import Columns, Series

@@ -8,7 +8,7 @@ from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.options import Options
 from skregime._changepoint.pipeline import prepare_method
 from skregime._changepoint.regression.order import order_for_states
-from skregime._core.design import make_design, modelled_rows
+from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.parallel import make_generator
@@ -31,9 +31,34 @@ _GROSS = 2.0
 _LONE_SPIKE = 2.5
 
 
-def _describe_spike(series: Series) -> str | None:
-    gross = describe_gross(series.table, series.columns.names, series.layout)
-    return gross or describe_lone_spike(series, _LONE_SPIKE)
+def _warn_of_spike(series: Series) -> str | None:
+    """Return a warning if the series has an outlier that would distort the fit."""
+    spike = describe_gross(series.table, series.columns.names, series.layout)
+    spike = spike or describe_lone_spike(series, _LONE_SPIKE)
+    return spike and (
+        f"{spike} Replace it by NaN if it is an error, or leave cost and the "
+        "autoregression's arguments at their defaults."
+    )
+
+
+def _warn_if_short(design: Design, min_size: int) -> str | None:
+    """Return a warning if a single sequence is too short for two segments."""
+    if len(design.bounds) > 2 or design.n_observed >= 2 * min_size:
+        return None
+    return (
+        f"No change can be found: two segments need {2 * min_size} complete rows, and "
+        f"X has {design.n_observed}. Lower min_size or the order, or use fewer "
+        "channels."
+    )
+
+
+def _choose_order(standard: Series, labels: Array) -> int:
+    """Return the order of lowest BIC whose initial lags end before the first change."""
+    # The rows that serve only as lags take the next label, so they hold no change.
+    changes = np.flatnonzero(np.diff(labels)) + 1
+    offsets = positions_in_sequence(standard.layout.bounds)[changes]
+    highest = offsets[offsets > 0].min(initial=len(labels)) - 1
+    return min(order_for_states(standard, labels), int(highest))
 
 
 def _estimate(objective: Objective, path: Array) -> HMM:
@@ -88,20 +113,16 @@ def fit_three_step(
     labeller, evidence, n_iter, converged, order, warning = segmentation
     decode = RunDecoder(method.name, labeller, channels)
     decode, labels = decode.train(evidence, options.n_change_points)
-    sees_spikes = channels.spike_heights is None and not method.ignores_spikes
+    keeps_spikes = channels.spike_heights is None and not method.ignores_spikes
     del method, segmentation, evidence  # their designs may take gigabytes
 
     # Whatever the method, scores and forecasts come from an autoregression per state.
-    spikes = None if sees_spikes else mark_gross_rows(series.table, _GROSS)
+    spikes = None if keeps_spikes else mark_gross_rows(series.table, _GROSS)
     standard = scaling.apply(mask_rows(series, spikes))
     if order is None or channels.directions is not None or channels.season:
         order = options.order
     if order is None:
-        # The rows that serve only as lags take the next label, so they hold no change.
-        changes = np.flatnonzero(np.diff(labels)) + 1
-        offsets = positions_in_sequence(series.layout.bounds)[changes]
-        room = offsets[offsets > 0].min(initial=len(labels)) - 1
-        order = min(order_for_states(standard, labels), int(room))
+        order = _choose_order(standard, labels)
     n_states = labeller.n_states
     constraints = make_constraints(series.columns, n_states, order)
     objective = Objective(make_design(standard, order, n_states), constraints)
@@ -128,16 +149,8 @@ def fit_three_step(
     fitted = FittedModel(model, constraints, series.columns, decode).select(ranks)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])
-    if len(design.bounds) == 2 and design.n_observed < 2 * labeller.min_size:
-        warning = (
-            f"No change can be found: two segments need {2 * labeller.min_size} "
-            f"complete rows, and X has {design.n_observed}. Lower min_size or the "
-            "order, or use fewer channels."
-        )
-    if sees_spikes and (spike := _describe_spike(series)):
-        warning = (
-            f"{spike} Replace it by NaN if it is an error, or leave cost and the "
-            "autoregression's arguments at their defaults."
-        )
+    warning = _warn_if_short(design, labeller.min_size) or warning
+    if keeps_spikes:
+        warning = _warn_of_spike(series) or warning
     notes = [UserWarning(warning)] if warning else []
     return replace(result, notes=(*result.notes, *notes))

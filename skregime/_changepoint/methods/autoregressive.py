@@ -7,8 +7,14 @@ import numpy as np
 from scipy.special import betaln
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, Labeller, run_edges
-from skregime._changepoint.methods.base import RegressionMethod, Segmentation, Sketch
+from skregime._changepoint.labeller import Evidence, Labeller
+from skregime._changepoint.methods.base import (
+    RegressionMethod,
+    Segmentation,
+    Sketch,
+    detect,
+    is_long_enough,
+)
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import (
     Calibration,
@@ -23,8 +29,7 @@ from skregime._changepoint.regression.order import (
     widest_sample,
 )
 from skregime._changepoint.regression.residuals import pool_segments
-from skregime._changepoint.search.detectors import find_edges
-from skregime._changepoint.search.dynamic_programming import check_room
+from skregime._changepoint.runs import run_edges
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -36,9 +41,6 @@ _SETTLED = 1e-4
 
 # Below a penalty of one unit of log-likelihood, noise alone would cause changes.
 _MIN_PENALTY = 1.0
-
-# A segment with fewer rows per column than this is fitted almost exactly.
-_MIN_ROWS_PER_COLUMN = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,27 +144,6 @@ class Autoregressive(RegressionMethod):
         return Segmentation(labeller, evidence, n_iter, converged, labeller.order)
 
 
-def _is_long_enough(cost: RegressionCost, edges: Array) -> Array:
-    """Mark the segments to learn states from; a very short sequence fits anything."""
-    lengths = np.diff(edges)
-    needed = min(cost.min_size, _MIN_ROWS_PER_COLUMN * len(cost.dither), lengths.max())
-    return lengths >= needed
-
-
-def count_needed_changes(cost: RegressionCost, options: Options) -> int:
-    """Return the fewest changes that the options need; refuse if they do not fit."""
-    count = options.min_changes(_is_long_enough(cost, cost.bounds).sum())
-    check_room(cost.bounds, count, cost.min_size, cost.design.order)
-    return count
-
-
-def detect(cost: RegressionCost, penalty: float, options: Options) -> Array:
-    """Step 1: return the edges of the segments, as rows of the cost's design."""
-    needed = count_needed_changes(cost, options)
-    penalty *= options.penalty
-    return find_edges(cost, options.detector, penalty, options.n_change_points, needed)
-
-
 def identify(
     calibration: Calibration,
     edges: Array,
@@ -172,7 +153,7 @@ def identify(
 ) -> Array:
     """Step 2: return the state of each segment, or -1 if it is too short to tell."""
     cost = calibration.cost
-    usable = _is_long_enough(cost, edges)
+    usable = is_long_enough(cost, edges)
     grams = cost.grams(edges)[usable]
     apart = np.empty(0, np.intp)
     if options.n_change_points:

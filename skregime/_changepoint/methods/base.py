@@ -9,8 +9,14 @@ import numpy as np
 from skregime._changepoint.labeller import Evidence, Labeller
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import Calibration
+from skregime._changepoint.regression.cost import RegressionCost
+from skregime._changepoint.search.detectors import find_edges
+from skregime._changepoint.search.dynamic_programming import check_room
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
+
+# A segment with fewer rows per column than this is fitted almost exactly.
+_MIN_ROWS_PER_COLUMN = 2
 
 
 class Segmentation(NamedTuple):
@@ -101,3 +107,24 @@ class RegressionMethod(Method):
 
     def count_segments(self) -> int:
         return len(self.calibration.edges) - 1
+
+
+def is_long_enough(cost: RegressionCost, edges: Array) -> Array:
+    """Mark the segments to learn states from; a very short sequence fits anything."""
+    lengths = np.diff(edges)
+    needed = min(cost.min_size, _MIN_ROWS_PER_COLUMN * len(cost.dither), lengths.max())
+    return lengths >= needed
+
+
+def count_needed_changes(cost: RegressionCost, options: Options) -> int:
+    """Return the fewest changes that the options need; refuse if they do not fit."""
+    count = options.min_changes(is_long_enough(cost, cost.bounds).sum())
+    check_room(cost.bounds, count, cost.min_size, cost.design.order)
+    return count
+
+
+def detect(cost: RegressionCost, penalty: float, options: Options) -> Array:
+    """Step 1: return the edges of the segments, as rows of the cost's design."""
+    needed = count_needed_changes(cost, options)
+    penalty *= options.penalty
+    return find_edges(cost, options.detector, penalty, options.n_change_points, needed)

@@ -16,13 +16,18 @@ from scipy.stats import chi2, rankdata
 
 from skregime._changepoint import clustering
 from skregime._changepoint.dating import profile_by_rows
-from skregime._changepoint.labeller import Evidence, Labeller, list_changes, run_edges
-from skregime._changepoint.methods.autoregressive import detect
-from skregime._changepoint.methods.base import Method, Segmentation, Sketch
+from skregime._changepoint.labeller import Evidence, Labeller
+from skregime._changepoint.methods.base import Method, Segmentation, Sketch, detect
 from skregime._changepoint.options import Options
 from skregime._changepoint.regression.calibration import NOISE_DITHER, Calibration
 from skregime._changepoint.regression.cost import RegressionCost, min_rows
-from skregime._changepoint.runs import label_segments
+from skregime._changepoint.runs import (
+    bounds_of_rows,
+    find_changes,
+    label_segments,
+    list_changes,
+)
+from skregime._changepoint.statistics import centred_ranks
 from skregime._core.design import complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -59,12 +64,8 @@ def _read_bins(series: Series, thresholds: Array) -> Evidence:
     is_usable = complete_rows(series, 0)
     pairs = zip(thresholds, series.table[is_usable].T, strict=True)
     table = np.array([limits.searchsorted(values) for limits, values in pairs], np.int8)
-    bounds = np.unique(np.flatnonzero(is_usable).searchsorted(series.layout.bounds))
+    bounds = bounds_of_rows(np.flatnonzero(is_usable), series.layout.bounds)
     return Evidence(Bins(table, bounds), is_usable, series.layout.bounds)
-
-
-def _centre_ranks(values: Array) -> Array:
-    return (rankdata(values, axis=1) - 0.5) / values.shape[1] - 0.5
 
 
 def measure_dependence(values: Array, errors: Array) -> float:
@@ -114,9 +115,9 @@ class LevelLabeller(Labeller):
             centred = data.table[:, start:stop] - means[pair].mean(axis=0)[:, None]
             yield start + 1, profile_by_rows(slopes @ centred, change - start, None)
 
-    def score_past(self, series: Series) -> Array:
+    def score_past(self, series: Series) -> tuple[Array, Array]:
         """Return the log density of the histograms, with Pareto tails at their ends."""
-        table = self.weigh_past(series)
+        table = log_density = self.weigh_past(series)
         for limits, values in zip(self.thresholds, series.table.T, strict=True):
             limits = np.unique(limits[np.isfinite(limits)])
             limits = limits if len(limits) else np.zeros(1)
@@ -125,8 +126,8 @@ class LevelLabeller(Labeller):
             )
             width = widths[limits.searchsorted(values)]
             beyond = abs(values - values.clip(limits[0], limits[-1]))
-            table -= np.log(width) + 2 * np.log1p(beyond / width)
-        return table
+            log_density = log_density - np.log(width) - 2 * np.log1p(beyond / width)
+        return table, log_density
 
 
 class MedianGroups:
@@ -185,7 +186,7 @@ class Level(Method):
         penalty = 2 * np.log(design.n_rows + 1) + n_parameters - 2
         calibration = Calibration.uniform(cost, penalty)
         pieces = np.split(channels, calibration.edges[1:-1], axis=1)
-        errors = np.hstack([_centre_ranks(piece) for piece in pieces])
+        errors = np.hstack([centred_ranks(piece) for piece in pieces])
         dependence = float(np.mean(list(map(measure_dependence, channels, errors))))
         errors /= np.linalg.norm(errors, axis=1, keepdims=True) + 1e-9
         overlap = max(float(np.linalg.eigvalsh(errors @ errors.T)[-1]), 1)
@@ -203,9 +204,8 @@ class Level(Method):
         states = np.unique(path)
         for rows in path == states[:, None]:
             levels[:, rows] = np.median(values[:, rows], axis=1, keepdims=True)
-            errors[:, rows] = _centre_ranks(values[:, rows])
-        bounds = method.evidence.data.bounds
-        n_changes = len(run_edges(path, bounds)) - len(bounds)
+            errors[:, rows] = centred_ranks(values[:, rows])
+        n_changes = len(find_changes(path, method.evidence.data.bounds))
         return Sketch(values, levels, errors, n_changes, len(states))
 
     def count_segments(self) -> int:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.regression.calibration import noise_dither, sample_rows
 from skregime._changepoint.regression.cost import (
     TENTATIVE,
@@ -12,6 +11,7 @@ from skregime._changepoint.regression.cost import (
     min_rows,
     pool,
 )
+from skregime._changepoint.runs import run_edges
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array

@@ -1,11 +1,11 @@
 """Whether a piecewise Gaussian autoregression describes a series."""
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import median_filter
 
 from skregime._changepoint import clustering
 from skregime._changepoint.regression.cost import RegressionCost, pool
+from skregime._changepoint.statistics import lagged_products
 from skregime._core.typing import Array
 from skregime._kernels.emissions.gaussian import whiten
 
@@ -63,9 +63,8 @@ def show_misfit(residuals: Array) -> bool:
     n_rows = signals.shape[1]
     n_lags = max(min(_LAGS, n_rows // _ROWS_PER_LAG), 1)
     signals -= signals.mean(axis=1, keepdims=True)
-    size = fft.next_fast_len(n_rows + n_lags, real=True)
-    products = fft.irfft(np.abs(fft.rfft(signals, size)) ** 2, size)
-    correlations = products[:, 1 : n_lags + 1] / (products[:, :1] + 1e-12)
+    products = lagged_products(signals, n_lags)
+    correlations = products[:, 1:] / (products[:, :1] + 1e-12)
     excess = (correlations**2).sum(axis=1).max() - n_lags / n_rows
     return excess >= max(_LARGE, _SIGNIFICANT * (np.sqrt(2 * n_lags) / n_rows))
 

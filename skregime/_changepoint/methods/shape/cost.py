@@ -12,12 +12,11 @@ from typing import Self
 import numpy as np
 
 from skregime._changepoint.cost import GridCost
-from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods.shape.graph import Graph, cohesion
 from skregime._changepoint.methods.shape.windows import Recording
 from skregime._changepoint.regression.calibration import recording_cost, slope_on_grid
 from skregime._changepoint.regression.cost import RegressionCost, min_rows, pool
-from skregime._changepoint.runs import label_segments
+from skregime._changepoint.runs import label_segments, run_edges
 from skregime._changepoint.search.detectors import find_edges
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array

@@ -10,7 +10,7 @@ from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.methods.shape.graph import Library
 from skregime._changepoint.methods.shape.resolution import Resolution
 from skregime._changepoint.methods.shape.windows import LONGEST_FILLED, Recording, View
-from skregime._core.design import Design, complete_rows
+from skregime._core.design import Design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import add_votes
@@ -105,9 +105,8 @@ class ShapeLabeller(Labeller):
         ends = bounds[bounds.searchsorted(positions, side="right")]
         # A mean is known once the next has begun, and a bridge once its gap has ended.
         step = resolution.step
-        ahead = -(-resolution.reach // step) * bool(resolution.drifting) + 2 * (
-            step > 1
-        )
+        ahead = -(-resolution.reach // step) if resolution.drifting else 0
+        ahead += 2 * (step > 1)
         margin = 2 * step + LONGEST_FILLED
 
         def add(table: Array, rows: Array, last_needed: Array, values: Array) -> None:
@@ -135,12 +134,11 @@ class ShapeLabeller(Labeller):
     def weigh_past(self, series: Series) -> Array:
         return np.add(*self._delay_evidence(series))
 
-    def score_past(self, series: Series) -> Array:
+    def score_past(self, series: Series) -> tuple[Array, Array]:
         """Add to one autoregression how much likelier a state makes the neighbours.
 
         That autoregression is the same at any penalty, so only the neighbours decide.
         """
-        baseline = RegressionLabeller(**self.baseline)
-        is_usable = complete_rows(series, baseline.order)
-        densities = np.where(is_usable, baseline.weigh_past(series), np.nan)
-        return densities + self._delay_evidence(series)[0] / self.vote_weight
+        votes, regression = self._delay_evidence(series)
+        baseline = RegressionLabeller(**self.baseline).weigh_past(series)
+        return votes + regression, baseline + votes / self.vote_weight

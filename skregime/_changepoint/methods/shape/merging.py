@@ -3,10 +3,10 @@
 import numpy as np
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods.shape.cost import ShapeCost
 from skregime._changepoint.methods.shape.graph import cohesion
 from skregime._changepoint.options import Options
+from skregime._changepoint.runs import find_changes
 from skregime._core.typing import Array
 
 
@@ -50,8 +50,7 @@ def merge(cost: ShapeCost, labels: Array, options: Options) -> Array:
     groups = _ShapeGroups(cost, labels)
     savings = np.zeros((groups.size, groups.size))
     if options.n_change_points:  # requested changes must stay
-        bounds = cost.regression.bounds
-        changes = np.setdiff1d(run_edges(labels, bounds), bounds, assume_unique=True)
+        changes = find_changes(labels, cost.regression.bounds)
         savings[labels[changes - 1], labels[changes]] = -clustering.PROHIBITIVE
     penalty = merging_penalty(options)
     return clustering.agglomerate(groups, penalty, options.n_states, savings)[labels]

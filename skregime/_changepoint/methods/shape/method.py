@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, run_edges
+from skregime._changepoint.labeller import Evidence
 from skregime._changepoint.methods.autoregressive import RegressionLabeller
 from skregime._changepoint.methods.base import Method, Segmentation
 from skregime._changepoint.methods.shape.cost import ShapeCost
@@ -22,7 +22,7 @@ from skregime._changepoint.methods.shape.windows import MIN_ROWS, Recording
 from skregime._changepoint.regression.calibration import exact_cost
 from skregime._changepoint.regression.cost import min_rows
 from skregime._changepoint.regression.order import highest_order, widest_sample
-from skregime._changepoint.runs import label_segments
+from skregime._changepoint.runs import label_segments, run_edges
 from skregime._changepoint.search.detectors import MIN_PENALTY_SHARE, find_edges
 from skregime._changepoint.search.dynamic_programming import check_room
 from skregime._core.input.series import Series

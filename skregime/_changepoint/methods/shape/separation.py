@@ -8,13 +8,13 @@ of a slow drift, and the whole periods that join the phases of a beat, separate 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
 
 from skregime._changepoint.kmeans import kmeans
-from skregime._changepoint.labeller import run_edges
 from skregime._changepoint.methods.shape.graph import Graph
 from skregime._changepoint.methods.shape.merging import renumber
 from skregime._changepoint.methods.shape.windows import MIN_ROWS, Recording
+from skregime._changepoint.runs import find_changes, run_edges
+from skregime._changepoint.statistics import lagged_products
 from skregime._core.limits import MAX_STATES
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
@@ -48,8 +48,7 @@ class Separation:
         # Time runs only within the two sets, so they meet even if others lie between.
         sides = sides.astype(np.int8)
         time = np.cumsum(sides != 0, dtype=np.int32)
-        size = fft.next_fast_len(2 * time[-1] + 1, real=True)
-        agreeing = fft.irfft(abs(fft.rfft(sides[sides != 0], size)) ** 2, size)
+        agreeing = lagged_products(sides[sides != 0], int(time[-1]) + 1)
         crossing_by_lag = (1 - agreeing[: time[-1]] / np.arange(time[-1], 0, -1)) / 2
         # A prior of one window keeps a few independent ones from convincing.
         priors = self.graph.widths / self.recording.n_rows
@@ -65,8 +64,7 @@ class Separation:
     def _rate_neighbours(self, labels: Array) -> Iterator[tuple[float, int, int]]:
         """Yield the kappa of each pair of states that meet, and the pair."""
         states = labels[self.graph.queries]
-        bounds = self.recording.bounds
-        changes = np.setdiff1d(run_edges(labels, bounds), bounds)
+        changes = find_changes(labels, self.recording.bounds)
         pairs = np.sort([labels[changes - 1], labels[changes]], axis=0)
         for i, j in np.unique(pairs, axis=1).T:
             kappas = np.sort(self.kappas(1 * (states == i) - (states == j)))

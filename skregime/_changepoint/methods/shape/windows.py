@@ -10,8 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skregime._changepoint.labeller import run_edges
-from skregime._changepoint.runs import typical_length
+from skregime._changepoint.runs import bounds_of_rows, run_edges, typical_length
 from skregime._core.design import Design, make_design, modelled_rows
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
@@ -76,7 +75,7 @@ class Recording:
             _fill_short_gaps(column, series.layout.bounds)
         is_kept = ~np.isnan(table).any(axis=1)
         rows = np.flatnonzero(is_kept)
-        bounds = np.unique(np.searchsorted(rows, series.layout.bounds))
+        bounds = bounds_of_rows(rows, series.layout.bounds)
         pieces = np.union1d(np.flatnonzero(np.diff(rows) > 1) + 1, bounds)
         layout = replace(series.layout, bounds=pieces, positions=None)
         kept = Series(table[rows], series.columns, layout)

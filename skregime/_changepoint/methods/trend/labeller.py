@@ -3,18 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import cauchy
 
 from skregime._changepoint import clustering
-from skregime._changepoint.labeller import Evidence, Labeller, Labelling, list_changes
+from skregime._changepoint.labeller import Evidence, Labeller, Labelling
 from skregime._changepoint.regression.cost import RegressionCost
-from skregime._changepoint.search.detectors import (
-    find_edges,
-)
+from skregime._changepoint.runs import list_changes
+from skregime._changepoint.search.detectors import find_edges
 from skregime._changepoint.search.dynamic_programming import most_changes
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.layout import positions_in_sequence
@@ -123,13 +121,12 @@ class TrendLabeller(Labeller):
         full[:, complete_rows(series, 0)] = table * (counts > 0)
         return full
 
-    def score_past(self, series: Series) -> Array:
+    def score_past(self, series: Series) -> tuple[Array, Array]:
         """Mix in a wide Cauchy density, since a new series may jump to any level."""
         anywhere = cauchy.logpdf(series.table).sum(axis=1) + np.log(_JUMPS)
-        table = np.logaddexp(
-            self.weigh_past(series) + np.log1p(-_JUMPS), np.nan_to_num(anywhere)
-        )
-        return np.where(complete_rows(series, 1), table, np.nan)
+        table = self.weigh_past(series)
+        mixed = np.logaddexp(table + np.log1p(-_JUMPS), np.nan_to_num(anywhere))
+        return table, np.where(complete_rows(series, 1), mixed, np.nan)
 
     def profile_changes(self, data: Lines, path: Array) -> Iterator[tuple[int, Array]]:
         """Fit both lines anew for each row, since their ends are uncertain too."""
@@ -174,8 +171,7 @@ def _standardise_jumps(
 def _long_run_ratio(cost: RegressionCost, edges: Array) -> float:
     """Return the long-run variance of some lines' errors over their plain variance."""
     maps = whiten(*cost.fit(cost.grams(edges)))[0]
-    pieces = (cost.design.columns[:, start:stop] for start, stop in pairwise(edges))
-    errors = np.hstack(list(map(np.matmul, maps, pieces)))
+    errors = cost.transform(maps, edges)
     correlation = np.sum(errors[:, 1:] * errors[:, :-1]) / (np.sum(errors**2) + 1e-12)
     return max((1 + correlation) / (1 - correlation), 1)
 

@@ -7,8 +7,12 @@ import numpy as np
 
 from skregime._changepoint import clustering
 from skregime._changepoint.labeller import Evidence
-from skregime._changepoint.methods.autoregressive import count_needed_changes
-from skregime._changepoint.methods.base import RegressionMethod, Segmentation, Sketch
+from skregime._changepoint.methods.base import (
+    RegressionMethod,
+    Segmentation,
+    Sketch,
+    count_needed_changes,
+)
 from skregime._changepoint.methods.trend.labeller import (
     TrendLabeller,
     are_flat,
