@@ -55,7 +55,7 @@ def advise(
         return
     try:
         search = Search(MarkovSwitchingAR(), series, rng)
-        rival = count_regimes(search, n_states, "bic").best
+        rival = count_regimes(search, n_states, "bic")[0]
     except ValueError:  # as for more channels than a full covariance allows
         return
     if rival.n_states == n_states:

@@ -8,19 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.criteria import information_criteria
-from skregime._core.design import complete_rows, partly_seen_rows
 from skregime._core.input.series import Series
 from skregime._core.parallel import parallel_map
 from skregime._hmm.fit.criteria import choose_best, choose_series
-from skregime._hmm.fit.objective import FEW_INCOMPLETE
 from skregime._hmm.fit.result import FitResult, reassess
-from skregime._hmm.forecast.simulate import bootstrap_series
 from skregime._hmm.outliers import mask_rows
 from skregime.switching._base import RegimeEstimator
 from skregime.switching._preparation import list_training_series
-
-# A simulated fit stops once a round adds less than this to its log-likelihood.
-_DRAW_PRECISION = 0.01
 
 # BIC is taken to have passed its minimum after this many more states.
 _PATIENCE = 2
@@ -36,13 +30,17 @@ class Candidate(NamedTuple):
     result: FitResult
 
 
-def _fit(template: RegimeEstimator, series: Series, task: tuple[int, int]) -> Candidate:
+def fit_candidate(
+    template: RegimeEstimator, series: Series, task: tuple[int, int]
+) -> Candidate:
     n_states, seed = task
     estimator = template._draft(n_states=n_states, random_state=seed)
     return Candidate(estimator, estimator._bind_fit(series.columns)(series))
 
 
-def _grow(smaller: FitResult, larger: Candidate, series: Series) -> Candidate:
+def improve_by_splitting(
+    smaller: FitResult, larger: Candidate, series: Series
+) -> Candidate:
     """Return `larger`, bettered if it can be by splitting a state of `smaller`."""
     fit = larger.estimator._bind_fit(series.columns)
     result = fit(series, start=larger.result, smaller=smaller.model)
@@ -73,7 +71,9 @@ def settle_structure(
         return template, versions[0], versions[0]
     fits: list[tuple[FitResult, Series]] = []
     for task in enumerate(seeds, start=1):
-        results = [_fit(template, version, task).result for version in versions]
+        results = [
+            fit_candidate(template, version, task).result for version in versions
+        ]
         fits.append(choose_series(list(zip(results, versions, strict=True))))
         best = choose_best(result for result, _ in fits)
         if len(fits) - best.model.n_states >= _PATIENCE:
@@ -99,38 +99,16 @@ def fit_candidates(
     progress = "candidates" if verbose else None
     # The slowest go first, which balances the workers and refuses a bad size early.
     candidates = parallel_map(
-        partial(_fit, template, series), tasks[::-1], n_jobs=n_jobs, progress=progress
+        partial(fit_candidate, template, series),
+        tasks[::-1],
+        n_jobs=n_jobs,
+        progress=progress,
     )[::-1]
     for i in range(1, len(seeds)):
-        candidates[i] = _grow(candidates[i - 1].result, candidates[i], series)
+        candidates[i] = improve_by_splitting(
+            candidates[i - 1].result, candidates[i], series
+        )
     return candidates
-
-
-def simulated_gain(candidate: Candidate, series: Series, seed: int) -> float:
-    """Return what one more state gains on a series that a candidate generated.
-
-    The result is NaN if that series cannot be fitted, as when it explodes.
-    """
-    estimator, result = candidate
-    drawn = bootstrap_series(result.model, series, np.random.default_rng(seed))
-    if drawn is None:
-        return np.nan
-    if hasattr(estimator, "tol"):
-        tol = max(estimator.tol, _DRAW_PRECISION / len(series.table))
-        estimator = estimator._draft(tol=tol)
-    n_complete = complete_rows(series, result.model.order).sum()
-    if (
-        result.model.gaps.marginalize
-        and n_complete >= (1 - FEW_INCOMPLETE) * partly_seen_rows(series).sum()
-    ):
-        estimator = estimator._draft(missing="skip")  # the same gain, sooner
-    try:
-        smaller = estimator._bind_fit(series.columns)(drawn, start=result)
-        larger = _fit(estimator, drawn, (result.model.n_states + 1, seed))
-        larger = _grow(smaller, larger, drawn)
-    except ValueError:
-        return np.nan
-    return larger.result.log_likelihood - smaller.log_likelihood
 
 
 def tabulate_fits(
@@ -144,3 +122,10 @@ def tabulate_fits(
     }
     counts = pd.RangeIndex(1, max_states + 1, name="n_states")
     return pd.DataFrame.from_dict(rows, orient="index").reindex(counts)
+
+
+def add_gain_curves(results: pd.DataFrame, reference: dict[int, float]) -> pd.DataFrame:
+    """Add the log-likelihood gained over one state, its reference, and their gap."""
+    observed = results["log_likelihood"] - results["log_likelihood"][1]
+    curve = pd.Series(reference)
+    return results.assign(observed=observed, reference=curve, gap=observed - curve)

@@ -1,8 +1,6 @@
 """The default count: add states, each in its best form, until they stop paying."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,26 +11,20 @@ from skregime._hmm.fit.result import FitResult, assess
 from skregime._hmm.labels import rank_states
 from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.outliers import find_outliers, mask_rows
-from skregime.selection._candidates import Candidate, tabulate_fits
+from skregime.selection._bootstrap import Bootstrap
+from skregime.selection._candidates import add_gain_curves, tabulate_fits
 from skregime.selection._search import Search
 from skregime.selection._trial import Trial
 from skregime.selection._views import is_coarse
 from skregime.switching._base import RegimeEstimator
 
-# Given a gain and the penalty of BIC, this returns the gain that one more state than a
-# candidate has must exceed on its series.
-FindChance = Callable[[Candidate, Series, float, float], float]
-
-
-class Count(NamedTuple):
-    """The chosen fit, and the table of all counts."""
-
-    best: Trial
-    results: pd.DataFrame
-
 
 def _find_demand(
-    search: Search, best: Trial, rival: Trial, criterion: str, chance: FindChance | None
+    search: Search,
+    best: Trial,
+    rival: Trial,
+    criterion: str,
+    bootstrap: Bootstrap | None,
 ) -> float:
     """Return the gain in log-likelihood that a rival must exceed to replace the best.
 
@@ -45,7 +37,7 @@ def _find_demand(
     gain = rival.log_likelihood - best.log_likelihood
     if criterion != "gap":
         return by_aic if criterion == "aic" else by_bic
-    if gain > by_bic or by_aic <= 0 or chance is None:
+    if gain > by_bic or by_aic <= 0 or bootstrap is None:
         return by_bic
     if gain <= by_aic:
         return by_aic
@@ -56,7 +48,9 @@ def _find_demand(
         return by_bic
     for_state = price * (rival.n_parameters - smaller.n_parameters)
     for_form = by_bic - for_state
-    for_state = chance(smaller.candidate, smaller.series, gain - for_form, for_state)
+    for_state = bootstrap.find_threshold(
+        smaller.candidate, smaller.series, gain - for_form, for_state
+    )
     return float(np.clip(for_form + for_state, by_aic, by_bic))
 
 
@@ -71,13 +65,13 @@ def count_regimes(
     search: Search,
     max_states: int,
     criterion: str,
-    chance: FindChance | None = None,
+    bootstrap: Bootstrap | None = None,
     *,
     tries_all: bool = False,
     verbose: bool = False,
-) -> Count:
+) -> tuple[Trial, pd.DataFrame]:
     """Return the count that a criterion chooses, with each count in its own form."""
-    first = best = search.fit_one_state()
+    best = search.fit_one_state()
     rows = {1: (best.log_likelihood, best.n_parameters, best.n_rows)}
     reference = {1: 0.0}
     levels: list[Trial] = []
@@ -104,19 +98,14 @@ def count_regimes(
             demand = float(size - best.n_parameters)
         else:
             rows[n_states] = rival.log_likelihood, rival.n_parameters, rival.n_rows
-            demand = _find_demand(search, best, rival, criterion, chance)
+            demand = _find_demand(search, best, rival, criterion, bootstrap)
         reference[n_states] = reference[best.n_states] + demand
         if rival and rival.log_likelihood - best.log_likelihood > demand:
             for overtaken in range(best.n_states + 1, n_states):
                 reference.pop(overtaken, None)
             best = rival
     results = tabulate_fits(rows, max_states)
-    observed = results["log_likelihood"] - first.log_likelihood
-    chance_gains = pd.Series(reference if criterion == "gap" else {1: 0.0})
-    gap = observed - chance_gains
-    return Count(
-        best, results.assign(observed=observed, reference=chance_gains, gap=gap)
-    )
+    return best, add_gain_curves(results, reference if criterion == "gap" else {1: 0.0})
 
 
 def finish(

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 
 from skregime._core.checks import COUNT, NATURAL
 from skregime._core.input.series import Series
@@ -103,14 +104,14 @@ def reference_curve(
     return np.log1p(_mean_costs(order, max_states, float(radius), *settings))
 
 
-def root_radius(model: HMM) -> float:
+def _root_radius(model: HMM) -> float:
     """Return the largest root of any state, at most 1, rounded so curves recur."""
     dynamics = companion(model.emissions.weights, model.order)
     largest = np.abs(np.linalg.eigvals(dynamics)).max()
     return float(np.clip(round(largest, 2), 0.01, 1.0))
 
 
-def log_prediction_error(model: HMM, series: Series) -> float:
+def _log_prediction_error(model: HMM, series: Series) -> float:
     """Return the log mean squared residual, weighted by the smoothed probabilities."""
     model = replace(model, gaps=SKIP_GAPS)  # residuals need their lags
     design = model.design(series)
@@ -118,3 +119,13 @@ def log_prediction_error(model: HMM, series: Series) -> float:
     weights = model.emissions.expand().as_regression()[0]
     residuals = design.targets - weights[:, 0] @ design.columns[:-1]
     return float(np.log((proba * residuals**2).sum() / design.n_observed + 1e-300))
+
+
+def add_error_curves(
+    results: pd.DataFrame, models: list[HMM], series: Series, is_bounded: bool
+) -> pd.DataFrame:
+    """Add the models' log prediction errors, those of random filters, and their gap."""
+    observed = np.array([_log_prediction_error(model, series) for model in models])
+    radius = _root_radius(models[-1]) if is_bounded else 1.0
+    curve = reference_curve(models[-1].order, len(models), radius=radius)
+    return results.assign(observed=observed, reference=curve, gap=curve - observed)

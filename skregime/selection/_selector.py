@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,7 +20,6 @@ from skregime._core.parallel import (
     SEED_CONSTRAINT,
     draw_seeds,
     make_generator,
-    parallel_map,
 )
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
@@ -32,22 +30,17 @@ from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import find_prior
 from skregime.selection._advice import advise
+from skregime.selection._bootstrap import Bootstrap
 from skregime.selection._candidates import (
-    Candidate,
+    add_gain_curves,
     fit_candidates,
     settle_structure,
-    simulated_gain,
     tabulate_fits,
 )
 from skregime.selection._count import count_regimes, finish
 from skregime.selection._forms import Form
-from skregime.selection._reference import (
-    log_prediction_error,
-    reference_curve,
-    root_radius,
-)
+from skregime.selection._reference import add_error_curves
 from skregime.selection._search import Search
-from skregime.selection._simulated import BATCH, gain_to_beat
 from skregime.switching._base import RegimeEstimator, clone_checked
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
@@ -316,7 +309,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             search,
             self.max_states,
             self.criterion if is_simulated else "bic",
-            partial(self._find_chance_gain, rng),
+            Bootstrap(rng, self.n_jobs, bool(self.verbose)),
             tries_all=self.rule == "largest" or self.criterion == "aic",
             verbose=bool(self.verbose),
         )
@@ -341,9 +334,16 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         results = tabulate_fits(dict(enumerate(map(_measure, fits), 1)), len(fits))
         has_reference = self._can_use_reference(series, _count_linear_lags(fits[-1]))
         if self.reference != "simulated" and has_reference:
-            results = self._add_random_filters(results, fits, series)
+            models = [fit.model for fit in fits]
+            is_bounded = self.reference == "bounded"
+            results = add_error_curves(results, models, series, is_bounded)
+        elif self.criterion == "gap":
+            bootstrap = Bootstrap(rng, self.n_jobs, bool(self.verbose))
+            tries_all = self.rule == "largest"
+            reference = bootstrap.find_reference(results, candidates, series, tries_all)
+            results = add_gain_curves(results, reference)
         else:
-            results = self._add_simulated(results, candidates, series, rng)
+            results = add_gain_curves(results, {1: 0.0})
 
         if self.criterion == "gap":
             self.n_states_ = choose_by_gap(results["gap"].to_numpy(), self.rule)
@@ -374,64 +374,6 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             yield f"criterion={self.criterion!r} does not use rule."
         if not self._can_use_reference(series, _count_linear_lags(result)):
             yield f"criterion={self.criterion!r} does not use reference."
-
-    def _find_chance_gain(
-        self,
-        rng: np.random.Generator,
-        candidate: Candidate,
-        series: Series,
-        gain: float,
-        penalty: float,
-    ) -> float:
-        """Return the gain that one more state than a candidate has must exceed."""
-        n_states = candidate.result.model.n_states
-        label = f"draws from {n_states} states" if self.verbose else None
-
-        def draw() -> Array:
-            task = partial(simulated_gain, candidate, series)
-            seeds = draw_seeds(rng, BATCH)
-            return np.array(
-                parallel_map(task, seeds, n_jobs=self.n_jobs, progress=label)
-            )
-
-        return gain_to_beat(gain, penalty, draw)
-
-    def _add_simulated(
-        self,
-        results: pd.DataFrame,
-        candidates: list[Candidate],
-        series: Series,
-        rng: np.random.Generator,
-    ) -> pd.DataFrame:
-        """Set the log-likelihood gained against the sum of the chance gains."""
-        log_likelihood = results["log_likelihood"]
-        penalties = np.diff(results["bic"] / 2 + log_likelihood)
-        needed = np.append(0.0, np.full(len(penalties), np.nan))
-        gains = np.diff(log_likelihood) if self.criterion == "gap" else []
-        for count, (gain, penalty) in enumerate(zip(gains, penalties, strict=False), 1):
-            candidate = candidates[count - 1]
-            needed[count] = self._find_chance_gain(
-                rng, candidate, series, gain, penalty
-            )
-            if self.rule == "first" and gain <= needed[count]:
-                break
-        observed = log_likelihood - log_likelihood[1]
-        reference = needed.cumsum()
-        return results.assign(
-            observed=observed, reference=reference, gap=observed - reference
-        )
-
-    def _add_random_filters(
-        self, results: pd.DataFrame, fits: list[FitResult], series: Series
-    ) -> pd.DataFrame:
-        """Set the log prediction error against that left by random filters."""
-        models = [fit.model for fit in fits]
-        observed = np.array([log_prediction_error(model, series) for model in models])
-        radius = root_radius(models[-1]) if self.reference == "bounded" else 1.0
-        reference = reference_curve(models[-1].order, len(models), radius=radius)
-        return results.assign(
-            observed=observed, reference=reference, gap=reference - observed
-        )
 
     def _best(self) -> RegimeEstimator:
         check_is_fitted(self)

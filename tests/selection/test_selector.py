@@ -13,7 +13,7 @@ from skregime import (
     ThreeStepSegmenter,
 )
 from skregime.datasets import make_markov_switching_ar
-from skregime.selection import _candidates, reference_curve
+from skregime.selection import _bootstrap, reference_curve
 from skregime.selection._selector import choose_by_gap
 from tests.helpers import known_model
 
@@ -164,13 +164,13 @@ def test_the_default_tells_regimes_from_noise(df, levels, deviations, n_wild, fa
 
 
 def test_the_reference_is_drawn_from_the_fitted_family(monkeypatch):
-    drawn, bootstrap = [], _candidates.bootstrap_series
+    drawn, bootstrap = [], _bootstrap.bootstrap_series
 
     def record(*arguments):
         drawn.append(bootstrap(*arguments))
         return drawn[-1]
 
-    monkeypatch.setattr(_candidates, "bootstrap_series", record)
+    monkeypatch.setattr(_bootstrap, "bootstrap_series", record)
     x = np.random.default_rng(0).standard_t(3, 1000)
     estimator = MarkovSwitchingAR(family="auto")
     GapStateSelector(estimator, max_states=2, random_state=0).fit(x)
