@@ -1,6 +1,7 @@
 """The cost of a segment under a Gaussian regression."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -84,7 +85,8 @@ class RegressionCost(Cost):
 
     def transform(self, matrices: Array, edges: Array) -> Array:
         """Multiply the columns of each segment by its matrix, and join the results."""
-        pieces = np.split(self.design.columns[: matrices.shape[2]], edges[1:-1], axis=1)
+        columns = self.design.columns[: matrices.shape[2]]
+        pieces = (columns[:, start:stop] for start, stop in pairwise(edges))
         return np.hstack(list(map(np.matmul, matrices, pieces)))
 
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
