@@ -1,4 +1,4 @@
-"""Fit one estimator with one more state each time, on real or simulated data."""
+"""Fits of one estimator with each number of states, and their table of results."""
 
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,7 @@ _CHOICES = {"family", "order", "n_components"}
 
 
 class Candidate(NamedTuple):
-    """An unfitted estimator with one count of states, and its fit."""
+    """An unfitted estimator with one number of states, and its fit."""
 
     estimator: RegimeEstimator
     result: FitResult
@@ -33,6 +33,7 @@ class Candidate(NamedTuple):
 def fit_candidate(
     template: RegimeEstimator, series: Series, task: tuple[int, int]
 ) -> Candidate:
+    """Fit an estimator, given a number of states and a seed in `task`."""
     n_states, seed = task
     estimator = template._draft(n_states=n_states, random_state=seed)
     return Candidate(estimator, estimator._bind_fit(series.columns)(series))
@@ -41,33 +42,33 @@ def fit_candidate(
 def improve_by_splitting(
     smaller: FitResult, larger: Candidate, series: Series
 ) -> Candidate:
-    """Return `larger`, bettered if it can be by splitting a state of `smaller`."""
+    """Return `larger`, or a better fit from splitting a state of `smaller`."""
     fit = larger.estimator._bind_fit(series.columns)
     result = fit(series, start=larger.result, smaller=smaller.model)
     has_one_more = result.model.n_states == smaller.model.n_states + 1
     if has_one_more and result.log_likelihood < smaller.log_likelihood:
-        # Twin states leave the likelihood as it is, so it never has to fall.
-        twinned = smaller.model.split(0)
-        result = replace(reassess(result, twinned, series), notes=())
+        # Duplicating a state keeps the likelihood, so it need never fall.
+        duplicated = smaller.model.split(0)
+        result = replace(reassess(result, duplicated, series), notes=())
     return Candidate(larger.estimator, result)
 
 
-def settle_structure(
+def fix_auto_arguments(
     template: RegimeEstimator, series: Series, seeds: list[int]
 ) -> tuple[RegimeEstimator, Series, Series]:
-    """Fix what would otherwise differ between counts of states, and spoil their gains.
+    """Fix the "auto" arguments and the outliers, so that all fits are comparable.
 
-    What is "auto", and the outliers, are those of the count with the lowest BIC. The
-    series comes back with the added terms, first whole and then without the outliers.
+    They are taken from the number of states with the lowest BIC. Returns the estimator,
+    the series with any trend and seasons, and that series without its outliers.
     """
     params = template.get_params()
     versions = list_training_series(series, params)
     choices = [params.get(name) for name in _CHOICES]
-    is_open = "family" in params and (
+    has_choices = "family" in params and (
         any(isinstance(choice, str) and choice == "auto" for choice in choices)
         or params["outliers"] == "ignore"
     )
-    if not is_open and len(versions) == 1:
+    if not has_choices and len(versions) == 1:
         return template, versions[0], versions[0]
     fits: list[tuple[FitResult, Series]] = []
     for task in enumerate(seeds, start=1):
@@ -83,8 +84,8 @@ def settle_structure(
     kept = mask_rows(series, best.outliers)
     # A column that is nearly always zero would be left constant.
     varies = np.fmax.reduce(kept.table) > np.fmin.reduce(kept.table)
-    settled = template._draft(**fixed, outliers="keep")
-    return settled, series, kept if varies.all() else series
+    fixed_template = template._draft(**fixed, outliers="keep")
+    return fixed_template, series, kept if varies.all() else series
 
 
 def fit_candidates(
@@ -94,7 +95,7 @@ def fit_candidates(
     n_jobs: int | None,
     verbose: bool,
 ) -> list[Candidate]:
-    """Fit one more state for each seed, with a likelihood that never falls."""
+    """Fit 1, 2... states, one number for each seed. The likelihood never falls."""
     tasks = list(enumerate(seeds, start=1))
     progress = "candidates" if verbose else None
     # The slowest go first, which balances the workers and refuses a bad size early.
@@ -114,7 +115,7 @@ def fit_candidates(
 def tabulate_fits(
     fits: dict[int, tuple[float, int, int]], max_states: int
 ) -> pd.DataFrame:
-    """Return the criteria, given each count's log-likelihood, parameters and rows."""
+    """Tabulate AIC and BIC from each fit's log-likelihood, parameters and rows."""
     rows = {
         count: {"log_likelihood": fit[0], "n_parameters": fit[1]}
         | information_criteria(*fit)

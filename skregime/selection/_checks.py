@@ -1,4 +1,4 @@
-"""Questions about a fit: whether its states are regimes, and what its noise is like."""
+"""Tests of a fit: whether its states are regimes, and whether its noise is normal."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,8 +17,8 @@ from skregime._hmm.forecast.rolling import predict_each_row, quantile_residuals
 from skregime._hmm.model import HMM
 from skregime._kernels.emissions.regression import SWITCHING
 
-# The level of the likelihood-ratio test that tells two states apart. It is low, since
-# the test takes a fit that was chosen among many.
+# The significance level of the likelihood-ratio test that tells two states apart. It is
+# low because the fit under test was selected from many.
 _REGIME_LEVEL = 0.001
 
 # The level of the test of normality, which only decides whether to try other noise.
@@ -28,14 +28,15 @@ _NORMAL_LEVEL = 0.02
 def tie_states(matrix: Array, sizes: Array, first: int, second: int) -> Array:
     """Return the nearest transition matrix in which two states are one regime.
 
-    They lead to the same states, and are entered in fixed proportions.
+    The two then have the same transition probabilities, and are entered in fixed
+    proportions.
     """
     groups = np.arange(len(matrix))
     groups[second] = first
     is_together = 1.0 * (groups[:, None] == groups)
-    moves = is_together @ (sizes[:, None] * matrix) @ is_together
-    moves *= sizes / (is_together @ sizes)
-    return np.asarray(moves / moves.sum(axis=1, keepdims=True))
+    transitions = is_together @ (sizes[:, None] * matrix) @ is_together
+    transitions *= sizes / (is_together @ sizes)
+    return np.asarray(transitions / transitions.sum(axis=1, keepdims=True))
 
 
 def _list_merged(result: FitResult) -> Iterator[tuple[HMM, int]]:
@@ -59,11 +60,12 @@ def _list_merged(result: FitResult) -> Iterator[tuple[HMM, int]]:
 
 
 def are_regimes(result: FitResult, series: Series) -> bool:
-    """Tell whether each state says something of its own about the rows that follow.
+    """Tell whether likelihood-ratio tests reject every way to merge two states.
 
-    Two states with the same moves are components of one regime's noise (Holzmann and
-    Schwaiger, 2015). Two with the same distribution are the early and late parts of one
-    stay. The merged models are not refitted, so the test is approximate.
+    Two states with the same transition probabilities are mixture components of one
+    regime's noise (Holzmann and Schwaiger, 2015). Two with the same distribution are
+    the early and late parts of one regime. The merged models are not refitted, so the
+    tests are approximate.
     """
     n_states = result.model.n_states
     if n_states == 1:
@@ -92,14 +94,14 @@ def has_spurious_component(result: FitResult) -> bool:
     return bool((sizes < 2 * result.constraints.n_regressors).any())
 
 
-class Shape(NamedTuple):
-    """What a fit's residuals look like."""
+class Normality(NamedTuple):
+    """The outcome of a test of normality."""
 
     is_normal: bool
     has_heavy_tails: bool
 
 
-def describe_noise(result: FitResult, series: Series) -> Shape:
+def check_normality(result: FitResult, series: Series) -> Normality:
     """Tell whether the residuals look normal, and whether they have heavy tails.
 
     This is the test of Jarque and Bera, on the quantile residuals of all channels.
@@ -117,4 +119,6 @@ def describe_noise(result: FitResult, series: Series) -> Shape:
             kurtosis = (squares**2).mean() - 3
             statistic += len(column) * (skewness**2 / 6 + kurtosis**2 / 24)
             excess += kurtosis
-    return Shape(statistic < chdtri(2 * residuals.shape[1], _NORMAL_LEVEL), excess > 0)
+    return Normality(
+        statistic < chdtri(2 * residuals.shape[1], _NORMAL_LEVEL), excess > 0
+    )

@@ -1,4 +1,4 @@
-"""The default count: add states, each in its best form, until they stop paying."""
+"""The default choice of the number of states, by adding one state at a time."""
 
 from dataclasses import replace
 
@@ -13,51 +13,53 @@ from skregime._hmm.missing import find_prior, make_gaps
 from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime.selection._bootstrap import Bootstrap
 from skregime.selection._candidates import add_gain_curves, tabulate_fits
+from skregime.selection._preprocessing import has_many_ties
 from skregime.selection._search import Search
 from skregime.selection._trial import Trial
-from skregime.selection._views import is_coarse
 from skregime.switching._base import RegimeEstimator
 
 
-def _find_demand(
+def _find_threshold(
     search: Search,
     best: Trial,
-    rival: Trial,
+    larger: Trial,
     criterion: str,
     bootstrap: Bootstrap | None,
 ) -> float:
-    """Return the gain in log-likelihood that a rival must exceed to replace the best.
+    """Return the log-likelihood that `larger` must gain to replace `best`.
 
-    For the gap it lies between the demands of AIC and BIC. The new state is charged
-    what it gains by chance, and any other change of form what BIC asks.
+    For the gap criterion it lies between the penalties of AIC and BIC. The part for the
+    new state comes from the bootstrap, and the part for any other change of
+    specification from BIC.
     """
-    by_aic = rival.n_parameters - best.n_parameters
-    price = np.log(best.n_rows) / 2
-    by_bic = price * by_aic
-    gain = rival.log_likelihood - best.log_likelihood
+    by_aic = larger.n_parameters - best.n_parameters
+    per_parameter = np.log(best.n_rows) / 2
+    by_bic = per_parameter * by_aic
+    gain = larger.log_likelihood - best.log_likelihood
     if criterion != "gap":
         return by_aic if criterion == "aic" else by_bic
     if gain > by_bic or by_aic <= 0 or bootstrap is None:
         return by_bic
     if gain <= by_aic:
         return by_aic
-    if not (best.form.is_normal and best.residual_shape.is_normal):
-        return by_bic  # since simulated series would be tamer than the data
-    smaller = best if best.form == rival.form else search.drop_state(rival, best)
+    if not (best.spec.is_normal and best.normality.is_normal):
+        return by_bic  # since simulated series would be closer to normal than the data
+    is_nested = best.spec == larger.spec
+    smaller = best if is_nested else search.refit_with_fewer(larger, best)
     if smaller is None:
         return by_bic
-    for_state = price * (rival.n_parameters - smaller.n_parameters)
-    for_form = by_bic - for_state
+    for_state = per_parameter * (larger.n_parameters - smaller.n_parameters)
+    for_spec = by_bic - for_state
     for_state = bootstrap.find_threshold(
-        smaller.candidate, smaller.series, gain - for_form, for_state
+        smaller.candidate, smaller.series, gain - for_spec, for_state
     )
-    return float(np.clip(for_form + for_state, by_aic, by_bic))
+    return float(np.clip(for_spec + for_state, by_aic, by_bic))
 
 
-def _is_spurious(search: Search, rival: Trial, best: Trial) -> bool:
-    """Tell whether a rival gains on the best fit by something other than regimes."""
-    return rival.aic < best.aic and (
-        search.is_explained(rival) or search.is_drifting_season(rival, best)
+def _is_spurious(search: Search, larger: Trial, best: Trial) -> bool:
+    """Tell whether `larger` beats `best` for some reason other than a new regime."""
+    return larger.aic < best.aic and (
+        search.is_matched_by_fewer(larger) or search.is_drifting_season(larger, best)
     )
 
 
@@ -70,7 +72,10 @@ def count_regimes(
     tries_all: bool = False,
     verbose: bool = False,
 ) -> tuple[Trial, pd.DataFrame]:
-    """Return the count that a criterion chooses, with each count in its own form."""
+    """Return the fit that a criterion chooses, and the table for `results_`.
+
+    Each number of states gets its own specification, so the models are not nested.
+    """
     best = search.fit_one_state()
     rows = {1: (best.log_likelihood, best.n_parameters, best.n_rows)}
     reference = {1: 0.0}
@@ -81,48 +86,55 @@ def count_regimes(
         last = levels
         if is_next:
             levels = search.fit_levels(n_states, best)
-            rival = search.fit_states(n_states, best, levels)
+            larger = search.fit_states(n_states, best, levels)
         else:
-            # Far-apart levels may pay only once all have a state. Until then, a unit
-            # root follows them better. So go on, while levels alone keep improving.
+            # The previous number was rejected. But widely separated levels may help
+            # only once each has a state, since until then a unit root fits better. So
+            # continue for as long as the models in which only the level switches
+            # improve.
             levels = search.fit_levels(n_states, best, init="nearest-mean", n_init=1)
             if not levels or (last and levels[0].bic >= last[0].bic):
                 break
-            rival = search.refine(levels)
-            if rival is None or rival.bic >= best.bic:
+            larger = search.refine(levels)
+            if larger is None or larger.bic >= best.bic:
                 continue
-        if rival is None or _is_spurious(search, rival, best):
-            rival = None  # and the best fit, with one state doubled, stands in
+        if larger is None or _is_spurious(search, larger, best):
+            # The table shows the best fit so far, with one state duplicated.
+            larger = None
             size = search.count_parameters(best, n_states)
             rows[n_states] = best.log_likelihood, size, best.n_rows
-            demand = float(size - best.n_parameters)
+            threshold = float(size - best.n_parameters)
         else:
-            rows[n_states] = rival.log_likelihood, rival.n_parameters, rival.n_rows
-            demand = _find_demand(search, best, rival, criterion, bootstrap)
-        reference[n_states] = reference[best.n_states] + demand
-        if rival and rival.log_likelihood - best.log_likelihood > demand:
-            for overtaken in range(best.n_states + 1, n_states):
-                reference.pop(overtaken, None)
-            best = rival
+            rows[n_states] = larger.log_likelihood, larger.n_parameters, larger.n_rows
+            threshold = _find_threshold(search, best, larger, criterion, bootstrap)
+        reference[n_states] = reference[best.n_states] + threshold
+        if larger and larger.log_likelihood - best.log_likelihood > threshold:
+            for skipped in range(best.n_states + 1, n_states):
+                reference.pop(skipped, None)
+            best = larger
     results = tabulate_fits(rows, max_states)
     return best, add_gain_curves(results, reference if criterion == "gap" else {1: 0.0})
 
 
-def finish(
+def finalise_trial(
     search: Search, trial: Trial, template: RegimeEstimator
 ) -> tuple[RegimeEstimator, FitResult, Series]:
-    """Return an estimator of a trial's form, its fit, and the user's series for it."""
-    series = search.exact[trial.form.view]
+    """Carry a trial over from the cleaned series to the original one.
+
+    Returns an estimator with its specification, the fit, and that series.
+    """
+    series = search.original[trial.spec.preprocessing]
     estimator = template._draft(
-        **trial.form.as_arguments(series, trial.n_states),
-        missing="skip" if trial.form.lags == "demeaned" else "marginalize",
+        **trial.spec.as_arguments(series, trial.n_states),
+        missing="skip" if trial.spec.lags == "demeaned" else "marginalize",
         random_state=search.template.random_state,
     )
     [constraints] = estimator._list_options(series.columns)
     gaps = make_gaps(constraints, lambda: find_prior(series))
     model = replace(trial.result.model, gaps=gaps)
     result = replace(trial.result, model=model, constraints=constraints)
-    if is_coarse(series):  # without the jitter, a variance could collapse on a tie
+    if has_many_ties(series):
+        # Do not refit, since without the jitter a variance could shrink to zero.
         outliers = find_outliers(model, series, look_ahead=True)
         result = replace(result, outliers=outliers)
     else:

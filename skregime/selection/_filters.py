@@ -120,7 +120,8 @@ def sample_stable_filters(
     check_cells("the filters", 3 * n_filters * order, "Draw fewer.")
     rng, coef = make_generator(random_state), np.empty((n_filters, 0))
     for k in range(1, order + 1):
-        # This law of the partial autocorrelation cancels Levinson's Jacobian.
+        # This distribution of the partial autocorrelation cancels the Jacobian of
+        # Levinson's recursion.
         last = 1 - 2 * rng.beta(k // 2 + 1, (k + 1) // 2, size=(n_filters, 1))
         coef = np.hstack([coef - last * coef[:, ::-1], last])
     return coef * radius ** np.arange(1, order + 1)

@@ -105,7 +105,7 @@ def reference_curve(
 
 
 def _root_radius(model: HMM) -> float:
-    """Return the largest root of any state, at most 1, rounded so curves recur."""
+    """Return the largest root of any state, at most 1, and rounded for caching."""
     dynamics = companion(model.emissions.weights, model.order)
     largest = np.abs(np.linalg.eigvals(dynamics)).max()
     return float(np.clip(round(largest, 2), 0.01, 1.0))

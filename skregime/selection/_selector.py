@@ -34,13 +34,13 @@ from skregime.selection._bootstrap import Bootstrap
 from skregime.selection._candidates import (
     add_gain_curves,
     fit_candidates,
-    settle_structure,
+    fix_auto_arguments,
     tabulate_fits,
 )
-from skregime.selection._count import count_regimes, finish
-from skregime.selection._forms import Form
+from skregime.selection._count import count_regimes, finalise_trial
 from skregime.selection._reference import add_error_curves
 from skregime.selection._search import Search
+from skregime.selection._specifications import Specification
 from skregime.switching._base import RegimeEstimator, clone_checked
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
@@ -104,9 +104,15 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. By
         default the curves are the log-likelihood gained over one state, and the running
         sum of the thresholds. The simulated reference is NaN where the choice did not
-        need it. With no estimator, so is the row of a number that was not tried. Where
-        no fit passed steps 3 and 4 below, the row shows the best smaller model with one
-        state duplicated.
+        need it. With no estimator, so is the row of a number that was not tried.
+
+        With no estimator, the log-likelihood can also fall as states are added. Each
+        row shows the best fit that passed step 3 below, and the rows may be different
+        models. If a series has two regimes, its good fits with three states split one
+        regime in two and are rejected, so the fit that remains can be far worse than
+        that with two. If none remains, or if it has a lower AIC than the best smaller
+        model but fails the other tests of step 4, the row shows that smaller model with
+        one state duplicated.
 
     Notes
     -----
@@ -138,7 +144,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     marginalises missing values. For rounded values it keeps the parameters that were
     fitted with the added noise.
 
-    **With an estimator,** the number with the lowest BIC first settles any "auto"
+    **With an estimator,** the number with the lowest BIC first fixes any "auto"
     argument and the outliers, so that all fits are comparable. Each fit is also tried
     from splits of the previous fit's states. If its likelihood is still lower, the
     smaller model with one state duplicated replaces it. Except for
@@ -191,10 +197,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         "verbose": ["verbose"],
     }
 
-    # The columns that the default search takes as regressors, for `RegimeForecaster`.
+    # `RegimeForecaster` sets this to the columns that the default search should take as
+    # regressors. There is no `estimator` on which it could set `exog_features`.
     _exog_features: list[str] | None = None
 
-    _why_no_states = "their numbers would suit only one count of states"
+    _why_no_states = "they would suit only one number of states"
 
     def __init__(
         self,
@@ -265,7 +272,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return template
 
     def _can_use_reference(self, series: Series, order: int | str) -> bool:
-        """Tell whether the reference covers the model; refuse if it has to."""
+        """Tell whether the reference applies to a model.
+
+        A `ValueError` is raised if it does not apply and the criterion is the gap.
+        """
         n_channels = len(series.columns.channels)
         if self.reference == "simulated" or (n_channels == 1 and order != 0):
             return True
@@ -273,7 +283,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             raise ValueError(
                 f"reference={self.reference!r} covers linear autoregressions of one "
                 f"channel and order 1 or more; this has {n_channels} channel(s) and "
-                f"order {order}, or is of counts. Use reference='simulated'."
+                f"order {order}, or models counts. Use reference='simulated'."
             )
         return False
 
@@ -291,18 +301,18 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         if self.estimator is not None:
             estimator, result, seen = self._compare_counts(template, series, rng)
         else:
-            estimator, result, seen = self._search_forms(template, series, rng)
+            estimator, result, seen = self._search_specifications(template, series, rng)
         estimator._store_result(result, seen)
         self.best_estimator_ = estimator
-        notes = [*estimator._list_unused(), *self._review(result, seen)]
+        notes = [*estimator._list_unused(), *self._list_notes(result, seen)]
         if self.estimator is not None:
             notes += advise(estimator, (result, seen), series, rng)
         return [*estimator._list_warnings(result, seen), *map(UserWarning, notes)]
 
-    def _search_forms(
+    def _search_specifications(
         self, template: RegimeEstimator, series: Series, rng: np.random.Generator
     ) -> tuple[RegimeEstimator, FitResult, Series]:
-        """Choose the form of the model together with the count."""
+        """Choose the specification of the model together with the number of states."""
         search = Search(template._draft(n_jobs=self.n_jobs), series, rng)
         is_simulated = self.reference == "simulated"
         best, self.results_ = count_regimes(
@@ -315,20 +325,22 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         )
         if is_simulated:
             self.n_states_ = best.n_states
-            return finish(search, best, template)
-        # The papers' references need one autoregression for all counts.
-        form = Form(best.form.view, max(best.form.order, 1), "switching", False)
-        template = template._draft(**form.as_arguments(best.series, 1))
+            return finalise_trial(search, best, template)
+        # The papers' references need the same specification for every number of states.
+        spec = Specification(
+            best.spec.preprocessing, max(best.spec.order, 1), "switching", False
+        )
+        template = template._draft(**spec.as_arguments(best.series, 1))
         return self._compare_counts(template, series, rng)
 
     def _compare_counts(
         self, template: RegimeEstimator, series: Series, rng: np.random.Generator
     ) -> tuple[RegimeEstimator, FitResult, Series]:
-        """Choose among fits of one estimator that differ only in their count."""
+        """Choose among fits of one estimator with each number of states."""
         seeds = draw_seeds(rng, self.max_states)
-        settled, whole, series = settle_structure(template, series, seeds)
+        fixed_template, whole, series = fix_auto_arguments(template, series, seeds)
         candidates = fit_candidates(
-            settled, series, seeds, self.n_jobs, bool(self.verbose)
+            fixed_template, series, seeds, self.n_jobs, bool(self.verbose)
         )
         fits = [candidate.result for candidate in candidates]
         results = tabulate_fits(dict(enumerate(map(_measure, fits), 1)), len(fits))
@@ -354,7 +366,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             n_states=self.n_states_, random_state=chosen.random_state
         )
         if getattr(estimator, "outliers", None) == "ignore":
-            # It must list the outliers that it will find when it predicts.
+            # Refit to the whole series, so that the estimator lists the same outliers
+            # that it will find when it predicts.
             gaps = replace(
                 result.model.gaps, ignore_outliers=True, prior=find_prior(series)
             )
@@ -363,12 +376,12 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         self.results_ = results
         return estimator, result, whole
 
-    def _review(self, result: FitResult, series: Series) -> Iterator[str]:
+    def _list_notes(self, result: FitResult, series: Series) -> Iterator[str]:
         if self.n_states_ == self.max_states:
             yield (
                 f"The chosen number of states is max_states={self.max_states}, so more "
-                "may be better. Raise max_states, or the order if the series has more "
-                "memory."
+                "may be better. Raise max_states, or raise the order if the series "
+                "needs more lags."
             )
         if self.criterion != "gap" and self.rule != "first":
             yield f"criterion={self.criterion!r} does not use rule."

@@ -1,4 +1,4 @@
-"""A candidate of the default search, scored so that all forms compare."""
+"""A fit of the default search, scored so that all specifications are comparable."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,18 +15,18 @@ from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import Gaps, find_prior
 from skregime._hmm.model import HMM
 from skregime.selection._candidates import Candidate
-from skregime.selection._checks import Shape, are_regimes, describe_noise
-from skregime.selection._forms import Form
+from skregime.selection._checks import Normality, are_regimes, check_normality
+from skregime.selection._specifications import Specification
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One form with one count of states, fitted to the series of its view."""
+    """A fit of one specification with one number of states."""
 
-    form: Form
+    spec: Specification
     candidate: Candidate
     series: Series
-    evidence: Array  # each row's log density
+    log_densities: Array  # of each row, given the earlier rows
 
     @property
     def result(self) -> FitResult:
@@ -35,23 +35,23 @@ class Trial:
 
     @property
     def n_states(self) -> int:
-        """The count of states."""
+        """The number of states."""
         return self.result.model.n_states
 
     @cached_property
     def log_likelihood(self) -> float:
         """The log density of all rows, whatever the order."""
-        return float(self.evidence.sum())
+        return float(self.log_densities.sum())
 
     @cached_property
     def n_parameters(self) -> int:
-        """The count of parameters. The logarithm is one: a power of Box and Cox."""
+        """The number of parameters. A log transform counts as a Box-Cox parameter."""
         size = count_parameters(self.result.model, self.result.constraints)
-        return size + self.form.view.is_log
+        return size + self.spec.preprocessing.is_log
 
     @cached_property
     def n_rows(self) -> int:
-        """The count of rows that are evidence."""
+        """The number of rows with at least one observed value."""
         return int(partly_seen_rows(self.series).sum())
 
     @cached_property
@@ -65,9 +65,9 @@ class Trial:
 
     @property
     def corrected_bic(self) -> float:
-        """BIC with the correction of AICc, for models with few rows to a parameter."""
-        spare = max(self.n_rows - self.n_parameters - 1, 1)
-        size = self.n_parameters * self.n_rows / spare
+        """BIC with the small-sample correction of AICc."""
+        degrees_of_freedom = max(self.n_rows - self.n_parameters - 1, 1)
+        size = self.n_parameters * self.n_rows / degrees_of_freedom
         return np.log(self.n_rows) * size - 2 * self.log_likelihood
 
     @property
@@ -76,9 +76,9 @@ class Trial:
         return self._criteria["aic"]
 
     @cached_property
-    def residual_shape(self) -> Shape:
+    def normality(self) -> Normality:
         """How its quantile residuals depart from the normal."""
-        return describe_noise(self.result, self.series)
+        return check_normality(self.result, self.series)
 
     @cached_property
     def labels(self) -> Array:
@@ -87,30 +87,30 @@ class Trial:
         return spread(self.result.path, bounds, self.result.model.n_leading)
 
     @cached_property
-    def is_eligible(self) -> bool:
+    def has_only_regimes(self) -> bool:
         """Whether all its states are regimes."""
         return are_regimes(self.result, self.series)
 
 
-def choose(trials: Iterable[Trial | None]) -> Trial | None:
+def choose_trial(trials: Iterable[Trial | None]) -> Trial | None:
     """Return the trial of the lowest BIC among those whose states are regimes."""
     ranked = sorted(filter(None, trials), key=lambda t: (t.result.collapsed, t.bic))
-    return next((trial for trial in ranked if trial.is_eligible), None)
+    return next((trial for trial in ranked if trial.has_only_regimes), None)
 
 
 def score_rows(model: HMM, series: Series, fallback: Array | None) -> Array:
     """Return the log density of every row, with missing lags integrated out.
 
-    A model that cannot do so takes the `fallback` of another in those rows, less what
-    it loses to that one in an average row.
+    Hamilton's form cannot integrate them out. In those rows it takes the log densities
+    of another model, `fallback`, less that model's mean advantage in the other rows.
     """
     if fallback is None:
         model = replace(model, gaps=Gaps(True, False, find_prior(series)))
     design = model.design(series)
-    evidence = np.where(design.observed, model.filter(design).log_evidence, np.nan)
-    evidence = spread(evidence, series.layout.bounds, model.n_leading, np.nan)
+    log_densities = np.where(design.observed, model.filter(design).log_evidence, np.nan)
+    log_densities = spread(log_densities, series.layout.bounds, model.n_leading, np.nan)
     if fallback is None:
-        return np.nan_to_num(evidence, neginf=-np.inf)
-    loss = max(np.nanmean(fallback - evidence), 0.0)
+        return np.nan_to_num(log_densities, neginf=-np.inf)
+    loss = max(np.nanmean(fallback - log_densities), 0.0)
     fallback = (fallback - loss) * partly_seen_rows(series)
-    return np.where(np.isnan(evidence), fallback, evidence)
+    return np.where(np.isnan(log_densities), fallback, log_densities)

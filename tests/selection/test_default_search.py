@@ -48,7 +48,7 @@ def select(X, estimator=None, **arguments):
         (load_airline(), {"family": "lognormal", "seasonal": [12]}),
     ],
 )
-def test_what_is_not_a_regime_goes_into_the_form(x, chosen):
+def test_what_is_not_a_regime_goes_into_the_specification(x, chosen):
     selector = select(x)
     assert selector.n_states_ == 1
     assert {name: getattr(selector.best_estimator_, name) for name in chosen} == chosen
@@ -151,7 +151,7 @@ def test_tying_two_components_of_one_regime_changes_nothing():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    ("x", "cure"),
+    ("x", "suggestion"),
     [
         (CYCLE, "order=2"),
         (SINE + E, r"seasonal=\[12\]"),
@@ -160,8 +160,8 @@ def test_tying_two_components_of_one_regime_changes_nothing():
         (rng.poisson(3, 600), "family='negative-binomial'"),
     ],
 )
-def test_a_warning_names_what_the_extra_states_make_up_for(x, cure):
-    with pytest.warns(UserWarning, match=f"make up for.*{cure}"):
+def test_a_warning_names_what_the_extra_states_make_up_for(x, suggestion):
+    with pytest.warns(UserWarning, match=f"make up for.*{suggestion}"):
         select(x, MarkovSwitchingAR(), max_states=4)
 
 
@@ -172,6 +172,6 @@ def test_a_warning_names_what_the_extra_states_make_up_for(x, cure):
         (6 * (rng.random(600) < 0.3) + E, MixtureAR(order=0)),
     ],
 )
-def test_an_estimator_that_suits_the_series_draws_no_warning(x, estimator):
+def test_an_estimator_that_suits_the_series_gives_no_warning(x, estimator):
     with warnings.catch_warnings(action="error"):
         assert select(x, estimator, max_states=4).n_states_ > 1

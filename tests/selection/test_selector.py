@@ -89,8 +89,8 @@ def test_stopping_rules():
 
 def test_a_split_state_is_the_same_process(steps):
     model = known_model()
-    twinned = MarkovSwitchingAR(3)._adopt(model._get_fitted().model.split(1, 0.2))
-    assert twinned.score(steps) == pytest.approx(model.score(steps))
+    duplicated = MarkovSwitchingAR(3)._adopt(model._get_fitted().model.split(1, 0.2))
+    assert duplicated.score(steps) == pytest.approx(model.score(steps))
 
 
 def test_the_top_of_the_range_gets_a_warning(X):
