@@ -1,4 +1,4 @@
-"""The channels that a labeller sees: all of them, or a few directions among many."""
+"""The preprocessing of a series before it is segmented or labelled."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,15 +13,15 @@ from skregime._core.typing import Array
 # Beyond this many channels, a full covariance makes the penalty for a change too high.
 MANY_CHANNELS = 8
 
-# Slow directions are ranked by the variance of means over this many rows. That
-# reduces the noise but keeps a shift of level, even one in a single channel.
+# Slowly varying directions are ranked by the variance of means over this many rows.
+# Averaging reduces the noise but keeps a level shift, even one in a single channel.
 _AVERAGED_ROWS = 8
 
-# A direction stands out if its variance is this many times the most that noise gives.
+# A direction is kept if its variance is this many times the most that noise gives.
 _MARGIN = 1.3
 
-# A spike lies this many times further from the running median than all but this share
-# of the values do. So pulses that keep recurring are not spikes.
+# A spike is an isolated outlier. Its distance from the running median is over twice the
+# 99.5% quantile of all such distances, so frequent pulses are not spikes.
 _MEDIAN_ROWS, _SPIKE_FACTOR, _SPIKE_SHARE = 5, 2.0, 0.005
 
 
@@ -35,7 +35,10 @@ def _running_median(table: Array) -> Array:
 
 @dataclass(frozen=True)
 class Channels:
-    """Steps that may each be idle: a season, the units, spikes and a projection."""
+    """Subtracts a season, standardises, replaces spikes and projects, in that order.
+
+    A step is skipped if its field is None.
+    """
 
     centre: Array
     scale: Array
@@ -47,13 +50,14 @@ class Channels:
     def without_season(cls, series: Series, season: dict[str, Any]) -> Self:
         """Return channels that subtract a season, and standardise what is left."""
         table = remove_season(series, season)
-        # What an exact season leaves is rounding, which must not be magnified.
+        # An exactly periodic series leaves only rounding error, which must not be
+        # scaled up.
         floor = 1e-6 * np.nanstd(series.table, axis=0)
         scale = np.maximum(np.nanstd(table, axis=0), floor)
         return cls(np.nanmean(table, axis=0), scale, season=season)
 
     def without_spikes(self, series: Series) -> tuple[Self, Series]:
-        """Return channels that replace spikes, and the series as they see it.
+        """Return a copy that also replaces spikes, and the series after applying it.
 
         One outlier would otherwise set the scale, and get a segment to itself.
         """
@@ -75,7 +79,7 @@ class Channels:
         return cleaned, cleaned.apply(series)
 
     def apply(self, series: Series) -> Series:
-        """Return the series as the labeller sees it."""
+        """Return the preprocessed series."""
         table = remove_season(series, self.season) if self.season else series.table
         table = (table - self.centre) / self.scale
         if self.spike_heights is not None:
@@ -109,14 +113,14 @@ def _principal_components(standard: Series, n_averaged: int) -> tuple[Array, Arr
 
 
 def slow_directions(standard: Series) -> Array:
-    """Return the few directions, if any, whose level moves more than by chance."""
+    """Return the few directions, if any, whose level varies more than by chance."""
     variances, directions = _principal_components(standard, _AVERAGED_ROWS)
     directions = directions[:, variances > _MARGIN][:, :MANY_CHANNELS]
     return directions / np.nanstd(standard.table @ directions, axis=0)
 
 
 def main_directions(standard: Series, max_count: int) -> Array:
-    """Return the leading principal components: those that stand out, if any do.
+    """Return the leading principal components: those above the noise, if any are.
 
     Averaging pairs of rows favours a smooth channel over white noise.
     """

@@ -1,9 +1,13 @@
-"""One yardstick for the results of all methods: how much of a series each gets wrong.
+"""The heuristic loss, called risk, by which ``cost="auto"`` compares the methods.
 
-A method sketches its result. The *risk* of a sketch is the share of the variance that
-its levels leave, times how far its errors are from independent. Its states and lags add
-to the risk, and so does a pattern that repeats in its errors. Nearest neighbours follow
-anything but need many rows, so the risk of the shape method falls with the length.
+Their likelihoods are not comparable, and some have none. So each method gives a
+`Sketch`, which is a quick fit to a sample of the series. Its risk is the fraction of
+the variance that its levels leave unexplained, times the serial dependence of its
+residuals. Penalties are added for its states, its lags, and any repeating pattern in
+its residuals.
+
+The shape method is nonparametric and gives no sketch. Nearest neighbours can fit any
+pattern but need many rows, so its risk depends on the length of the series alone.
 """
 
 from collections.abc import Sequence
@@ -25,22 +29,24 @@ from skregime._core.design import has_nan
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 
-# A long series is judged on this many stretches.
+# The sample of a long series consists of this many contiguous stretches.
 _STRETCHES = 8
 
-# Errors are compared at up to this many lags. Those beyond a few show a pattern.
+# Residuals are tested at up to this many lags. Dependence beyond the first few lags
+# counts as a repeating pattern.
 _MAX_LAGS, _FEW_LAGS = 256, 4
 
 # Deviations from a level are clipped at this quantile, so that spikes do not count.
 _CLIP = 0.9
 
-# What a state adds to the risk, and what a wholly predictable pattern does.
+# The risk of one more state, and that of a perfectly predictable pattern.
 STATE_RISK, PATTERN_RISK = 0.001, 0.15
 
-# Each lag of each channel adds this, over the length.
+# Each lag of each channel adds this, divided by the number of rows.
 _LAG_RISK = 3
 
-# The risk of a method that has no model is this, over the root of the length.
+# The risk of a nonparametric method is this, divided by the square root of the number
+# of rows.
 NONPARAMETRIC_RISK = 1.5
 
 
@@ -58,7 +64,7 @@ def take_sample(series: Series) -> Series:
     return replace(series, table=series.table[rows], layout=layout)
 
 
-def _rank(signals: Array) -> Array:
+def _jittered_ranks(signals: Array) -> Array:
     """Return centred ranks. Noise breaks ties, which could show a false pattern."""
     noise = np.random.RandomState(0).normal(0, 1e-3, signals.shape)
     return centred_ranks(signals + noise)
@@ -71,24 +77,24 @@ def _autocorrelations(signals: Array) -> Array:
     return products / products[:, :1]
 
 
-def _beyond_chance(gains: Array, n_rows: int) -> Array:
-    """Return the best total of the first gains by AIC, less what luck could give."""
+def _sum_significant(gains: Array, n_rows: int) -> Array:
+    """Sum the gains of as many lags as AIC chooses, less a margin for chance."""
     totals = np.cumsum(gains - 2 / n_rows, axis=1).max(axis=1, initial=0)
     return np.maximum(totals - 2 * np.log(n_rows) / n_rows, 0)
 
 
 def measure_correlation(signals: Array) -> Array:
-    """Return from 0 to 1 how far each signal is from white, by Box and Pierce's sum."""
-    excess = _beyond_chance(_autocorrelations(signals)[:, 1:] ** 2, signals.shape[1])
+    """Return each signal's excess Box-Pierce statistic, scaled from 0 to 1."""
+    excess = _sum_significant(_autocorrelations(signals)[:, 1:] ** 2, signals.shape[1])
     return excess / (1 + excess)
 
 
 def measure_pattern(signals: Array) -> Array:
-    """Return the share that later lags predict, of what the first few lags leave."""
-    # The diagonal of the Cholesky factor has the error of prediction at each order.
+    """Return the partial R-squared of the later lags, given the first few."""
+    # The Cholesky factor's diagonal holds the prediction error at each order.
     factors = (np.linalg.cholesky(toeplitz(row)) for row in _autocorrelations(signals))
     gains = -2 * np.diff([np.log(factor.diagonal()) for factor in factors])
-    return -np.expm1(-_beyond_chance(gains[:, _FEW_LAGS:], signals.shape[1]))
+    return -np.expm1(-_sum_significant(gains[:, _FEW_LAGS:], signals.shape[1]))
 
 
 def _nonparametric_risk(n_rows: int) -> float:
@@ -96,9 +102,9 @@ def _nonparametric_risk(n_rows: int) -> float:
 
 
 def _measure_errors(errors: Array, shares: Array, order: int) -> float:
-    """Return the risk of errors that hold some shares of the channels' variance."""
-    ranks = _rank(errors)
-    # The sizes of the errors show a variance that changes.
+    """Return the risk of residuals, with the channels weighted by `shares`."""
+    ranks = _jittered_ranks(errors)
+    # Autocorrelation of the absolute residuals shows a changing variance.
     correlation = measure_correlation(ranks) + measure_correlation(abs(ranks))
     pattern = PATTERN_RISK * measure_pattern(ranks).max()
     lags = _LAG_RISK * order * len(errors) / errors.shape[1]
@@ -106,27 +112,30 @@ def _measure_errors(errors: Array, shares: Array, order: int) -> float:
 
 
 def _measure_misfit(sketch: Sketch, best_bic: float) -> float:
+    """Return the risk of a sketch, without the penalty for its states."""
     deviations = sketch.values - sketch.levels
     limits = np.quantile(abs(deviations), _CLIP, axis=1, keepdims=True)
     left = np.mean(deviations.clip(-limits, limits) ** 2, axis=1) + 1e-12
     shares = left / (left + sketch.levels.var(axis=1))
-    # Enough changes can trace any curve, so they count where the errors are not white.
+    # Enough changes can approximate any curve, so they are penalised in proportion to
+    # the residuals' autocorrelation.
     weights = shares + STATE_RISK * sketch.n_changes
     errors = sketch.errors
     risk = _measure_errors(errors, weights, sketch.order or 0)
     if sketch.order is not None or errors.shape[1] < 2 * _FEW_LAGS:
         return risk
-    # The noise around levels and lines may have one lag, at the usual risk.
+    # The noise around levels and lines may be AR(1), at the usual risk for a lag.
     whitened = errors[:, 1:] - _autocorrelations(errors)[:, 1:2] * errors[:, :-1]
     risk = min(risk, _measure_errors(whitened, weights, 1))
     if sketch.bic == best_bic < np.inf:
         return risk
-    # An autoregression sees fainter changes of normal noise than these tests do. But
-    # from twice their normal weight, tails favour a method that has no likelihood.
-    # The rows next to a step are left out, since a misplaced one looks like an outlier.
+    # With normal noise, an autoregression detects smaller changes than these tests do,
+    # so it is favoured. Once `tail_weight` reaches 2, a method based on ranks is
+    # favoured instead. Rows next to a level shift are left out, since they look like
+    # outliers if the shift is misplaced.
     is_step = np.diff(sketch.levels, prepend=sketch.levels[:, :1]).any(axis=0)
     is_clear = ~maximum_filter1d(is_step, 2 * _FEW_LAGS + 1)
-    is_clear |= 4 * is_clear.sum() < len(is_clear)  # a line steps in every row
+    is_clear |= 4 * is_clear.sum() < len(is_clear)  # a sloping line shifts in every row
     advantage = 1 / tail_weight(deviations[:, is_clear]) - 1 / 2
     if advantage > 0:
         return float(
@@ -136,9 +145,10 @@ def _measure_misfit(sketch: Sketch, best_bic: float) -> float:
 
 
 def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]:
-    """Return the risk of each sketch. None stands for a method that has no model.
+    """Return the risk of each sketch. None stands for a nonparametric method.
 
-    Such a method needs states too, so it pays for as many as the simplest sketch.
+    Such a method needs states too, so it is penalised for as many as the simplest
+    sketch has.
     """
     best_bic = min((sketch.bic for sketch in sketches if sketch), default=np.inf)
     fewest = min((sketch.n_states for sketch in sketches if sketch), default=1)
@@ -151,18 +161,19 @@ def measure_risks(sketches: Sequence[Sketch | None], n_rows: int) -> list[float]
 
 
 def measure_season_risk(n_terms: int) -> float:
-    """Return what a season adds. A sinusoid counts as a state, and a zigzag as more."""
+    """Return the risk of a season. One sinusoid counts as much as one state."""
     return STATE_RISK * float(1 + 2 * np.log(max(n_terms / 2, 1)))
 
 
-def rules_out_models(sample: Series) -> bool:
-    """Tell whether the pattern that a long autoregression leaves is too risky alone.
+def needs_nonparametric(sample: Series) -> bool:
+    """Tell whether a long autoregression leaves a strong repeating pattern.
 
-    No change of regime removes such a pattern, so the sketches can be spared.
+    Change points cannot remove such a pattern. If its risk alone exceeds that of a
+    nonparametric method, the other methods need not be tried.
     """
-    bridged = Recording.read(sample).series
-    n_rows = len(bridged.table)
-    design = widest_sample(replace(bridged, table=_rank(bridged.table.T).T))
+    filled = Recording.read(sample).series
+    n_rows = len(filled.table)
+    design = widest_sample(replace(filled, table=_jittered_ranks(filled.table.T).T))
     if design.order < 2 * _FEW_LAGS:
         return False
     [weights], _ = RegressionCost.with_noise(design, 0.0, 1).fit(design.gram[None])

@@ -18,7 +18,8 @@ from skregime._core.typing import Array
 _BATCH = 200
 _KMEANS_STARTS = 10
 
-# The penalty for joining neighbours whose change must stay, so it is a last resort.
+# The penalty for merging two adjacent segments whose change must be kept. It is finite,
+# so that they can still be merged if nothing else can.
 PROHIBITIVE = 1e12
 
 # The penalty for a change also covers its position, so that for a state is only this
@@ -39,21 +40,21 @@ class Groups(Protocol):
 
 
 class RegressionGroups:
-    """Groups that lose likelihood when one regression has to serve them both."""
+    """Groups whose loss is the fall in log-likelihood from pooling two regressions."""
 
     def __init__(self, cost: RegressionCost, grams: Array) -> None:
         self.cost = cost
         self.size = len(grams)
         self.grams = grams.copy()
-        self.costs = cost.of(grams)
+        self.costs = cost.of_grams(grams)
 
     def losses(self, i: int, others: Array) -> Array:
-        pooled = self.cost.of(self.grams[i] + self.grams[others])
+        pooled = self.cost.of_grams(self.grams[i] + self.grams[others])
         return pooled - self.costs[i] - self.costs[others]
 
     def join(self, i: int, j: int) -> None:
         self.grams[i] += self.grams[j]
-        self.costs[i] = self.cost.of(self.grams[[i]])[0]
+        self.costs[i] = self.cost.of_grams(self.grams[[i]])[0]
 
 
 def agglomerate(
@@ -91,7 +92,7 @@ def agglomerate(
 
 
 def pick_longest(edges: Array, cost: Cost) -> tuple[Array, Array]:
-    """Return the segments to learn states from, and which of them the next follows."""
+    """Return the segments to learn states from, and which of them adjoin the next."""
     lengths = np.diff(edges)
     # A very short sequence would fit any state.
     n_usable = np.count_nonzero(lengths >= min(cost.min_size, lengths.max()))

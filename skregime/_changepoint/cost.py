@@ -38,11 +38,11 @@ class Cost(ABC):
         return self.min_size
 
     def snap(self, rows: Array) -> Array:
-        """Return the distinct rows, nearest to these, at which a change may fall."""
+        """Round rows to those at which a change is allowed, and drop duplicates."""
         return rows
 
-    def among(self, edges: Array) -> CostsEndingAt:
-        """Return the costs of all segments that start and end at `edges`."""
+    def restrict_to(self, edges: Array) -> CostsEndingAt:
+        """Return a function for the costs of segments that start and end at `edges`."""
 
         def ending_at(first: int, last: int, min_size: int) -> Array:
             costs = self.evaluate(edges[first:last], edges[last])
@@ -61,7 +61,7 @@ class Cost(ABC):
 
 
 def trace_back(edges: Array, previous: Array) -> Array:
-    """Return the changes on the way to the last edge, from each edge's predecessor."""
+    """Return the optimal changes, by backtracking from the last edge."""
     changes = [previous[-1]]
     while changes[-1]:
         changes.append(previous[changes[-1]])

@@ -1,7 +1,8 @@
-"""How well each change is dated, given its neighbours.
+"""The uncertainty of each change's position, given the neighbouring changes.
 
-The distribution of a change is its likelihood at each row, with a flat prior. Evidence
-that is no true likelihood, or whose rows depend on each other, is first tempered.
+The posterior of a change is its likelihood at each row, with a flat prior. If the
+evidence is not a true log-likelihood, or its rows are dependent, it is first tempered:
+multiplied by a factor that corrects its scale.
 """
 
 from typing import Any, NamedTuple
@@ -15,11 +16,12 @@ _RESOLUTION = 0.0005
 
 
 def temper(differences: Array) -> float:
-    """Return the factor that makes the rows' evidence for their state a likelihood.
+    """Return the factor that scales some evidence like a log-likelihood ratio.
 
-    The sum of a log-likelihood ratio has about twice its mean for a variance, as in the
-    limit of Bai (1997). The variance is taken from sums over blocks, to allow for
-    dependence. Where rows are decisive the rule does not hold, and does not matter.
+    The variance of a summed log-likelihood ratio is about twice its mean, as in the
+    limit of Bai (1997). The variance is estimated from sums over blocks, to allow for
+    dependence. The rule fails if single rows are decisive, but the position is then
+    clear anyway.
     """
     size = max(int(np.sqrt(len(differences))), 1)
     sums = np.append(0, np.cumsum(differences - differences.mean()))
@@ -28,22 +30,23 @@ def temper(differences: Array) -> float:
     return float(2 * max(differences.mean(), 0) / (variance + 1e-300))
 
 
-def profile_by_rows(differences: Array, change: int, max_rate: float | None) -> Array:
+def profile_by_rows(differences: Array, change: int, max_nats: float | None) -> Array:
     """Return the log-likelihood of a change after each row but the last.
 
-    `differences` is how much each row favours the earlier state over the later one. The
-    average row counts for at most `max_rate` nats, or else for no more than it claims.
+    `differences` is how much each row favours the earlier state over the later one.
+    After tempering, the mean difference is at most `max_nats`. If that is None,
+    the differences are never scaled up.
     """
     sides = differences[:change], -differences[change:]
-    limits = [max_rate / max(side.mean(), 1e-300) if max_rate else 1 for side in sides]
+    limits = [max_nats / max(side.mean(), 1e-300) if max_nats else 1 for side in sides]
     factors = np.minimum([temper(side) for side in sides], limits)
     return np.cumsum(differences * np.repeat(factors, list(map(len, sides))))[:-1]
 
 
 class Dates(NamedTuple):
-    """The distribution functions of all changes, end to end."""
+    """The cumulative distribution functions of all changes, concatenated."""
 
-    changes: Array  # to which each entry belongs, by its first row
+    changes: Array  # the estimated row of the change to which each entry belongs
     rows: Array
     cumulative: Array
 

@@ -6,9 +6,10 @@ from skregime._core.parallel import draw_index
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.kmeans import assign, move_centres
 
-# The centres have settled once the mean distance to them changes by less than this.
+# The centres have converged once the mean squared distance to them changes by less than
+# this.
 _TOLERANCE = 1e-3
-# With a huge value among the points, rounding can keep them from ever settling.
+# With a huge value among the points, rounding can prevent convergence.
 _MAX_ITER = 300
 
 
@@ -39,8 +40,8 @@ def kmeans(
     before = np.inf
     for _ in range(_MAX_ITER):
         centres = centres[: move_centres(points, labels, centres)]
-        is_settled = not abs(before - total) > _TOLERANCE * len(points)
+        has_converged = not abs(before - total) > _TOLERANCE * len(points)
         before, total = total, assign(points, centres, labels, squares)
-        if is_settled:
+        if has_converged:
             break
     return centres, labels

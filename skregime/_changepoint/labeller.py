@@ -1,4 +1,9 @@
-"""What a segmentation leaves behind: states, and rules that label any series."""
+"""The learned states of a segmentation, which can label any series.
+
+A labeller gives each row a score for each state, called its evidence. That is a log
+density, or a score that is used like one. The labels maximise the total evidence less a
+penalty for each change, subject to a minimum segment length.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -20,14 +25,14 @@ from skregime._kernels.changepoint.runs import decode_runs
 
 
 class Evidence(NamedTuple):
-    """What a labeller reads in a series."""
+    """A series in the form that a labeller needs to compute the evidence."""
 
     data: Any  # about the usable rows, in the form that `label` takes
     is_usable: Array  # for each row of the series
     bounds: Array  # of the sequences, among all rows
 
     def locate_rows(self) -> Array:
-        """Return the usable row that stands for each: in a gap, the one before."""
+        """Return each row's index among the usable rows. A gap takes the one before."""
         seen = np.append(0, np.cumsum(self.is_usable))
         firsts = np.repeat(seen[self.bounds[:-1]], np.diff(self.bounds))
         return np.maximum(seen[1:] - 1, firsts).clip(max=seen[-1] - 1)
@@ -45,10 +50,11 @@ class Labeller(ABC):
     """Learned states. The fields are plain values, and their names are stored."""
 
     per_state: ClassVar[tuple[str, ...]]  # the fields that have a row for each state
-    # The evidence is scaled up for probabilities until a change costs this many nats.
+    # For probabilities, the evidence and the penalty are scaled up together until the
+    # penalty is at least this many nats.
     min_nats: ClassVar[float] = 0.0
 
-    switch_cost: float
+    switch_cost: float  # the penalty for a change
     min_size: int
 
     @property
@@ -63,11 +69,11 @@ class Labeller(ABC):
 
     @abstractmethod
     def read(self, series: Series) -> Evidence:
-        """Return the evidence in a standardised series."""
+        """Extract what `weigh` and `label` need from a standardised series."""
 
     @abstractmethod
     def weigh(self, data: Any) -> tuple[Array, Array]:
-        """Return the evidence for each state in each usable row, and their bounds."""
+        """Return the evidence by state and usable row, and the bounds of those rows."""
 
     def label(self, data: Any, count: int | None) -> Labelling:
         """Label the usable rows, with `count` changes unless that is None."""
@@ -98,18 +104,18 @@ class Labeller(ABC):
         return table, table
 
     @property
-    def max_rate(self) -> float | None:
-        """The most nats that a row tells of a change, if the evidence is no density."""
+    def max_nats(self) -> float | None:
+        """A limit on a row's information about a change, if the evidence needs one."""
         return None
 
     def profile_changes(self, data: Any, path: Array) -> Iterator[tuple[int, Array]]:
-        """Yield each change's earliest possible row, and its likelihood from there."""
+        """Yield each change's earliest row, and its log-likelihood from that row on."""
         table, bounds = self.weigh(data)
         for start, change, stop in list_changes(path, bounds):
             differences = (
                 table[path[start], start:stop] - table[path[change], start:stop]
             )
-            yield start + 1, profile_by_rows(differences, change - start, self.max_rate)
+            yield start + 1, profile_by_rows(differences, change - start, self.max_nats)
 
     def use_all_states(
         self, data: Any, options: Options, floor: float

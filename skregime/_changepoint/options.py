@@ -39,7 +39,7 @@ class Options:
     min_size: int | None = None
     max_iter: int = 1
     refine: bool = False
-    season_variance: float = 0.0  # of a season that was removed, over what is left
+    season_variance: float = 0.0  # of a removed season, relative to that of the rest
 
     @classmethod
     def from_arguments(cls, **arguments: Any) -> Self:
@@ -61,7 +61,7 @@ class Options:
         return max((self.n_states or 0) - n_sequences, 0)
 
     def check(self, series: Series) -> None:
-        """Refuse counts that contradict each other, and a series that is too short."""
+        """Raise if the options contradict each other, or the series is too short."""
         n_states, n_changes = self.n_states, self.n_change_points
         check_limit("n_states", n_states or 1, MAX_STATES, "Ask for fewer states.")
         check_limit("n_change_points", n_changes or 0, MAX_CHANGES, "Leave it at None.")

@@ -1,4 +1,4 @@
-"""From a series to a calibrated method, and the channels that the method sees."""
+"""Preprocess a series, and choose and calibrate the method that will segment it."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from skregime._changepoint.channels import (
 from skregime._changepoint.choice import (
     measure_risks,
     measure_season_risk,
-    rules_out_models,
+    needs_nonparametric,
     take_sample,
 )
 from skregime._changepoint.methods import METHODS, Autoregressive, Method
@@ -26,6 +26,7 @@ from skregime._core.scaling import Scaling
 
 
 def _has_paper_settings(options: Options) -> bool:
+    """Tell whether the user set an option that implies the paper's method."""
     return (
         options.order is not None
         or options.detector == "multiwindow"
@@ -35,7 +36,7 @@ def _has_paper_settings(options: Options) -> bool:
 
 
 class _Candidate(NamedTuple):
-    """A method, and the series as it would see it."""
+    """A method with its risk, its preprocessing and the preprocessed series."""
 
     risk: float
     kind: type[Method]
@@ -54,14 +55,14 @@ def _compare(
     spike_free = channels.without_spikes(series)
     sample = take_sample(spike_free[1])
     kinds = [kind for kind in kinds if kind.suits(sample)] or kinds
-    if any(kind.sees_patterns for kind in kinds) and rules_out_models(sample):
-        kinds = [kind for kind in kinds if kind.sees_patterns]
-    # The user's penalties and counts shape the result, and have no say in its kind.
+    if any(kind.is_nonparametric for kind in kinds) and needs_nonparametric(sample):
+        kinds = [kind for kind in kinds if kind.is_nonparametric]
+    # The user's penalties and counts must not affect which method is chosen.
     plain = Options(min_size=options.min_size, season_variance=options.season_variance)
     inputs, sketches = [], []
     for kind in kinds:
-        # The paper's method, if it is named, sees the series as in the paper.
-        is_raw = kind.ignores_spikes or (kind.is_from_paper and len(kinds) == 1)
+        # The paper's method keeps the outliers if it was requested, as in the paper.
+        is_raw = kind.is_robust or (kind.is_from_paper and len(kinds) == 1)
         inputs.append((channels, channels.apply(series)) if is_raw else spike_free)
         sketches.append(
             kind.sketch(take_sample(inputs[-1][1]) if is_raw else sample, plain)
@@ -76,25 +77,26 @@ def _choose(
 ) -> _Candidate:
     """Compare some methods, each with and without a season."""
     best = _compare(kinds, series, channels, options)
-    kinds = [kind for kind in kinds if not kind.sees_patterns]
+    kinds = [kind for kind in kinds if not kind.is_nonparametric]
     if not kinds or best.risk <= measure_season_risk(1):
         return best
-    # The search for a season is slow on a recording, and only helps if its level moves.
-    if best.kind.sees_patterns and has_steady_level(best.series.table):
+    # Finding a season is slow on a long series, and helps only if the level changes.
+    if best.kind.is_nonparametric and has_steady_level(best.series.table):
         return best
     if (season := fit_season(series)) is None:
         return best
     adjusted = Channels.without_season(series, season)
     removed = max(float(np.mean((channels.scale / adjusted.scale) ** 2)) - 1, 0.0)
-    rival = _compare(kinds, series, adjusted, replace(options, season_variance=removed))
+    options = replace(options, season_variance=removed)
+    alternative = _compare(kinds, series, adjusted, options)
     penalty = measure_season_risk(len(season["coef"]))
-    return rival if rival.risk + penalty < best.risk else best
+    return alternative if alternative.risk + penalty < best.risk else best
 
 
 def prepare_method(
     series: Series, scaling: Scaling, cost: str, options: Options
 ) -> tuple[Method, Channels]:
-    """Return the calibrated method that `cost` names or chooses, and its channels."""
+    """Return the calibrated method that `cost` selects, and its preprocessing."""
     channels = Channels(scaling.centre, scaling.scale)
     if _has_paper_settings(options) and (cost == "auto" or METHODS[cost].is_from_paper):
         return Autoregressive.calibrate(channels.apply(series), options), channels
@@ -107,9 +109,9 @@ def prepare_method(
         projected = project(method.series, slow)
         unchanged = Channels(np.zeros(slow.shape[1]), np.ones(slow.shape[1]))
         kind = _compare(kinds, projected, unchanged, options).kind
-        rival = kind.calibrate(projected, options)
-        if rival.count_segments() > method.count_segments():
-            return rival, replace(channels, directions=slow)
+        alternative = kind.calibrate(projected, options)
+        if alternative.count_segments() > method.count_segments():
+            return alternative, replace(channels, directions=slow)
     if n_channels > method.max_channels:
         main = main_directions(method.series, int(method.max_channels))
         method = method.calibrate(project(method.series, main), options)

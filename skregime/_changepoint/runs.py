@@ -48,7 +48,7 @@ def typical_length(edges: Array) -> float:
 
 
 def run_means(values: Array, edges: Array) -> Array:
-    """Return the mean of each row's run, for values that are by channel and row."""
+    """Return the mean of each row's run, for values of shape (n_channels, n_rows)."""
     lengths = np.diff(edges)
     return (np.add.reduceat(values, edges[:-1], axis=1) / lengths).repeat(
         lengths, axis=1

@@ -1,4 +1,4 @@
-"""A season that all states share, which is subtracted so that a step can be seen."""
+"""A season that all states share, which is subtracted to reveal level shifts."""
 
 from dataclasses import asdict
 from itertools import pairwise
@@ -13,19 +13,20 @@ from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS, count_harmonics, find_periods
 from skregime._seasonality.terms import Terms, find_time, fourier_terms, generate_waves
 
-# A season is only a candidate here, so it may recur less often than for the selector.
+# A season found here must still lower the risk, so it needs fewer cycles than
+# `find_periods` asks by default.
 _MIN_CYCLES = 3
 
-# An error counts at most as this many median errors: Huber's loss, at three deviations.
+# Huber's threshold in median absolute errors, which is three standard deviations.
 _CLIP = 4.5
 
-# The mean power of so many frequencies is compared with the median of so many. In white
-# noise their ratio is about 1.4, and seldom over 3.
+# The mean power of the lowest 8 frequencies is compared with the median of the lowest
+# 256. In white noise their ratio is about 1.4, and seldom over 3.
 _LOWEST, _COMPARED, _RATIO = 8, 256, 6
 
 
 def has_steady_level(table: Array) -> bool:
-    """Tell whether a series is long, and its lowest frequencies do not stand out."""
+    """Tell whether a series is long, and has no excess power at low frequencies."""
     centred = np.nan_to_num(table - np.nanmean(table, axis=0))
     power = abs(rfft(centred, axis=0)[1 : _COMPARED + 1]) ** 2
     if len(power) < _COMPARED:
@@ -40,7 +41,8 @@ def fit_season(series: Series) -> dict[str, Any] | None:
     seasons = count_harmonics(series, time, periods)
     if not seasons:
         return None
-    # In differences a trend is a constant, and a step is one outlier.
+    # Differencing turns a trend into a constant and a level shift into one outlier,
+    # which the reweighted least squares below resists.
     rows = np.flatnonzero(~has_nan(series.table))[-MAX_ROWS:]
     waves = np.column_stack([time[rows], fourier_terms(time[rows], seasons)])
     waves, values = np.diff(waves, axis=0), np.diff(series.table[rows], axis=0)
@@ -57,7 +59,10 @@ def fit_season(series: Series) -> dict[str, Any] | None:
 
 
 def _find_shift(opening: Array, pattern: Array) -> int:
-    """Return by how many rows to shift a pattern, or 0 unless that fits far better."""
+    """Return the shift of a pattern that best fits the first rows of a sequence.
+
+    It is 0 unless another shift fits far better.
+    """
     n_rows = len(opening)
     is_seen = ~has_nan(opening)
     if is_seen.sum() < 3:
@@ -78,7 +83,7 @@ def _find_shift(opening: Array, pattern: Array) -> int:
     return int(deviance.argmin())
 
 
-def _draw_pattern(time: Array, terms: Terms, coef: Array) -> Array:
+def _compute_pattern(time: Array, terms: Terms, coef: Array) -> Array:
     pattern = np.zeros((len(time), coef.shape[1]))
     for wave, weights in zip(generate_waves(time, terms.seasons), coef, strict=True):
         pattern += wave[:, None] * weights
@@ -91,11 +96,11 @@ def remove_season(series: Series, season: dict[str, Any]) -> Array:
     time = np.array(terms.locate(series), float)
     layout = series.layout
     if layout.times is None or layout.has_default_index:
-        # The time is then a guess, which the first two cycles may overrule.
+        # Without an index the phase is a guess, so check it on the first two cycles.
         period = int(np.ceil(terms.seasons[-1][0]))
         for start, stop in pairwise(layout.bounds):
             opening = series.table[start : min(stop, start + 2 * period)]
             span = time[start] + np.arange(len(opening) + period - 1)
-            pattern = _draw_pattern(span, terms, season["coef"])
+            pattern = _compute_pattern(span, terms, season["coef"])
             time[start:stop] += _find_shift(opening, pattern)
-    return series.table - _draw_pattern(time, terms, season["coef"])
+    return series.table - _compute_pattern(time, terms, season["coef"])

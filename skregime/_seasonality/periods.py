@@ -1,8 +1,8 @@
-"""Which periods a series has, going by its index and by its values.
+"""Detect the seasonal periods of a series, from its index and from its values.
 
-A season is a pattern that keeps its phase. It is tested in a regression that also has a
-trend and lags. The lags account for a stochastic cycle, whose phase drifts, and for the
-slow swings of a switching level, so neither makes a season look useful.
+A season is a pattern with a fixed phase. It is tested in a regression that also has a
+trend and lags. The lags account for a stochastic cycle, whose phase drifts, and for
+slow switches of level, so that neither is mistaken for a season.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,7 +30,7 @@ _MAX_SEASONS = 3
 _ALL_HARMONICS = 6
 _MAX_HARMONICS = 24
 
-# A period must recur this often: twice if the calendar names it, and else four times.
+# The series must span two cycles of a calendar period, and four of any other.
 _MIN_CALENDAR_CYCLES = 2
 _MIN_CYCLES = 4
 
@@ -40,13 +40,14 @@ _MAX_MULTIPLE = 4
 _BACKGROUND_BINS = 31
 _PADDING = 4
 
-# A pattern of a few flat levels, over a period at least this long, is a slow switch.
+# A pattern of a few constant levels, over a period at least this long, is treated as
+# regime switching rather than as a season.
 _MIN_SWITCH_PERIOD = 20
 _MAX_LEVELS = 6
 
 
-def _drop_lone_values(values: Array) -> Array:
-    """Return a channel with NaN for its gross values, if they are too few to recur."""
+def _drop_outliers(values: Array) -> Array:
+    """Replace a channel's gross outliers by NaN, if too few to be seasonal."""
     if 0 < len(gross := find_gross(values)) < _MIN_CYCLES:
         values = values.copy()
         values[gross] = np.nan
@@ -58,7 +59,7 @@ class _Regression:
 
     def __init__(self, series: Series, time: Array) -> None:
         values = series.values[-MAX_ROWS:, :_MAX_CHANNELS]
-        values = np.transpose([_drop_lone_values(column) for column in values.T])
+        values = np.transpose([_drop_outliers(column) for column in values.T])
         values = values[:, np.fmax.reduce(values) > np.fmin.reduce(values)]
         values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
         # A few spikes should neither make a season nor hide one.
@@ -111,16 +112,17 @@ class _Regression:
                 squares = np.linalg.cholesky(gram[np.ix_(used, used)])[-1] ** 2
                 residual = squares[::-1].cumsum()[::-1][2 + order :]
                 n_coef = order + np.arange(len(total))
-                # This keeps a criterion honest when there are few rows for each term.
-                spare = (len(rows) - n_coef - 4).clip(1e-9)
+                # This is the small-sample correction of AICc.
+                degrees_of_freedom = (len(rows) - n_coef - 4).clip(1e-9)
                 by_order.append(
-                    len(rows) * (np.log(residual) + penalty * n_coef / spare)
+                    len(rows)
+                    * (np.log(residual) + penalty * n_coef / degrees_of_freedom)
                 )
             total += np.min(by_order, axis=0)
         return total
 
     def residuals(self, seasons: Sequence[Season]) -> Array:
-        """Return what the trend and the seasons leave, with zero in a gap."""
+        """Return the residuals from the trend and the seasons, with zero in a gap."""
         columns = np.hstack([self.line, fourier_terms(self.time, seasons)])
         seen = self.is_seen
         coef = np.linalg.lstsq(columns[seen], self.values[seen])[0]
@@ -167,7 +169,7 @@ def _find_peaks(
     strength[frequencies * length < min_cycles - 0.5] = 0.0
     strength[frequencies * stride > 0.5] = 0.0  # beyond the Nyquist frequency
 
-    def weakness(frequency: float) -> float:
+    def negative_power(frequency: float) -> float:
         return -(np.abs(np.exp(2j * np.pi * frequency * time) @ residuals) ** 2).sum()
 
     for _ in range(_N_PEAKS):
@@ -177,16 +179,16 @@ def _find_peaks(
         reach = frequencies[1]
         bounds = frequencies[peak] - reach, min(frequencies[peak] + reach, 0.5)
         options = {"xatol": 1e-3 / length}
-        yield 1 / minimize_scalar(weakness, bounds=bounds, options=options).x
+        yield 1 / minimize_scalar(negative_power, bounds=bounds, options=options).x
 
 
-def _explain_by_slope(values: Array) -> float:
+def _explained_by_slope(values: Array) -> float:
     """Return the sum of squares that a line through some rows explains."""
     places = np.arange(len(values)) - (len(values) - 1) / 2
     return float(((places @ values) ** 2).sum() / (places @ places or 1))
 
 
-def _is_slow_switch(
+def _is_regime_switching(
     fit: _Regression, seasons: list[Season], period: float, penalty: float
 ) -> bool:
     """Tell whether a few flat levels fit a long pattern better than waves or ramps."""
@@ -220,7 +222,7 @@ def _is_slow_switch(
         size = n_cuts * (1 + values.shape[1])
         by_levels = min(by_levels, criterion(squares, size))
         # A staircase can also follow a ramp, which needs fewer pieces if they slope.
-        sloped = sum(_explain_by_slope(values[a:b]) for a, b in pairwise(edges))
+        sloped = sum(_explained_by_slope(values[a:b]) for a, b in pairwise(edges))
         size += (n_cuts + 1) * values.shape[1]
         by_ramps = min(by_ramps, criterion(squares - sloped, size))
     count = int(fit.rate(seasons, period, penalty).argmin()) + 1
@@ -231,7 +233,7 @@ def _is_slow_switch(
 def _list_candidates(
     fit: _Regression, seasons: list[Season], calendar: list[float], min_cycles: int
 ) -> Iterator[tuple[float, int]]:
-    """Yield periods to try, each with the count of parameters that finding it cost."""
+    """Yield periods to try, each with how many parameters its search counts as."""
     span = np.ptp(fit.time) + 1
     for period in calendar:
         if span >= _MIN_CALENDAR_CYCLES * period:
@@ -268,7 +270,9 @@ def find_periods(
         period = min(scores, key=scores.__getitem__)
         if scores[period] >= to_beat - 1e-6:
             break
-        if period not in calendar and _is_slow_switch(fit, seasons, period, penalty):
+        if period not in calendar and _is_regime_switching(
+            fit, seasons, period, penalty
+        ):
             break
         seasons = fit.add_season(seasons, period)
     return sorted(int(p) if p == int(p) else p for p, _ in seasons)

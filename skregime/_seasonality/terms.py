@@ -58,7 +58,7 @@ def fourier_terms(time: Array, seasons: Sequence[Season]) -> Array:
 
 
 def _checksum(rows: Array) -> Array:
-    """Return 16 bits for each row, which survive a cast to single precision."""
+    """Return a 16-bit hash of each row, which a cast to float32 does not change."""
     with np.errstate(over="ignore"):
         bits = np.nan_to_num(rows.astype(np.float32) + 0).view(np.uint32)
     weights = _MIXER * (2 * np.arange(rows.shape[1], dtype=np.uint32) + 1)
@@ -132,8 +132,8 @@ class Terms:
             return self.first
         for place in np.flatnonzero(self.checksums == wanted[0])[::-1][:_MAX_PLACES]:
             found = self.checksums[place : place + len(wanted)]
-            is_telling = len(set(found.tolist())) >= _LEAST_DISTINCT
-            if is_telling and (found == wanted[: len(found)]).all():
+            is_distinctive = len(set(found.tolist())) >= _LEAST_DISTINCT
+            if is_distinctive and (found == wanted[: len(found)]).all():
                 return self.following - float(n_rows - place)
         return self.following
 
@@ -142,7 +142,7 @@ class Terms:
         return np.column_stack([time, fourier_terms(time, self.seasons)])
 
     def remember(self, series: Series, time: Array) -> Self:
-        """Return the terms that know where a training series lay."""
+        """Return a copy that records the times and hashes of the training rows."""
         is_single = len(series.layout.bounds) == 2
         checksums = _checksum(series.table) if is_single else None
         first, following = float(time[0]), float(time[-1] + 1)

@@ -36,14 +36,14 @@ class KnownCount:
 
 @dataclass(frozen=True)
 class RunDecoder:
-    """Labels by runs of a minimum length, whatever the model's transitions."""
+    """Labels a series with a `Labeller`, in place of the fitted HMM's Viterbi path."""
 
     cost: str
     labeller: Labeller
     channels: Channels
     count: KnownCount | None = None
-    # The fields of `Dates`, for the training series. Models of formats 1 and 2 have
-    # none, and take their probabilities from their autoregressions, as they did.
+    # The fields of `Dates`, for the training series. Models stored in formats 1 and 2
+    # have none, and take their probabilities from their autoregressions.
     dates: dict[str, Array] | None = None
 
     def __call__(self, model: HMM, series: Series, design: Design | None) -> Array:
@@ -64,25 +64,39 @@ class RunDecoder:
         return best.path[modelled_rows(series.layout.bounds, model.order)]
 
     @property
+    def is_legacy(self) -> bool:
+        """Whether it was stored before labellers gave probabilities."""
+        return self.dates is None
+
+    @property
     def filters_by_model(self) -> bool:
-        """Whether the fitted autoregressions weigh each row as the labeller does."""
+        """Whether filtered probabilities and scores come from the fitted HMM.
+
+        They do if its autoregressions give each row the same evidence as the labeller.
+        """
         is_same = METHODS[self.cost].is_from_paper and self.channels.season is None
-        return is_same or self.dates is None
+        return is_same or self.is_legacy
 
     def select(self, states: Array) -> Self:
         """Return the decoder with its states in another order."""
         return replace(self, labeller=self.labeller.select(states))
 
     def train(self, evidence: Evidence, n_changes: int | None) -> tuple[Self, Array]:
-        """Return the decoder that honours a count, and the training series' labels."""
+        """Label the training series, and return a decoder that records the result.
+
+        It records any requested number of changes, and the distribution of each change.
+        """
         path, score = self.labeller.decode(evidence, None)
         known = None
         if n_changes is not None:
             path, counted = self.labeller.decode(evidence, n_changes)
             known = KnownCount(n_changes, len(path), (score, float(counted)))
-        return replace(self, count=known, dates=self._date(evidence, path)), path
+        return replace(
+            self, count=known, dates=self._date_changes(evidence, path)
+        ), path
 
-    def _date(self, evidence: Evidence, path: Array) -> dict[str, Array]:
+    def _date_changes(self, evidence: Evidence, path: Array) -> dict[str, Array]:
+        """Return the distribution of each change, as the fields of `Dates`."""
         rows = np.flatnonzero(evidence.is_usable)
         changes = find_changes(path[rows], bounds_of_rows(rows, evidence.bounds))
         if not len(changes):
@@ -109,10 +123,5 @@ class RunDecoder:
         """Undo `to_state`."""
         labeller = METHODS[state["cost"]].labeller_type(**state["labeller"])
         count = state["count"] and KnownCount(**state["count"])
-        return cls(
-            state["cost"],
-            labeller,
-            Channels(**state["channels"]),
-            count,
-            state.get("dates"),
-        )
+        channels = Channels(**state["channels"])
+        return cls(state["cost"], labeller, channels, count, state.get("dates"))

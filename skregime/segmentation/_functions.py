@@ -172,7 +172,7 @@ def same_state_test(
 
     The statistic is the count of rows times the log ratio of the squared errors, of
     one fit to all segments and of a fit to each. It compares coefficients, and takes
-    the noise variance as common. With several channels, determinants stand in.
+    the noise variance as common. With several channels, it uses determinants.
 
     Parameters
     ----------
@@ -186,8 +186,8 @@ def same_state_test(
     Returns
     -------
     result : named tuple
-        ``statistic``, its ``pvalue`` under the chi-square law that it approaches if
-        the state is the same, and that law's degrees of freedom ``df``.
+        ``statistic``, its ``pvalue`` under the asymptotic chi-square distribution that
+        holds if the state is the same, and its degrees of freedom ``df``.
 
     Examples
     --------

@@ -15,9 +15,9 @@ from skregime._hmm.chain.durations import Durations, Trellis
 from skregime._hmm.chain.minimum_duration import MinimumDuration
 from skregime.segmentation._decoder import RunDecoder
 
-# A pass takes time in proportion to the minimum length of a run. So rows are joined
-# into blocks, of which a run has at most this many.
-_MAX_AGES = 128
+# The forward-backward algorithm takes time in proportion to the minimum segment length.
+# So rows are joined into blocks, until that length is at most this many blocks.
+_MAX_BLOCKS = 128
 
 # The odds of a change would underflow at a much higher penalty than this, in nats.
 _MAX_PENALTY = 500.0
@@ -34,15 +34,15 @@ def _make_trellis(labeller: Labeller, table: Array, bounds: Array) -> Trellis:
     return Trellis(np.ascontiguousarray(table).copy, bounds, first, matrix[None])
 
 
-class Runs(NamedTuple):
-    """The posterior of the runs in a series, on blocks of its usable rows."""
+class Posterior(NamedTuple):
+    """The posterior distribution of the states, on blocks of a series' usable rows."""
 
     durations: Durations
     trellis: Trellis
     blocks: Array  # of each row
 
     @classmethod
-    def read(cls, decoder: RunDecoder, series: Series) -> "Runs":
+    def read(cls, decoder: RunDecoder, series: Series) -> "Posterior":
         """Return the posterior, given all the rows of a series."""
         labeller = decoder.labeller
         evidence = labeller.read(decoder.channels.apply(series))
@@ -51,7 +51,7 @@ class Runs(NamedTuple):
             trellis = _make_trellis(labeller, table, bounds)
             return cls(Durations(), trellis, np.zeros(len(series.table), np.intp))
         table, bounds = labeller.weigh(evidence.data)
-        size = -(-labeller.min_size // _MAX_AGES)
+        size = -(-labeller.min_size // _MAX_BLOCKS)
         edges = run_edges(positions_in_sequence(bounds) // size, bounds)
         table = np.add.reduceat(table, edges[:-1], axis=1)
         trellis = _make_trellis(labeller, table, edges.searchsorted(bounds))
@@ -72,7 +72,7 @@ class Runs(NamedTuple):
 
 
 def _keep_spikes(decoder: RunDecoder, series: Series) -> Series:
-    """Return the labeller's series with its spikes, which only later rows can tell."""
+    """Preprocess a series but keep its outliers, as finding them needs later rows."""
     return replace(decoder.channels, spike_heights=None).apply(series)
 
 

@@ -28,7 +28,7 @@ from skregime._hmm.fit.result import FitResult
 from skregime._hmm.labels import find_change_points
 from skregime._hmm.model import HMM
 from skregime.segmentation._decoder import RunDecoder
-from skregime.segmentation._posterior import Runs, filter_states, score_rows
+from skregime.segmentation._posterior import Posterior, filter_states, score_rows
 from skregime.segmentation._three_step import fit_three_step
 from skregime.switching._base import FitFunction, RegimeEstimator
 
@@ -89,7 +89,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     tol : float, default=1e-8
         The tolerance of EM under `refine`, as in `MarkovSwitchingAR`.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds k-means and `sample`. The default fit draws nothing.
+        Seeds k-means and `sample`. The default fit uses no random numbers.
 
     Attributes
     ----------
@@ -268,10 +268,10 @@ class ThreeStepSegmenter(RegimeEstimator):
         proba : ndarray of shape (n_samples, n_states)
             The probability of each state, given the whole sequence.
         """
-        if (decoder := self._get_decoder()).dates is None:
+        if (decoder := self._get_decoder()).is_legacy:
             return super().predict_proba(X, groups=groups)
         series = self._read_series(X, groups)[1]
-        return series.layout.restore(Runs.read(decoder, series).smooth())
+        return series.layout.restore(Posterior.read(decoder, series).smooth())
 
     def transform(self, X: Data, *, groups: Data = None) -> Array:
         """Return filtered state probabilities, which are safe in a backtest.
@@ -313,13 +313,14 @@ class ThreeStepSegmenter(RegimeEstimator):
             or a lag is missing.
         """
         decoder = self._get_decoder()
-        # A few directions among many channels would give no density of the whole row.
+        # After a projection, the labeller has no density for the whole row.
         if decoder.filters_by_model or decoder.channels.directions is not None:
             return super().score_samples(X, groups=groups)
         series = self._read_series(X, groups)[1]
         return series.layout.restore(score_rows(decoder, series))
 
     def _sum_scores(self, X: Data, groups: Data) -> tuple[float, int]:
+        # `score` follows the cost, while AIC and BIC follow the fitted HMM.
         return SeriesEstimator._sum_scores(self, X, groups)
 
     def _sum_log_densities(self, X: Data, groups: Data) -> tuple[float, int]:
@@ -333,9 +334,9 @@ class ThreeStepSegmenter(RegimeEstimator):
                 f"{type(self).__name__} takes no known states, since "
                 f"{self._why_no_states}. Leave them out, or use MarkovSwitchingAR."
             )
-        if (decoder := self._get_decoder()).dates is None:
+        if (decoder := self._get_decoder()).is_legacy:
             return super()._sample_paths(model, series, n_paths, rng)
-        paths = Runs.read(decoder, series).sample(n_paths, rng)
+        paths = Posterior.read(decoder, series).sample(n_paths, rng)
         return series.layout.restore(paths.T).T
 
     def change_point_intervals(self, coverage: float = 0.95) -> Array:

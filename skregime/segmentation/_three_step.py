@@ -24,10 +24,10 @@ from skregime._hmm.outliers import describe_lone_spike, mask_rows
 from skregime._kernels.chain.logarithmic import count_moves
 from skregime.segmentation._decoder import RunDecoder
 
-# If the labels pass over spikes, the states' means and variances do so too, for those
-# that lie beyond the other values by twice their range.
-_GROSS = 2.0
-# Otherwise a spike is named if it is this many times as high as the others.
+# If the segmentation ignores outliers, so do the states' means and variances. Here an
+# outlier lies beyond the other values by this multiple of their range.
+_OUTLIER_RANGES = 2.0
+# Otherwise a warning names any outlier that is this many times as large as the others.
 _LONE_SPIKE = 2.5
 
 
@@ -62,11 +62,11 @@ def _choose_order(standard: Series, labels: Array) -> int:
 
 
 def _estimate(objective: Objective, path: Array) -> HMM:
-    """Return least squares within each state, and a chain that can make any move."""
+    """Return least squares within each state, and a chain with no zero transition."""
     model = objective.from_labels(path, smoothing=0.0)
-    moves = count_moves(path, objective.design.bounds, model.n_states)
-    # Each state gets one more move, spread evenly: Perks' prior.
-    counts = moves + 1 / model.n_states, model.chain.initial
+    transitions = count_moves(path, objective.design.bounds, model.n_states)
+    # Perks' prior: one pseudo-count for each state, spread evenly over its row.
+    counts = transitions + 1 / model.n_states, model.chain.initial
     return HMM(model.chain.from_counts(objective.constraints, *counts), model.emissions)
 
 
@@ -97,8 +97,9 @@ def fit_three_step(
 ) -> FitResult:
     """Segment a series, and return the model of its states, as `fit_hmm` would.
 
-    A `start` gives the order, the count of states and their numbers. With no restarts
-    for the splits of a `smaller` model to join, it is then the result as it stands.
+    A `start` fixes the order, the number of states and their numbering. The selector
+    also passes a `smaller` model, whose split states `fit_hmm` would try as further
+    starts. The segmenter has no use for starts, so it then returns `start` unchanged.
     """
     if start is not None and smaller is not None:
         return start
@@ -111,13 +112,13 @@ def fit_three_step(
     method, channels = prepare_method(series, scaling, cost, options)
     segmentation = method.segment(make_generator(settings.random_state))
     labeller, evidence, n_iter, converged, order, warning = segmentation
-    decode = RunDecoder(method.name, labeller, channels)
-    decode, labels = decode.train(evidence, options.n_change_points)
-    keeps_spikes = channels.spike_heights is None and not method.ignores_spikes
+    decoder = RunDecoder(method.name, labeller, channels)
+    decoder, labels = decoder.train(evidence, options.n_change_points)
+    keeps_spikes = channels.spike_heights is None and not method.is_robust
     del method, segmentation, evidence  # their designs may take gigabytes
 
     # Whatever the method, scores and forecasts come from an autoregression per state.
-    spikes = None if keeps_spikes else mark_gross_rows(series.table, _GROSS)
+    spikes = None if keeps_spikes else mark_gross_rows(series.table, _OUTLIER_RANGES)
     standard = scaling.apply(mask_rows(series, spikes))
     if order is None or channels.directions is not None or channels.season:
         order = options.order
@@ -134,8 +135,8 @@ def fit_three_step(
         run = optimise(objective, model, settings)
         labeller = _relabel_by(run.model, labeller.min_size)
         evidence = labeller.read(standard, objective.design)
-        decode = replace(decode, labeller=labeller)
-        decode, labels = decode.train(evidence, options.n_change_points)
+        decoder = replace(decoder, labeller=labeller)
+        decoder, labels = decoder.train(evidence, options.n_change_points)
     at_floor = find_at_floor(run.model, objective.floor)
     del objective
 
@@ -146,7 +147,7 @@ def fit_three_step(
         ranks = rank_states(design, path, n_states)
     else:
         ranks = follow_states(start.decode(model, series, design), path, n_states)
-    fitted = FittedModel(model, constraints, series.columns, decode).select(ranks)
+    fitted = FittedModel(model, constraints, series.columns, decoder).select(ranks)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])
     warning = _warn_if_short(design, labeller.min_size) or warning

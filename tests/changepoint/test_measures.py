@@ -7,7 +7,10 @@ from scipy.signal import lfilter
 from scipy.stats import median_test, multivariate_normal
 
 from skregime._changepoint.choice import measure_correlation, measure_pattern
-from skregime._changepoint.methods.level import MedianGroups, measure_dependence
+from skregime._changepoint.methods.level import (
+    MedianGroups,
+    variance_inflation,
+)
 from skregime._changepoint.methods.shape.resolution import (
     _bic_of_drift,
     find_drifting,
@@ -30,7 +33,7 @@ def test_dependence_is_the_long_run_variance_whatever_the_steps(coef):
     errors = lfilter([1], [1, -coef], NOISE)
     values = errors + 10 * (np.arange(len(errors)) // 5000 % 2)
     expected = (1 + coef) / (1 - coef)
-    assert_allclose(measure_dependence(values, errors), expected, rtol=0.25)
+    assert_allclose(variance_inflation(values, errors), expected, rtol=0.25)
 
 
 def test_correlation_and_pattern_of_known_autoregressions():

@@ -122,7 +122,9 @@ def test_the_compiled_paths_of_the_regression_cost_equal_the_general_ones():
     assert_allclose(
         cost.evaluate(edges[:-1], 12), regression_table(design)[edges[:-1], 12]
     )
-    assert_allclose(cost.among(edges)(1, 4, 3), Cost.among(cost, edges)(1, 4, 3))
+    assert_allclose(
+        cost.restrict_to(edges)(1, 4, 3), Cost.restrict_to(cost, edges)(1, 4, 3)
+    )
     assert_allclose(cost.split(1, 12, 4, 9), Cost.split(cost, 1, 12, 4, 9))
 
 

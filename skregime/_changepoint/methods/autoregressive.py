@@ -36,8 +36,8 @@ from skregime._core.typing import Array
 from skregime._kernels.chain.logarithmic import count_moves
 from skregime._kernels.emissions import gaussian
 
-# Relabelling has settled once it moves no more than this share of the rows.
-_SETTLED = 1e-4
+# Relabelling has converged once it changes at most this fraction of the labels.
+_TOLERANCE = 1e-4
 
 # Below a penalty of one unit of log-likelihood, noise alone would cause changes.
 _MIN_PENALTY = 1.0
@@ -80,7 +80,7 @@ class RegressionLabeller(Labeller):
         return table
 
     def read(self, series: Series, design: Design | None = None) -> Evidence:
-        """Return the evidence in a series, whose design may be at hand already."""
+        """Return the evidence in a series, reusing its design if that is given."""
         design = design or make_design(series, self.order, self.n_states)
         is_usable = complete_rows(series, self.order)
         return Evidence(design.without_gaps(), is_usable, series.layout.bounds)
@@ -106,7 +106,7 @@ class Autoregressive(RegressionMethod):
 
     @staticmethod
     def calibrate_approximate(series: Series, options: Options) -> Calibration:
-        """Summarise the spectrum of a recording by a long autoregression."""
+        """Use a long autoregression, which approximates the spectrum of any series."""
         order = options.order
         size = options.min_size
         # Lags absorb a clean shift of level, which stands out at order 0.
@@ -122,21 +122,15 @@ class Autoregressive(RegressionMethod):
         grams = pool(
             grams, clustering.by_likelihood(cost, grams, cost.bic_penalty, None)
         )
-        # Relabelling drops the segments that only bridge a jump.
+        # Relabelling removes the short segments whose lags straddle a level shift.
         labeller = RegressionLabeller.learn(cost, grams, np.log(cost.design.n_rows + 1))
         edges = run_edges(labeller.label(cost.design, None).path, cost.bounds)
         _, errors, cholesky = pool_segments(cost, edges)
         values = cost.design.targets
-        # It claims to describe all of the dynamics, so it sets no level aside.
+        # The autoregression models the level too, so the sketch has no separate levels.
         counts = len(edges) - len(cost.bounds), len(cholesky)
-        return Sketch(
-            values,
-            np.zeros_like(values),
-            errors,
-            *counts,
-            order,
-            cost.bic_per_row(edges),
-        )
+        levels, bic = np.zeros_like(values), cost.bic_per_row(edges)
+        return Sketch(values, levels, errors, *counts, order, bic)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         labeller, n_iter, converged = learn_states(self.calibration, self.options, rng)
@@ -171,10 +165,11 @@ def identify(
     return states
 
 
-def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
-    """Return what each pair of states saves by merging, half on each side.
+def _merging_savings(states: Array, bounds: Array, per_change: float) -> Array:
+    """Return the penalty that merging two states saves, half on each side.
 
-    The changes between them go, and nothing has to say which segment is in which.
+    Merging removes the changes between them, and the cost of encoding which of the two
+    each segment belongs to.
     """
     counts = np.bincount(states) + 1
     choices = -betaln(counts[:, None], counts)
@@ -184,14 +179,16 @@ def _merging_saves(states: Array, bounds: Array, per_change: float) -> Array:
 def learn_states(
     calibration: Calibration, options: Options, rng: np.random.Generator
 ) -> tuple[RegressionLabeller, int, bool]:
-    """Find changes and states, then relabel by those states until nothing moves.
+    """Find changes and states, then relabel by those states until convergence.
 
-    A known state is cheaper to recognise than a new one, so relabelling recovers short
-    segments that the detector missed. It also joins neighbours of one state.
-    Returns the labeller, the number of passes, and whether they settled.
+    A change to a known state has a lower penalty than one to a new state, so
+    relabelling recovers short segments that the detector missed. It also joins adjacent
+    segments of one state. Returns the labeller, the number of passes, and whether they
+    converged.
     """
     cost = calibration.cost
-    # Merging undoes a false change, while a missed one mixes two states for good.
+    # Merging can undo a false change, but nothing separates two states after a missed
+    # one.
     penalty = calibration.tentative if options.may_merge else calibration.change
     edges = detect(cost, penalty, options)
     states = identify(calibration, edges, options, rng)
@@ -212,11 +209,11 @@ def learn_states(
         if options.may_merge and not options.n_states:
             per_change = options.penalty * calibration.state_switch
             bounds = np.searchsorted(edges, cost.bounds)
-            savings = _merging_saves(states, bounds, per_change)
+            savings = _merging_savings(states, bounds, per_change)
             per_state = options.state_penalty * calibration.state
             merged = clustering.by_likelihood(cost, grams, per_state, None, savings)
             grams = pool(grams, merged)
-        if len(grams) == len(used) and np.mean(path != before) <= _SETTLED:
+        if len(grams) == len(used) and np.mean(path != before) <= _TOLERANCE:
             return labeller, n_iter, True
     return labeller, options.max_iter, False
 

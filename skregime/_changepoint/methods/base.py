@@ -1,4 +1,4 @@
-"""The interface of a segmentation method."""
+"""The interface of a segmentation method, and step 1 for a regression cost."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -31,11 +31,11 @@ class Segmentation(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A quick result, by which methods are compared. Arrays are by channel and row."""
+    """A quick fit by which "auto" compares methods. Arrays are by channel and row."""
 
     values: Array
     levels: Array  # the slow part of the values, such as each segment's mean
-    errors: Array  # which would be independent and alike, if the method were right
+    errors: Array  # residuals, which are i.i.d. if the method suits the series
     n_changes: int
     n_states: int
     order: int | None = None  # of the states, if they are autoregressions
@@ -48,12 +48,14 @@ class Method(ABC):
 
     name: ClassVar[str]
     labeller_type: ClassVar[type[Labeller]]
-    # The paper's method keeps the spikes in a series, and `refine` can continue it.
+    # Whether this is the paper's method, whose states are the fitted autoregressions.
+    # Only it allows `refine`, and it keeps the outliers if it is requested by name.
     is_from_paper: ClassVar[bool] = False
-    # Other methods are given a series whose spikes have been replaced.
-    ignores_spikes: ClassVar[bool] = False
-    # Other methods are also tried on the series without its season.
-    sees_patterns: ClassVar[bool] = False
+    # Whether it is robust to outliers. If not, they are replaced beforehand.
+    is_robust: ClassVar[bool] = False
+    # Whether it matches repeating patterns. If so, it gives no sketch, and no season is
+    # subtracted for it.
+    is_nonparametric: ClassVar[bool] = False
     # A series with more channels is reduced to its principal components.
     max_channels: ClassVar[float] = np.inf
 
@@ -62,17 +64,17 @@ class Method(ABC):
 
     @classmethod
     def calibrate(cls, series: Series, options: Options) -> Self:
-        """Return the method for a series. It may be discarded, so put off slow work."""
+        """Set the penalties. The result may be discarded, so defer any slow work."""
         return cls(series, options)
 
     @classmethod
     def suits(cls, sample: Series) -> bool:
-        """Tell whether the method is worth choosing for a series this short."""
+        """Tell whether a series is long enough for the method to be chosen."""
         return True
 
     @classmethod
     def sketch(cls, sample: Series, options: Options) -> Sketch | None:
-        """Return a quick result on a short series, or None if it has no model."""
+        """Return a quick fit to a short series, or None for a nonparametric method."""
         return None
 
     @abstractmethod
@@ -80,7 +82,7 @@ class Method(ABC):
         """Find the changes and the states."""
 
     def count_segments(self) -> int:
-        """Return how many segments a quick search finds, or 0 if there is none."""
+        """Return how many segments a quick search finds, or 0 if it has none."""
         return 0
 
 
@@ -98,7 +100,7 @@ class RegressionMethod(Method):
     @staticmethod
     @abstractmethod
     def calibrate_approximate(series: Series, options: Options) -> Calibration:
-        """Return the penalties for a series that the model only approximates."""
+        """Return the penalties for a series on which the model is misspecified."""
 
     @classmethod
     def calibrate(cls, series: Series, options: Options) -> Self:
@@ -117,7 +119,7 @@ def is_long_enough(cost: RegressionCost, edges: Array) -> Array:
 
 
 def count_needed_changes(cost: RegressionCost, options: Options) -> int:
-    """Return the fewest changes that the options need; refuse if they do not fit."""
+    """Return the fewest changes that the options need, or raise if too many."""
     count = options.min_changes(is_long_enough(cost, cost.bounds).sum())
     check_room(cost.bounds, count, cost.min_size, cost.design.order)
     return count

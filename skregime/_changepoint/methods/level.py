@@ -2,7 +2,7 @@
 
 Each value is known only by its quantile. Changes are proposed by the Gaussian cost of
 the ranks. Segments then share a state unless their medians differ, by Mood's test, so a
-change of spread is no state.
+change of spread alone does not make a new state.
 """
 
 from collections.abc import Iterator
@@ -68,12 +68,12 @@ def _read_bins(series: Series, thresholds: Array) -> Evidence:
     return Evidence(Bins(table, bounds), is_usable, series.layout.bounds)
 
 
-def measure_dependence(values: Array, errors: Array) -> float:
-    """Return how many rows give the evidence of one independent row.
+def variance_inflation(values: Array, errors: Array) -> float:
+    """Return the factor by which serial dependence inflates the variance of a mean.
 
-    It is the median square of Wilcoxon's statistic between neighbouring blocks, over
-    that of independent values. If steps are so frequent that they move this median, the
-    first autocorrelation of the `errors` within segments still bounds the result.
+    It is the median squared Wilcoxon statistic between adjacent blocks, divided by its
+    value for independent rows. Frequent level shifts would raise that median, so the
+    result is bounded through the lag-1 autocorrelation of the `errors` within segments.
     """
     size = min(int(np.sqrt(len(values)) / 2), _BLOCK)
     if not size:
@@ -105,7 +105,7 @@ class LevelLabeller(Labeller):
         return table, data.bounds
 
     def profile_changes(self, data: Bins, path: Array) -> Iterator[tuple[int, Array]]:
-        """Use the states' mean ranks, since histograms would confirm their own rows."""
+        """Use the states' mean ranks, since histograms overfit their own rows."""
         proba = np.exp(self.log_proba)
         means = proba @ np.arange(_BINS)
         variances = proba @ np.arange(_BINS) ** 2 - means**2
@@ -163,12 +163,12 @@ class Level(Method):
 
     name = "level"
     labeller_type = LevelLabeller
-    ignores_spikes = True
+    is_robust = True
 
     thresholds: Array
     evidence: Evidence
     calibration: Calibration  # of the ranks, as if they were independent
-    dependence: float
+    dependence: float  # the variance inflation factor, averaged over the channels
     overlap: float  # the largest eigenvalue of the channels' correlations in segments
 
     @classmethod
@@ -187,7 +187,7 @@ class Level(Method):
         calibration = Calibration.uniform(cost, penalty)
         pieces = np.split(channels, calibration.edges[1:-1], axis=1)
         errors = np.hstack([centred_ranks(piece) for piece in pieces])
-        dependence = float(np.mean(list(map(measure_dependence, channels, errors))))
+        dependence = float(np.mean(list(map(variance_inflation, channels, errors))))
         errors /= np.linalg.norm(errors, axis=1, keepdims=True) + 1e-9
         overlap = max(float(np.linalg.eigvalsh(errors @ errors.T)[-1]), 1)
         return cls(
@@ -197,7 +197,7 @@ class Level(Method):
     @classmethod
     def sketch(cls, sample: Series, options: Options) -> Sketch:
         method = cls.calibrate(sample, options)
-        path = method._group(method._find_clear_edges(), np.random.default_rng(0))
+        path = method._group(method._find_coarse_edges(), np.random.default_rng(0))
         path = method._learn(path).label(method.evidence.data, None).path
         values = sample.table[method.evidence.is_usable].T
         levels, errors = np.empty((2, *values.shape))
@@ -209,7 +209,7 @@ class Level(Method):
         return Sketch(values, levels, errors, n_changes, len(states))
 
     def count_segments(self) -> int:
-        return len(self._find_clear_edges()) - 1
+        return len(self._find_coarse_edges()) - 1
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         options = self.options
@@ -233,12 +233,13 @@ class Level(Method):
     def _switch_cost(self) -> float:
         return self.dependence * float(np.log(self.evidence.data.bounds[-1] + 1))
 
-    def _find_clear_edges(self) -> Array:
+    def _find_coarse_edges(self) -> Array:
         penalty = self.dependence * self.calibration.change
         return self.calibration.cost.coarse_edges(penalty)
 
     def _merge(self, histograms: Array, savings: Array | None = None) -> Array:
-        # Channels that move together repeat each other's noise, and others add to it.
+        # The penalty grows with the correlation between channels, whose noise is then
+        # counted repeatedly, and with the number of channels.
         penalty = 1.5 * self.overlap * self._switch_cost
         penalty += (len(self.thresholds) - 1) * self.dependence
         penalty *= self.options.state_penalty
@@ -263,9 +264,9 @@ class Level(Method):
         return states.repeat(lengths)
 
     def _learn(self, path: Array) -> LevelLabeller:
-        """Return the states of the rows that are not labelled -1."""
+        """Return a labeller with the histogram of each label other than -1."""
         counts = self.evidence.data.histograms(path + 1)[1:]
-        # Outliers may fall in any bin, and are given as much probability as one holds.
+        # Outliers may fall in any bin, so one bin's worth of counts is spread over all.
         counts = counts + (counts.mean(axis=2, keepdims=True) + 1) / _BINS
         return LevelLabeller(
             log_proba=np.log(counts / counts.sum(axis=2, keepdims=True)),

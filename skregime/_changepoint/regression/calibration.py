@@ -1,9 +1,10 @@
 """Choose the penalties of a regression cost from the data.
 
-If a piecewise regression fits the series, the penalties are those of BIC. If it fits
-poorly, as on most real recordings, BIC finds too many changes. Added noise (dither)
-then hides the fine detail, and the penalty comes from the slope heuristic, which reads
-it from what spurious changes gain.
+If a piecewise regression fits the series, the penalties are those of BIC. We call that
+case exact. If the model is misspecified, as on most real series, BIC finds too many
+changes. In that approximate case, a larger dither hides the fine detail (see
+`RegressionCost`). The penalty then comes from the slope heuristic of Birgé and Massart
+(2007), which estimates it from the gains of spurious changes.
 """
 
 from collections.abc import Iterable
@@ -33,17 +34,18 @@ _NOISE_ROWS_PER_COLUMN = 4
 # Where the model fits poorly, dither of this share of the whole variance hides faint
 # parts of the spectrum, whose changes nobody would call regimes. No segment is shorter
 # than this share of its sequence. Both were chosen on labelled recordings.
-_RECORDING_DITHER = 0.02
-_RECORDING_SIZE = 0.01
+_APPROXIMATE_DITHER = 0.02
+_APPROXIMATE_SIZE = 0.01
 
-# Changes are taken as spurious from this count to twice as many, on a grid this fine.
-# Twice and four times the count are tried too, if the gains show more real changes.
+# The slope is measured between this number of changes and twice as many, which are
+# assumed spurious, on a grid of this many steps. Twice and four times the number are
+# tried too, if the gains show more real changes.
 _SPURIOUS = 8
 _GRID = 200
 
-# A fall in the gains by this factor marks the end of the real changes. They are sharp
-# if all would survive a penalty that is this many times higher still.
-_KNEE = 4.0
+# A fall in the gains by this factor, an elbow, marks the end of the real changes. The
+# elbow is sharp if they would all survive a penalty this many times higher still.
+_ELBOW = 4.0
 _SHARP = 3
 
 # Birgé and Massart (2007): the best penalty is twice the lowest that stops overfitting.
@@ -118,8 +120,8 @@ def by_bic(design: Design, min_size: int | None) -> Calibration | None:
     """Return the calibration by BIC, or None if the residuals show misfit."""
     design = design.without_gaps()
     cost = exact_cost(sample_rows(design))
-    scaled, scale = residuals.of_states(cost, cost.coarse_edges())
-    if residuals.show_misfit(scaled):
+    scaled, scale = residuals.whiten_by_state(cost, cost.coarse_edges())
+    if residuals.are_autocorrelated(scaled):
         return None
     cost = replace(cost, design=design, min_size=min_size or cost.min_size)
     # Heavy tails make a change of variance look likelier than it is.
@@ -128,14 +130,14 @@ def by_bic(design: Design, min_size: int | None) -> Calibration | None:
     return Calibration(cost, penalty, TENTATIVE * penalty, switch, penalty, switch)
 
 
-def recording_cost(design: Design, min_size: int) -> RegressionCost:
-    """Return the cost that hides the fine detail of a recording."""
-    dither = np.maximum(_RECORDING_DITHER, _rounding_noise(sample_rows(design)))
+def approximate_cost(design: Design, min_size: int) -> RegressionCost:
+    """Return the cost of a misspecified regression, whose dither hides fine detail."""
+    dither = np.maximum(_APPROXIMATE_DITHER, _rounding_noise(sample_rows(design)))
     return RegressionCost.with_noise(design, dither, min_size)
 
 
 class Slope(NamedTuple):
-    """What the gains of successive changes say."""
+    """The outcome of the slope heuristic."""
 
     penalty: float
     n_changes: int  # how many gain several times the penalty
@@ -143,7 +145,7 @@ class Slope(NamedTuple):
 
 
 def slope_on_grid(cost: Cost, edges: Array) -> Slope:
-    """Read the slope from the best segmentations among `edges`."""
+    """Apply the slope heuristic to the best segmentations among `edges`."""
     best = cost_by_count(cost, edges, 8 * _SPURIOUS)[0]
     most = int(best.argmin())
 
@@ -153,16 +155,16 @@ def slope_on_grid(cost: Cost, edges: Array) -> Slope:
 
     spurious = _SPURIOUS
     for first in 2 * _SPURIOUS, 4 * _SPURIOUS:
-        if 3 * first <= most and slope(first // 2) > _KNEE * slope(first):
+        if 3 * first <= most and slope(first // 2) > _ELBOW * slope(first):
             spurious = first
     penalty = max(_SLOPE_MULTIPLE * slope(spurious), np.log(edges[-1] - edges[0] + 1))
     counts = np.arange(len(best))
-    clear = int(np.argmin(best + _KNEE * penalty * counts))
-    strict = int(np.argmin(best + _SHARP * _KNEE * penalty * counts))
+    clear = int(np.argmin(best + _ELBOW * penalty * counts))
+    strict = int(np.argmin(best + _SHARP * _ELBOW * penalty * counts))
     return Slope(penalty, clear, clear == strict)
 
 
-def _read_slope(cost: RegressionCost) -> Slope:
+def _estimate_slope(cost: RegressionCost) -> Slope:
     """Set the penalty at twice a spurious change's gain, in the longest sequences."""
     lengths = np.diff(cost.bounds)
     longest = np.argsort(lengths, kind="stable")[-_MAX_SEQUENCES:]
@@ -178,13 +180,13 @@ def _read_slope(cost: RegressionCost) -> Slope:
 
 
 def by_slope_heuristic(designs: Iterable[Design], min_size: int | None) -> Calibration:
-    """Calibrate on the first design, unless a later one shows more changes sharply."""
+    """Calibrate on the first design, unless a later one has more clear changes."""
     candidates: list = []
     for design in map(Design.without_gaps, designs):
-        share = int(_RECORDING_SIZE * np.median(np.diff(design.bounds)))
+        share = int(_APPROXIMATE_SIZE * np.median(np.diff(design.bounds)))
         size = min_size or max(min_rows(len(design.columns)), share)
-        cost = recording_cost(design, size)
-        if (slope := _read_slope(cost)).is_sharp or not candidates:
+        cost = approximate_cost(design, size)
+        if (slope := _estimate_slope(cost)).is_sharp or not candidates:
             candidates.append((cost, slope))
     cost, slope = max(candidates, key=lambda candidate: candidate[1].n_changes)
     return Calibration.uniform(cost, slope.penalty)

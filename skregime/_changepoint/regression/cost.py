@@ -24,13 +24,20 @@ TENTATIVE = 0.5
 # PELT tries every row while rows**2 * columns**3 stays within this.
 _EXACT_WORK = 3e8
 
-# A coarse search tries this many places per `min_size` rows, from this many starts.
+# A coarse search tries this many positions per `min_size` rows. It is a beam search
+# that keeps this many candidates for the start of the last segment.
 _PLACES, _BEAM = 3, 40
 
 
 @dataclass(frozen=True)
 class RegressionCost(Cost):
-    """The negative log-likelihood of a regression, on a standardised design."""
+    """The negative log-likelihood of a regression, on a standardised design.
+
+    It is computed as if independent noise, the dither, had been added to the data.
+    Nothing is drawn: the variances are added to the diagonal of each Gram matrix, as in
+    ridge regression. That keeps the cost of a constant segment finite, and hides
+    differences that are smaller than the dither.
+    """
 
     design: Design
     dither: Array  # a variance that is added to each column of the design
@@ -63,16 +70,16 @@ class RegressionCost(Cost):
         return (n_parameters + 2) / 2 * np.log(self.design.n_rows + 1)
 
     def bic_per_row(self, edges: Array) -> float:
-        """Return half the BIC per row of some segments, with lenient changes."""
+        """Return half the BIC per row, with the tentative penalty for each change."""
         n_penalties = 1 + TENTATIVE * (len(edges) - 2)
-        total = self.of(self.grams(edges)).sum() + n_penalties * self.bic_penalty
-        return float(total / self.design.n_rows)
+        cost = self.of_grams(self.grams(edges)).sum()
+        return float((cost + n_penalties * self.bic_penalty) / self.design.n_rows)
 
     def grams(self, edges: Array) -> Array:
         """Return the Gram matrices of the segments between `edges`."""
         return segments.segment_grams(self.design.columns, edges)
 
-    def of(self, grams: Array) -> Array:
+    def of_grams(self, grams: Array) -> Array:
         """Return the cost of each Gram matrix."""
         return segments.gram_costs(grams, self.dither, self.design.n_channels)
 
@@ -91,13 +98,13 @@ class RegressionCost(Cost):
 
     def evaluate(self, starts: Array | int, stops: Array | int) -> Array:
         spans = np.column_stack(np.broadcast_arrays(starts, stops))
-        return self.of(np.concatenate([self.grams(span) for span in spans]))
+        return self.of_grams(np.concatenate([self.grams(span) for span in spans]))
 
     def describe(self, edges: Array) -> Array:
         """Return the coefficients of each segment between `edges`."""
         return self.fit(self.grams(edges))[0].reshape(len(edges) - 1, -1)
 
-    def among(self, edges: Array) -> CostsEndingAt:
+    def restrict_to(self, edges: Array) -> CostsEndingAt:
         blocks = self.grams(edges)
         return lambda first, last, min_size: segments.costs_ending_at(
             blocks, first, last, self.dither, self.design.n_channels, min_size
@@ -126,7 +133,7 @@ class RegressionCost(Cost):
         return refine_changes(self, start, stop, changes, penalty)
 
     def coarse_edges(self, penalty: float | None = None) -> Array:
-        """Return the edges that a quick search finds, by default a lenient one."""
+        """Return the edges from a quick search, by default at the tentative penalty."""
         penalty = penalty or TENTATIVE * self.bic_penalty
         return np.union1d(pelt(replace(self, is_coarse=True), penalty), self.bounds)
 

@@ -5,24 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from skregime._changepoint.regression.calibration import noise_dither, sample_rows
-from skregime._changepoint.regression.cost import (
-    TENTATIVE,
-    RegressionCost,
-    min_rows,
-    pool,
-)
+from skregime._changepoint.regression.cost import RegressionCost, min_rows, pool
 from skregime._changepoint.runs import run_edges
 from skregime._core.design import Design, complete_rows, make_design
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.segments import segment_grams
 
-# An automatic order is one of these, within a width and with enough rows per column.
+# An automatic order is one of these. Its design has at most this many columns, and at
+# least this many rows per column.
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
 _MAX_WIDTH = 40
 _ROWS_PER_COLUMN = 8
 
-# Lags widen gaps, and an automatic order must leave this share of the rows usable.
+# A missing value also spoils the rows that have it as a lag. An automatic order must
+# leave this fraction of the rows usable.
 _MIN_USABLE = 0.25
 
 
@@ -72,12 +69,11 @@ def choose_order(widest: Design) -> int:
         lengths = np.diff(edges)
         is_bound = np.isin(edges, widest.bounds)
         is_sequence = is_bound[:-1] & is_bound[1:]
-        scores = []
-        for order, cost in costs.items():
-            if (is_sequence | (lengths >= cost.min_size)).all():
-                penalty = (1 + TENTATIVE * (len(lengths) - 1)) * cost.bic_penalty
-                scores.append((cost.of(cost.grams(edges)).sum() + penalty, order))
-        return min(scores)
+        return min(
+            (cost.bic_per_row(edges), order)
+            for order, cost in costs.items()
+            if (is_sequence | (lengths >= cost.min_size)).all()
+        )
 
     # Too low an order finds false changes, which then hide the need for a higher one.
     best = best_for(widest.bounds)
@@ -101,6 +97,6 @@ def order_for_states(series: Series, labels: Array) -> int:
     for order, cost in _costs_by_order(sample_rows(widest)).items():
         if not order or grams[:, 0, 0].min() >= cost.min_size:
             kept = _columns_up_to(widest, order)
-            fit = cost.of(grams.take(kept, axis=1).take(kept, axis=2)).sum()
+            fit = cost.of_grams(grams.take(kept, axis=1).take(kept, axis=2)).sum()
             scores.append((fit + len(grams) * cost.bic_penalty, order))
     return min(scores)[1]

@@ -34,7 +34,7 @@ _MAX_TAIL_WEIGHT = 4.0
 
 
 def pool_segments(cost: RegressionCost, edges: Array) -> tuple[Array, Array, Array]:
-    """Return each segment's state, the whitened residuals, and the states' factors.
+    """Return each segment's state, whitened residuals, and states' Cholesky factors.
 
     Segments are pooled into states first, or many short ones would absorb any misfit.
     """
@@ -44,20 +44,24 @@ def pool_segments(cost: RegressionCost, edges: Array) -> tuple[Array, Array, Arr
     return states, cost.transform(whiten(weights, cholesky)[0][states], edges), cholesky
 
 
-def of_states(cost: RegressionCost, edges: Array) -> tuple[Array, Array]:
-    """Return the whitened residuals ``(d, n_rows)`` that move, and their scale."""
+def whiten_by_state(cost: RegressionCost, edges: Array) -> tuple[Array, Array]:
+    """Return the whitened residuals ``(d, n_rows)`` and their scale.
+
+    The rows of constant states are left out.
+    """
     states, residuals, cholesky = pool_segments(cost, edges)
     rows = np.repeat(states, np.diff(edges))
-    # A flat state has only the dither for a scale, which would read as a quiet spell.
+    # A constant state's residuals are zero, which would look like volatility
+    # clustering.
     spread = [np.bincount(rows, row**2) / np.bincount(rows) for row in residuals]
-    moving = (np.max(spread, axis=0) > _FLAT)[rows]
-    moving |= not moving.any()
+    is_varying = (np.max(spread, axis=0) > _FLAT)[rows]
+    is_varying |= not is_varying.any()
     scale = cholesky.diagonal(axis1=1, axis2=2)
-    return residuals[:, moving], scale[rows[moving]].T
+    return residuals[:, is_varying], scale[rows[is_varying]].T
 
 
-def show_misfit(residuals: Array) -> bool:
-    """Tell whether the residuals, or their sizes, still depend on their past."""
+def are_autocorrelated(residuals: Array) -> bool:
+    """Apply the Box-Pierce test to the residuals and to their absolute values."""
     clipped = residuals.clip(-_CLIP, _CLIP)
     signals = np.vstack([clipped, abs(clipped)])
     n_rows = signals.shape[1]

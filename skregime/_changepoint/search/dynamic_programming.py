@@ -31,7 +31,7 @@ def cost_by_count(cost: Cost, edges: Array, max_changes: int) -> tuple[Array, Ar
 
     Returns the minimum cost by count, and the edge before each edge by count.
     """
-    ending_at = cost.among(edges)
+    ending_at = cost.restrict_to(edges)
     best = np.full((max_changes + 1, len(edges)), np.inf)
     best[0, 0] = 0.0
     previous = np.zeros(best.shape, np.intp)
@@ -65,7 +65,7 @@ def _candidates(cost: Cost, count: int, detect: Detector, penalty: float) -> Arr
 
 
 def check_room(bounds: Array, count: int, min_size: int, order: int) -> None:
-    """Refuse a count of changes that does not fit into the sequences."""
+    """Raise if the sequences are too short for `count` changes."""
     if count > most_changes(bounds, min_size):
         raise ValueError(
             f"Too few rows: {count} changes with min_size={min_size} need "
@@ -82,8 +82,8 @@ def find_counted(cost: Cost, count: int, detect: Detector, penalty: float) -> Ar
     is_exact = n_rows <= _EXACT_ROWS or len(edges) <= n_rows
     if not is_exact:
         edges = _candidates(cost, count, detect, penalty)
-    cure = "Ask for fewer changes, or leave their number open."
-    check_limit("The count of places to search", len(edges), MAX_PLACES, cure)
+    advice = "Ask for fewer changes, or leave their number open."
+    check_limit("The number of candidate change points", len(edges), MAX_PLACES, advice)
     best, previous = cost_by_count(cost, edges, count)
     count = int(np.flatnonzero(np.isfinite(best)).max(initial=0))
     by_sequence = []

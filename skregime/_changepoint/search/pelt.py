@@ -38,7 +38,7 @@ def _pelt(cost: Cost, start: int, stop: int, penalty: float) -> Array:
             totals = best[starts] + cost.evaluate(edges[starts], edges[t])
             best[t] = totals.min() + penalty
             previous[t] = starts[totals.argmin()]
-            # A beaten start is still needed until a segment from t is long enough.
+            # A pruned start is still needed until a segment from t is long enough.
             np.minimum.at(expiry, starts[totals > best[t]], edges[t] + cost.min_size)
     return trace_back(edges, previous)
 
@@ -52,7 +52,7 @@ def compiled_pelt(
     edges: Array,
     beam: int,
 ) -> Array:
-    """Return a regression's best changes among `edges`, keeping `beam` starts alive."""
+    """Return a regression's best changes among `edges`, keeping `beam` candidates."""
     best = np.append(0.0, np.full(len(edges) - 1, np.inf))
     previous = np.zeros(len(edges), np.intp)
     live, expiry = np.zeros((2, beam), np.intp)

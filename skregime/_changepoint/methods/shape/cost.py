@@ -14,7 +14,7 @@ import numpy as np
 from skregime._changepoint.cost import GridCost
 from skregime._changepoint.methods.shape.graph import Graph, cohesion
 from skregime._changepoint.methods.shape.windows import Recording
-from skregime._changepoint.regression.calibration import recording_cost, slope_on_grid
+from skregime._changepoint.regression.calibration import approximate_cost, slope_on_grid
 from skregime._changepoint.regression.cost import RegressionCost, min_rows, pool
 from skregime._changepoint.runs import label_segments, run_edges
 from skregime._changepoint.search.detectors import find_edges
@@ -24,11 +24,11 @@ from skregime._core.typing import Array
 # Step 1 runs on a grid of this many steps, or of this many for each requested change.
 _STEPS, _STEPS_PER_CHANGE = 128, 3
 
-# A view's penalty is this multiple of the root of the most that it could gain. So faint
-# differences count in a series that has no others, and not beside clear ones.
+# A view's penalty is this multiple of the square root of its highest possible gain. So
+# small differences count only in a series that has no large ones.
 PENALTY = 0.014
 
-# To that is added what chance gains: this many nats per independent window.
+# The gain expected by chance is added to it: this many nats per independent window.
 _NOISE_PENALTY = 0.2
 
 # The share of the evidence that comes from the autoregression.
@@ -59,7 +59,7 @@ def _cohesion_table(observed: Array, expected: Array) -> Array:
 
 def _regression_table(cost: RegressionCost, grid: Array) -> Array:
     table = np.zeros((len(grid), len(grid)))
-    ending_at = cost.among(grid)
+    ending_at = cost.restrict_to(grid)
     for last in range(1, len(grid)):
         checkpoint()
         table[:last, last] = ending_at(0, last, 1)
@@ -89,7 +89,8 @@ class ShapeCost(GridCost):
         table = np.zeros((len(grid), len(grid)))
         grid_cost = GridCost(grid, table, get_points, bounds, min_size)
 
-        # A wide window gives fewer independent looks at the series.
+        # A series holds fewer independent windows of a large width, so those weigh
+        # less.
         shares = graph.widths**-0.5 / np.sum(graph.widths**-0.5)
         noise = _NOISE_PENALTY * graph.widths / recording.n_rows
         weights = np.empty(len(shares))
@@ -102,8 +103,8 @@ class ShapeCost(GridCost):
             weights[v] = (1 - REGRESSION_SHARE) * shares[v] / penalty
             table -= weights[v] * gains
 
-        design = recording.lay_out(order)
-        regression = recording_cost(design, min_rows(len(design.columns)))
+        design = recording.make_design(order)
+        regression = approximate_cost(design, min_rows(len(design.columns)))
         costs = _regression_table(regression, grid)
         size = max(regression.min_size, recording.n_rows // _STEPS + 2)
         alone = replace(grid_cost, table=costs, bounds=grid[[0, -1]], min_size=size)
@@ -131,6 +132,6 @@ class ShapeCost(GridCost):
         inside, by_chance = observed.diagonal(0, 1, 2), expected.diagonal(0, 1, 2)
         cohesions = cohesion(inside, by_chance, observed.sum(axis=2)).sum(axis=1)
         grams = self.grams(labels)
-        together = self.regression.of(grams.sum(axis=0, keepdims=True))[0]
-        likelihood = together - self.regression.of(grams).sum()
+        together = self.regression.of_grams(grams.sum(axis=0, keepdims=True))[0]
+        likelihood = together - self.regression.of_grams(grams).sum()
         return float(self.weights @ cohesions + self.regression_weight * likelihood)

@@ -11,7 +11,8 @@ from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import count_edges, pick_neighbours
 
-# A view stores at most this many windows, in about this many cells.
+# A view stores at most this many windows. They are grouped into about this many cells
+# of consecutive windows, by which the search excludes overlapping matches.
 _MAX_WINDOWS = 4096
 _CELLS = 256
 
@@ -96,19 +97,19 @@ class Layer(NamedTuple):
     library: Library
     neighbours: Array  # of each query, as a search of any series gives them
     edges: Array  # the neighbours that do not overlap their query
-    barred: Array  # the range of stored windows that overlap each query
+    banned: Array  # the exclusion zone: the stored windows that overlap each query
 
     @classmethod
     def connect(cls, recording: Recording, queries: Array, library: Library) -> Self:
         """Join the windows around `queries` to their neighbours in the same series."""
         nearest = library.search(recording, queries)
         starts = recording.place_windows(queries, library.view.width)
-        barred = library.overlap(starts) * library.cell_size
-        barred = barred.clip(max=len(library.starts))
-        is_apart = (nearest < barred[:, :1]) | (nearest >= barred[:, 1:])
+        banned = library.overlap(starts) * library.cell_size
+        banned = banned.clip(max=len(library.starts))
+        is_apart = (nearest < banned[:, :1]) | (nearest >= banned[:, 1:])
         is_edge = is_apart & (nearest >= 0)
         is_edge[:, -1] &= ~is_edge.all(axis=1)
-        return cls(library, nearest, np.where(is_edge, nearest, np.int32(-1)), barred)
+        return cls(library, nearest, np.where(is_edge, nearest, np.int32(-1)), banned)
 
 
 @dataclass(frozen=True)
@@ -146,8 +147,8 @@ class Graph:
         n_labels = labels.max() + 1
         sources = labels[self.queries]
         counts = np.zeros((len(self.layers), 2, n_labels, n_labels))
-        for (library, _, edges, barred), out in zip(self.layers, counts, strict=True):
-            count_edges(sources, labels[library.centres], edges, barred, chance, out)
+        for (library, _, edges, banned), out in zip(self.layers, counts, strict=True):
+            count_edges(sources, labels[library.centres], edges, banned, chance, out)
         counts /= np.maximum(counts[:, :1].sum(axis=(2, 3), keepdims=True), 1)
         return counts.swapaxes(0, 1)
 

@@ -15,7 +15,8 @@ from skregime._core.input.series import Series
 from skregime._core.typing import Array
 from skregime._kernels.changepoint.neighbours import add_votes
 
-# What a typical window tells of the place of a change. It was set by simulation.
+# The information that a typical window gives about the position of a change. It was set
+# by simulation.
 _NATS_PER_WINDOW = 2.5
 
 
@@ -48,8 +49,8 @@ class ShapeLabeller(Labeller):
         return self.votes.shape[2]
 
     @property
-    def max_rate(self) -> float:
-        """A window that straddles a change is one look at it, however it votes."""
+    def max_nats(self) -> float:
+        """The limit that counts overlapping windows as a single observation."""
         widths = np.array([width for (width, _), *_ in self.libraries] or [1])
         strengths = (
             np.ptp(self.votes, axis=2).mean(axis=1) + 1e-300 if self.libraries else None
@@ -72,7 +73,7 @@ class ShapeLabeller(Labeller):
         stretches, queries = recording.sample(self.stride)
         libraries = [Library(View(*view), *parts) for view, *parts in self.libraries]
         neighbours = [library.search(recording, queries) for library in libraries]
-        design = recording.lay_out(RegressionLabeller(**self.regression).order)
+        design = recording.make_design(RegressionLabeller(**self.regression).order)
         return Matches(design, stretches, neighbours)
 
     def _weigh_regression(self, design: Design) -> Array:
@@ -92,7 +93,8 @@ class ShapeLabeller(Labeller):
     def _delay_evidence(self, series: Series) -> tuple[Array, Array]:
         """Return the evidence of the votes, and of the autoregressions, for all rows.
 
-        Each piece is put at the first row by which all that it rests on has been seen.
+        Each term is delayed to the first row at which all its inputs have been
+        observed.
         """
         tables = np.zeros((2, len(series.table), self.n_states))
         recording = Recording.read(series)
@@ -103,7 +105,8 @@ class ShapeLabeller(Labeller):
         positions = np.flatnonzero(recording.is_kept)
         bounds = series.layout.bounds
         ends = bounds[bounds.searchsorted(positions, side="right")]
-        # A mean is known once the next has begun, and a bridge once its gap has ended.
+        # An average of rows is known once the next has begun, and an interpolated value
+        # once its gap has ended.
         step = resolution.step
         ahead = -(-resolution.reach // step) if resolution.drifting else 0
         ahead += 2 * (step > 1)
@@ -135,9 +138,10 @@ class ShapeLabeller(Labeller):
         return np.add(*self._delay_evidence(series))
 
     def score_past(self, series: Series) -> tuple[Array, Array]:
-        """Add to one autoregression how much likelier a state makes the neighbours.
+        """Add the votes' log-likelihood ratio to one autoregression's log density.
 
-        That autoregression is the same at any penalty, so only the neighbours decide.
+        That autoregression is the same at any penalty, so only the neighbours make
+        scores differ.
         """
         votes, regression = self._delay_evidence(series)
         baseline = RegressionLabeller(**self.baseline).weigh_past(series)

@@ -65,5 +65,5 @@ def merging_penalty(options: Options) -> float:
 
 
 def renumber(labels: Array) -> Array:
-    """Close up the numbers that no row has."""
+    """Renumber labels consecutively from 0, keeping their order."""
     return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -62,7 +62,7 @@ class Shape(Method):
 
     name = "shape"
     labeller_type = ShapeLabeller
-    sees_patterns = True
+    is_nonparametric = True
     max_channels = 16
 
     @classmethod
@@ -123,7 +123,7 @@ class Shape(Method):
         return ShapeCost.build(self.recording, order, min_size, most_changes)
 
     def _find_states(self, rng: np.random.Generator) -> _Outcome:
-        """Take the better of two starts, and then look within each of its states."""
+        """Take the better of two initial segmentations, and try to split its states."""
         options = self.options
         separation = Separation(self.cost.graph, self.recording)
         is_free = options.may_merge and not options.n_states
@@ -153,9 +153,10 @@ class Shape(Method):
     def _rate(self, outcome: _Outcome) -> tuple[bool, bool, float]:
         """Return whether the states are enough and stable, and the penalised gain."""
         n_states = outcome.labels.max() + 1
-        # The penalties for all further visits add up to a logarithm.
-        units = n_states - 1 + n_states * np.log(self._mean_visits(outcome.labels))
-        gain = self.cost.gain(outcome.labels) - self.options.penalty * units
+        # The nth visit to a state costs 1/n of the penalty, which sums to about log n.
+        n_visits = self._mean_visits(outcome.labels)
+        n_penalties = n_states - 1 + n_states * np.log(n_visits)
+        gain = self.cost.gain(outcome.labels) - self.options.penalty * n_penalties
         return n_states >= (self.options.n_states or 1), outcome.is_stable, gain
 
     @property
@@ -225,7 +226,7 @@ class Shape(Method):
         )
 
     def _relabel(self, labels: Array, may_merge: bool = True) -> _Outcome:
-        """Relabel by the states and merge them, until nothing moves."""
+        """Relabel by the states and merge them, until the labels stop changing."""
         options = self.options
         n_passes = min(options.max_iter, _MAX_PASSES)
         # A window must not vote for the label that it already has.

@@ -1,4 +1,4 @@
-"""The time scales at which shapes are compared: above the sampling, below any drift."""
+"""Detrending and downsampling, before shapes are compared."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -32,7 +32,10 @@ def find_period(table: Array) -> int:
 
 
 def _bic_of_steps(means: Array) -> float:
-    """Return the BIC of the best steps in white noise, up to one for four values."""
+    """Return the lowest BIC of a step function in white noise.
+
+    It has at most one level for every four values.
+    """
     n = len(means)
     sums = np.append(0, np.cumsum(means))
     lengths = np.arange(n + 1) - np.arange(n + 1)[:, None]
@@ -46,7 +49,7 @@ def _bic_of_steps(means: Array) -> float:
 
 
 def _bic_of_drift(means: Array) -> float:
-    """Return the BIC of a random walk with a slope, seen through white noise.
+    """Return the BIC of a random walk with drift, observed with white noise.
 
     The sine transform makes the differences of such a series independent.
     """
@@ -74,11 +77,11 @@ def find_drifting(table: Array) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Resolution:
-    """Which channels lose their running mean, and how many rows are then averaged."""
+    """Which channels have a running mean subtracted, and how many rows are averaged."""
 
     drifting: tuple[int, ...] = ()
     reach: int = 0  # of the running mean, on either side
-    scale: float = 1.0  # of what it leaves
+    scale: float = 1.0  # the standard deviation after subtracting it
     step: int = 1
 
     @classmethod

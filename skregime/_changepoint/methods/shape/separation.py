@@ -1,8 +1,9 @@
-"""How cleanly the graph of windows tells two sets of rows apart, whatever their size.
+"""How well the graph of windows separates two sets of rows, whatever their size.
 
-The measure is Cohen's kappa: the share of the edges that chance would put between the
-sets, and that are missing. Chance keeps each edge's length in time. So the short edges
-of a slow drift, and the whole periods that join the phases of a beat, separate nothing.
+The measure is Cohen's kappa: one minus the ratio of the observed to the expected number
+of edges between the sets. The expectation holds each edge's time lag fixed. So neither
+a slow drift, whose neighbours are close in time, nor the phases of a cycle, whose
+neighbours are whole periods apart, count as separate states.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,8 @@ from skregime._core.limits import MAX_STATES
 from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 
-# Two states that meet are joined below the first kappa. One is split above the second.
+# Two adjacent states are joined if their kappa is below the first value. A state is
+# split if the kappa between its halves is above the second.
 JOIN_KAPPA, SPLIT_KAPPA = 0.06, 0.7
 
 # A state is cut into at least this many stretches, of at most this many rows.
@@ -45,12 +47,13 @@ class Separation:
     def kappas(self, sides: Array) -> Array:
         """Return each view's kappa between the queries marked 1 and those marked -1."""
         checkpoint()
-        # Time runs only within the two sets, so they meet even if others lie between.
+        # Lags count only the rows of the two sets, skipping any others between them.
         sides = sides.astype(np.int8)
         time = np.cumsum(sides != 0, dtype=np.int32)
         agreeing = lagged_products(sides[sides != 0], int(time[-1]) + 1)
         crossing_by_lag = (1 - agreeing[: time[-1]] / np.arange(time[-1], 0, -1)) / 2
-        # A prior of one window keeps a few independent ones from convincing.
+        # A pseudo-count of one window shrinks a kappa that rests on few independent
+        # windows.
         priors = self.graph.widths / self.recording.n_rows
         kappas = np.empty(len(self.links))
         for v, (sources, targets) in enumerate(self.links):
@@ -62,7 +65,7 @@ class Separation:
         return kappas
 
     def _rate_neighbours(self, labels: Array) -> Iterator[tuple[float, int, int]]:
-        """Yield the kappa of each pair of states that meet, and the pair."""
+        """Yield the kappa of each pair of adjacent states, and the pair."""
         states = labels[self.graph.queries]
         changes = find_changes(labels, self.recording.bounds)
         pairs = np.sort([labels[changes - 1], labels[changes]], axis=0)
@@ -72,7 +75,7 @@ class Separation:
             yield kappas[len(kappas) // 2 :].mean(), i, j
 
     def join(self, labels: Array, penalty: float) -> Array:
-        """Join the states that meet and are hardly separated."""
+        """Join adjacent states that the graph hardly separates."""
         while self.links and (pairs := list(self._rate_neighbours(labels))):
             kappa, i, j = min(pairs)
             if kappa >= JOIN_KAPPA * penalty:
@@ -90,22 +93,24 @@ class Separation:
         return np.where(is_member, 2 * halves[nodes] - 1, 0)
 
     def _rate_halves(self, sides: Array) -> float:
-        """Return the kappa of the two best views, among those that fit into a visit."""
+        """Return the mean kappa of the two best views that fit into a typical run."""
         rows = np.repeat(sides, self.sizes)
         if not (rows.max() > 0 > rows.min()):
             return 0.0
         edges = run_edges(rows, self.recording.bounds)
         lengths = [np.diff(edges)[rows[edges[:-1]] == side] for side in (1, -1)]
         visit = min(own @ own / own.sum() for own in lengths)
-        # The level wanders within most states, so a view that sees it is discounted by
-        # the share of the variance that the halves' levels explain.
+        # The level drifts within most states, so an unnormalised view is discounted by
+        # the fraction of the variance that the two halves' means explain.
         table = self.recording.series.table
         first, second = table[rows > 0], table[rows < 0]
         within = 2 * (first.var(axis=0) + second.var(axis=0)) + 1e-12
         between = (first.mean(axis=0) - second.mean(axis=0)) ** 2
         discount = np.min(within / (within + between)) ** 2
-        of_form = [layer.library.view.is_normalised for layer in self.graph.layers]
-        weights = np.where(of_form, 1, discount) * self.graph.fits_into(visit)
+        is_normalised = [
+            layer.library.view.is_normalised for layer in self.graph.layers
+        ]
+        weights = np.where(is_normalised, 1, discount) * self.graph.fits_into(visit)
         return float(np.sort(self.kappas(sides) * weights)[-2:].mean())
 
     def split(self, labels: Array, penalty: float) -> Array:

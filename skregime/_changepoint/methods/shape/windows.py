@@ -24,7 +24,7 @@ MIN_ROWS = _MIN_WINDOWS * _WIDTHS[0]
 # A window is averaged down to at most this many points a channel, or this many in all.
 MAX_POINTS, _MAX_NUMBERS = 32, 64
 
-# A gap of up to this many rows is bridged by a line. A longer one splits the sequence.
+# A gap of up to this many rows is interpolated. A longer one splits the sequence.
 LONGEST_FILLED = 8
 
 # Noise of this deviation breaks ties, or every exact repeat would match the first.
@@ -35,9 +35,9 @@ _LARGEST = 1e6
 
 
 class View(NamedTuple):
-    """One way to look at windows: as they are, or as differences of unit size.
+    """A window width, and whether windows are differenced and scaled to unit norm.
 
-    The first sees level and amplitude. The second sees form alone, whatever drifts.
+    Raw windows differ by level and amplitude. Normalised ones differ by shape alone.
     """
 
     width: int
@@ -115,7 +115,7 @@ class Recording:
         return (sums[stops] - sums[starts]) / (stops - starts)[:, None]
 
     def average(self, step: int) -> Self:
-        """Return the means of `step` rows. The last of a piece takes what is over."""
+        """Return the means of `step` rows. A piece's last takes any remainder."""
         lengths = np.diff(self.pieces)
         has_room = self._offsets + step <= np.repeat(lengths, lengths)
         is_first = (self._offsets % step == 0) & (has_room | (self._offsets == 0))
@@ -129,7 +129,7 @@ class Recording:
         return type(self)(series, firsts.searchsorted(self.bounds), is_kept)
 
     def list_views(self) -> list[View]:
-        """Return the views that the series, and its typical piece, have room for."""
+        """Return the views whose windows are short enough for the series."""
         widest = min(self.n_rows / _MIN_WINDOWS, typical_length(self.pieces) / 2)
         widths = [width for width in _WIDTHS if width <= widest]
         return [View(*settings) for settings in product(widths, (False, True))]
@@ -166,7 +166,7 @@ class Recording:
             points /= step
         return points
 
-    def lay_out(self, order: int) -> Design:
+    def make_design(self, order: int) -> Design:
         """Return a design of all kept rows, with gaps where lags are missing."""
         design = make_design(self.series, order)
         columns = np.zeros((len(design.columns), self.n_rows))

@@ -1,5 +1,5 @@
-"""Segmenting by trend: each segment is a straight line with a separate noise.
+"""Segmenting by trend: each segment is a line with its own noise variance.
 
-A flat segment belongs to a state by its level. A sloping one belongs by its slope, at
-whatever level it lies, so that all the rises of a series can be one state.
+Flat segments are grouped into states by their level. Sloping ones are grouped by their
+slope alone, so that all the rises of a series can be one state.
 """

@@ -22,10 +22,10 @@ from skregime._kernels.chain.logarithmic import viterbi
 from skregime._kernels.emissions.gaussian import whiten
 
 # A change is dated within this many rows of its estimate.
-_REACH = 2000
+_MAX_DATE_ERROR = 2000
 
-# A score allows this share of the rows to lie off every line.
-_JUMPS = 0.01
+# In `score_past`, a row has this probability of belonging to none of the lines.
+_JUMP_PROBA = 0.01
 
 _TIME = 1  # the column of a design that holds the time
 
@@ -45,10 +45,10 @@ class TrendLabeller(Labeller):
     dither: Array
     time_unit: float
     detector: str
-    memory: int = 1  # the rows from which a filter takes the level of a slope
+    memory: int = 1  # how many past rows give a sloping state's intercept
 
     def read(self, series: Series) -> Evidence:
-        design = lay_out(series, self.time_unit)
+        design = trend_design(series, self.time_unit)
         cost = RegressionCost(design, self.dither, self.min_size)
         data = cost, partial(find_edges, cost, self.detector)
         return Evidence(data, complete_rows(series, 0), series.layout.bounds)
@@ -76,15 +76,15 @@ class TrendLabeller(Labeller):
         gains[np.isin(edges[:-1], cost.bounds)] = 0.0
         # Each step's matrix is -gain times the identity, as a view to save memory.
         band = np.pad(-gains[:, None], [(0, 0), (self.n_states - 1,) * 2])
-        moves = sliding_window_view(band, self.n_states, axis=1)[:, ::-1]
+        transitions = sliding_window_view(band, self.n_states, axis=1)[:, ::-1]
         table = self._log_likelihood(grams, _level_penalty(cost.design)).T.copy()
         initial = np.zeros((1, self.n_states))
-        states = viterbi(table, np.array([0, len(grams)]), initial, moves)
-        score = -cost.of(grams).sum() - self.switch_cost * len(grams)
+        states = viterbi(table, np.array([0, len(grams)]), initial, transitions)
+        score = -cost.of_grams(grams).sum() - self.switch_cost * len(grams)
         return Labelling(np.repeat(states, np.diff(edges)), score)
 
     def weigh(self, data: Lines) -> tuple[Array, Array]:
-        """Judge each row by the line of its segment, and by those next to it."""
+        """Score each row under the line of its segment, and the two adjacent lines."""
         cost, search = data
         edges = search(self.switch_cost, None)
         path = self.label(data, None).path
@@ -101,8 +101,11 @@ class TrendLabeller(Labeller):
         return np.maximum(table, table.max(axis=0) - self.switch_cost), cost.bounds
 
     def weigh_past(self, series: Series) -> Array:
-        """Judge each row by a flat state's level, or by that of the rows before."""
-        design = lay_out(series, self.time_unit)
+        """Score each row under each state's line, using no later row.
+
+        A sloping state takes its intercept from the previous `memory` rows.
+        """
+        design = trend_design(series, self.time_unit)
         rows = np.arange(design.n_rows)
         counts = np.minimum(positions_in_sequence(design.bounds), self.memory)
         table = np.empty((self.n_states, design.n_rows))
@@ -123,13 +126,13 @@ class TrendLabeller(Labeller):
 
     def score_past(self, series: Series) -> tuple[Array, Array]:
         """Mix in a wide Cauchy density, since a new series may jump to any level."""
-        anywhere = cauchy.logpdf(series.table).sum(axis=1) + np.log(_JUMPS)
+        anywhere = cauchy.logpdf(series.table).sum(axis=1) + np.log(_JUMP_PROBA)
         table = self.weigh_past(series)
-        mixed = np.logaddexp(table + np.log1p(-_JUMPS), np.nan_to_num(anywhere))
+        mixed = np.logaddexp(table + np.log1p(-_JUMP_PROBA), np.nan_to_num(anywhere))
         return table, np.where(complete_rows(series, 1), mixed, np.nan)
 
     def profile_changes(self, data: Lines, path: Array) -> Iterator[tuple[int, Array]]:
-        """Fit both lines anew for each row, since their ends are uncertain too."""
+        """Refit both lines for each position, since their coefficients depend on it."""
         cost, search = data
         lines = search(self.switch_cost, None)
         cost = replace(cost, dither=np.minimum(cost.dither, 1e-8))
@@ -140,13 +143,13 @@ class TrendLabeller(Labeller):
             stop = min(
                 stop, lines[lines >= min(change + cost.min_size, lines[-1])].min()
             )
-            low = min(max(start + shortest, change - _REACH), change)
-            high = max(min(stop - shortest, change + _REACH), change)
+            low = min(max(start + shortest, change - _MAX_DATE_ERROR), change)
+            high = max(min(stop - shortest, change + _MAX_DATE_ERROR), change)
             grams = cost.grams(np.r_[start, low : high + 1, stop])
             before = grams.cumsum(axis=0)[:-1]
             after = grams[::-1].cumsum(axis=0)[-2::-1].copy()
             dependence = _long_run_ratio(cost, np.array([start, change, stop]))
-            apart = -(cost.of(before) + cost.of(after)) / dependence
+            apart = -(cost.of_grams(before) + cost.of_grams(after)) / dependence
             # Lines that meet save a parameter in each channel, which BIC rewards.
             times = cost.design.columns[_TIME, low - 1 : high]
             jumps = _standardise_jumps(cost, before, after, times) ** 2 / dependence
@@ -176,7 +179,7 @@ def _long_run_ratio(cost: RegressionCost, edges: Array) -> float:
     return max((1 + correlation) / (1 - correlation), 1)
 
 
-def lay_out(series: Series, time_unit: float) -> Design:
+def trend_design(series: Series, time_unit: float) -> Design:
     """Return the regression of a series on the time since its sequence began."""
     time = positions_in_sequence(series.layout.bounds)
     return make_design(series, 0, exog=time[:, None] / time_unit).without_gaps()
@@ -203,10 +206,11 @@ def _level_penalty(design: Design) -> float:
 
 def are_flat(cost: RegressionCost, grams: Array) -> Array:
     """Tell for each Gram matrix whether a slope gains less than its penalty."""
-    return cost.of(without_slope(grams)) - cost.of(grams) < _level_penalty(cost.design)
+    gains = cost.of_grams(without_slope(grams)) - cost.of_grams(grams)
+    return gains < _level_penalty(cost.design)
 
 
 def measure_gains(cost: RegressionCost, grams: Array) -> Array:
     """Return what each change gains, from the Gram matrices of successive segments."""
-    costs = cost.of(grams)
-    return cost.of(grams[1:] + grams[:-1]) - costs[1:] - costs[:-1]
+    costs = cost.of_grams(grams)
+    return cost.of_grams(grams[1:] + grams[:-1]) - costs[1:] - costs[:-1]

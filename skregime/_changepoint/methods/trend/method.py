@@ -16,8 +16,8 @@ from skregime._changepoint.methods.base import (
 from skregime._changepoint.methods.trend.labeller import (
     TrendLabeller,
     are_flat,
-    lay_out,
     measure_gains,
+    trend_design,
     without_level,
     without_slope,
 )
@@ -37,9 +37,10 @@ from skregime._core.typing import Array
 # Short lines can follow any curve, so BIC is trusted only from this median length.
 _MIN_EXACT_LENGTH = 25
 
-# Otherwise this share of the whole variance is added to the noise, so that a slight
-# bend is no change. The errors then persist, and a likelihood overstates the evidence
-# more as rows are added: the penalty is this multiple of the root of their number.
+# Otherwise this fraction of the total variance is added to the noise, so that a slight
+# bend does not count as a change. The residuals are then autocorrelated, and the
+# likelihood overstates the evidence more as rows are added. So the penalty is this
+# multiple of the square root of the number of rows.
 _DITHER, _PENALTY = 0.03, 1.4
 
 # A segment has at least this many rows more than there are channels.
@@ -58,7 +59,7 @@ class Trend(RegressionMethod):
     @staticmethod
     def calibrate_exact(series: Series, options: Options) -> Calibration | None:
         """Return the penalties of BIC, if the series is lines and white noise."""
-        calibration = by_bic(lay_out(series, _time_unit(series)), options.min_size)
+        calibration = by_bic(trend_design(series, _time_unit(series)), options.min_size)
         if calibration is None:
             return None
         lengths = np.diff(calibration.sample().cost.coarse_edges())
@@ -67,9 +68,9 @@ class Trend(RegressionMethod):
     @staticmethod
     def calibrate_approximate(series: Series, options: Options) -> Calibration:
         """Return the penalties for a series that lines only approximate."""
-        design = lay_out(series, _time_unit(series))
+        design = trend_design(series, _time_unit(series))
         size = options.min_size or design.n_channels + _SPARE_ROWS
-        # A bend is also slight if it is small beside the season.
+        # A bend that is small relative to the removed season is ignored too.
         cost = RegressionCost.with_noise(
             design, _DITHER + options.season_variance, size
         )
@@ -85,14 +86,8 @@ class Trend(RegressionMethod):
         errors = values - levels
         errors /= np.sqrt(run_means(errors**2, edges)) + 1e-9
         n_states = len(method._find_states(edges, np.random.default_rng(0))[0])
-        return Sketch(
-            values,
-            levels,
-            errors,
-            len(edges) - len(cost.bounds),
-            n_states,
-            bic=cost.bic_per_row(edges),
-        )
+        n_changes, bic = len(edges) - len(cost.bounds), cost.bic_per_row(edges)
+        return Sketch(values, levels, errors, n_changes, n_states, bic=bic)
 
     def segment(self, rng: np.random.Generator) -> Segmentation:
         cost = self.calibration.cost
@@ -119,7 +114,7 @@ class Trend(RegressionMethod):
         return Segmentation(labeller, Evidence((cost, search), *rows))
 
     def _find_edges(self, search: Callable[..., Array]) -> tuple[Array, float]:
-        """Return the edges of the segments, and a penalty at which to predict."""
+        """Return the edges of the segments, and the penalty that `predict` will use."""
         penalty = lowered = self.options.penalty * self.calibration.change
         if self.options.n_change_points is None:
             # Each requested state needs a segment, so segments are counted as states.
