@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from skregime._changepoint.labeller import Labeller, run_edges
+from skregime._changepoint.labeller import Labeller
+from skregime._changepoint.runs import run_edges
 from skregime._core.input.layout import positions_in_sequence
 from skregime._core.input.series import Series
 from skregime._core.typing import Array
@@ -14,9 +15,9 @@ from skregime._hmm.chain.durations import Durations, Trellis
 from skregime._hmm.chain.minimum_duration import MinimumDuration
 from skregime.segmentation._decoder import RunDecoder
 
-# A pass takes time in proportion to the minimum length of a run. So rows are joined
-# into blocks, of which a run has at most this many.
-_MAX_AGES = 128
+# The forward-backward algorithm takes time in proportion to the minimum segment length.
+# So rows are joined into blocks, until that length is at most this many blocks.
+_MAX_BLOCKS = 128
 
 # The odds of a change would underflow at a much higher penalty than this, in nats.
 _MAX_PENALTY = 500.0
@@ -33,15 +34,15 @@ def _make_trellis(labeller: Labeller, table: Array, bounds: Array) -> Trellis:
     return Trellis(np.ascontiguousarray(table).copy, bounds, first, matrix[None])
 
 
-class Runs(NamedTuple):
-    """The posterior of the runs in a series, on blocks of its usable rows."""
+class Posterior(NamedTuple):
+    """The posterior distribution of the states, on blocks of a series' usable rows."""
 
     durations: Durations
     trellis: Trellis
     blocks: Array  # of each row
 
     @classmethod
-    def read(cls, decoder: RunDecoder, series: Series) -> "Runs":
+    def read(cls, decoder: RunDecoder, series: Series) -> "Posterior":
         """Return the posterior, given all the rows of a series."""
         labeller = decoder.labeller
         evidence = labeller.read(decoder.channels.apply(series))
@@ -50,7 +51,7 @@ class Runs(NamedTuple):
             trellis = _make_trellis(labeller, table, bounds)
             return cls(Durations(), trellis, np.zeros(len(series.table), np.intp))
         table, bounds = labeller.weigh(evidence.data)
-        size = -(-labeller.min_size // _MAX_AGES)
+        size = -(-labeller.min_size // _MAX_BLOCKS)
         edges = run_edges(positions_in_sequence(bounds) // size, bounds)
         table = np.add.reduceat(table, edges[:-1], axis=1)
         trellis = _make_trellis(labeller, table, edges.searchsorted(bounds))
@@ -71,32 +72,33 @@ class Runs(NamedTuple):
 
 
 def _keep_spikes(decoder: RunDecoder, series: Series) -> Series:
-    """Return the labeller's series with its spikes, which only later rows can tell."""
+    """Preprocess a series but keep its outliers, as finding them needs later rows."""
     return replace(decoder.channels, spike_heights=None).apply(series)
 
 
-def _unroll_past(decoder: RunDecoder, standard: Series) -> Trellis:
-    """Return the chain of the evidence that each row adds."""
+def _make_filter_trellis(decoder: RunDecoder, table: Array, bounds: Array) -> Trellis:
+    """Return the chain for a table from `weigh_past`."""
     labeller = decoder.labeller
-    table = labeller.weigh_past(standard)
-    if decoder.channels.spike_heights is not None:  # so one spike changes no state
+    table = np.where(np.isnan(table), 0.0, table)
+    if decoder.channels.spike_heights is not None:
+        # The spikes were kept, so limit the evidence that a single row can give.
         table = np.maximum(table, table.max(axis=0) - labeller.switch_cost / 3)
-    return _make_trellis(labeller, table, standard.layout.bounds)
+    return _make_trellis(labeller, table, bounds)
 
 
 def filter_states(decoder: RunDecoder, series: Series) -> Array:
     """Return the probability of each state in each row, given no later row."""
-    trellis = _unroll_past(decoder, _keep_spikes(decoder, series))
+    table = decoder.labeller.weigh_past(_keep_spikes(decoder, series))
+    trellis = _make_filter_trellis(decoder, table, series.layout.bounds)
     return Durations().filter(trellis).proba.T.copy()
 
 
 def score_rows(decoder: RunDecoder, series: Series) -> Array:
     """Return the log density of each row, given the earlier ones."""
-    standard = _keep_spikes(decoder, series)
-    table = decoder.labeller.score_past(standard)
+    table, log_density = decoder.labeller.score_past(_keep_spikes(decoder, series))
+    trellis = _make_filter_trellis(decoder, table, series.layout.bounds)
     with np.errstate(divide="ignore"):
-        log_predicted = np.log(Durations().predict(_unroll_past(decoder, standard)).T)
-    scores = logsumexp(np.nan_to_num(table) + log_predicted, axis=0)
-    return np.where(
-        np.isnan(table[0]), np.nan, scores - np.log(decoder.channels.scale).sum()
-    )
+        log_predicted = np.log(Durations().predict(trellis).T)
+    scores = logsumexp(np.nan_to_num(log_density) + log_predicted, axis=0)
+    scores -= np.log(decoder.channels.scale).sum()
+    return np.where(np.isnan(log_density[0]), np.nan, scores)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,7 +20,6 @@ from skregime._core.parallel import (
     SEED_CONSTRAINT,
     draw_seeds,
     make_generator,
-    parallel_map,
 )
 from skregime._core.sklearn import StrOptions
 from skregime._core.storage.stored import public
@@ -32,22 +30,17 @@ from skregime._hmm.fit.parametrization import count_parameters
 from skregime._hmm.fit.result import FitResult
 from skregime._hmm.missing import find_prior
 from skregime.selection._advice import advise
+from skregime.selection._bootstrap import Bootstrap
 from skregime.selection._candidates import (
-    Candidate,
+    add_gain_curves,
     fit_candidates,
-    settle_structure,
-    simulated_gain,
+    fix_auto_arguments,
     tabulate_fits,
 )
-from skregime.selection._count import count_regimes, finish
-from skregime.selection._forms import Form
-from skregime.selection._reference import (
-    log_prediction_error,
-    reference_curve,
-    root_radius,
-)
+from skregime.selection._count import count_regimes, finalise_trial
+from skregime.selection._reference import add_error_curves
 from skregime.selection._search import Search
-from skregime.selection._simulated import BATCH, gain_to_beat
+from skregime.selection._specifications import Specification
 from skregime.switching._base import RegimeEstimator, clone_checked
 from skregime.switching._forecast import Forecast
 from skregime.switching._markov import MarkovSwitchingAR
@@ -111,9 +104,15 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         ``bic``, the curves ``observed`` and ``reference``, and their ``gap``. By
         default the curves are the log-likelihood gained over one state, and the running
         sum of the thresholds. The simulated reference is NaN where the choice did not
-        need it. With no estimator, so is the row of a number that was not tried. Where
-        no fit passed steps 3 and 4 below, the row shows the best smaller model with one
-        state duplicated.
+        need it. With no estimator, so is the row of a number that was not tried.
+
+        With no estimator, the log-likelihood can also fall as states are added. Each
+        row shows the best fit that passed step 3 below, and the rows may be different
+        models. If a series has two regimes, its good fits with three states split one
+        regime in two and are rejected, so the fit that remains can be far worse than
+        that with two. If none remains, or if it has a lower AIC than the best smaller
+        model but fails the other tests of step 4, the row shows that smaller model with
+        one state duplicated.
 
     Notes
     -----
@@ -145,7 +144,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
     marginalises missing values. For rounded values it keeps the parameters that were
     fitted with the added noise.
 
-    **With an estimator,** the number with the lowest BIC first settles any "auto"
+    **With an estimator,** the number with the lowest BIC first fixes any "auto"
     argument and the outliers, so that all fits are comparable. Each fit is also tried
     from splits of the previous fit's states. If its likelihood is still lower, the
     smaller model with one state duplicated replaces it. Except for
@@ -198,10 +197,11 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         "verbose": ["verbose"],
     }
 
-    # The columns that the default search takes as regressors, for `RegimeForecaster`.
+    # `RegimeForecaster` sets this to the columns that the default search should take as
+    # regressors. There is no `estimator` on which it could set `exog_features`.
     _exog_features: list[str] | None = None
 
-    _why_no_states = "their numbers would suit only one count of states"
+    _why_no_states = "they would suit only one number of states"
 
     def __init__(
         self,
@@ -272,7 +272,10 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         return template
 
     def _can_use_reference(self, series: Series, order: int | str) -> bool:
-        """Tell whether the reference covers the model; refuse if it has to."""
+        """Tell whether the reference applies to a model.
+
+        A `ValueError` is raised if it does not apply and the criterion is the gap.
+        """
         n_channels = len(series.columns.channels)
         if self.reference == "simulated" or (n_channels == 1 and order != 0):
             return True
@@ -280,7 +283,7 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             raise ValueError(
                 f"reference={self.reference!r} covers linear autoregressions of one "
                 f"channel and order 1 or more; this has {n_channels} channel(s) and "
-                f"order {order}, or is of counts. Use reference='simulated'."
+                f"order {order}, or models counts. Use reference='simulated'."
             )
         return False
 
@@ -298,52 +301,61 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         if self.estimator is not None:
             estimator, result, seen = self._compare_counts(template, series, rng)
         else:
-            estimator, result, seen = self._search_forms(template, series, rng)
+            estimator, result, seen = self._search_specifications(template, series, rng)
         estimator._store_result(result, seen)
         self.best_estimator_ = estimator
-        notes = [*estimator._list_unused(), *self._review(result, seen)]
+        notes = [*estimator._list_unused(), *self._list_notes(result, seen)]
         if self.estimator is not None:
             notes += advise(estimator, (result, seen), series, rng)
         return [*estimator._list_warnings(result, seen), *map(UserWarning, notes)]
 
-    def _search_forms(
+    def _search_specifications(
         self, template: RegimeEstimator, series: Series, rng: np.random.Generator
     ) -> tuple[RegimeEstimator, FitResult, Series]:
-        """Choose the form of the model together with the count."""
+        """Choose the specification of the model together with the number of states."""
         search = Search(template._draft(n_jobs=self.n_jobs), series, rng)
         is_simulated = self.reference == "simulated"
         best, self.results_ = count_regimes(
             search,
             self.max_states,
             self.criterion if is_simulated else "bic",
-            partial(self._find_chance_gain, rng),
+            Bootstrap(rng, self.n_jobs, bool(self.verbose)),
             tries_all=self.rule == "largest" or self.criterion == "aic",
             verbose=bool(self.verbose),
         )
         if is_simulated:
             self.n_states_ = best.n_states
-            return finish(search, best, template)
-        # The papers' references need one autoregression for all counts.
-        form = Form(best.form.view, max(best.form.order, 1), "switching", False)
-        template = template._draft(**form.as_arguments(best.series, 1))
+            return finalise_trial(search, best, template)
+        # The papers' references need the same specification for every number of states.
+        spec = Specification(
+            best.spec.preprocessing, max(best.spec.order, 1), "switching", False
+        )
+        template = template._draft(**spec.as_arguments(best.series, 1))
         return self._compare_counts(template, series, rng)
 
     def _compare_counts(
         self, template: RegimeEstimator, series: Series, rng: np.random.Generator
     ) -> tuple[RegimeEstimator, FitResult, Series]:
-        """Choose among fits of one estimator that differ only in their count."""
+        """Choose among fits of one estimator with each number of states."""
         seeds = draw_seeds(rng, self.max_states)
-        settled, whole, series = settle_structure(template, series, seeds)
+        fixed_template, whole, series = fix_auto_arguments(template, series, seeds)
         candidates = fit_candidates(
-            settled, series, seeds, self.n_jobs, bool(self.verbose)
+            fixed_template, series, seeds, self.n_jobs, bool(self.verbose)
         )
         fits = [candidate.result for candidate in candidates]
         results = tabulate_fits(dict(enumerate(map(_measure, fits), 1)), len(fits))
         has_reference = self._can_use_reference(series, _count_linear_lags(fits[-1]))
         if self.reference != "simulated" and has_reference:
-            results = self._add_random_filters(results, fits, series)
+            models = [fit.model for fit in fits]
+            is_bounded = self.reference == "bounded"
+            results = add_error_curves(results, models, series, is_bounded)
+        elif self.criterion == "gap":
+            bootstrap = Bootstrap(rng, self.n_jobs, bool(self.verbose))
+            tries_all = self.rule == "largest"
+            reference = bootstrap.find_reference(results, candidates, series, tries_all)
+            results = add_gain_curves(results, reference)
         else:
-            results = self._add_simulated(results, candidates, series, rng)
+            results = add_gain_curves(results, {1: 0.0})
 
         if self.criterion == "gap":
             self.n_states_ = choose_by_gap(results["gap"].to_numpy(), self.rule)
@@ -354,7 +366,8 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
             n_states=self.n_states_, random_state=chosen.random_state
         )
         if getattr(estimator, "outliers", None) == "ignore":
-            # It must list the outliers that it will find when it predicts.
+            # Refit to the whole series, so that the estimator lists the same outliers
+            # that it will find when it predicts.
             gaps = replace(
                 result.model.gaps, ignore_outliers=True, prior=find_prior(series)
             )
@@ -363,75 +376,17 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         self.results_ = results
         return estimator, result, whole
 
-    def _review(self, result: FitResult, series: Series) -> Iterator[str]:
+    def _list_notes(self, result: FitResult, series: Series) -> Iterator[str]:
         if self.n_states_ == self.max_states:
             yield (
                 f"The chosen number of states is max_states={self.max_states}, so more "
-                "may be better. Raise max_states, or the order if the series has more "
-                "memory."
+                "may be better. Raise max_states, or raise the order if the series "
+                "needs more lags."
             )
         if self.criterion != "gap" and self.rule != "first":
             yield f"criterion={self.criterion!r} does not use rule."
         if not self._can_use_reference(series, _count_linear_lags(result)):
             yield f"criterion={self.criterion!r} does not use reference."
-
-    def _find_chance_gain(
-        self,
-        rng: np.random.Generator,
-        candidate: Candidate,
-        series: Series,
-        gain: float,
-        penalty: float,
-    ) -> float:
-        """Return the gain that one more state than a candidate has must exceed."""
-        n_states = candidate.result.model.n_states
-        label = f"draws from {n_states} states" if self.verbose else None
-
-        def draw() -> Array:
-            task = partial(simulated_gain, candidate, series)
-            seeds = draw_seeds(rng, BATCH)
-            return np.array(
-                parallel_map(task, seeds, n_jobs=self.n_jobs, progress=label)
-            )
-
-        return gain_to_beat(gain, penalty, draw)
-
-    def _add_simulated(
-        self,
-        results: pd.DataFrame,
-        candidates: list[Candidate],
-        series: Series,
-        rng: np.random.Generator,
-    ) -> pd.DataFrame:
-        """Set the log-likelihood gained against the sum of the chance gains."""
-        log_likelihood = results["log_likelihood"]
-        penalties = np.diff(results["bic"] / 2 + log_likelihood)
-        needed = np.append(0.0, np.full(len(penalties), np.nan))
-        gains = np.diff(log_likelihood) if self.criterion == "gap" else []
-        for count, (gain, penalty) in enumerate(zip(gains, penalties, strict=False), 1):
-            candidate = candidates[count - 1]
-            needed[count] = self._find_chance_gain(
-                rng, candidate, series, gain, penalty
-            )
-            if self.rule == "first" and gain <= needed[count]:
-                break
-        observed = log_likelihood - log_likelihood[1]
-        reference = needed.cumsum()
-        return results.assign(
-            observed=observed, reference=reference, gap=observed - reference
-        )
-
-    def _add_random_filters(
-        self, results: pd.DataFrame, fits: list[FitResult], series: Series
-    ) -> pd.DataFrame:
-        """Set the log prediction error against that left by random filters."""
-        models = [fit.model for fit in fits]
-        observed = np.array([log_prediction_error(model, series) for model in models])
-        radius = root_radius(models[-1]) if self.reference == "bounded" else 1.0
-        reference = reference_curve(models[-1].order, len(models), radius=radius)
-        return results.assign(
-            observed=observed, reference=reference, gap=reference - observed
-        )
 
     def _best(self) -> RegimeEstimator:
         check_is_fitted(self)
