@@ -18,8 +18,11 @@ from skregime._core.storage.stored import Stored
 from skregime._core.typing import Array, Data
 
 
-class _UnsupportedArgumentError(ValueError, TypeError):
-    """Both kinds, as is scikit-learn's error for an invalid parameter."""
+class UnsupportedArgumentError(ValueError, TypeError):
+    """An estimator was given an argument that it does not support.
+
+    Like scikit-learn's error for an invalid parameter, it has both base classes.
+    """
 
 
 def _warn_of_lengths(X: Data, y: Data) -> None:
@@ -181,7 +184,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             The fitted estimator.
         """
         if states is not None:
-            raise _UnsupportedArgumentError(
+            raise UnsupportedArgumentError(
                 f"{type(self).__name__} takes no known states, since "
                 f"{self._why_no_states}. Pass them to MarkovSwitchingAR or MixtureAR."
             )

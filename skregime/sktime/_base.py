@@ -16,7 +16,12 @@ from skregime._core.typing import Array, Data
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.prediction import Prediction
 from skregime.sktime._grid import find_step, list_times, make_grid, place, times_after
-from skregime.sktime._input import lacks_times, plain_column_names, read_pandas
+from skregime.sktime._input import (
+    check_has_rows,
+    lacks_times,
+    plain_column_names,
+    read_pandas,
+)
 from skregime.sktime._panel_layout import LAYOUT_NAME, export_layout, import_layout
 from skregime.sktime._wrapping import (
     StoredAdapter,
@@ -170,8 +175,9 @@ class GridForecaster(StoredAdapter, BaseForecaster):
 
     def fit(self, y: Data, X: Data = None, fh: Any = None) -> Self:
         """Fit as any sktime forecaster does, but change nothing if that fails."""
+        check_has_rows(y, "y")
         series = read_pandas(y, "y")
-        if isinstance(series, pd.DataFrame) and len(series):
+        if isinstance(series, pd.DataFrame):
             for name, n_known in series.count().items():
                 check_not_all_missing(name, n_known)
         with unchanged_on_failure(self), plain_column_names(y, X):

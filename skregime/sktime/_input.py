@@ -15,8 +15,12 @@ from skregime._core.time.reading import DATES, read_times
 from skregime._core.typing import Data
 
 
-class _TextError(ValueError, TypeError):
-    """The estimators raise the first of these for text, and sktime the second."""
+class NonNumericDataError(ValueError, TypeError):
+    """A column holds text or other values that are not numbers.
+
+    Our estimators raise a `ValueError` for this, and sktime's checks expect a
+    `TypeError`, so it is both.
+    """
 
 
 def _read_times(index: pd.Index) -> pd.Index | None:
@@ -53,7 +57,8 @@ def _read_values(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
     try:
         numbers = as_numbers(table, names)
     except ValueError as error:
-        raise _TextError(f"{error} sktime takes no categorical columns.") from None
+        message = f"{error} The sktime adapters do not support categorical columns."
+        raise NonNumericDataError(message) from None
     if isinstance(data, pd.Series):
         return pd.Series(numbers[:, 0], data.index, name=data.name)
     return pd.DataFrame(numbers, data.index, data.columns)
@@ -80,9 +85,25 @@ def _read_index(data: pd.Series | pd.DataFrame) -> tuple[pd.Index, list[str]]:
     return pd.MultiIndex.from_arrays([*ids, times], names=data.index.names), notes
 
 
+def check_has_rows(data: Data, name: str) -> None:
+    """Raise a `ValueError` if an array or a table is empty."""
+    n_rows, *_ = getattr(data, "shape", None) or [None]
+    if isinstance(n_rows, int) and not n_rows:
+        raise ValueError(
+            f"{name} has no rows (0 samples). Pass one row per time point. If it was "
+            "read from a file, check that the file has data below its header."
+        )
+
+
 def read_pandas(data: Data, name: str) -> Data:
-    """Check a pandas argument, and convert its text. Others are left to sktime."""
-    if index_of(data) is None or not len(data):
+    """Validate a pandas argument and parse its text; return other types unchanged."""
+    if index_of(data) is None:
+        return data
+    if not len(data):
+        # sktime accepts an empty slice, but not the untyped columns of an empty file.
+        dtypes = data.index.get_level_values(-1).dtype, *pd.DataFrame(data).dtypes
+        if any(map(pd.api.types.is_object_dtype, dtypes)):
+            check_has_rows(data, name)
         return data
     first_row = data.iloc[:1].to_numpy().ravel()
     if any(isinstance(cell, pd.Series | np.ndarray) for cell in first_row):  # nested

@@ -71,11 +71,32 @@ def test_a_panel_and_a_detector_read_text():
         (read([line + "," for line in LINES]), "'Unnamed: 2' is missing"),
         (read(["Airline passengers,", *LINES]), "skiprows"),
         (read([line.replace(",", ";") for line in LINES]), "separator"),
+        (read(LINES[:1]), "has no rows"),
+        (read(LINES[:1], index_col=None), "has no rows"),
     ],
 )
 def test_an_untidy_table_gets_the_same_message_everywhere(cls, y, message):
     with pytest.raises(ValueError, match=message):
         cls().fit(y)
+
+
+@pytest.mark.parametrize("cls", FORECASTERS)
+def test_empty_input_is_named_unless_it_is_an_update(cls):
+    header = read(LINES[:1])
+    for y in header, AIRLINE[:0], np.empty((0, 1)):
+        with pytest.raises(ValueError, match=r"y has no rows.*below its header"):
+            cls().fit(y)
+    with pytest.raises(ValueError, match="X has no rows"):
+        cls().fit(AIRLINE, header)
+    assert cls().fit(AIRLINE).update(header).cutoff[0] == AIRLINE.index[-1]
+
+
+@pytest.mark.parametrize("cls", [*FORECASTERS, RegimeDetector])
+@pytest.mark.parametrize("base", [ValueError, TypeError])
+def test_text_raises_an_error_with_a_meaningful_name(cls, base):
+    with pytest.raises(base, match="must hold numbers") as caught:
+        cls().fit(read(LINES, index_col=None))
+    assert caught.typename == "NonNumericDataError"
 
 
 def test_months_that_were_read_as_days():
