@@ -28,6 +28,11 @@ from skregime.sktime._automatic.cycles import (
 from skregime.sktime._automatic.forecaster import Options
 from skregime.sktime._automatic.model import Model
 from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._automatic.series import (
+    complete_values,
+    count_known,
+    set_missing,
+)
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import (
     count_local_time,
@@ -48,17 +53,12 @@ _CONSTRAINTS = {
     "outliers": [StrOptions({"ignore", "keep"})],
 }
 
-# Fewer values say nothing of the noise.
+# The noise variance cannot be estimated from fewer values.
 _MIN_VALUES = 3
 
 
 def _as_table(frame: pd.DataFrame) -> Array:
     return as_numbers(frame, list(map(str, frame.columns)))
-
-
-def _drop_first(table: Array, n_rows: int) -> Array:
-    """Return a table whose first values are missing."""
-    return np.vstack([table[:n_rows] * np.nan, table[n_rows:]]) if n_rows else table
 
 
 def _read_periods(sp: Any) -> list[float]:
@@ -78,7 +78,7 @@ def _read_periods(sp: Any) -> list[float]:
 
 @public("skregime.sktime")
 class AutoRegimeForecaster(GridForecaster):
-    """Forecast a raw series, with its trend, seasons and outliers, with no setting.
+    """Forecast a raw series, with its trend, seasons and outliers, with no tuning.
 
     It decides on logarithms, seasonal adjustment and differencing. It then averages
     exponential smoothing, autoregressions and Markov-switching autoregressions, with a
@@ -96,7 +96,7 @@ class AutoRegimeForecaster(GridForecaster):
         day, week and year of the index are tried, and any period that the values show.
         A season is used only if the series has two cycles of it, and they agree.
     max_states : int, default=3
-        The most states of a model. Each needs 25 rows.
+        The maximum number of states in a model. Each state needs 25 rows.
     n_jobs : int, default=None
         How many models with states are fitted at once. It does not change the result.
     random_state : int, RandomState, Generator or None, default=None
@@ -106,8 +106,8 @@ class AutoRegimeForecaster(GridForecaster):
         No forecast, quantile or sample lies below this. "auto" means 0 as long as no
         value of the series is negative, and None means no bound.
     outliers : {"ignore", "keep"}, default="ignore"
-        Whether isolated extreme values are set aside. A jump that has lasted for three
-        rows is then taken as the new level.
+        Whether isolated extreme values are treated as missing. A jump that has lasted
+        for three rows is then taken as the new level.
 
     Attributes
     ----------
@@ -120,7 +120,7 @@ class AutoRegimeForecaster(GridForecaster):
         4 for quarters, 52 for weeks, 7 for days and 24 for hours. If the index has
         none, it is the shortest of ``periods_``, or 1.
     outliers_ : ndarray of int
-        The positions of the values that were set aside, counting skipped times too.
+        The positions of the values that were ignored, counting skipped times too.
     transform_ : {"log", "none"}
         The scale on which the series is modelled.
     exog_coef_ : Series
@@ -196,6 +196,9 @@ class AutoRegimeForecaster(GridForecaster):
         "property:randomness": "derandomized",
     }
 
+    _n_idle: int  # the number of leading zeros that are treated as missing
+    _keeps_to_clock: bool  # whether seasons follow local time; False in old pickles
+
     def __init__(
         self,
         sp: float | list[float] | None = None,
@@ -226,29 +229,32 @@ class AutoRegimeForecaster(GridForecaster):
         self._estimate(self._table)
         return self
 
+    def _list_periods(self, values: Array, time: Array) -> tuple[int, list[float]]:
+        """Return the main seasonal period, and all the periods to test."""
+        if self.sp is not None:
+            given = _read_periods(self.sp)
+            return round(given[0]), keep_repeated(given, values, time)
+        main_period = find_period(self._first, self._step)
+        calendar = list_calendar_periods(self._first, self._step)
+        # An hourly cycle of only a few rows is already covered by the daily one.
+        calendar = [p for p in calendar if p >= min(main_period, 6)]
+        periods = keep_repeated(calendar, values, time)
+        if not is_yearly(self._first, self._step):
+            periods = add_periods(values, time, periods)
+        return main_period, periods
+
     def _estimate(self, table: Array) -> None:
-        """Fit to the rows of a table, and say what was chosen."""
-        if (n_known := np.count_nonzero(~np.isnan(table).any(axis=1))) < _MIN_VALUES:
+        """Fit the model to a table, and set the fitted attributes."""
+        if (n_known := count_known(complete_values(table))) < _MIN_VALUES:
             raise ValueError(
-                f"Too few rows: a forecast needs {_MIN_VALUES} that hold y and all "
-                f"its regressors, and there are {n_known}. Give more data."
+                f"Too few rows: a forecast needs {_MIN_VALUES} in which y and all "
+                f"regressors are known, but there are {n_known}. Give more data."
             )
         check_cells("the fit", 200 * len(table), "Forecast from the latest rows.")
         n_idle = count_before_launch(table[:, 0])
-        table = _drop_first(table, n_idle)
+        table = set_missing(table, slice(n_idle))
         time = count_local_time(self._first, self._step, len(table))
-        values = table[:, 0] + 0 * table[:, 1:].sum(axis=1)
-        if self.sp is None:
-            main_period = find_period(self._first, self._step)
-            calendar = list_calendar_periods(self._first, self._step)
-            # An hour of a few rows adds nothing to the day that it is part of.
-            calendar = [p for p in calendar if p >= min(main_period, 6)]
-            periods = keep_repeated(calendar, values, time)
-            if not is_yearly(self._first, self._step):
-                periods = add_periods(values, time, periods)
-        else:
-            main_period = round(_read_periods(self.sp)[0])
-            periods = keep_repeated(_read_periods(self.sp), values, time)
+        main_period, periods = self._list_periods(complete_values(table), time)
         rng = make_generator(0 if self.random_state is None else self.random_state)
         options = Options(
             periods, self.outliers == "ignore", self.max_states, self.n_jobs, rng
@@ -273,14 +279,8 @@ class AutoRegimeForecaster(GridForecaster):
         self.models_ = pd.DataFrame(rows, columns=names)
         _, self.differences_, self.order_, self.n_states_, _ = rows[0]
 
-    def _count_time(self, n_rows: int) -> Array:
-        """Return the place of each row in the seasons."""
-        if self._keeps_to_clock:
-            return count_local_time(self._first, self._step, n_rows)
-        return np.arange(n_rows)
-
-    def _find_floor(self, table: Array) -> float | None:
-        """Return the floor of a forecast from these rows."""
+    def _find_lower_bound(self, table: Array) -> float | None:
+        """Return the lower bound of a forecast from these rows, if it has one."""
         if isinstance(self._lower, str):
             kept = np.delete(table[:, 0], self.outliers_[self.outliers_ < len(table)])
             return None if (kept < 0).any() else 0.0
@@ -305,13 +305,14 @@ class AutoRegimeForecaster(GridForecaster):
         steps = self._count_steps(fh)
         # sktime may have moved the cutoff back.
         n_rows = len(make_grid(self._first, self._step, last=self.cutoff[0]))
-        table = _drop_first(
-            self._table[:n_rows], self._n_idle * (n_rows > self._n_idle)
-        )
+        table = self._table[:n_rows]
+        if n_rows > self._n_idle > 0:
+            table = set_missing(table, slice(self._n_idle))
         rows = n_rows - 1 + steps
         exog = self._table[rows.clip(0, len(self._table) - 1), 1:]
         if self._regressors and steps[-1] > 0:
-            # A step needs only its own regressors, but an array's rows go by position.
+            # Only the requested steps need regressors. But an array has no index, so
+            # unless it has one row for each of those, it must cover all steps.
             times = times_after(self.cutoff[0], self._step, steps[-1])
             asked = times[steps[steps > 0] - 1]
             if X is None or not self._is_array() or len(X) == len(asked):
@@ -319,9 +320,11 @@ class AutoRegimeForecaster(GridForecaster):
             exog[steps > 0] = _as_table(self._select_regressors(X, times).loc[asked])
         if np.isnan(exog[steps > 0]).any():
             raise ValueError("X has missing values in the future rows. Fill them in.")
-        time = self._count_time(n_rows + max(steps[-1], 0))
+        time = np.arange(n_rows + max(steps[-1], 0))
+        if self._keeps_to_clock:
+            time = count_local_time(self._first, self._step, len(time))
         model = Model.from_state(self._model)
-        return model.predict(table, time, rows, exog, self._find_floor(table))
+        return model.predict(table, time, rows, exog, self._find_lower_bound(table))
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
         median = self._predict_distribution(fh, X).quantile(0.5)

@@ -237,7 +237,7 @@ def test_variances_equal_the_summed_squares_of_the_impulse_response():
         responses = np.append(1, shocked.means - ahead.means[1:])
         assert_allclose(ahead.variances[:, 0], (responses**2).cumsum())
         assert_array_equal(
-            member.predict_seen(np.append(past, 9)).means[-1], ahead.means[0]
+            member.predict_in_sample(np.append(past, 9)).means[-1], ahead.means[0]
         )
 
 

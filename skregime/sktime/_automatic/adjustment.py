@@ -1,4 +1,4 @@
-"""What is taken out of a raw series before it is modelled, and put back afterwards."""
+"""The transform, regressors and seasons, which are removed before modelling."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,18 +9,21 @@ import numpy as np
 from skregime._core.typing import Array
 from skregime.sktime._automatic.harmonics import Harmonics, fit_harmonics
 from skregime.sktime._automatic.linear import Smoothing
-from skregime.sktime._automatic.medians import spread_over_time
-from skregime.sktime._automatic.member import is_long, trim
 from skregime.sktime._automatic.season import Season
+from skregime.sktime._automatic.series import (
+    index_by_time,
+    is_long,
+    trim,
+)
 from skregime.sktime._automatic.transform import Transform
 
-# Logarithms are taken unless they lose this much log-likelihood.
+# Logarithms are preferred unless their log-likelihood is lower by this much.
 _LOG_BONUS = 2.0
 
-# The ridge on standardised regressors is worth this many rows.
+# The ridge penalty on standardised regressors, as an equivalent count of rows.
 _RIDGE = 0.01
 
-# Phases get means of their own in the regression if there are this many cycles.
+# The regression includes seasonal dummies if there are this many cycles.
 _MIN_CYCLES = 3
 
 
@@ -47,11 +50,11 @@ def regress(
     rounding = 1e-9 * exog[known].std(axis=0) + 1e-14 * abs(exog[known]).max(axis=0)
     scale[scale <= rounding] = np.inf
     X, y = changes[:, :-1] / scale, changes[:, -1]
-    spare = len(y) - (phases.max() + 1) - n_exog
-    ridge = _RIDGE if spare > n_exog else 1
+    residual_df = len(y) - (phases.max() + 1) - n_exog
+    ridge = _RIDGE if residual_df > n_exog else 1
     inverse = np.linalg.inv(X.T @ X + ridge * np.eye(n_exog))
     coef = inverse @ X.T @ y
-    variance = np.sum((y - X @ coef) ** 2) / max(spare, 1)
+    variance = np.sum((y - X @ coef) ** 2) / max(residual_df, 1)
     return coef / scale, variance * inverse / np.outer(scale, scale)
 
 
@@ -59,8 +62,8 @@ def regress(
 class Adjustment:
     """A transform, then the effects of the regressors and of the seasons.
 
-    In a short series, the season of a whole period evolves here. In a long one it is
-    fixed, and the spectral model follows how it evolves.
+    In a short series, a season with an integer period may evolve. In a long one it is
+    fixed here, and the spectral model captures how it evolves.
     """
 
     transform: Transform
@@ -81,7 +84,7 @@ class Adjustment:
         """Estimate the effects on the scale of a transform."""
         transformed = transform.apply(values)
         coef, covariance = regress(transformed, exog, time, periods)
-        remainder = spread_over_time(transformed - exog @ coef, time)
+        remainder = index_by_time(transformed - exog @ coef, time)
         whole = [] if is_long(values) else [p for p in periods if p == int(p)]
         evolving = []
         for period in whole:
@@ -126,14 +129,18 @@ def _list_transforms(values: Array) -> Iterator[Transform]:
     if 0 <= (lowest := np.nanmin(values)) < np.nanmax(values):
         mean = float(np.nanmean(values))
         yield Transform.logarithmic(values, 0.0 if lowest else mean / 4)
-        if is_long(values):  # which can tell this from both; it is near a square root
+        # This is close to a square root, and only a long series can tell it apart.
+        if is_long(values):
             yield Transform.logarithmic(values, mean)
 
 
 def choose_adjustment(
     values: Array, exog: Array, time: Array, periods: Sequence[float]
 ) -> tuple[Adjustment, Smoothing]:
-    """Take logarithms if smoothing then predicts better, and return that model too."""
+    """Choose the transform under which exponential smoothing predicts best.
+
+    Returns the adjustment with that transform, and the smoothing model.
+    """
     scored = values[~np.isnan(values)][1:]
     candidates = []
     for transform in _list_transforms(values):
@@ -141,6 +148,6 @@ def choose_adjustment(
         smoothing = Smoothing.fit(trim(adjustment.apply(values, exog, time)))
         score = -len(scored) / 2 * np.log(smoothing.noise_variance)
         score += _LOG_BONUS * (transform.log_range is not None)
-        score += transform.log_slope(scored).sum() - adjustment.n_seasonal_parameters
+        score += transform.log_jacobian(scored).sum() - adjustment.n_seasonal_parameters
         candidates.append((score, adjustment, smoothing))
     return max(candidates, key=lambda candidate: candidate[0])[1:]

@@ -1,4 +1,4 @@
-"""The periods that a forecast allows for, and the times in them with no sales."""
+"""Seasonal periods, and structural zeros: closed times, and rows before a launch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,18 +10,21 @@ from scipy.special import betaln
 from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS, find_periods
-from skregime.sktime._automatic.medians import decompose, spread_over_time
-from skregime.sktime._automatic.regimes import as_series
+from skregime.sktime._automatic.robust import decompose
+from skregime.sktime._automatic.series import (
+    as_series,
+    index_by_time,
+)
 
 # Beyond this many rows, a fraction of a row in a period does not matter.
 _LONGEST_FRACTIONAL = 1000
 
-# Phases are taken as closed if chance would leave so many zeros this rarely: in all
-# of them together, and in each one if it sold as seldom as the slow open ones do.
+# Significance levels for the zeros of closed phases: of all those phases together, and
+# of each one, compared with the open phases that sell least often.
 _LEVEL = 1e-3
 _PHASE_LEVEL = 1e-2
 _MIN_CLOSED_CYCLES = 2
-_MIN_SALES = 6  # since a launch, for the rows before it to be dropped
+_MIN_SALES = 6  # needed after a launch, before the leading zeros are dropped
 
 
 def keep_repeated(periods: Sequence[float], values: Array, time: Array) -> list[float]:
@@ -38,20 +41,20 @@ def _is_harmonic(period: float, longer: float, span: int) -> bool:
 
 
 def add_periods(values: Array, time: Array, calendar: list[float]) -> list[float]:
-    """Return the calendar's periods, and those that the values show beside them."""
-    by_time = spread_over_time(values, time)[-MAX_ROWS:]
-    seen = np.sort(by_time[~np.isnan(by_time)])
-    n_extreme = 1 + len(seen) // 50
-    if len(seen) <= 4 * n_extreme:
+    """Return the calendar's periods, and any others that are detected in the values."""
+    by_time = index_by_time(values, time)[-MAX_ROWS:]
+    known = np.sort(by_time[~np.isnan(by_time)])
+    n_extreme = 1 + len(known) // 50
+    if len(known) <= 4 * n_extreme:
         return calendar
-    low, high = seen[[n_extreme, -1 - n_extreme]]
+    low, high = known[[n_extreme, -1 - n_extreme]]
     by_time = by_time.clip(2 * low - high, 2 * high - low)
     by_time = np.log(by_time) if np.nanmin(by_time) > 0 else by_time
     span = len(by_time)
-    # Medians of a few cycles would carve patterns of their own into the remainder.
+    # Medians of only a few cycles would leave spurious patterns in the remainder.
     often = [period for period in calendar if span >= 5 * period]
     remainder = by_time - decompose(by_time, often)[1]
-    found = find_periods(as_series(remainder, False), Clock(), 1.0 * np.arange(span))
+    found = find_periods(as_series(remainder), Clock(), 1.0 * np.arange(span))
     periods = list(calendar)
     for period in sorted(
         found, key=lambda period: (period < 12 or period % 1 > 0, period)
@@ -70,9 +73,10 @@ def _log_choose(n: float, k: float) -> float:
 
 
 def count_before_launch(values: Array) -> int:
-    """Return how many rows of zeros come before the first sale, if too many for chance.
+    """Return the number of rows before the first sale, or 0 if they may be chance.
 
-    They must also outlast every later pause, or they may be a season without sales.
+    The leading zeros must also last much longer than any later run of zeros, or they
+    may be an off-season.
     """
     sales = np.flatnonzero((values != 0) & ~np.isnan(values))
     if len(sales) < _MIN_SALES or not (values[: sales[0]] == 0).any():

@@ -1,7 +1,7 @@
-"""What the candidates for an automatic forecast have in common.
+"""The interface of the forecasters that `Model` chooses between.
 
-A table holds the values and then the regressors. `time` gives each row's place in the
-seasons. In a prediction, it goes on beyond the table as far as is needed.
+`table` and `time` are as in `series.py`. In a prediction, `time` extends beyond the
+table to the last row that is predicted.
 """
 
 from abc import ABC, abstractmethod
@@ -16,9 +16,9 @@ from skregime.sktime._automatic.prediction import Prediction
 
 @dataclass(frozen=True)
 class Options:
-    """How to fit."""
+    """The settings of a fit."""
 
-    periods: list[float]  # that the series may have, in ascending order
+    periods: list[float]  # the seasonal periods to test, in ascending order
     ignores_outliers: bool
     max_states: int
     n_jobs: int | None
@@ -31,7 +31,7 @@ class Forecaster(ABC):
     @classmethod
     @abstractmethod
     def suits(cls, values: Array) -> bool:
-        """Tell whether it can model some values."""
+        """Tell whether this kind of model applies to a series."""
 
     @classmethod
     @abstractmethod
@@ -41,11 +41,11 @@ class Forecaster(ABC):
     @property
     @abstractmethod
     def n_parameters(self) -> float:
-        """How many parameters have seen the rows that are predicted in sample."""
+        """The effective number of parameters, to penalise the in-sample error."""
 
     @abstractmethod
     def find_outliers(self, table: Array, time: Array) -> Array:
-        """Return the rows whose values it sets aside."""
+        """Return the rows that the model ignores as outliers."""
 
     @abstractmethod
     def predict(
@@ -64,10 +64,3 @@ class Forecaster(ABC):
     @abstractmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Undo `dataclasses.asdict`."""
-
-
-def set_aside(values: Array, rows: Array) -> Array:
-    """Return a copy of some values with NaN in some rows."""
-    kept = values.copy()
-    kept[rows] = np.nan
-    return kept

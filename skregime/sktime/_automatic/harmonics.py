@@ -1,4 +1,4 @@
-"""Fixed seasonal patterns, as sums of harmonics that are shrunk by their noise."""
+"""Fixed seasonal patterns, as Fourier series with shrunken coefficients."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +12,12 @@ from scipy.special import fdtrc
 from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS
 from skregime._seasonality.terms import fourier_terms
-from skregime.sktime._automatic.medians import decompose, find_spread, interpolate
+from skregime.sktime._automatic.robust import decompose, robust_std
+from skregime.sktime._automatic.series import (
+    interpolate,
+)
 
-# A period that is no whole number gets at most this many harmonics.
+# A period that is not an integer gets at most this many harmonics.
 _MAX_HARMONICS = 100
 
 # A pattern is kept if its first 1, 2, 4... harmonics pass an F test at this level.
@@ -23,14 +26,14 @@ _LEVEL = 0.005
 # The noise at a harmonic is averaged over this many ordinates on either side, or more.
 _BAND_ORDINATES = 16
 
-# What a rough decomposition leaves is winsorised at this many standard deviations.
+# The remainder of the robust decomposition is clipped at this many standard deviations.
 _MAX_REMAINDER = 4.0
 
 _TAPERED_SHARE = 0.1
 
 
 def make_taper(n_rows: int) -> Array:
-    """Return weights that keep the ends of a series from leaking to all frequencies."""
+    """Return a Tukey window, which reduces spectral leakage from the ends."""
     return tukey(n_rows + 2, _TAPERED_SHARE)[1:-1]
 
 
@@ -41,10 +44,10 @@ def find_periodogram(changes: Array) -> Array:
     return abs(rfft(taper * centred)[1:]) ** 2 / (taper @ taper)
 
 
-def _average_near(values: Array, centres: Array, reach: Array | float) -> Array:
-    """Return the mean of the values within `reach` positions of each centre."""
-    start = np.ceil(centres - reach).astype(np.intp).clip(0, len(values) - 1)
-    stop = np.floor(centres + reach + 1).astype(np.intp).clip(start + 1, len(values))
+def _average_near(values: Array, centres: Array, radius: Array | float) -> Array:
+    """Return the mean of the values within `radius` positions of each centre."""
+    start = np.ceil(centres - radius).astype(np.intp).clip(0, len(values) - 1)
+    stop = np.floor(centres + radius + 1).astype(np.intp).clip(start + 1, len(values))
     sums = np.append(0.0, values.cumsum())
     return (sums[stop] - sums[start]) / (stop - start)
 
@@ -94,28 +97,30 @@ class Harmonics:
         coef[1 : (period + 1) // 2] /= 2
         return irfft(coef, period)[time % period]
 
-    def shrink(self, periodogram: Array, n_rows: int, seen_share: float) -> Self | None:
-        """Keep of each harmonic what stands out from the noise at nearby frequencies.
+    def shrink(
+        self, periodogram: Array, n_rows: int, known_share: float
+    ) -> Self | None:
+        """Shrink each harmonic by its signal-to-noise ratio.
 
-        The periodogram is that of the changes which all patterns leave. Returns None
-        if the pattern as a whole does not stand out.
+        The noise is read from the periodogram of the differences after all patterns are
+        removed. Returns None if the pattern as a whole is not significant.
         """
         n_cycles = n_rows / self.period
         harmonics = np.arange(1, len(self.coef) + 1)
-        # With few cycles the band is widened, as far as the spectrum stays level.
+        # With few cycles the band is widened, as far as the spectrum stays flat.
         widths = np.minimum(harmonics / 4, _BAND_ORDINATES / (n_cycles - 1)).clip(1)
         noise = _average_near(periodogram, harmonics * n_cycles - 1, widths * n_cycles)
-        # The fit has emptied one ordinate for each harmonic, and the reciprocal of a
+        # The fit has zeroed one ordinate for each harmonic, and the reciprocal of a
         # mean of m ordinates is too large by m / (m - 1).
         n_ordinates = 2 * widths * (n_cycles - 1) + 1
         noise = noise / (1 - 1 / n_cycles) / (1 - 1 / n_ordinates) + 1e-24
         gain = self._find_differencing_gain(self.period, len(harmonics))
-        ratios = abs(self.coef * gain * seen_share) ** 2 * n_rows / 4 / noise
+        ratios = abs(self.coef * gain * known_share) ** 2 * n_rows / 4 / noise
 
         counts = np.unique(np.minimum(2 ** np.arange(20), len(ratios)))
-        spare = 2 * (counts + 1) * (n_cycles - 1)
+        residual_df = 2 * (counts + 1) * (n_cycles - 1)
         means = ratios.cumsum()[counts - 1] / counts
-        if fdtrc(2 * counts, spare, means).min() * len(counts) > _LEVEL:
+        if fdtrc(2 * counts, residual_df, means).min() * len(counts) > _LEVEL:
             return None
         # Wiener's filter, with the signal's power pooled over neighbouring harmonics.
         pooled = _average_near(ratios.clip(max=1e6), harmonics - 1, 2 + harmonics // 16)
@@ -124,23 +129,24 @@ class Harmonics:
 
 
 def fit_harmonics(values: Array, periods: Sequence[float]) -> list[Harmonics]:
-    """Return the patterns that a series shows, of some ascending periods.
+    """Return the significant seasonal patterns, among some ascending periods.
 
-    They are fitted to its changes, so that neither a trend nor a drifting level counts.
+    They are fitted to the differences, so that a trend or a drifting level has no
+    effect on them.
     """
     if not periods:
         return []
     trend, rough = decompose(values, periods)
     remainder = values - trend - rough
-    limit = _MAX_REMAINDER * find_spread(remainder)
+    limit = _MAX_REMAINDER * robust_std(remainder)
     changes = np.diff(trend + rough + interpolate(remainder.clip(-limit, limit)))
     patterns = []
     for period in periods:
         patterns.append(Harmonics.fit(changes, period))
         changes = changes - np.diff(patterns[-1].at(np.arange(len(values))))
     periodogram = find_periodogram(changes)
-    seen_share = float(np.mean(~np.isnan(values)))
+    known_share = float(np.mean(~np.isnan(values)))
     shrunk = [
-        pattern.shrink(periodogram, len(changes), seen_share) for pattern in patterns
+        pattern.shrink(periodogram, len(changes), known_share) for pattern in patterns
     ]
     return [pattern for pattern in shrunk if pattern is not None]

@@ -1,7 +1,7 @@
-"""Intermittent demand: a chain between selling and not selling, and a sale's size.
+"""Intermittent demand: a Markov chain for whether a sale occurs, and its size.
 
-Every estimate is a count over the earlier rows, in which older ones fade. The settings
-are averaged by how well they have predicted each row from those before it.
+Every estimate is an exponentially discounted count of the earlier rows. A grid of
+settings is averaged, with weights from their one-step predictive likelihoods.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,39 +15,42 @@ from scipy.special import softmax
 
 from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
-from skregime.sktime._automatic.forecaster import Forecaster, Options, set_aside
+from skregime.sktime._automatic.forecaster import Forecaster, Options
 from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._automatic.series import (
+    set_missing,
+)
 from skregime.sktime._automatic.transform import Transform
 
-# A row weighs this much less than the next one.
+# The discount factors: a row's weight relative to that of the next row.
 _DECAYS = (0.995, 0.97, 0.9, 0.8, 0.7)
 
-# Each state's chance of a sale is shrunk to the overall one, by this many rows. The
-# first of these leaves no dependence on the state.
+# Each state's probability of a sale is shrunk to the overall one, with a prior that is
+# worth this many rows. The first value removes all dependence on the state.
 _PRIOR_ROWS = (1e9, 30.0, 3.0)
 
-# A phase's factor on the rate of sales is shrunk to one, by either count of sales.
+# A seasonal factor is shrunk to one, with a prior that is worth this many sales.
 _PRIOR_SALES = np.array([[24.0], [3.0]])
 
-# One step's likelihood overstates what is known of later ones, so it is tempered.
+# The one-step likelihood overstates differences at longer horizons, so it is tempered.
 _POWER = 0.5
 
-# Up to this share of values may be negative, as returns are. They count as no sale.
-_MAX_RETURNS = 0.02
+# Up to this share of values may be negative, such as refunds. They count as zero.
+_MAX_NEGATIVE_SHARE = 0.02
 
 # A sale this many times as large as nearly all others is an outlier.
 _EXTREME_SIZE = 25.0
 
 
-def _sum_earlier(values: Array, decay: float) -> Array:
-    """Return the fading sum of the rows before each row, and before the next one."""
+def _discounted_sum(values: Array, decay: float) -> Array:
+    """Return the discounted sum of the rows before each row, and before the next."""
     return np.append(0.0, lfilter([1.0], [1.0, -decay], values))
 
 
 def _find_seasonal_factors(
     sold: Array, expected: Array, time: Array, rows: Array, period: int
 ) -> Array:
-    """Return the earlier sales in the phase of each row, over those expected.
+    """Return the ratio of earlier sales to expected ones, in the phase of each row.
 
     The result has a row for each strength of shrinkage.
     """
@@ -63,22 +66,22 @@ def _predict_sales(
     values: Array, time: Array, rows: Array, periods: Sequence[int]
 ) -> Iterator[Array]:
     """Yield for each setting the chance of a sale in some rows, given earlier rows."""
-    is_seen = ~np.isnan(values)
+    is_known = ~np.isnan(values)
     sold = 1.0 * (values > 0)
     origins = rows.clip(0, len(values))
-    latest = np.maximum.accumulate(np.where(is_seen, np.arange(len(values)), -1))
+    latest = np.maximum.accumulate(np.where(is_known, np.arange(len(values)), -1))
     latest = np.append(-1, latest)[origins]
     follows = [
-        is_seen & np.append(False, state[:-1]) for state in (values == 0, values > 0)
+        is_known & np.append(False, state[:-1]) for state in (values == 0, values > 0)
     ]
     for decay, prior_rows in product(_DECAYS, _PRIOR_ROWS):
-        rate = (_sum_earlier(sold, decay) + 0.25) / (
-            _sum_earlier(is_seen, decay) + 0.75
+        rate = (_discounted_sum(sold, decay) + 0.25) / (
+            _discounted_sum(is_known, decay) + 0.75
         )
         start, stay = (
             (
-                (_sum_earlier(sold * is_after, decay) + prior_rows * rate)
-                / (_sum_earlier(is_after, decay) + prior_rows)
+                (_discounted_sum(sold * is_after, decay) + prior_rows * rate)
+                / (_discounted_sum(is_after, decay) + prior_rows)
             )[origins]
             for is_after in follows
         )
@@ -89,13 +92,13 @@ def _predict_sales(
         )
         yield chance
         for period in periods:
-            expected = rate[:-1] * is_seen
+            expected = rate[:-1] * is_known
             factors = _find_seasonal_factors(sold, expected, time, rows.clip(0), period)
             yield from (chance * factors).clip(1e-9, 0.99)
 
 
 def _find_extreme_sales(values: Array) -> Array:
-    """Return the rows of sales that dwarf the others."""
+    """Return the rows of sales that are far larger than the others."""
     sizes = np.sort(values[values > 0])
     if len(sizes) < 3:
         return np.zeros(0, np.intp)
@@ -106,8 +109,9 @@ def _find_extreme_sales(values: Array) -> Array:
 class Intermittent(Forecaster):
     """The weights of the settings, and the distribution of a sale's size.
 
-    If all sales are multiples of a `unit`, the units beyond the first are negative
-    binomial. Otherwise the logarithm of the size follows a t distribution.
+    If the sizes are integers, they are counted in units of their greatest common
+    divisor, and the units beyond the first are negative binomial. Otherwise the
+    logarithm of the size follows a t distribution.
     """
 
     periods: list[int]
@@ -128,7 +132,9 @@ class Intermittent(Forecaster):
         n_switches = np.count_nonzero(np.diff(seen == 0))
         is_lone_run = n_switches <= 2 and np.mean(seen == 0) < 0.5
         return bool(
-            seen.max() > 0 and not is_lone_run and np.mean(seen < 0) <= _MAX_RETURNS
+            seen.max() > 0
+            and not is_lone_run
+            and np.mean(seen < 0) <= _MAX_NEGATIVE_SHARE
         )
 
     @classmethod
@@ -136,7 +142,7 @@ class Intermittent(Forecaster):
         """Weigh the settings."""
         values = table[:, 0].clip(0)
         if options.ignores_outliers:
-            values = set_aside(values, _find_extreme_sales(values))
+            values = set_missing(values, _find_extreme_sales(values))
         rows = np.flatnonzero(~np.isnan(values))
         whole = [int(period) for period in options.periods if period == int(period)]
         chances = np.array(list(_predict_sales(values, time, rows, whole)))
@@ -153,7 +159,7 @@ class Intermittent(Forecaster):
             transform = Transform(unit, unit)
             extra = transform.apply(sizes)
             mean = (extra.sum() + 0.5) / (len(sizes) + 1)
-            # One more sale counts as if sizes were geometric.
+            # The prior is one extra sale with the dispersion of a geometric size.
             dispersion = (len(sizes) * extra.var() / mean + 1 + mean) / len(sizes)
         else:
             transform = replace(Transform.logarithmic(sizes), scale=1.0)
@@ -174,10 +180,10 @@ class Intermittent(Forecaster):
         mixture = model._predict_sizes(values, sales)
         observed = transform.apply(sizes)[:, None]
         fits = [
-            replace(mixture, weights=np.tile(unit, (len(sales), 1)))
+            replace(mixture, weights=np.tile(one_hot, (len(sales), 1)))
             .log_density(observed)
             .sum()
-            for unit in np.eye(len(_DECAYS))
+            for one_hot in np.eye(len(_DECAYS))
         ]
         return replace(model, size_weights=softmax(_POWER * np.array(fits)))
 
@@ -187,7 +193,9 @@ class Intermittent(Forecaster):
         sizes = np.where(sold, self.transform.apply(values), 0.0)
         origins = rows.clip(0, len(values))
         counts, sums = (
-            np.column_stack([_sum_earlier(terms, decay)[origins] for decay in _DECAYS])
+            np.column_stack(
+                [_discounted_sum(terms, decay)[origins] for decay in _DECAYS]
+            )
             for terms in (sold, sizes.clip(0) if self.is_whole else sizes)
         )
         means = (sums + self.mean) / (counts + 1)
@@ -214,7 +222,7 @@ class Intermittent(Forecaster):
     def predict(
         self, table: Array, time: Array, rows: Array, exog: Array
     ) -> Prediction:
-        values = set_aside(table[:, 0].clip(0), self.find_outliers(table, time))
+        values = set_missing(table[:, 0].clip(0), self.find_outliers(table, time))
         chances = list(_predict_sales(values, time, rows, self.periods))
         chance = self.sale_weights @ np.array(chances)
         sizes = self._predict_sizes(values, rows)

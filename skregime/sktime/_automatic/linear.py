@@ -10,30 +10,28 @@ from scipy.special import softmax
 
 from skregime._core.typing import Array
 from skregime._kernels.smoothing import autoregress, smooth
-from skregime.sktime._automatic.medians import interpolate
 from skregime.sktime._automatic.member import Components, Member, damp_drift
+from skregime.sktime._automatic.series import (
+    extend,
+    interpolate,
+)
 
-# The ridge on the coefficients of differences is worth this many rows.
+# The ridge penalty on the coefficients of differences, as an equivalent count of rows.
 _RIDGE = 5.0
 
-# No root of an autoregression may lie further out than this.
+# The largest modulus that a characteristic root of an autoregression may have.
 _LARGEST_ROOT = 0.995
 
-# Exponential smoothing averages over these gains of the level, these gains of the trend
-# as shares of them, and a drift or none.
+# Exponential smoothing averages over a grid: these smoothing parameters of the level,
+# those of the trend as shares of them, and a drift or none.
 _LEVEL_GAINS = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _TREND_GAINS = (0.0, 0.1, 0.3)
 _TREND_DAMPING = 0.9
 
-# Standardised values vary at least this much, so that an exact fit has a likelihood.
+# A floor on the variance, so that an exact fit has a finite likelihood.
 _MIN_VARIANCE = 1e-18
 
 _MIN_ERRORS = 10
-
-
-def extend(values: Array, n_rows: int) -> Array:
-    """Return the values with some missing ones after them."""
-    return np.append(values, np.full(n_rows, np.nan))
 
 
 def _smooth(values: Array, settings: Array) -> Array:
@@ -43,14 +41,14 @@ def _smooth(values: Array, settings: Array) -> Array:
 
 
 def one_step_errors(values: Array, predictions: Array) -> Array:
-    """Return the errors, less those that span a gap unless few others are left."""
+    """Return the errors, with NaN after a gap unless that would leave too few."""
     is_one_step = ~np.isnan(values + np.roll(values, 1))
     is_scarce = np.count_nonzero(is_one_step) < _MIN_ERRORS
     return np.where(is_one_step | is_scarce, values - predictions, np.nan)
 
 
 def find_variance(errors: Array, n_parameters: float) -> Array:
-    """Return the unbiased variance of errors on the last axis, passing over NaN."""
+    """Return the unbiased variance of errors on the last axis, ignoring NaN."""
     n_errors = np.count_nonzero(~np.isnan(errors), axis=-1)
     squares = np.nansum(errors**2, axis=-1)
     return squares / np.maximum(n_errors - n_parameters, 1) + _MIN_VARIANCE
@@ -70,6 +68,8 @@ def largest_root(coef: Array) -> float:
 @dataclass(frozen=True, kw_only=True)
 class Autoregression(Member):
     """A stationary autoregression of the values, or of their differences."""
+
+    kind = "autoregression"
 
     mean: float
     coef: Array
@@ -114,7 +114,7 @@ class Autoregression(Member):
         """The sampling variance of the mean."""
         return self.variance / (1 - self.coef.sum()) ** 2 / self.n_rows
 
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         return Components.single(self._predict(values), self.variance)
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
@@ -134,7 +134,9 @@ class Autoregression(Member):
 class Smoothing(Member):
     """Exponential smoothing, averaged over a grid of settings by their likelihood."""
 
-    settings: Array  # as the kernel takes them
+    kind = "smoothing"
+
+    settings: Array  # in each row: level gain, trend gain, drift and damping
     weights: Array
     variances: Array
     n_rows: int
@@ -165,7 +167,7 @@ class Smoothing(Member):
 
     @property
     def _long_run_variances(self) -> Array:
-        """The variance of what each error adds to the level for good."""
+        """The variance of each error's permanent effect on the level."""
         level_gain, trend_gain, _, damping = self.settings.T
         return self.variances * (level_gain + trend_gain / (1 - damping)) ** 2
 
@@ -175,7 +177,7 @@ class Smoothing(Member):
         drift = self.weights @ self.settings[:, 2]
         return float(drift**2 / (self.weights @ self._long_run_variances))
 
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         means = _smooth(values, self.settings).T
         return Components(self.weights, means, self.variances).merged()
 

@@ -1,15 +1,12 @@
-"""What the models of an automatic forecast have in common."""
+"""The interface of the models in an `Ensemble`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from skregime._core.typing import Array
-
-# A series with this many values is long enough for a spectrum of several octaves.
-_MIN_LONG_ROWS = 256
 
 
 class Components(NamedTuple):
@@ -36,29 +33,23 @@ class Components(NamedTuple):
 class Member(ABC):
     """A model of an adjusted series whose first and last values are known."""
 
+    kind: ClassVar[str]  # its name in ``models_`` and in pickles
+
     order: int = 0
     n_states: int = 1
     is_differenced: bool = True
     n_parameters: float
 
     @abstractmethod
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         """Return the distribution of each row, given the earlier ones."""
 
     @abstractmethod
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
-        """Return the distribution of the next rows; `persistence` scales the drift."""
+        """Return the distribution of the next rows.
 
-
-def is_long(values: Array) -> bool:
-    """Tell whether a series has enough values for the spectral models."""
-    return int(np.count_nonzero(~np.isnan(values))) >= _MIN_LONG_ROWS
-
-
-def trim(values: Array) -> Array:
-    """Return a series from its first known value to its last."""
-    known = np.flatnonzero(~np.isnan(values))
-    return values[known[0] : known[-1] + 1] if len(known) else values[:0]
+        `persistence` holds, for each step, the share of the drift that remains.
+        """
 
 
 def damp_drift(
@@ -67,7 +58,7 @@ def damp_drift(
     drift_variance: Array | float,
     persistence: Array,
 ) -> Components:
-    """Let the drift fade from a forecast, and allow for the error of its estimate."""
+    """Damp the drift of a forecast, and add the variance of its estimate."""
     kept = persistence.cumsum()[:, None]
     steps = np.arange(1, len(kept) + 1)[:, None]
     lost = drift * (steps - kept)

@@ -1,4 +1,4 @@
-"""The whole automatic forecast: closed times, the choice of a model, and a floor."""
+"""The top level of the automatic forecast, which chooses a kind of forecaster."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -11,27 +11,31 @@ from skregime.sktime._automatic.ensemble import Ensemble
 from skregime.sktime._automatic.forecaster import Forecaster, Options
 from skregime.sktime._automatic.intermittent import Intermittent
 from skregime.sktime._automatic.prediction import Prediction
+from skregime.sktime._automatic.series import (
+    complete_values,
+)
 
 _FORECASTERS: dict[str, type[Forecaster]] = {
     "intermittent": Intermittent,
     "ensemble": Ensemble,
 }
-# A later kind has fitted more to the rows, so it must win by this many standard errors.
+# A later kind is more flexible, so it must win by this many standard errors.
 _STANDARD_ERRORS = 2.0
 
-# The candidates are compared on this many of the latest rows, at this many values.
+# The ranked probability score uses this many of the last rows, and of thresholds.
 _SCORED_ROWS = 1000
 _N_THRESHOLDS = 10
 
-# A cycle this long is also forecast in this many parts, since one step hardly shows it.
+# One-step errors say little about a long season. So if a period has this many rows, the
+# last cycle is also scored by this many multi-step forecasts.
 _LONG_PERIOD = 40
-_N_PARTS = 4
+_N_FORECASTS = 4
 
 
-def _find_squared_errors(
-    forecaster: Forecaster, table: Array, time: Array, rows: Array, n_seen: int
+def _score_rows(
+    forecaster: Forecaster, table: Array, time: Array, rows: Array, n_given: int
 ) -> Array:
-    """Return each row's ranked probability score, given the first rows of a table."""
+    """Return the ranked probability score of some rows, given the first `n_given`."""
     values = table[:, 0]
     distinct = np.unique(values[~np.isnan(values)])
     # Halfway between two values, rounding to whole numbers makes no difference.
@@ -40,7 +44,7 @@ def _find_squared_errors(
     places = np.searchsorted(
         distinct, np.linspace(0, top, _N_THRESHOLDS, endpoint=False), "right"
     )
-    prediction = forecaster.predict(table[:n_seen], time, rows, table[rows, 1:])
+    prediction = forecaster.predict(table[:n_given], time, rows, table[rows, 1:])
     errors = [
         prediction.cdf(np.full((len(rows), 1), point))[:, 0] - (values[rows] <= point)
         for point in (0.0, *halfway[places - 1])
@@ -51,28 +55,29 @@ def _find_squared_errors(
 def _score(
     forecaster: Forecaster, table: Array, time: Array, periods: list[float]
 ) -> Array:
-    """Return a forecaster's errors in sample.
+    """Return a forecaster's in-sample scores; lower is better.
 
-    Like Akaike's final prediction error, it allows for the fitted parameters.
+    They are inflated for the number of parameters, like Akaike's final prediction
+    error.
     """
     known = np.flatnonzero(~np.isnan(table).any(axis=1))
     errors = [
-        _find_squared_errors(
-            forecaster, table, time, known[1:][-_SCORED_ROWS:], len(table)
-        )
+        _score_rows(forecaster, table, time, known[1:][-_SCORED_ROWS:], len(table))
     ]
     if (period := min(max(periods, default=0), len(known) / 2)) >= _LONG_PERIOD:
-        parts = np.array_split(known[-int(period) :], _N_PARTS)
+        parts = np.array_split(known[-int(period) :], _N_FORECASTS)
         errors += [
-            _find_squared_errors(forecaster, table, time, rows, rows[0])
-            for rows in parts
+            _score_rows(forecaster, table, time, rows, rows[0]) for rows in parts
         ]
     return np.hstack(errors) * (1 + 2 * forecaster.n_parameters / len(known))
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that `AutoRegimeForecaster` estimates. Its forecaster sees the open times."""
+    """All that `AutoRegimeForecaster` estimates.
+
+    Rows at closed times are predicted as zero, and are hidden from the forecaster.
+    """
 
     kind: str
     forecaster: Forecaster
@@ -81,7 +86,7 @@ class Model:
     @classmethod
     def fit(cls, table: Array, time: Array, options: Options) -> Self:
         """Fit each kind of forecaster that suits the values, and keep the best."""
-        values = table[:, 0] + 0 * table[:, 1:].sum(axis=1)
+        values = complete_values(table)
         closed = ClosedTimes.find(values, time, options.periods)
         is_open = closed.is_open(time)
         table = table[is_open]
@@ -103,7 +108,7 @@ class Model:
         return cls(best, fits[best], closed)
 
     def describe(self, table: Array, time: Array) -> dict[str, Any]:
-        """Return the fitted attributes that say what was chosen for a table."""
+        """Return the fitted attributes of `AutoRegimeForecaster`."""
         rows = np.flatnonzero(self.closed.is_open(time))
         attributes = self.forecaster.describe()
         periods = {*attributes["periods_"], *map(len, self.closed.masks)}
@@ -116,8 +121,8 @@ class Model:
         """Return the distribution of some ascending rows, with these regressors."""
         is_open = self.closed.is_open(time)
         places = np.where(rows < 0, rows, is_open.cumsum()[rows.clip(0)] - 1)
-        seen = table[is_open[: len(table)]]
-        prediction = self.forecaster.predict(seen, time[is_open], places, exog)
+        open_rows = table[is_open[: len(table)]]
+        prediction = self.forecaster.predict(open_rows, time[is_open], places, exog)
         if self.closed.masks:
             is_closed = ~is_open[rows.clip(0), None]
             zero_proba = np.where(is_closed, 1.0, prediction.zero_proba)

@@ -1,4 +1,4 @@
-"""Outliers, which are set aside, and level shifts, which are followed."""
+"""Detection of outliers, which are ignored, and of level shifts, which are kept."""
 
 from collections.abc import Sequence
 
@@ -7,19 +7,23 @@ from scipy.ndimage import maximum_filter1d, median_filter, percentile_filter
 
 from skregime._core.typing import Array
 from skregime.sktime._automatic.adjustment import regress
-from skregime.sktime._automatic.medians import (
-    NORMAL_SPREAD,
-    SPREAD_LEVEL,
-    decompose,
-    find_spread,
-    spread_over_time,
-)
 from skregime.sktime._automatic.member import Components, Member
+from skregime.sktime._automatic.robust import (
+    NORMAL_QUANTILE,
+    SCALE_LEVEL,
+    decompose,
+    robust_std,
+)
+from skregime.sktime._automatic.series import (
+    complete_values,
+    index_by_time,
+)
 
-# Fewer values cannot show what is usual. With twice as many, the limits are doubled.
+# Outliers are not sought in fewer values. With twice as many, the limits are doubled.
 _MIN_VALUES = 8
 
-# An outlier lies this many standard deviations of a step from a running median.
+# An outlier lies this far from a running median, in standard deviations of the first
+# differences.
 _THRESHOLD = 5.0
 # The short window finds runs of one or two outliers. The long one finds longer runs,
 # if they lie twice as far out and are over before the series ends.
@@ -27,7 +31,7 @@ _SHORT_WINDOW = 5
 _LONG_WINDOW = 49
 _VOLATILITY_WINDOW = 25
 
-# The chance that an extreme last value is a new level, before the history is counted.
+# The prior probability that an extreme last value starts a new level.
 _PRIOR_LASTING = 0.15
 # The factor by which a second such value raises the odds.
 _CONFIRMATION = 3.0
@@ -39,62 +43,66 @@ _RECENT_ROWS = 100
 _MAX_SIZE = 100.0
 
 
-def _run_median(values: Array, window: int) -> Array:
+def _running_median(values: Array, window: int) -> Array:
     """Return a running median. At the ends it is that of the nearest full window."""
     half = min(window, len(values)) // 2
     inner = np.arange(len(values)).clip(half, max(len(values) - 1 - half, half))
     return median_filter(values, 2 * half + 1)[inner]
 
 
-def _rate(values: Array, time: Array, periods: Sequence[float]) -> Array:
-    """Return how far out each value lies, as a multiple of the limit for outliers."""
+def _score(values: Array, time: Array, periods: Sequence[float]) -> Array:
+    """Return each value's deviation, as a multiple of the limit for outliers."""
     known = np.flatnonzero(~np.isnan(values))
-    _, pattern = decompose(spread_over_time(values, time), periods)
+    _, pattern = decompose(index_by_time(values, time), periods)
     remainder = (values - pattern[time])[known]
-    pauses = np.diff(known, prepend=known[0] - 1)
-    remainder -= np.median(np.diff(remainder) / pauses[1:]) * known
+    spacings = np.diff(known, prepend=known[0] - 1)
+    remainder -= np.median(np.diff(remainder) / spacings[1:]) * known
     steps = abs(np.diff(remainder, prepend=remainder[1]))
 
     # In a series with next to no noise, a small misfit of the season is no outlier.
     rounding = 1e-9 * np.median(abs(values[known])) + 1e-200
-    spread = max(find_spread(steps), find_spread(np.diff(values[known])) / 50, rounding)
-    nearby = percentile_filter(steps, 100 * SPREAD_LEVEL, _VOLATILITY_WINDOW)
+    spread = max(robust_std(steps), robust_std(np.diff(values[known])) / 50, rounding)
+    nearby = percentile_filter(steps, 100 * SCALE_LEVEL, _VOLATILITY_WINDOW)
     # A level may move further across a gap.
-    widening = np.sqrt(maximum_filter1d(pauses, _SHORT_WINDOW) / np.median(pauses))
-    limits = _THRESHOLD * np.maximum(spread, nearby / NORMAL_SPREAD) * widening.clip(1)
-    # Where ordinary steps last, as in a random walk, so may a large one at either end.
-    variance_ratio = (find_spread(remainder[4:] - remainder[:-4]) / spread) ** 2
+    widening = np.sqrt(maximum_filter1d(spacings, _SHORT_WINDOW) / np.median(spacings))
+    limits = (
+        _THRESHOLD * np.maximum(spread, nearby / NORMAL_QUANTILE) * widening.clip(1)
+    )
+    # If ordinary changes persist, as in a random walk, so may a large one at either
+    # end.
+    variance_ratio = (robust_std(remainder[4:] - remainder[:-4]) / spread) ** 2
     limits[[0, 1, -2, -1]] *= np.clip(variance_ratio - 1, 1, 5)
-    in_short_run = abs(remainder - _run_median(remainder, _SHORT_WINDOW)) / limits
+    in_short_run = abs(remainder - _running_median(remainder, _SHORT_WINDOW)) / limits
 
-    deviations = remainder - _run_median(remainder, _LONG_WINDOW)
-    limit = 2 * _THRESHOLD * max(spread, find_spread(deviations))
+    deviations = remainder - _running_median(remainder, _LONG_WINDOW)
+    limit = 2 * _THRESHOLD * max(spread, robust_std(deviations))
     in_long_run = abs(deviations) / limit
     # A run at either end may be another level, which lasts beyond the series.
     usual = np.flatnonzero(in_long_run < 0.25)
     in_long_run[: usual[0]] = in_long_run[usual[-1] :] = 0.0
 
-    ratings = np.zeros(len(values))
-    ratings[known] = np.maximum(in_short_run, in_long_run)
-    return ratings / (1 + (2 * _MIN_VALUES / len(known)) ** 2)
+    scores = np.zeros(len(values))
+    scores[known] = np.maximum(in_short_run, in_long_run)
+    return scores / (1 + (2 * _MIN_VALUES / len(known)) ** 2)
 
 
-def _rate_on_scale(
+def _score_residuals(
     values: Array, exog: Array, time: Array, periods: Sequence[float]
 ) -> Array:
-    """Return the ratings of what the regressors do not explain."""
-    ratings = _rate(values, time, periods)
-    for _ in range(3 if exog.size and ratings.max() > 1 else 0):
-        # The worst values would ruin the regression. The others may be its effects.
-        kept = np.where(ratings > max(1, ratings.max() / 4), np.nan, values)
+    """Return the outlier scores after the regressors' effects are removed."""
+    scores = _score(values, time, periods)
+    for _ in range(3 if exog.size and scores.max() > 1 else 0):
+        # The worst values may distort the regression, or be explained by it. So fit
+        # with and without them, and keep the fit that leaves fewer outliers.
+        kept = np.where(scores > max(1, scores.max() / 4), np.nan, values)
         fits = [regress(rows, exog, time, periods)[0] for rows in (values, kept)]
-        rated = [_rate(values - exog @ coef, time, periods) for coef in fits]
-        ratings = min(rated, key=lambda ratings: np.count_nonzero(ratings > 1))
-    return ratings
+        rescored = [_score(values - exog @ coef, time, periods) for coef in fits]
+        scores = min(rescored, key=lambda scores: np.count_nonzero(scores > 1))
+    return scores
 
 
 def _is_recurring(times: Array, periods: Sequence[float]) -> Array:
-    """Mark the times that come in three cycles running, which are a new pattern."""
+    """Mark the times that recur in three consecutive cycles, as a new season would."""
     runs = np.cumsum(np.diff(times, prepend=times[:1]) > 1)
     lengths = np.bincount(runs)[runs]
     is_recurring = np.zeros(len(times), dtype=bool)
@@ -111,21 +119,21 @@ def find_outliers(table: Array, time: Array, periods: Sequence[float]) -> Array:
     So the ordinary peaks of a skewed or growing series do not count.
     """
     exog = table[:, 1:]
-    values = table[:, 0] + 0 * exog.sum(axis=1)
-    seen = values[~np.isnan(values)]
-    if len(seen) < _MIN_VALUES:
+    values = complete_values(table)
+    known_values = values[~np.isnan(values)]
+    if len(known_values) < _MIN_VALUES:
         return np.zeros(0, np.intp)
-    ratings = _rate_on_scale(values, exog, time, periods)
-    if ratings.max() > 1 and np.quantile(seen, 0.1) >= 0 < seen.max():
-        smallest = np.quantile(seen[seen > 0], 0.1, method="lower") / 4
+    scores = _score_residuals(values, exog, time, periods)
+    if scores.max() > 1 and np.quantile(known_values, 0.1) >= 0 < known_values.max():
+        smallest = np.quantile(known_values[known_values > 0], 0.1, method="lower") / 4
         logs = np.log(values.clip(smallest))
-        ratings = np.minimum(ratings, _rate_on_scale(logs, exog, time, periods))
-    rows = np.flatnonzero(ratings > 1)
+        scores = np.minimum(scores, _score_residuals(logs, exog, time, periods))
+    rows = np.flatnonzero(scores > 1)
     return rows[~_is_recurring(time[rows], periods)]
 
 
 def find_level_shift(member: Member, values: Array) -> Array:
-    """Return a recent step that a model has not caught up with, or else zeros.
+    """Return a recent level shift that a model has not yet adapted to, or zeros.
 
     This is the test of Tsay (1988), without the error in the row of the step itself.
     """
@@ -135,7 +143,7 @@ def find_level_shift(member: Member, values: Array) -> Array:
         return shift
 
     def find_errors(series: Array) -> tuple[Array, Array]:
-        _, means, variances = member.predict_seen(series).merged()
+        _, means, variances = member.predict_in_sample(series).merged()
         return np.nan_to_num(series - means[:, 0])[-n_rows:], variances[-n_rows:]
 
     errors, variances = find_errors(values)
@@ -159,7 +167,7 @@ def find_level_shift(member: Member, values: Array) -> Array:
 def _add_component(
     forecast: Components, chance: Array, offset: float, variance: float
 ) -> Components:
-    """Mix in a copy of a forecast that is moved and widened."""
+    """Mix in a copy of a forecast with a shifted mean and a larger variance."""
     _, means, variances = forecast.merged()
     weights = forecast.weights * (1 - chance[:, None])
     added = chance[:, None], means + offset, variances + variance
@@ -170,11 +178,11 @@ def _add_component(
 def allow_for_outliers(
     forecast: Components, adjusted: Array, outliers: Array, is_ahead: Array
 ) -> Components:
-    """Allow for more outliers, and for those at the end being a new level after all."""
+    """Add components for future outliers, and for final outliers being a new level."""
     kept = np.setdiff1d(np.flatnonzero(~np.isnan(adjusted)), outliers)
     sizes = adjusted[outliers] - np.interp(outliers, kept, adjusted[kept])
     sizes = sizes.clip(-_MAX_SIZE, _MAX_SIZE)
-    if len(outliers) > 1:  # a single one says nothing of how often they come
+    if len(outliers) > 1:  # their rate cannot be estimated from one
         chance = np.full(
             len(is_ahead), (len(outliers) - 1) / (len(kept) + len(outliers))
         )
@@ -182,10 +190,10 @@ def allow_for_outliers(
         forecast = _add_component(forecast, chance, 0.0, variance)
     if n_last := np.count_nonzero(outliers > kept[-1]):
         steps = np.diff(adjusted[kept])
-        limit = max(_THRESHOLD * find_spread(steps), abs(sizes[-1]) / 4)
+        limit = max(_THRESHOLD * robust_std(steps), abs(sizes[-1]) / 4)
         n_lasting = np.count_nonzero(abs(steps) > limit)
-        n_passing = np.count_nonzero(abs(sizes[:-n_last]) > limit)
-        odds = (n_lasting + _PRIOR_LASTING) / (n_passing + 1 - _PRIOR_LASTING)
+        n_transient = np.count_nonzero(abs(sizes[:-n_last]) > limit)
+        odds = (n_lasting + _PRIOR_LASTING) / (n_transient + 1 - _PRIOR_LASTING)
         odds *= _CONFIRMATION ** (n_last - 1)
         forecast = _add_component(
             forecast, is_ahead * odds / (1 + odds), sizes[-1], 0.0

@@ -10,9 +10,9 @@ from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.transform import Transform
 
-# Integrals use this many cells, which widen like sinh(t) for t up to this: from a
-# fraction of the narrowest component out to a thousand deviations.
-_CELLS, _REACH = 600, 1000
+# Moments are integrated numerically over this many cells. They widen like sinh, from a
+# fraction of the narrowest component out to `_MAX_DEVIATIONS` standard deviations.
+_CELLS, _MAX_DEVIATIONS = 600, 1000
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Prediction:
 
     @property
     def is_discrete(self) -> bool:
-        """Whether some values have a probability of their own."""
+        """Whether the distribution has a point mass anywhere."""
         has_mass = self.lower is not None or bool(self.zero_proba.any())
         return has_mass or self.mixture.is_discrete
 
@@ -46,7 +46,7 @@ class Prediction:
         )
 
     def _weigh(self, of_mixture: Array) -> Array:
-        """Return a probability under the mixture, times that of the mixture itself."""
+        """Multiply a probability under the mixture by the mixture's own weight."""
         return np.where(self.zero_proba < 1, (1 - self.zero_proba) * of_mixture, 0.0)
 
     def cdf(self, x: Array) -> Array:
@@ -55,10 +55,10 @@ class Prediction:
         return (x >= self._floor) * (of_mixture + self.zero_proba * (x >= 0))
 
     def log_density(self, x: Array) -> Array:
-        """Return the log density, or the log probability of a value that has one."""
+        """Return the log density, or the log probability at a point mass."""
         log_density = self.mixture.log_density(self.transform.apply(x))
         if not self.mixture.is_discrete:
-            log_density = log_density + self.transform.log_slope(x)
+            log_density = log_density + self.transform.log_jacobian(x)
         with np.errstate(divide="ignore"):
             log_density = log_density + np.log1p(-self.zero_proba)
             is_zero = (x == 0) & (self.zero_proba > 0)
@@ -86,10 +86,10 @@ class Prediction:
         """Return the ascending middles of narrow cells, and their probabilities."""
         mixture = self.mixture
         narrowest = np.sqrt(mixture.variances.min(axis=1)) / 2
-        end = np.arcsinh(_REACH * np.sqrt(mixture.variance()) / narrowest)
+        end = np.arcsinh(_MAX_DEVIATIONS * np.sqrt(mixture.variance()) / narrowest)
         t = np.linspace(-1, 1, 2 * _CELLS + 1)[:, None, None] * end
         points = mixture.mean() + narrowest * np.sinh(t)
-        # The edges of the cells are the channels of one wide mixture.
+        # Treat the cells' edges as channels, to evaluate the CDF at all in one call.
         wide = mixture.take(slice(None), np.zeros(_CELLS + 1, np.intp))
         proba = np.diff(wide.cdf(points[::2, :, 0].T)).T[..., None]
         proba = np.vstack([self._weigh(proba / proba.sum(axis=0)), [self.zero_proba]])

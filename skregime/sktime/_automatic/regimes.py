@@ -5,8 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from skregime._core.input.layout import Layout
-from skregime._core.input.series import Columns, Series
 from skregime._core.typing import Array
 from skregime._hmm.chain.markov import MarkovChain
 from skregime._hmm.constraints import make_constraints
@@ -20,29 +18,27 @@ from skregime._hmm.forecast.propagate import propagate
 from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
 from skregime.sktime._automatic.linear import Autoregression, largest_root
-from skregime.sktime._automatic.medians import interpolate
 from skregime.sktime._automatic.member import Components, Member, damp_drift
-
-_COLUMNS = Columns.plain(1)
+from skregime.sktime._automatic.series import (
+    ONE_CHANNEL,
+    as_series,
+    interpolate,
+)
 
 # The fits are averaged, so they need not be exact.
 _MAX_ITER, _TOL, _N_INIT = 100, 1e-4, 3
 
-# This many extra stays keep a state from being spent on a few rows.
+# These pseudo-counts of self-transitions keep a state from fitting only a few rows.
 _STICKINESS = 5.0
-
-
-def as_series(values: Array, is_differenced: bool) -> Series:
-    """Return the values, or their differences, as a series of one channel."""
-    modelled = np.diff(values) if is_differenced else values
-    return Series(modelled[:, None], _COLUMNS, Layout.single(len(modelled)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regimes(Member):
-    """States that share their lags, so that none can be explosive on its own."""
+    """An autoregression whose states share the lag coefficients, so none explodes."""
 
-    weights: Array
+    kind = "regimes"
+
+    weights: Array  # the regression coefficients of each state, intercept first
     cholesky: Array
     transition_matrix: Array
     initial: Array
@@ -52,15 +48,21 @@ class Regimes(Member):
     def fit(
         cls,
         values: Array,
-        like: Autoregression,
         switching: tuple[str, ...],
         n_states: int,
         seed: int,
+        like: Autoregression | None = None,
     ) -> Self | None:
-        """Give states to an autoregression; None if they degenerate."""
-        series, order = as_series(values, like.is_differenced), like.order
+        """Fit a switching version of `like`, or of white noise if that is None.
+
+        Returns None if a state collapses or the fit is explosive.
+        """
+        order, is_differenced = (
+            (like.order, like.is_differenced) if like else (0, False)
+        )
+        series = as_series(values, is_differenced)
         constraints = make_constraints(
-            _COLUMNS, n_states, order, switching=switching, stickiness=_STICKINESS
+            ONE_CHANNEL, n_states, order, switching=switching, stickiness=_STICKINESS
         )
         settings = Settings(_MAX_ITER, _TOL, n_init=_N_INIT, random_state=seed)
         result = fit_hmm(series, [constraints], settings)
@@ -70,20 +72,20 @@ class Regimes(Member):
         return cls(
             order=order,
             n_states=n_states,
-            is_differenced=like.is_differenced,
+            is_differenced=is_differenced,
             n_parameters=count_parameters(result.model, constraints),
             weights=weights,
             cholesky=cholesky,
             transition_matrix=result.model.chain.matrix,
             initial=result.model.chain.initial,
-            mean_variance=like.mean_variance,
+            mean_variance=like.mean_variance if like else 0.0,
         )
 
     def _make_model(self) -> HMM:
         emissions = Regression.normal(self.weights, self.order, self.cholesky)
         return HMM(MarkovChain(self.transition_matrix, self.initial), emissions)
 
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         """Return the distribution of each row; NaN where a lag is unknown."""
         series = as_series(values, self.is_differenced)
         forecast = predict_each_row(self._make_model(), series)
@@ -95,13 +97,13 @@ class Regimes(Member):
         return Components(weights, means, variances)
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
-        """Return the distribution of the next rows, by their latest state."""
+        """Return the distribution of the next rows, with a component for each state."""
         model = self._make_model()
         last = model.filter(model.design(as_series(values, self.is_differenced))).last
         modelled = as_series(interpolate(values), self.is_differenced).table
         origin = Origin(modelled[len(modelled) - self.order :], last, {})
         future = np.empty((len(persistence), 1))
-        horizon = make_horizon(model, origin, future, _COLUMNS)
+        horizon = make_horizon(model, origin, future, ONE_CHANNEL)
         mixture = propagate(horizon, int(self.is_differenced), self.n_states)
         means, variances = mixture.means[:, :, 0], mixture.variances[:, :, 0]
         if not self.is_differenced:

@@ -8,12 +8,15 @@ from scipy.signal import fftconvolve, lfilter
 from scipy.special import fdtrc
 
 from skregime._core.typing import Array
-from skregime.sktime._automatic.medians import interpolate
+from skregime.sktime._automatic.series import (
+    interpolate,
+)
 
 # A pattern is kept if an F test rejects its absence at this level.
 _LEVEL = 0.05
 
-# Each cycle weighs this much less than its neighbour; cross-validation picks one.
+# The factors by which a cycle's weight may decay with distance. Leave-one-out
+# cross-validation picks one.
 _DECAYS = (1.0, 0.9, 0.8, 0.65, 0.5)
 
 
@@ -42,7 +45,7 @@ def _sum_over_others(cycles: Array, decay: float) -> Array:
 
 @dataclass(frozen=True)
 class Season:
-    """The effect of each phase in each cycle. The last cycle's hold from then on."""
+    """The effect of each phase in each cycle. Forecasts repeat the last cycle."""
 
     effects: Array  # (n_cycles, period)
     n_parameters: float = 0.0  # the trace of the smoother
@@ -60,30 +63,30 @@ class Season:
         ):
             return None
         cycles = _detrend(values, interpolate(values), period)
-        for _ in range(3 * is_missing.any()):  # a line across a gap lacks the season
+        for _ in range(3 * is_missing.any()):  # fill the gaps again, with the season
             means = np.nansum(cycles, axis=0) / (~np.isnan(cycles)).sum(axis=0).clip(1)
             rough = np.resize(means, len(values))
             cycles = _detrend(values, interpolate(values - rough) + rough, period)
-        seen = 1.0 * ~np.isnan(cycles)
+        is_known = 1.0 * ~np.isnan(cycles)
         cycles = np.nan_to_num(cycles)
-        counts, n_seen = seen.sum(axis=0), seen.sum()
+        counts, n_known = is_known.sum(axis=0), is_known.sum()
         between = (cycles.sum(axis=0) ** 2 / counts.clip(1)).sum()
         within = max((cycles**2).sum() - between, 1e-20)
-        ratio = between / (n_phases - 1) / (within / (n_seen - n_phases))
-        if between < 1e-18 or fdtrc(n_phases - 1, n_seen - n_phases, ratio) > _LEVEL:
+        ratio = between / (n_phases - 1) / (within / (n_known - n_phases))
+        if between < 1e-18 or fdtrc(n_phases - 1, n_known - n_phases, ratio) > _LEVEL:
             return None
 
         def left_out_error(decay: float) -> float:
-            weights = _sum_over_others(seen, decay) + 1e-300
+            weights = _sum_over_others(is_known, decay) + 1e-300
             errors = cycles - _sum_over_others(cycles, decay) / weights
-            return (seen * errors**2).sum()
+            return (is_known * errors**2).sum()
 
         decay = min(_DECAYS, key=left_out_error)
-        weights = seen + _sum_over_others(seen, decay) + 1e-300
+        weights = is_known + _sum_over_others(is_known, decay) + 1e-300
         effects = (cycles + _sum_over_others(cycles, decay)) / weights
         effects -= effects.mean(axis=1, keepdims=True)
-        shrinkage = 1 - 1 / ratio  # that of James and Stein
-        trace = (seen / weights).sum() * (1 - 1 / period)
+        shrinkage = 1 - 1 / ratio  # the James-Stein factor
+        trace = (is_known / weights).sum() * (1 - 1 / period)
         return cls(shrinkage * effects, float(shrinkage * trace))
 
     @property

@@ -1,8 +1,8 @@
 """The members for long series: the linear predictor of a fitted spectrum.
 
-Hourly and daily series move on many time scales at once, and a model with a few
-parameters spends them all on the next step. Here each octave of frequencies has its
-own, so what holds for an hour does not decide what is forecast for a week.
+Hourly and daily series vary on many time scales, and a model with a few parameters fits
+only the shortest. Here each octave of frequencies has its own parameter, so the hourly
+dynamics do not determine the forecast for next week.
 """
 
 from collections.abc import Sequence
@@ -17,23 +17,24 @@ from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS
 from skregime.sktime._automatic.harmonics import find_periodogram
 from skregime.sktime._automatic.linear import (
-    Autoregression,
-    extend,
     find_slope,
     find_variance,
     one_step_errors,
 )
 from skregime.sktime._automatic.member import Components, Member, damp_drift
 from skregime.sktime._automatic.regimes import Regimes
+from skregime.sktime._automatic.series import (
+    extend,
+)
 
-# The log spectrum is linear in log frequency, between knots an octave apart. These are
-# the penalties on its bends, and on the coefficients of the other terms.
-_BEND_PENALTY = 15.0
+# The log spectrum is piecewise linear in log frequency, with knots an octave apart.
+# These penalise its second differences, and the coefficients of the other terms.
+_ROUGHNESS_PENALTY = 15.0
 _RIDGE = 1.0
 _N_COSINES = 4
 
-# A season that evolves raises the spectrum around each harmonic, as a seasonal
-# autoregression with these coefficients does. It takes this many cycles to see it.
+# An evolving season raises the spectrum around each harmonic, like a seasonal
+# autoregression with these coefficients. These terms need `_MIN_CYCLES` cycles.
 _SEASONAL_COEF = (0.5, 0.8, 0.95)
 _MIN_CYCLES = 4
 
@@ -68,7 +69,9 @@ def _fit_log_spectrum(changes: Array, periods: Sequence[float]) -> tuple[Array, 
     knots = np.linspace(lowest, 0, int(np.ceil(-lowest / np.log(2))) + 1)
     periods = [period for period in periods if n_rows >= _MIN_CYCLES * period]
     is_used = np.ones(len(frequencies), bool)
-    for period in periods:  # the seasonal adjustment has emptied its harmonics
+    for (
+        period
+    ) in periods:  # the seasonal adjustment has removed the power at its harmonics
         harmonic = frequencies * period / (2 * np.pi)
         distance = abs(harmonic - harmonic.round().clip(1)) * n_rows / period
         is_used &= (distance > 0.8) | (is_used.sum() < n_rows / 4)
@@ -76,9 +79,11 @@ def _fit_log_spectrum(changes: Array, periods: Sequence[float]) -> tuple[Array, 
     periodogram = periodogram[is_used]
     periodogram += 1e-9 * periodogram.mean() + 1e-24
 
-    bends = np.diff(np.eye(len(knots)), 2, axis=0)
+    differences = np.diff(np.eye(len(knots)), 2, axis=0)
     penalty = _RIDGE * np.eye(basis.shape[1])
-    penalty[: len(knots), : len(knots)] = _BEND_PENALTY * bends.T @ bends
+    penalty[: len(knots), : len(knots)] = (
+        _ROUGHNESS_PENALTY * differences.T @ differences
+    )
     gram = basis.T @ basis
     inverse = np.linalg.pinv(gram + penalty, hermitian=True)
     coef = inverse @ basis.T @ (np.log(periodogram) + np.euler_gamma)
@@ -93,7 +98,7 @@ def _fit_log_spectrum(changes: Array, periods: Sequence[float]) -> tuple[Array, 
 
 
 def _factorise(log_spectrum: Array) -> tuple[Array, Array]:
-    """Return the autoregressive and moving-average polynomials, by Kolmogorov's way."""
+    """Return the AR and MA polynomials, by Kolmogorov's spectral factorisation."""
     cepstrum = irfft(log_spectrum)
     cepstrum[0] = cepstrum[len(cepstrum) // 2 :] = 0.0
     transfer = np.exp(rfft(cepstrum))
@@ -104,8 +109,10 @@ def _factorise(log_spectrum: Array) -> tuple[Array, Array]:
 class Spectral(Member):
     """An autoregression of the differences with as many lags as rows."""
 
-    polynomial: Array  # which turns the values into one-step errors
-    responses: Array  # of the later values to one error
+    kind = "spectral"
+
+    polynomial: Array  # the filter that turns the values into one-step errors
+    responses: Array  # the impulse response of the values to an error
     drift: float
     drift_variance: float
     variance: float
@@ -119,14 +126,14 @@ class Spectral(Member):
         polynomial, responses = (
             part[: len(changes)] for part in _factorise(log_spectrum)
         )
-        # A drift counts only as far as the latest rows bear it out.
+        # The median shrinks the slope to zero unless the last quarter confirms it.
         slopes = find_slope(filled), find_slope(filled[-len(filled) // 4 :]), 0.0
         slope = float(np.median(slopes))
         drift_variance = np.exp(log_spectrum[0]) / len(changes)
         kept = 1 - _DRIFT_ERRORS**2 * drift_variance / (slope**2 + 1e-300)
         fields: dict[str, Any] = {
             "order": len(changes) - 1,
-            # The terms are shrunk, so they are charged as by AIC and not by BIC.
+            # The terms are shrunk, so this gives them AIC's penalty instead of BIC's.
             "n_parameters": 2 * n_terms / np.log(len(changes)),
             "polynomial": np.convolve(polynomial, [1, -1]),
             "responses": responses.cumsum(),
@@ -152,7 +159,7 @@ class Spectral(Member):
         """Return the variance of the one-step error in each of the next rows."""
         return np.full(steps, self.variance)
 
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         return Components.single(self._predict(values), self.variance)
 
     def predict_ahead(self, values: Array, persistence: Array) -> Components:
@@ -160,7 +167,7 @@ class Spectral(Member):
         means = self._predict(extend(values, steps))[-steps:]
         responses = self.responses[np.arange(steps).clip(max=len(self.responses) - 1)]
         variances = fftconvolve(responses**2, self._predict_variances(values, steps))
-        # The series holds few stretches as long as a distant step, to estimate it from.
+        # Distant steps are estimated from few independent stretches, so widen them.
         shares = (np.arange(steps) / len(self.responses)).clip(max=1)
         forecast = Components.single(means, variances[:steps] * (1 + 2 * shares) ** 2)
         return damp_drift(forecast, self.drift, self.drift_variance, persistence)
@@ -168,15 +175,7 @@ class Spectral(Member):
     def add_states(self, values: Array, n_states: int, seed: int) -> "Spectral | None":
         """Let the variance of the errors switch; None if the states degenerate."""
         errors = values - self._predict(values)
-        white = Autoregression(
-            is_differenced=False,
-            n_parameters=0,
-            mean=0.0,
-            coef=np.zeros(0),
-            variance=0.0,
-            n_rows=1,
-        )
-        regimes = Regimes.fit(errors[1:], white, ("variance",), n_states, seed)
+        regimes = Regimes.fit(errors[1:], ("variance",), n_states, seed)
         if regimes is None:
             return None
         n_parameters = self.n_parameters + regimes.n_parameters - 1
@@ -186,7 +185,9 @@ class Spectral(Member):
 
 @dataclass(frozen=True, kw_only=True)
 class SwitchingSpectral(Spectral):
-    """The same, with errors whose variance follows a Markov chain."""
+    """The spectral model, with an error variance that follows a Markov chain."""
+
+    kind = "spectral regimes"
 
     volatility: dict[str, Any]  # the fields of `Regimes`
 
@@ -195,9 +196,11 @@ class SwitchingSpectral(Spectral):
         forecast = Regimes(**self.volatility).predict_ahead(errors, np.ones(steps))
         return forecast.merged().variances[:, 0]
 
-    def predict_seen(self, values: Array) -> Components:
+    def predict_in_sample(self, values: Array) -> Components:
         means = self._predict(values)
-        weights, _, variances = Regimes(**self.volatility).predict_seen(values - means)
+        weights, _, variances = Regimes(**self.volatility).predict_in_sample(
+            values - means
+        )
         return Components(
             weights, np.broadcast_to(means[:, None], weights.shape), variances
         )

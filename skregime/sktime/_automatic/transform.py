@@ -1,4 +1,4 @@
-"""A change of scale that steadies the variance, and whose inverse cannot explode."""
+"""A variance-stabilising transform whose inverse cannot grow exponentially."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,21 +7,22 @@ import numpy as np
 
 from skregime._core.typing import Array
 
-# The logarithm holds from this share of the minimum to this multiple of the maximum.
+# The logarithm applies from this share of the minimum to this multiple of the maximum.
 _BELOW, _ABOVE = 1e-3, 1.25
 
 
 @dataclass(frozen=True)
 class Transform:
-    """A change of units, or a logarithm that continues along its tangents.
+    """A standardisation, perhaps after a logarithm.
 
-    So growth far beyond the data is linear, and any later value can be read.
+    Outside `log_range` the logarithm is extended linearly. So growth far beyond the
+    data is linear, and later values can be transformed even if they are negative.
     """
 
     centre: float
     scale: float
     log_range: tuple[float, float] | None = None
-    offset: float = 0.0  # which is added before the logarithm is taken
+    offset: float = 0.0  # added before the logarithm is taken
 
     @classmethod
     def linear(cls, values: Array) -> Self:
@@ -54,9 +55,10 @@ class Transform:
         return np.exp(inner) * (1 + values - inner) - self.offset
 
     def find_shortfall(self, transformed: Array) -> Array:
-        """Return about how far the tangent leaves values short of exponential growth.
+        """Return roughly how far the linear extension lies below exponential growth.
 
-        The result is on the transformed scale, and at most the distance along it.
+        The result is on the transformed scale, and at most the distance beyond
+        `log_range`.
         """
         if self.log_range is None:
             return np.zeros(transformed.shape)
@@ -64,8 +66,8 @@ class Transform:
         beyond = beyond.clip(0)
         return np.minimum(beyond**2 / 2, beyond) / self.scale
 
-    def log_slope(self, values: Array) -> Array:
-        """Return the logarithm of the derivative of `apply`."""
+    def log_jacobian(self, values: Array) -> Array:
+        """Return the log Jacobian of `apply`."""
         if self.log_range is None:
             return np.full(np.shape(values), -np.log(self.scale))
         return -np.log(self.scale * np.clip(values + self.offset, *self.log_range))

@@ -1,4 +1,4 @@
-"""A rough decomposition by medians, which a few wrong values cannot move."""
+"""Estimates of scale, trend and season that a few outliers cannot distort."""
 
 from collections.abc import Sequence
 
@@ -7,31 +7,23 @@ from scipy.ndimage import median_filter
 from scipy.stats import norm
 
 from skregime._core.typing import Array
+from skregime.sktime._automatic.series import (
+    interpolate,
+)
 
-# The spread of noise is read from this quantile of its absolute values.
-SPREAD_LEVEL = 0.8
-NORMAL_SPREAD = float(norm.ppf(0.5 + SPREAD_LEVEL / 2))
+# The scale is estimated from this quantile of the absolute errors, divided by the same
+# quantile for a standard normal.
+SCALE_LEVEL = 0.8
+NORMAL_QUANTILE = float(norm.ppf(0.5 + SCALE_LEVEL / 2))
 
 _NEIGHBOURS = 5
 
 
-def interpolate(values: Array) -> Array:
-    """Return the values with their gaps bridged by lines."""
-    known = np.flatnonzero(~np.isnan(values))
-    return np.interp(np.arange(len(values)), known, values[known])
-
-
-def spread_over_time(values: Array, time: Array) -> Array:
-    """Return a value for each time from 0 on, with NaN where no row has that time."""
-    by_time = np.full(time.max() + 1, np.nan)
-    by_time[time] = values
-    return by_time
-
-
-def find_spread(errors: Array) -> float:
-    """Return the standard deviation of normal errors, whatever a fifth of them are."""
+def robust_std(errors: Array) -> float:
+    """Estimate the standard deviation of errors, of which a fifth may be outliers."""
     return (
-        float(np.nanquantile(abs(errors), SPREAD_LEVEL, method="lower")) / NORMAL_SPREAD
+        float(np.nanquantile(abs(errors), SCALE_LEVEL, method="lower"))
+        / NORMAL_QUANTILE
     )
 
 
