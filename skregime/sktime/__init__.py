@@ -1,4 +1,4 @@
-"""Our estimators as sktime forecasters and detectors."""
+"""Forecasters and a detector for sktime."""
 
 from skregime.sktime._auto import AutoRegimeForecaster
 from skregime.sktime._detector import RegimeDetector

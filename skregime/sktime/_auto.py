@@ -223,7 +223,7 @@ class AutoRegimeForecaster(GridForecaster):
         self._regressors = [] if X is None else list(X.columns)
         n_regressors = len(self._regressors)
         check_limit("The count of regressors", n_regressors, MAX_WIDTH, "Use fewer.")
-        frame = self._start(y, X)
+        frame = self._start_grid(y, X)
         self._first = frame.index[0]
         self._table = _as_table(frame)
         self._estimate(self._table)
@@ -315,7 +315,7 @@ class AutoRegimeForecaster(GridForecaster):
             # unless it has one row for each of those, it must cover all steps.
             times = times_after(self.cutoff[0], self._step, steps[-1])
             asked = times[steps[steps > 0] - 1]
-            if X is None or not self._is_array() or len(X) == len(asked):
+            if X is None or not self._is_unindexed() or len(X) == len(asked):
                 times = asked
             exog[steps > 0] = _as_table(self._select_regressors(X, times).loc[asked])
         if np.isnan(exog[steps > 0]).any():
@@ -328,7 +328,7 @@ class AutoRegimeForecaster(GridForecaster):
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
         median = self._predict_distribution(fh, X).quantile(0.5)
-        return self._frame(median, fh, self._channels)
+        return self._to_frame(median, fh, self._channels)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict]:

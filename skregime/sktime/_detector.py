@@ -1,6 +1,6 @@
 """The sktime detector."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ class RegimeDetector(StoredAdapter, BaseDetector):
         check_inner_estimator(self, params, "ThreeStepSegmenter()")
         return super().set_params(**params)
 
-    def _fit(self, X: Data, y: Data = None) -> "RegimeDetector":
+    def _fit(self, X: Data, y: Data = None) -> Self:
         self.estimator_ = clone_wrapped(self.estimator, ThreeStepSegmenter()).fit(X)
         self._X = X  # as converted, for update
         return self
@@ -82,21 +82,21 @@ class RegimeDetector(StoredAdapter, BaseDetector):
                 "X must be one series. For a panel, use the estimator itself."
             )
         frame = super()._check_X(read_pandas(X, "X"))
-        is_lone = np.ndim(X) == 1 or isinstance(X, np.ndarray)
-        if self.is_fitted and is_lone and frame.shape[1] == self._X.shape[1]:
+        is_unnamed = np.ndim(X) == 1 or isinstance(X, np.ndarray)
+        if self.is_fitted and is_unnamed and frame.shape[1] == self._X.shape[1]:
             return frame.set_axis(self._X.columns, axis=1)
         return frame
 
-    def fit(self, X: Data, y: Data = None) -> "RegimeDetector":
+    def fit(self, X: Data, y: Data = None) -> Self:
         """Fit to X, or change nothing if that fails; `y` is ignored."""
         with unchanged_on_failure(self):
             self._is_fitted = False  # or X would get the last fit's column names
             return super().fit(X, y)
 
-    def update(self, X: Data, y: Data = None) -> "RegimeDetector":
+    def update(self, X: Data, y: Data = None) -> Self:
         """Refit to the rows so far and those of X; `y` is ignored.
 
-        Rows are merged by their index, and an array follows the last. The states keep
+        Rows are merged by their index, and an array is appended. The states keep
         their numbers as far as they can.
         """
         self.check_is_fitted()

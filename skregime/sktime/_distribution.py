@@ -21,8 +21,8 @@ class RegimeDistribution(BaseDistribution):
     """A mixture for each row and column, as returned by `predict_proba`.
 
     It has the methods of any skpro distribution; its name and constructor are private.
-    For counts, and at a floor or a mass at zero, the density is the probability, so
-    that the log loss is right.
+    For counts, and at a point mass on zero or on the lower bound, the density is the
+    probability, so that the log loss is correct.
     """
 
     _tags: ClassVar[dict] = {

@@ -1,8 +1,8 @@
-"""The sktime forecaster."""
+"""The sktime forecaster that wraps a regime estimator."""
 
 import warnings
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from skregime._hmm.outliers import find_outliers, mask_rows
 from skregime._seasonality.terms import Terms
 from skregime.selection._selector import GapStateSelector
 from skregime.sktime._base import GridForecaster
-from skregime.sktime._grid import describe_grid_end, place
+from skregime.sktime._grid import describe_grid_end, place, times_after
 from skregime.sktime._history import History, to_ticks
 from skregime.sktime._wrapping import clone_wrapped, unwrap
 from skregime.switching._forecast import plan_forecast, predict_mixture
@@ -131,7 +131,7 @@ class RegimeForecaster(GridForecaster):
         return unwrap(self.estimator_)._get_fitted()
 
     def _prepare(self, frame: pd.DataFrame) -> Array:
-        """Return some rows as the model sees them, at the times of their index."""
+        """Return rows as the model sees them: transformed, with trend and seasons."""
         fitted = self._get_fitted()
         table = as_numbers(frame, fitted.columns.user_names)
         terms = Terms.of(fitted.columns)
@@ -142,7 +142,7 @@ class RegimeForecaster(GridForecaster):
     def _date_origin(
         self, origin: Origin | None, last: Any, row: Array
     ) -> Origin | None:
-        """Tell an origin how the index goes on from its `last` time and `row`."""
+        """Add to a forecast origin how the index continues after the `last` time."""
         if origin is None:
             return None
         end = describe_grid_end(last, self._step)
@@ -155,28 +155,27 @@ class RegimeForecaster(GridForecaster):
         check_inner_estimator(self, params, "MarkovSwitchingAR()")
         return super().set_params(**params)
 
-    def _fit(
-        self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any
-    ) -> "RegimeForecaster":
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
         estimator = clone_wrapped(self.estimator, MarkovSwitchingAR(random_state=0))
         self._regressors = _assign_regressors(estimator, X)
-        frame = self._start(y, X)
+        frame = self._start_grid(y, X)
         self.estimator_ = estimator.fit(frame)
         fitted = self._get_fitted()
         if fitted.columns.intervals:
             raise ValueError(
-                "sktime forecasts on a regular grid of times. Use time='discrete', or "
-                "the estimator's own forecast."
+                "sktime forecasts on a regular grid of times, so it does not support "
+                "continuous time. Use time='discrete', or the estimator's own forecast."
             )
         if fitted.constraints.blocks:
             raise ValueError(
-                "sktime forecasts numbers of one family, so it takes no labels, "
-                "angles, extra zeros or mixed columns. Use the estimator's own "
-                "forecast, or AutoRegimeForecaster for intermittent demand."
+                "RegimeForecaster needs numeric columns of one family. It does not "
+                "support labels, angles, zero inflation or mixed columns. Use the "
+                "estimator's own forecast, or AutoRegimeForecaster for intermittent "
+                "demand."
             )
         table = self._prepare(frame)
         history = History(to_ticks(frame.index).copy(), table, len(table))
-        history.filter(fitted.model, fitted.columns, len(table))
+        history.advance(fitted.model, fitted.columns, len(table))
         self._history = dict(vars(history))
         return self
 
@@ -206,13 +205,14 @@ class RegimeForecaster(GridForecaster):
             raise
         if refit or is_revised:
             history.origin = None
-        origin = history.filter(self._get_fitted().model, columns, int(places[-1]) + 1)
+        origin = history.advance(self._get_fitted().model, columns, int(places[-1]) + 1)
         self._history = dict(vars(history))
         self._last = last
         origin = self._date_origin(origin, index[-1], rows[-1])
         unwrap(self.estimator_)._store_origin(origin)
 
     def _refit(self, series: Series) -> None:
+        """Refit the wrapped estimator, starting from its present parameters."""
         regimes = unwrap(self.estimator_)
         series = replace(series, table=series.table.copy())
         result = regimes._bind_fit(series.columns)(series, start=regimes._get_fitted())
@@ -231,23 +231,25 @@ class RegimeForecaster(GridForecaster):
         history = History(**self._history)
         # sktime may have moved the cutoff back.
         ticks = history.ticks[: history.n_rows]
-        known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
+        n_known = int(np.searchsorted(ticks, to_ticks(self.cutoff)[0], side="right"))
         steps = self._count_steps(fh)
         mixtures = []
         if steps[0] <= 0:
-            rows = known - 1 + steps[steps <= 0]
-            seen = history.series(0, max(known, model.n_leading + 1), columns)
-            seen = mask_rows(seen, find_outliers(model, seen, look_ahead=False))
-            mixture = predict_each_row(model, seen).take(rows.clip(0))
+            rows = n_known - 1 + steps[steps <= 0]
+            past = history.series(0, max(n_known, model.n_leading + 1), columns)
+            past = mask_rows(past, find_outliers(model, past, look_ahead=False))
+            mixture = predict_each_row(model, past).take(rows.clip(0))
             mixture.means[rows < 0] = np.nan  # before the series
             mixtures.append(mixture)
         if steps[-1] > 0:
             exog = None
             if self._regressors:
-                future = self._select_future(X, steps[-1])
+                times = times_after(self.cutoff[0], self._step, steps[-1])
+                future = self._select_regressors(X, times)
                 exog = future.add_prefix("X ").reset_index(drop=True)
-            origin = history.find_origin(model, columns, known)
-            origin = self._date_origin(origin, self.cutoff[0], history.table[known - 1])
+            origin = history.find_origin(model, columns, n_known)
+            last_row = history.table[n_known - 1]
+            origin = self._date_origin(origin, self.cutoff[0], last_row)
             horizon, _ = plan_forecast(fitted, origin, steps[-1], exog)
             ahead = predict_mixture(horizon)
             assert isinstance(ahead, Mixture)

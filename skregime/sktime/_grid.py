@@ -1,7 +1,8 @@
-"""The regular times on which a forecaster's rows lie.
+"""The regular grid of times on which a forecaster's rows lie.
 
-A step is a frequency, or 1 for integers. For integers that are dates, such as 194901,
-it is a dict of their ``code`` and of the ``step`` between the dates.
+A `step` is a pandas frequency, or 1 for an integer index. For integers that encode
+dates, such as 194901, it is a dict of their ``code`` and the ``step`` between the
+dates.
 """
 
 from typing import Any
@@ -12,9 +13,9 @@ import pandas as pd
 from skregime._core.limits import MAX_SKIPPED, check_limit
 from skregime._core.time.clock import Clock
 from skregime._core.time.continuation import describe_end
-from skregime._core.time.gaps import DAY_FIRST_ADVICE, are_days_months
+from skregime._core.time.gaps import DAY_FIRST_ADVICE, has_swapped_days_and_months
 from skregime._core.time.numeric import decode, encode, find_code
-from skregime._core.time.schedule import list_days, wall_clock
+from skregime._core.time.schedule import list_days, localize, wall_clock
 from skregime._core.typing import Array
 
 # Pairs of a minimum step and the usual cycle of a series with such steps.
@@ -29,16 +30,16 @@ _CYCLES = [
 # Weekends and months make steps uneven, so their length is averaged over this many.
 _SAMPLED_STEPS = 30
 
-# These many steps show the opening hours of business days and hours.
+# This many steps are enough to show the schedule of business days or hours.
 _CALENDAR_STEPS = 400
 
 # A cycle must be a whole number of steps, to within this share.
-_MISMATCH = 0.05
+_PERIOD_TOLERANCE = 0.05
 
 
 def _find_date_step(index: pd.DatetimeIndex) -> Any:
     """Return the frequency of dates; daily ones may leave out some days of the week."""
-    if index.freq is None and are_days_months(index):
+    if index.freq is None and has_swapped_days_and_months(index):
         raise ValueError(f"The dates of y skip most of each year. {DAY_FIRST_ADVICE}")
     end = describe_end(index, len(index))
     days = list_days(end.get("schedule", []))
@@ -49,41 +50,38 @@ def _find_date_step(index: pd.DatetimeIndex) -> Any:
             return pd.offsets.CustomBusinessDay(weekmask=" ".join(names[weekmask]))
     step = end["step"]
     if index.tz is not None and (hours := _count_seconds(step) / 3600) in range(2, 24):
-        on_clock = np.diff(wall_clock(index)) % (hours * 3.6e9) == 0
-        if (
-            on_clock.sum()
-            > (np.diff(index.as_unit("us").asi8) % (hours * 3.6e9) == 0).sum()
-        ):
+        wall, utc = wall_clock(index), index.as_unit("us").asi8
+        n_local, n_utc = (
+            (np.diff(t) % (hours * 3.6e9) == 0).sum() for t in (wall, utc)
+        )
+        if n_local > n_utc:
             return pd.DateOffset(hours=int(hours))  # the same local times on every day
     return step
 
 
 def _list_dates(first: Any, last: Any, count: Any, step: Any) -> pd.DatetimeIndex:
-    """Do as `pandas.date_range`, but take an offset of hours by the local clock."""
+    """Call `pandas.date_range`, but count an offset of hours in local time."""
     zone = (first or last).tz
     if zone is None or "hours" not in getattr(step, "kwds", {}):
         return pd.date_range(first, last, count, step)
     ends = (time and time.tz_localize(None) for time in (first, last))
     wall = pd.date_range(*ends, count, pd.Timedelta(hours=step.kwds["hours"]))
-    return wall.tz_localize(zone, np.ones(len(wall), bool), nonexistent="shift_forward")
+    return localize(wall, zone)
 
 
 def _decode(time: Any, step: Any) -> tuple[Any, Any]:
     """Return a time and a step as a date and a frequency, if they are coded."""
     if not isinstance(step, dict):
         return time, step
-    return None if time is None else decode(np.array([time]), step["code"])[0], step[
-        "step"
-    ]
+    date = None if time is None else decode(np.array([time]), step["code"])[0]
+    return date, step["step"]
 
 
 def _encode(times: pd.Index, step: Any) -> pd.Index:
     """Undo `_decode` for an index."""
-    return (
-        pd.Index(encode(times, step["code"]), np.int64)
-        if isinstance(step, dict)
-        else times
-    )
+    if not isinstance(step, dict):
+        return times
+    return pd.Index(encode(times, step["code"]), np.int64)
 
 
 def find_step(index: pd.Index) -> Any:
@@ -108,9 +106,8 @@ def make_grid(
     """Return the times from `first` to `last`, or `count` of them."""
     if isinstance(step, dict):
         start, frequency = _decode(first, step)
-        return _encode(
-            pd.date_range(start, _decode(last, step)[0], count, frequency), step
-        )
+        end, _ = _decode(last, step)
+        return _encode(pd.date_range(start, end, count, frequency), step)
     if isinstance(first, pd.Period):
         return pd.period_range(first, last, count, step)
     if isinstance(first, pd.Timestamp):
@@ -133,13 +130,11 @@ def list_times(origin: Any, step: Any, steps: Array) -> pd.Index:
 
 
 def describe_grid_end(last: Any, step: Any) -> dict[str, Any]:
-    """Return how the times go on after `last`, in the form that the estimators keep."""
+    """Return the `describe_end` of a grid whose last time is `last`."""
     end = describe_end(make_grid(*_decode(last, step), count=1), 1)
-    return (
-        end | {"code": step["code"], "dtype": "int64"}
-        if isinstance(step, dict)
-        else end
-    )
+    if isinstance(step, dict):
+        end |= {"code": step["code"], "dtype": "int64"}
+    return end
 
 
 def _count_seconds(step: Any) -> float:
@@ -150,7 +145,7 @@ def _count_seconds(step: Any) -> float:
 
 
 def _check_skipped(index: pd.Index, origin: Any, step: Any) -> None:
-    """Refuse times that lie too far apart, before a grid is built through them."""
+    """Raise if times lie so far apart that a grid through them would be too large."""
     ends = min(index.min(), origin), max(index.max(), origin)
     (first, frequency), (last, _) = (_decode(time, step) for time in ends)
     if isinstance(first, pd.Timestamp):
@@ -161,8 +156,8 @@ def _check_skipped(index: pd.Index, origin: Any, step: Any) -> None:
         times = index.insert(0, origin).sort_values()
         row = np.diff(getattr(times, "asi8", times)).argmax()
         cure = (
-            f"The longest pause is between {times[row]} and {times[row + 1]}. Correct "
-            "the time that is wrong, or keep the rows on one side of the pause."
+            f"The longest gap is between {times[row]} and {times[row + 1]}. Correct "
+            "the time that is wrong, or keep the rows on one side of the gap."
         )
         check_limit("The count of skipped steps", span - len(index), MAX_SKIPPED, cure)
 
@@ -190,17 +185,15 @@ def _sample_dates(time: Any, step: Any, count: int) -> pd.DatetimeIndex | None:
     first = pd.Timestamp("2001-01-01")
     if isinstance(time, pd.Period):
         return pd.period_range(first, None, count, step).start_time
-    return (
-        pd.date_range(first, None, count, step)
-        if isinstance(time, pd.Timestamp)
-        else None
-    )
+    if isinstance(time, pd.Timestamp):
+        return pd.date_range(first, None, count, step)
+    return None
 
 
 def list_calendar_periods(time: Any, step: Any) -> list[float]:
     """Return the rows in an hour, a day, a week and a year, where they apply."""
     dates = _sample_dates(time, step, _SAMPLED_STEPS)
-    if dates is None or dates[-1].year > 2016:  # no cycle holds two such steps
+    if dates is None or dates[-1].year > 2016:  # the steps exceed half a year
         return []
     dates = _sample_dates(time, step, _CALENDAR_STEPS)
     return Clock.fit(dates, np.array([0, _CALENDAR_STEPS])).list_cycles()
@@ -213,13 +206,10 @@ def is_yearly(time: Any, step: Any) -> bool:
 
 
 def count_local_time(first: Any, step: Any, count: int) -> Array:
-    """Return how many steps the local clock has gone on by, in each of some rows."""
-    rows = np.arange(count)
-    if (
-        getattr(first, "tz", None) is None
-        or (seconds := _count_seconds(step)) == np.inf
-    ):
-        return rows
+    """Return each row's time in steps of the local clock, to follow daylight saving."""
+    seconds = _count_seconds(step)
+    if getattr(first, "tz", None) is None or seconds == np.inf:
+        return np.arange(count)
     wall = wall_clock(make_grid(first, step, count=count))
     return np.floor((wall - wall[0]) / 1e6 / seconds + 0.5).astype(np.intp).clip(0)
 
@@ -234,4 +224,4 @@ def find_period(time: Any, step: Any) -> int:
     if isinstance(step, pd.offsets.BusinessHour):
         return int(starts.normalize().value_counts().max())
     period = round(ratio := cycle / length)
-    return period if abs(period - ratio) < _MISMATCH * ratio else 1
+    return period if abs(period - ratio) < _PERIOD_TOLERANCE * ratio else 1

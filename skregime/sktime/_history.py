@@ -14,12 +14,12 @@ from skregime._hmm.forecast.origin import Origin, find_origin
 from skregime._hmm.model import HMM
 from skregime._hmm.outliers import find_outliers
 
-# A row takes about this many times as long in a stream as in a pass over all rows.
+# Filtering a row on its own costs about this many times as much as in a batch.
 _STREAM_COST = 100
 
 
 def to_ticks(index: pd.Index) -> Array:
-    """Return integers that rise with an index."""
+    """Return the times of an index as integers in the same order."""
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         index = index.as_unit("us")
     return index.asi8 if index.dtype.kind not in "iu" else index.to_numpy(np.int64)
@@ -27,7 +27,7 @@ def to_ticks(index: pd.Index) -> Array:
 
 @dataclass
 class History:
-    """Arrays with spare rows at the end, so that adding a row takes constant time."""
+    """The rows so far, in arrays with spare capacity so that appending is cheap."""
 
     ticks: Array
     table: Array
@@ -52,7 +52,7 @@ class History:
         self.table[start : self.n_rows] = np.nan
 
     def to_state(self) -> dict[str, Any]:
-        """Return the fields, with copies of the arrays that lack the spare rows."""
+        """Return the fields, with copies of the arrays that have no spare capacity."""
         ticks = np.array(self.ticks[: self.n_rows])
         table = np.array(self.table[: self.n_rows])
         return vars(self) | {"ticks": ticks, "table": table}
@@ -62,14 +62,14 @@ class History:
         return Series(self.table[start:stop], columns, Layout.single(stop - start))
 
     def find_origin(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
-        """Return the origin of the first `stop` rows, from the kept one if it can."""
+        """Return the origin after `stop` rows, from the cached one if possible."""
         n_new = stop - self.n_filtered
-        kept = None if self.origin is None else Origin(**self.origin)
-        if kept and kept.suits(model) and 0 <= n_new <= 1 + stop // _STREAM_COST:
+        cached = None if self.origin is None else Origin(**self.origin)
+        if cached and cached.suits(model) and 0 <= n_new <= 1 + stop // _STREAM_COST:
             if not n_new:
-                return kept
+                return cached
             stream = ChainFilter(model, columns)
-            stream.resume(kept)
+            stream.resume(cached)
             for row in self.table[self.n_filtered : stop]:
                 stream.update(row, is_complete=not np.isnan(row).any())
             return stream.find_origin(Layout.single(stop).end)
@@ -80,8 +80,8 @@ class History:
             series, model, find_outliers(model, series, look_ahead=False)
         )
 
-    def filter(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
-        """Return the origin of the first `stop` rows, and keep it."""
+    def advance(self, model: HMM, columns: Columns, stop: int) -> Origin | None:
+        """Return the origin after `stop` rows, and cache it."""
         origin = self.find_origin(model, columns, stop)
         self.origin = None if origin is None else dict(vars(origin))
         self.n_filtered = stop

@@ -1,4 +1,4 @@
-"""A user's table, read as the estimators read it, in a form that sktime accepts."""
+"""Validation of a user's table, and its conversion to a form that sktime accepts."""
 
 import re
 import warnings
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from skregime._core.input.layout import index_of, read_layout
+from skregime._core.input.layout import index_of, positions_in_sequence, read_layout
 from skregime._core.input.table import as_numbers, read_table
 from skregime._core.time.numeric import decode, find_code
 from skregime._core.time.reading import DATES, read_times
@@ -32,8 +32,10 @@ def _read_times(index: pd.Index) -> pd.Index | None:
         return last
     reading = read_times(index)
     times = reading.times
-    if reading.doubt or isinstance(times, DATES):
-        return None if reading.doubt else times
+    if reading.parse_error:
+        return None
+    if isinstance(times, DATES):
+        return times
     if times.dtype.kind in "iuf" and (times % 1 == 0).all():
         return times.astype(np.int64)
     code = find_code(times)
@@ -65,20 +67,18 @@ def _read_values(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
 
 
 def _read_index(data: pd.Series | pd.DataFrame) -> tuple[pd.Index, list[str]]:
-    """Return the index for sktime, and what to warn of."""
+    """Return the index for sktime, and the messages of any warnings."""
     layout = read_layout(data, None, len(data))
     notes = [str(warning) for warning in layout.warnings]
     times = _read_times(data.index)
     if times is None:
         if data.index.get_level_values(-1).dtype.kind == "f":
             notes.append(
-                "sktime takes no fractions as times, so the rows of X are numbered "
-                "from 0. Give X an index of dates or periods to keep its times."
+                "sktime does not support fractional times, so the rows of X are "
+                "numbered from 0. To keep its times, give X an index of dates or "
+                "periods."
             )
-        counts = np.arange(len(data)) - layout.bounds[:-1].repeat(
-            np.diff(layout.bounds)
-        )
-        times = pd.Index(layout.restore(counts))
+        times = pd.Index(layout.restore(positions_in_sequence(layout.bounds)))
     if data.index.nlevels == 1:
         return times, notes
     ids = map(data.index.get_level_values, range(data.index.nlevels - 1))
@@ -126,7 +126,7 @@ def read_pandas(data: Data, name: str) -> Data:
 
 @contextmanager
 def plain_column_names(y: Data, X: Data) -> Iterator[None]:
-    """Take the prefixes that keep y and X apart off the column names in an error."""
+    """Remove the internal prefixes "y " and "X " from column names in an error."""
     try:
         yield
     except ValueError as error:

@@ -42,14 +42,14 @@ def unchanged_on_failure(adapter: object) -> Iterator[None]:
 
 
 def order_columns(frame: pd.DataFrame, expected: list, name: str) -> pd.DataFrame:
-    """Return a frame's columns in the expected order, refusing any others."""
+    """Return a frame's columns in the expected order; raise if they differ."""
     if set(frame.columns) != set(expected):
         raise ValueError(f"{name} must have the columns {expected}, got {list(frame)}.")
     return frame[expected]
 
 
 def clone_wrapped(estimator: Any, default: RegimeEstimator) -> Any:
-    """Return an unfitted copy to work on."""
+    """Return an unfitted copy of an adapter's estimator, or of its default."""
     return clone_checked(default if estimator is None else estimator, GapStateSelector)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from skregime._core.time import schedule as week
 from skregime._core.time.numeric import are_years, decode, find_code
 from skregime._core.time.schedule import DAY, WEEK
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 _HOUR = DAY // 24
 _YEAR = 365.25 * DAY
@@ -27,9 +27,9 @@ def _as_dates(times: pd.Index, code: str | None) -> pd.Index:
 def _choose_unit(dates: pd.DatetimeIndex) -> tuple[str, list | None]:
     """Return what to count so that the dates are evenly spaced, and any schedule."""
     wall = np.unique(week.wall_clock(dates))
-    pauses = np.diff(wall)
-    typical = np.median(pauses) if len(pauses) else DAY
-    is_weekly = not (pauses % WEEK).any()
+    spacings = np.diff(wall)
+    typical = np.median(spacings) if len(spacings) else DAY
+    is_weekly = not (spacings % WEEK).any()
     if typical > 12 * DAY and not is_weekly:
         return "month" if typical > 27 * DAY else "half-month", None
     is_daily = typical > DAY - week.MAX_DRIFT
@@ -43,13 +43,13 @@ def _choose_unit(dates: pd.DatetimeIndex) -> tuple[str, list | None]:
 class Clock:
     """How to turn an index into time. Dates are read by the local wall clock.
 
-    With no `unit`, the training series had no index that could serve.
+    `unit` is None if the training series had no usable time index.
     """
 
     unit: str | None = None
     origin: float = 0.0
     step: float = 1.0  # the units between two rows
-    schedule: list | None = None  # the open times of the week, packed
+    schedule: list | None = None  # the weekly schedule, from `schedule.pack`
     code: str | None = None  # of dates that are written as numbers
 
     @classmethod
@@ -67,7 +67,7 @@ class Clock:
         if counts is None:
             return cls()
         steps = np.delete(np.diff(counts), bounds[1:-1] - 1)
-        # Row names that are out of order, or labels coarser than the rows, are no time.
+        # The index is not time if its numbers fall, or if most of its entries repeat.
         is_falling = unit == "number" and (steps < 0).any()
         if is_falling or 2 * np.count_nonzero(steps > 0) <= len(steps):
             return cls()

@@ -1,4 +1,4 @@
-"""How a time index continues."""
+"""How a time index continues into a forecast."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def _commonest_step(times: pd.Index) -> Any:
 
 
 def _nearly_anchored_step(times: pd.DatetimeIndex, days: int, months: int) -> Any:
-    """Return half months, or the first or last working days that holidays move."""
+    """Return a step of half months, or of business months despite holidays."""
     offsets = pd.offsets
     if len(times) < 6 or days < 13:  # a few dates may lie there by chance
         return None
@@ -55,7 +55,7 @@ def _date_step(times: pd.DatetimeIndex) -> Any:
         return _commonest_step(times)
     if step.days == 1 and times.day_of_week.max() < 5:
         return offsets.BDay()
-    # With a time zone, count calendar days, which clock changes spare.
+    # With a time zone, count calendar days, which daylight saving does not affect.
     return pd.DateOffset(days=step.days) if times.tz else offsets.Day(step.days)
 
 
@@ -73,7 +73,7 @@ def _find_step(recent: pd.Index) -> Any:
 
 
 def _find_schedule(times: pd.Index) -> list[list[int]] | None:
-    """Return the open times of the week, if dates rest at night or on some days."""
+    """Return the packed weekly schedule, if the dates skip nights or some weekdays."""
     if isinstance(times, pd.DatetimeIndex) and times.freq is not None:
         return None
     times = times[-MAX_SCHEDULE_ROWS:]
@@ -87,7 +87,7 @@ def _find_schedule(times: pd.Index) -> list[list[int]] | None:
     wall = week.remove_drift(week.wall_clock(times[start:]))
     if (slots := week.find_slots(wall)) is None:
         return None
-    # A time that was kept in each of the last weeks is open, however rare before.
+    # A time that occurs in each of the last weeks is a slot, however rare before.
     lately = wall[wall > wall[-1] - week.MIN_REPEATS * week.WEEK]
     kept, counts = np.unique(lately % week.WEEK, return_counts=True)
     return week.pack(np.union1d(slots, kept[counts >= week.MIN_REPEATS]))
@@ -109,7 +109,8 @@ def describe_end(times: pd.Index | None, n_rows: int) -> dict[str, Any]:
         times = decode(times.to_numpy()[-MAX_SCHEDULE_ROWS:], code)
     recent = times[-RECENT:]
     if isinstance(times, pd.DatetimeIndex) and (np.diff(recent.asi8) <= 0).any():
-        # An hour that summer time repeats leaves the step clear; coarse labels do not.
+        # Dates may repeat for an hour when daylight saving ends. If most do, they are
+        # coarser than the rows, and the step is unknown.
         if 2 * recent.nunique() <= len(recent) + 1:
             return positions
         times = times.unique().sort_values()
@@ -137,13 +138,12 @@ def _continue_dates(last: pd.Timestamp, end: dict[str, Any], steps: int) -> pd.I
         return pd.date_range(last + step, periods=steps, freq=step)
     else:
         wall = pd.date_range(last.tz_localize(None) + step, periods=steps, freq=step)
-    # A calendar step may land on an hour that a clock change skips or repeats.
-    return wall.tz_localize(last.tz, np.ones(steps, bool), nonexistent="shift_forward")
+    return week.localize(wall, last.tz)
 
 
 def continue_index(end: dict[str, Any], steps: int) -> pd.Index:
     """Return the index of the next `steps` rows."""
-    if "times" in end:  # that the user asked for
+    if "times" in end:  # the user gave the times of the forecast
         return end["times"]
     last, step, name = end["last"], end["step"], end["name"]
     if isinstance(last, pd.Period):
@@ -160,7 +160,7 @@ def continue_index(end: dict[str, Any], steps: int) -> pd.Index:
 
 
 def move_end(end: dict[str, Any], steps: int) -> dict[str, Any]:
-    """Return the description of an index that has gone on for `steps` rows."""
+    """Return the `describe_end` of an index that is `steps` rows longer."""
     if not isinstance(end["last"], pd.Period | pd.Timestamp):
         return end | {"last": end["last"] + steps * end["step"]}
     for done in range(0, steps, MAX_SCHEDULE_ROWS):

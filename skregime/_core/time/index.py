@@ -1,4 +1,4 @@
-"""What the readers of input ask of a time index."""
+"""The entry points for reading a time index and for comparing two of them."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import pandas as pd
 
 from skregime._core.time.continuation import describe_end
 from skregime._core.time.gaps import find_gaps
-from skregime._core.time.order import check_increasing, check_no_stray
+from skregime._core.time.order import check_increasing, check_only_dates
 from skregime._core.time.reading import DATES, as_times, convert_like, read_times
 from skregime._core.typing import Array
 
@@ -20,13 +20,13 @@ def read_index(
     if index is None:
         return None, describe_end(None, n_last), []
     reading = read_times(index)
-    check_no_stray(reading)
+    check_only_dates(reading)
     if positions is not None:
         reading = replace(reading, times=reading.times[positions])
-    notes = check_increasing(reading, bounds, numbers_too=index.nlevels > 1)
+    notes = check_increasing(reading, bounds, numbers_are_time=index.nlevels > 1)
     if with_gaps and not notes:
-        notes = find_gaps(reading, bounds, numbers_too=index.nlevels > 1)
-    if reading.doubt:
+        notes = find_gaps(reading, bounds, numbers_are_time=index.nlevels > 1)
+    if reading.parse_error:
         return None, describe_end(None, n_last), notes
     return reading.times, describe_end(reading.times[bounds[-2] :], n_last), notes
 

@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.time.spellings import take_sample
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 # Numbers outside these years are likelier to be ids than dates.
 FIRST_YEAR, END_YEAR = 1700, 2100
-# Unix time from 1989 to 2039, where it is told from an id by its size alone.
+# Unix times from 1989 to 2039. Only their size tells them from ids.
 _UNIX_SECONDS = 6e8, 2.2e9
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Day 0 of a spreadsheet, and the days from 1927 to 2099.
 _SERIAL_ORIGIN, _SERIAL_DAYS = pd.Timestamp("1899-12-30"), (10_000, 73_000)
-# If this share of numbers are dates, the others are slips.
-MIN_FITTING = 0.9
+# If this share of the entries are valid dates, the others are taken as mistakes.
+MIN_VALID_SHARE = 0.9
 
 # Codes that number the halves or quarters of a year, and how many those are.
 _PARTS = {"yyyyh": 2, "yyyyq": 4, "yyyy0h": 2, "yyyy0q": 4}
@@ -32,7 +32,7 @@ _DIGITS = {
     "yyyymmdd24mm": 8,
 }
 _DECIMALS = {"yyyy.h": 10, "yyyy.q": 10, "yyyy.mm": 100}
-# Short runs of ids fit these too, so they must be seen to pass a new year.
+# Short runs of ids fit these codes too, so the numbers must cross into a new year.
 _NEED_NEW_YEAR = _PARTS | {"yyyyww": 52, "yyyyddd": 365}
 _NEED_NEW_YEAR |= {"yyyy.h": 2, "yyyy.q": 4, "yyyy.mm": 12}
 _UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s"}
@@ -113,7 +113,7 @@ def _candidates(numbers: pd.Index, low: float, high: float) -> list[str]:
     if is_serial and (is_named or _are_serial_months(take_sample(numbers))):
         codes.append("serial")
     for unit, ticks in _TICKS.items():
-        # Whole minutes are no accident, so they count from 1973 to 2103.
+        # Multiples of a minute are unlikely to be ids, so accept 1973 to 2103.
         is_large = len(numbers) > 2 and 1e8 <= max(-low, high) / ticks < 4.2e9
         minute = 60 * ticks
         if is_large and not (take_sample(numbers).to_numpy(np.int64) % minute).any():
@@ -149,19 +149,19 @@ def find_code(numbers: pd.Index) -> str | None:
     return None
 
 
-def find_misfit(numbers: pd.Index) -> int | None:
-    """Return the first row that is no date, among numbers that mostly are."""
+def find_invalid_date(numbers: pd.Index) -> int | None:
+    """Return the first row that is not a valid date, if most of the numbers are."""
     if numbers.dtype.kind not in "iuf" or isinstance(numbers, pd.RangeIndex):
         return None
     sample = take_sample(numbers).dropna().to_numpy()
     for code in ("yyyymm", "yyyymmdd") if len(sample) else ():
         low, high = np.multiply([FIRST_YEAR, END_YEAR], 10 ** _DIGITS[code])
-        # Unlike ids that count up, dates leap at the end of a month or year.
+        # Unlike consecutive ids, dates jump at the end of a month or year.
         if low <= sample[0] < high and np.ptp(sample) > 2 * len(numbers):
             values = numbers.to_numpy()
             in_range = np.nan_to_num(values, nan=low).clip(low, high)
             fits = encode(decode(in_range, code), code) == values
-            if MIN_FITTING <= fits.mean() < 1 and not find_code(numbers):
+            if MIN_VALID_SHARE <= fits.mean() < 1 and not find_code(numbers):
                 return int(fits.argmin())
     return None
 

@@ -1,4 +1,4 @@
-"""Refusing a time index that is out of order, or holds more than time."""
+"""Checks that a time index is in order and holds only times."""
 
 from functools import partial
 from typing import NoReturn
@@ -8,13 +8,13 @@ import pandas as pd
 from skregime._core.time.numeric import find_code, looks_like_calendar
 from skregime._core.time.reading import DATES, Reading, is_blank, read_times
 from skregime._core.time.spellings import take_sample
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 _SEVERAL = "If X holds several sequences, pass `groups` or use a MultiIndex."
 
 
 def _is_newest_first(text: pd.Index) -> bool:
-    """Tell whether text, in whatever format, reads only as dates that fall."""
+    """Tell whether text, in any format, can be read only as decreasing dates."""
     sample = take_sample(text).astype(str)
     read = partial(pd.to_datetime, sample, errors="coerce", format="mixed", utc=True)
     readings = [read(dayfirst=first).dropna() for first in (False, True)]
@@ -23,11 +23,15 @@ def _is_newest_first(text: pd.Index) -> bool:
 
 
 def check_time_is_last(index: pd.Index | None) -> None:
-    """Refuse a panel indexed by date and then by id, which would be read sideways."""
+    """Raise if a panel is indexed by date and then by id, instead of the reverse."""
     if not isinstance(index, pd.MultiIndex):
         return
     last = read_times(index.levels[-1])
-    if isinstance(last.times, DATES) or last.doubt or last.stray is not None:
+    if (
+        isinstance(last.times, DATES)
+        or last.parse_error
+        or last.non_date_row is not None
+    ):
         return
     for reading in map(read_times, index.levels[:-1]):
         level = reading.times
@@ -37,7 +41,7 @@ def check_time_is_last(index: pd.Index | None) -> None:
             are_ids = last.times.str.rstrip("0123456789").nunique() > 1
         second_sign = are_ids or "year" in str(level.name).lower()
         is_dated = isinstance(level, DATES)
-        if (is_dated and not reading.is_loose) or (
+        if (is_dated and not reading.may_be_label) or (
             second_sign and (is_dated or looks_like_calendar(level))
         ):
             raise ValueError(
@@ -47,9 +51,9 @@ def check_time_is_last(index: pd.Index | None) -> None:
             )
 
 
-def check_no_stray(reading: Reading) -> None:
-    """Refuse a footer or a blank row, which would be fitted as a time point."""
-    if (row := reading.stray) is None:
+def check_only_dates(reading: Reading) -> None:
+    """Raise if the index has a footer or a blank row, which is not a time point."""
+    if (row := reading.non_date_row) is None:
         return
     entry = reading.times[row]
     if is_blank(entry):
@@ -73,7 +77,7 @@ def _refuse_order(earlier: object, later: object) -> NoReturn:
 
 
 def _are_clock_changes(times: pd.Index, falls: Array) -> bool:
-    """Tell whether local times only step back as they do when summer time ends."""
+    """Tell whether local times only step back as when daylight saving ends."""
     if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
         return False
     before, after = times[:-1][falls], times[1:][falls]
@@ -82,36 +86,36 @@ def _are_clock_changes(times: pd.Index, falls: Array) -> bool:
 
 
 def check_increasing(
-    reading: Reading, bounds: Array, *, numbers_too: bool
+    reading: Reading, bounds: Array, *, numbers_are_time: bool
 ) -> list[Warning]:
-    """Refuse dates that do not rise within each sequence, or return milder doubts.
+    """Raise if dates do not increase within each sequence; warn of lesser problems.
 
-    Plain numbers are often row names left over from sorting, so they count as time
-    only if `numbers_too`, or if they look like a calendar.
+    Plain numbers are often row names left over from sorting, so they count as time only
+    if `numbers_are_time`, or if they look like a calendar.
     """
     times = reading.times
-    if reading.doubt:
+    if reading.parse_error:
         if _is_newest_first(times[: bounds[1]]):
             _refuse_order(times[0], times[bounds[1] - 1])
         message = (
-            f"The index of X looks like time, but {reading.doubt}. Convert it with "
+            f"The index of X looks like time, but {reading.parse_error}. Convert it with "
             "pandas.to_datetime and its `format`. Until then its order and spacing "
-            "go unchecked, and forecasts are indexed by position."
+            "are not checked, and forecasts are indexed by position."
         )
         return [UserWarning(message)]
     is_dated = isinstance(times, DATES)
     if not is_dated and not pd.api.types.is_numeric_dtype(times):
         return []
     if times.hasnans:
-        if numbers_too:
-            check_no_stray(Reading(times, stray=int(times.isna().argmax())))
+        if numbers_are_time:
+            check_only_dates(Reading(times, non_date_row=int(times.isna().argmax())))
         return []
     ticks = times.asi8 if is_dated else times.to_numpy()
     falls, ties = ticks[1:] < ticks[:-1], ticks[1:] == ticks[:-1]
     falls[bounds[1:-1] - 1] = ties[bounds[1:-1] - 1] = False
-    is_time = is_dated or numbers_too
+    is_time = is_dated or numbers_are_time
     if falls.any() and (is_time or looks_like_calendar(times)):
-        if not (reading.is_loose and _are_clock_changes(times, falls)):
+        if not (reading.may_be_label and _are_clock_changes(times, falls)):
             _refuse_order(*times[falls.argmax() :][:2])
         ties |= falls
     if not ties.any() or not (is_time or find_code(times)):
@@ -121,6 +125,6 @@ def check_increasing(
         f"Drop or average the duplicates, or give them a time zone. {_SEVERAL}"
     )
     # A label such as "Jan 2023" or 202301 may just be coarser than the rows.
-    if is_time and not reading.is_loose:
+    if is_time and not reading.may_be_label:
         raise ValueError(message)
     return [UserWarning(message)]

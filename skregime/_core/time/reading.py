@@ -7,17 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skregime._core.time.numeric import MIN_FITTING, find_misfit, looks_like_calendar
-from skregime._core.time.spellings import MONTHS, rate, read_dates, take_sample
+from skregime._core.time.numeric import (
+    MIN_VALID_SHARE,
+    find_invalid_date,
+    looks_like_calendar,
+)
+from skregime._core.time.spellings import MONTHS, rate_dates, read_dates, take_sample
 from skregime._core.time.text import looks_like_time, read_text
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 DATES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
 
 # Headers and footers are at most this many rows, or this share of a long index.
-MAX_STRAYS, MAX_STRAY_SHARE = 5, 0.05
+MAX_NON_DATES, MAX_NON_DATE_SHARE = 5, 0.05
 
-# Spellings that can mean nothing but a point in time.
+# Formats that can only be dates.
 _STANDARD = re.compile(r"\d{4}(?:[-/]\d\d.*|-?Q\d|[Mm]\d+)|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _DIGITS = re.compile(r"\s*(?:FY ?)?\d{4,}(?:\.\d+)?\s*")
 # Such as 310121 or 1.2.10.
@@ -28,12 +32,12 @@ _CAPTION = re.compile(rf"\D*$|\W*(?!{'|'.join(MONTHS)}|\w+day|week)[a-z]{{4}}", 
 
 @dataclass(frozen=True)
 class Reading:
-    """What an index says about time."""
+    """The result of parsing an index as time."""
 
-    times: pd.Index  # dates or numbers if it was understood, and else as it was
-    is_loose: bool = False  # whether it is text that may be a mere label, as "Jan 23"
-    doubt: str | None = None  # why it was not understood, though it looks like time
-    stray: int | None = None  # a row that is blank or has a caption among dates
+    times: pd.Index  # dates or numbers if it was parsed, and otherwise unchanged
+    may_be_label: bool = False  # whether it may be a label of rows, like "Jan 23"
+    parse_error: str | None = None  # why it was not parsed, if it looks like time
+    non_date_row: int | None = None  # the first blank, header or footer among dates
 
 
 def _as_numpy(times: pd.Index) -> pd.Index:
@@ -76,28 +80,28 @@ def _read_digits(text: pd.Index) -> list[pd.Index]:
 
 
 def _is_credible(text: pd.Index, dates: pd.Index) -> bool:
-    """Tell whether dates make a calendar, if their text could be ids or versions."""
+    """Tell whether parsed dates are plausible, if the text could be ids or versions."""
     if not all(map(_BARE.fullmatch, sample := take_sample(text).dropna())):
         return True
     known = dates.dropna()
     is_sorted = known.is_monotonic_increasing or known.is_monotonic_decreasing
-    if len(known) < MIN_FITTING * len(dates):
+    if len(known) < MIN_VALID_SHARE * len(dates):
         return False
     if not sample[0].isdigit():
-        return bool(is_sorted or rate(known)[1])
+        return bool(is_sorted or rate_dates(known)[1])
     # A counter reads as one date a year, and ids stop short of the end of a month.
     runs_on = known.to_period("M").nunique() > 1.5 * known.year.nunique()
     runs_on &= known.day.max() >= 28 or known.day.nunique() == 1
-    return bool(runs_on and rate(known)[1] and (is_sorted or len(sample[0]) > 6))
+    return bool(runs_on and rate_dates(known)[1] and (is_sorted or len(sample[0]) > 6))
 
 
-def _find_stray(labels: pd.Index, unread: Array) -> int | None:
+def _find_non_date(labels: pd.Index, unread: Array) -> int | None:
     """Return the first caption or blank among dates, if there are only a few."""
     # Any number of blank rows may follow the table.
     n_rows = len(labels)
     while unread[n_rows - 1] and is_blank(labels[n_rows - 1]):
         n_rows -= 1
-    allowed = max(min(MAX_STRAYS, n_rows / 4), MAX_STRAY_SHARE * n_rows)
+    allowed = max(min(MAX_NON_DATES, n_rows / 4), MAX_NON_DATE_SHARE * n_rows)
     if unread[:n_rows].sum() <= allowed:
         for row in np.flatnonzero(unread):
             if is_blank(labels[row]) or _CAPTION.match(labels[row]):
@@ -115,16 +119,21 @@ def _read_labels(labels: pd.Index) -> Reading:
     ]
     if not readings:
         if looks_like_time(text):
-            return Reading(labels, doubt=f"{text.dropna()[0]!r} is in no known form")
+            return Reading(
+                labels,
+                parse_error=f"{text.dropna()[0]!r} is not in a known date format",
+            )
         return Reading(labels)
     if (unread := readings[0].isna()).any():
-        doubt = f"{text[unread.argmax()]!r} is not a date like the others"
-        return Reading(labels, doubt=doubt, stray=_find_stray(text, unread))
+        parse_error = f"{text[unread.argmax()]!r} is not a date like the others"
+        return Reading(
+            labels, parse_error=parse_error, non_date_row=_find_non_date(text, unread)
+        )
     if len(readings) > 1 and readings[0].is_monotonic_increasing:
         row = (readings[0] != readings[1]).argmax()
         first, second = (str(dates[row])[:10] for dates in readings[:2])
-        return Reading(labels, doubt=f"{text[row]!r} may be {first} or {second}")
-    # With several sequences no reading rises throughout, so take what falls least.
+        return Reading(labels, parse_error=f"{text[row]!r} may be {first} or {second}")
+    # With several sequences no reading is sorted, so take the one that falls least.
     times = min(readings, key=lambda times: (times[1:] < times[:-1]).sum())
     return Reading(times.rename(labels.name), not _STANDARD.fullmatch(text[0]))
 
@@ -135,17 +144,17 @@ def read_times(index: pd.Index) -> Reading:
     if times.dtype.kind in "OU" and not isinstance(times, DATES) and len(times):
         return _read_labels(times)
     if times.hasnans and isinstance(times, DATES):
-        return Reading(times, stray=int(times.isna().argmax()))
+        return Reading(times, non_date_row=int(times.isna().argmax()))
     if times.hasnans and looks_like_calendar(times.dropna()):
-        return Reading(times, stray=_find_stray(times, times.isna()))
-    if (row := find_misfit(times)) is not None:
-        return Reading(times, doubt=f"{times[row]} is not a date like the others")
+        return Reading(times, non_date_row=_find_non_date(times, times.isna()))
+    if (row := find_invalid_date(times)) is not None:
+        return Reading(times, parse_error=f"{times[row]} is not a date like the others")
     is_long = times.dtype.kind in "iu" and len(times) and 1e4 < times.max() < 1e8
     is_long = is_long and not isinstance(times, pd.RangeIndex)
     # As a number, a date such as 010121 has lost its leading zero.
     if is_long and read_dates(take_sample(times).map("{:06}".format)):
         reading = _read_labels(times.map("{:06}".format))
-        if reading.doubt or isinstance(reading.times, DATES):
+        if reading.parse_error or isinstance(reading.times, DATES):
             return reading
     return Reading(times)
 

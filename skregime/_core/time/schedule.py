@@ -1,22 +1,28 @@
-"""The times of the week at which a series has rows, if it rests at the others."""
+"""Weekly schedules, such as the opening hours of an exchange.
+
+A slot is a time of the week at which the series has rows. Slots and `wall` times are
+local times in microseconds since a Monday.
+"""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 # In microseconds.
 DAY = 86_400 * 10**6
 WEEK = 7 * DAY
 # The origin of `wall_clock`, a Monday.
 MONDAY = np.datetime64("1969-12-29", "us")
-# A time of the week is open if it has this share of the rows of the busiest one.
-MIN_ATTENDANCE = 0.25
-# A schedule is believed if rows fill this share of it.
+# A time of the week is a slot if it has this share of the rows of the busiest one.
+MIN_SLOT_SHARE = 0.25
+# A schedule is accepted if this share of its slots have a row.
 MIN_FILL = 0.6
-# A weekday that is missed, or kept, fewer times than this may be so by chance.
+# A weekday must be absent, or present, this many times to rule out chance.
 MIN_REPEATS = 3
-# Summer time and early closes move a daily row by no more than this.
+# Daylight saving and early closes shift the time of a daily row by at most this.
 MAX_DRIFT = DAY // 4
 
 
@@ -26,8 +32,13 @@ def wall_clock(dates: pd.DatetimeIndex) -> Array:
     return local.view(np.int64) - MONDAY.astype(np.int64)
 
 
+def localize(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """Add a time zone, even to times that daylight saving skips or repeats."""
+    return wall.tz_localize(zone, np.ones(len(wall), bool), nonexistent="shift_forward")
+
+
 def remove_drift(wall: Array) -> Array:
-    """Give rows that are days apart the last one's time of day."""
+    """Give daily rows the time of day of the last one, if they are all close to it."""
     drift = (wall - wall[-1] + DAY // 2) % DAY - DAY // 2
     step = np.quantile(abs(np.diff(wall)), 0.1, method="lower")
     return wall - drift if np.ptp(drift) <= MAX_DRIFT < step else wall
@@ -41,12 +52,12 @@ def count_slots(wall: Array, slots: Array) -> Array:
 
 def _frequent(values: Array) -> tuple[Array, Array]:
     values, counts = np.unique(values, return_counts=True)
-    is_frequent = counts >= MIN_ATTENDANCE * counts.max()
+    is_frequent = counts >= MIN_SLOT_SHARE * counts.max()
     return values[is_frequent], counts[is_frequent]
 
 
 def find_slots(wall: Array) -> Array | None:
-    """Return the open times of the week; None unless they explain skipped steps."""
+    """Return the slots of the week, or None if no schedule explains the gaps."""
     if len(wall) < 3:
         return None
     span, step = wall[-1] - wall[0], np.quantile(np.diff(wall), 0.1, method="lower")
@@ -60,14 +71,14 @@ def find_slots(wall: Array) -> Array | None:
     absent = np.setdiff1d(np.arange(days[0], days[-1]), days)
     absences = np.bincount(absent % 7, minlength=7)
     may_close = absences >= MIN_REPEATS
-    # One weekend is proof enough, and what rests at night is presumed to have them.
+    # Weekends count as closed if one is absent, or if the series is closed at night.
     may_close[5:] |= absences[5:].all() or len(clock) * step < DAY
     unproven = np.setdiff1d(np.flatnonzero(~may_close), slots // DAY)
     slots = np.union1d(slots, (DAY * unproven[:, None] + clock).ravel())
     n_open = np.ptp(count_slots(wall[[0, -1]], slots)) + 1
-    is_kept = np.median(counts) >= 2 and len(wall) >= MIN_FILL * n_open
+    is_followed = np.median(counts) >= 2 and len(wall) >= MIN_FILL * n_open
     ever_closes = len(slots) * step < WEEK
-    return slots if is_kept and ever_closes else None
+    return slots if is_followed and ever_closes else None
 
 
 def pack(slots: Array) -> list[list[int]]:

@@ -1,11 +1,11 @@
-"""Days, weeks, months, quarters and halves, as people write them."""
+"""Parsing of days, weeks, months, quarters and half years in many formats."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 # A form is tried on this many entries before it is applied to all.
 SAMPLE = 50
@@ -35,8 +35,8 @@ _SHORTENABLE = (
     *("{b} {Y}", "{Y} {b}", "{Y} q {q}", "q {q} {Y}", "{q} q {Y}"),
     *("{Y} h {h}", "h {h} {Y}", "{h} h {Y}"),
 )
-# Forms of text that has been through `tidy`. Those that end the list would take in too
-# many ids if their year had two digits.
+# The patterns for text after `tidy`. The last ones would match too many ids if their
+# year could have two digits.
 _FORMS = [
     re.compile(form.format(**_FIELDS))
     for form in (
@@ -77,7 +77,7 @@ def tidy(text: str) -> str:
 def _add_century(years: pd.Series) -> pd.Series:
     """Return years of two digits in full, as close together as they can lie."""
     seen = np.unique(years.dropna())
-    if len(seen) == 100:  # there is no telling where they start
+    if len(seen) == 100:  # the first year is ambiguous
         return years * np.nan
     last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
     return LATEST_SHORT_YEAR - (LATEST_SHORT_YEAR - last) % 100 - (last - years) % 100
@@ -115,8 +115,8 @@ def _lacks_year(text: pd.Index) -> bool:
     return False
 
 
-def rate(dates: pd.Index) -> tuple[bool, bool]:
-    """Tell whether a reading rises, and whether it fills most of its span."""
+def rate_dates(dates: pd.Index) -> tuple[bool, bool]:
+    """Tell whether dates are sorted, and whether they are about evenly spaced."""
     ticks: Array = dates.dropna().asi8
     steps = np.diff(np.unique(ticks)).astype(float)
     is_regular = len(steps) < 2 or np.median(steps) > steps.mean() / 2
@@ -132,7 +132,7 @@ def read_dates(text: pd.Index) -> list[pd.Index]:
         return []
     tidied = pd.Series(text.map(tidy), dtype=object)
     readings = [_assemble(tidied.str.extract(f"^{form.pattern}$")) for form in forms]
-    scores = [(dates.notna().sum(), *rate(dates)) for dates in readings]
+    scores = [(dates.notna().sum(), *rate_dates(dates)) for dates in readings]
     best: list[pd.Index] = []
     for dates, score in zip(readings, scores, strict=True):
         if score == max(scores) and not any(map(dates.equals, best)):

@@ -1,4 +1,4 @@
-"""Text as time: a date in some spelling, then perhaps a time of day and a zone."""
+"""Parsing of text as time: a date, then perhaps a time of day and a zone."""
 
 import contextlib
 import re
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skregime._core.time.spellings import MONTHS, read_dates, take_sample, tidy
-from skregime._kernels.typing import Array
+from skregime._core.typing import Array
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)?")
 _CLOCK = (
@@ -69,9 +69,9 @@ def _localize(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datetime
     if not known.any():
         return wall
     changes = np.flatnonzero(np.diff(offsets.asi8[known]))
-    pauses = abs(wall[known][changes + 1] - wall[known][changes])
+    spacings = abs(wall[known][changes + 1] - wall[known][changes])
     # If clocks change only between days, the wall clock is the one that is regular.
-    if (pauses > pd.Timedelta(hours=12)).all():
+    if (spacings > pd.Timedelta(hours=12)).all():
         return wall.tz_localize(timezone(offsets[known][-1].to_pytimedelta()))
     return (wall - offsets).tz_localize("UTC")
 
