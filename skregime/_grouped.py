@@ -79,14 +79,14 @@ def fit_by_group(
     fit = partial(_fit_one, template)
     results = parallel_map(fit, parts, n_jobs=n_jobs, progress=progress)
 
-    models, concerned = {}, dict[tuple[type, str], list]()
+    models, groups_by_warning = {}, dict[tuple[type, str], list]()
     for name, (model, notes) in zip(names.tolist(), results, strict=True):
         if model is not None:
             models[name] = model
         for note in notes:
-            concerned.setdefault((type(note), str(note)), []).append(name)
+            groups_by_warning.setdefault((type(note), str(note)), []).append(name)
     if not models:
         raise ValueError(f"No group could be fitted. {names[0]!r}: {results[0][1][0]}")
-    for (category, message), group_names in concerned.items():
+    for (category, message), group_names in groups_by_warning.items():
         warnings.warn(f"Groups {group_names}: {message}", category, stacklevel=3)
     return models

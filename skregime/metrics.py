@@ -41,8 +41,8 @@ def covering_score(true: Data, predicted: Data, n_samples: int) -> float:
     Parameters
     ----------
     true : array-like of int, or a list of them
-        The true change points. Several annotators' lists are scored apart and
-        averaged.
+        The true change points. Several annotators' lists are scored separately
+        and averaged.
     predicted : array-like of int
         The predicted change points.
     n_samples : int
@@ -87,8 +87,8 @@ def _count_hits(true: Array, predicted: Array, margin: float) -> int:
 def change_point_f1_score(true: Data, predicted: Data, *, margin: float = 5) -> float:
     """Return the F1 score of predicted change points.
 
-    Position 0 joins both sets. Each true point then takes the nearest unused
-    prediction within the margin (van den Burg and Williams, 2020).
+    Position 0 is added to both sets. Each true point is then matched to the nearest
+    unused prediction within the margin (van den Burg and Williams, 2020).
 
     Parameters
     ----------
@@ -201,7 +201,7 @@ def underfit_overfit_rates(true: Data, predicted: Data) -> tuple[float, float]:
     return float(shares[0, 1]), float(shares[1, 0])
 
 
-def _enter_pipeline(estimator: Any, X: Data, groups: Data) -> tuple[Any, Data]:
+def _unwrap_pipeline(estimator: Any, X: Data, groups: Data) -> tuple[Any, Data]:
     """Return the last step of any pipeline, and X as that step sees it.
 
     A pipeline's own `score_samples` cannot pass on the groups.
@@ -210,10 +210,10 @@ def _enter_pipeline(estimator: Any, X: Data, groups: Data) -> tuple[Any, Data]:
         return estimator, X
     for _, step in estimator.steps[:-1]:
         if step not in (None, "passthrough"):
-            step, X = _enter_pipeline(step, X, groups)
+            step, X = _unwrap_pipeline(step, X, groups)
             takes_groups = "groups" in signature(step.transform).parameters
             X = step.transform(X, **({"groups": groups} if takes_groups else {}))
-    return _enter_pipeline(estimator[-1], X, groups)
+    return _unwrap_pipeline(estimator[-1], X, groups)
 
 
 @dataclass(frozen=True)
@@ -225,9 +225,9 @@ class _LogScorer:
     def __call__(
         self, estimator: Any, X: Data, y: None = None, *, groups: Data = None
     ) -> float:
-        model, seen = _enter_pipeline(estimator, X, groups)
+        model, transformed = _unwrap_pipeline(estimator, X, groups)
         routed = {} if groups is None else {"groups": groups}
-        scores = model.score_samples(seen, **routed)
+        scores = model.score_samples(transformed, **routed)
         layout = read_layout(X, groups, len(scores))
         scores = layout.gather(scores)
         # X may hold labels, so a column that only marks its gaps stands in for it.
@@ -257,7 +257,7 @@ def make_log_scorer(skip: int) -> Callable[..., float]:
     """Return a scorer that judges models of different orders on the same rows.
 
     A model's own `score` leaves out as many first rows as it has lags. So if a large
-    value opens a test fold, the higher orders are spared it and win.
+    value comes first in a test fold, the higher orders skip it and win unfairly.
 
     Parameters
     ----------

@@ -35,7 +35,7 @@ _MAX_LAG = 20
 # A column of text with more labels than this is taken for a mistake.
 _MAX_LABELS = 30
 
-_SHOWN = "\N{ZERO WIDTH SPACE}"
+_LEGEND_PREFIX = "\N{ZERO WIDTH SPACE}"
 
 
 def _get_axes(ax: "Axes | None", size: tuple[float, float] = (9, 3)) -> "Axes":
@@ -97,8 +97,8 @@ def _shorten_dates(ax: "Axes", times: Array) -> None:
 
 
 def _as_label(name: str) -> str:
-    """Return a name that a legend shows: it leaves out any that starts with "_"."""
-    return _SHOWN + name if name.startswith("_") else name
+    """Prefix a name that starts with "_", since a legend would leave it out."""
+    return _LEGEND_PREFIX + name if name.startswith("_") else name
 
 
 def _legend(ax: "Axes") -> None:
@@ -109,7 +109,9 @@ def _legend(ax: "Axes") -> None:
     )
     for text in legend.get_texts():
         text.set(
-            text=text.get_text().removeprefix(_SHOWN), parse_math=False, usetex=False
+            text=text.get_text().removeprefix(_LEGEND_PREFIX),
+            parse_math=False,
+            usetex=False,
         )
 
 
@@ -387,7 +389,9 @@ def plot_diagnostics(
     layout = read_layout(X, groups, len(residuals))
     residuals = layout.gather(residuals[:, channel])
     if len(known := np.sort(residuals[~np.isnan(residuals)])) < 2:
-        raise ValueError("X has under two rows with all their lags. Pass more rows.")
+        raise ValueError(
+            "X has fewer than two rows whose lags are all known. Pass more rows."
+        )
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1]

@@ -57,7 +57,7 @@ def test_an_inner_argument_needs_an_estimator(kind):
     "kind", [GapStateSelector, ScloveSegmenter, ThreeStepSegmenter, LavaCat]
 )
 def test_known_states_are_refused_with_the_reason(kind, method, steps):
-    with pytest.raises(ValueError, match="takes no known states, since"):
+    with pytest.raises(ValueError, match="does not accept known states, since"):
         getattr(kind(), method)(steps, states=np.zeros(300))
 
 

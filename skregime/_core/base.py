@@ -1,4 +1,4 @@
-"""What all our estimators share: an all-or-nothing fit, routing, and storage."""
+"""The base class of all estimators: atomic fits, metadata routing and pickling."""
 
 import warnings
 from abc import ABCMeta, abstractmethod
@@ -61,8 +61,9 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__predict_proba: ClassVar = {"groups": True}
 
+    # Parts of messages, which subclasses override.
     _no_scored_rows = "X has no complete row after its lags. Pass more rows."
-    _why_no_states = "it labels every row by its own rule"
+    _why_no_states = "it always assigns the labels itself"
     _how_to_hurry = "To shorten it, lower n_init, order or n_states, or raise n_jobs."
 
     def __sklearn_tags__(self) -> Tags:
@@ -109,7 +110,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
             if isinstance(value, bool) and not (
                 "boolean" in rules[name] or "verbose" in rules[name]
             ):
-                raise ValueError(f"{name} is not a switch, so it cannot be {value}.")
+                raise ValueError(f"{name} is not a boolean, so it cannot be {value}.")
 
     @abstractmethod
     def _fit(self, X: Data, groups: Data) -> list[Warning]:
@@ -140,16 +141,16 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         return self._sum_scores(X, groups)
 
     def _align_for_groups(self, X: Data) -> None:
-        """Fix whatever must be common to the fits of different groups of X."""
+        """Set any argument that the fits of all groups in `fit_by_group` must share."""
 
     def _draft(self, **params: Any) -> Self:
-        """Return a shallow copy, perhaps with other arguments, to fit in our place."""
+        """Return a shallow copy, with some arguments replaced."""
         draft = object.__new__(type(self))
         draft.__dict__ = vars(self) | params
         return draft
 
     def _fit_draft(self, X: Data, y: Data, groups: Data, **known: Data) -> Self:
-        """Fit a copy, and take its place once that has succeeded."""
+        """Fit a copy, and adopt its attributes only if that succeeds."""
         self._validate_params()
         _warn_of_lengths(X, y)
         draft = self._draft()
@@ -171,12 +172,12 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         X : array-like of shape (n_samples,) or (n_samples, n_features)
             One row per time point, oldest first. NaN marks a missing value.
         y : None
-            Ignored. The lengths of sequences, given here, draw a warning.
+            Ignored, with a warning if it looks like the lengths of sequences.
         groups : array-like of shape (n_samples,), default=None
             The sequence that each row belongs to. A pandas MultiIndex whose last
             level is time does the same.
         states : None
-            Known states are refused. `MarkovSwitchingAR` and `MixtureAR` take them.
+            Must be None. Only `MarkovSwitchingAR` and `MixtureAR` accept known states.
 
         Returns
         -------
@@ -185,7 +186,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         """
         if states is not None:
             raise UnsupportedArgumentError(
-                f"{type(self).__name__} takes no known states, since "
+                f"{type(self).__name__} does not accept known states, since "
                 f"{self._why_no_states}. Pass them to MarkovSwitchingAR or MixtureAR."
             )
         return self._fit_draft(X, y, groups)
@@ -302,7 +303,7 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         Returns
         -------
         aic : float
-            Twice the count of free parameters, less twice the log-likelihood.
+            Twice the count of free parameters, minus twice the log-likelihood.
         """
         return self._find_criteria(X, groups)["aic"]
 
@@ -319,12 +320,12 @@ class SeriesEstimator(Stored, TransformerMixin, BaseEstimator, metaclass=ABCMeta
         Returns
         -------
         bic : float
-            As `aic`, with the log of the count of scored rows per parameter.
+            As `aic`, but each parameter costs the log of the number of scored rows.
         """
         return self._find_criteria(X, groups)["bic"]
 
     def _check_input_features(self, input_features: Data) -> None:
-        """Refuse names other than those seen in `fit`, in scikit-learn's words."""
+        """Raise scikit-learn's errors if the names are not those seen in `fit`."""
         check_is_fitted(self)
         if input_features is None:
             return

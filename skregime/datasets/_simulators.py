@@ -19,7 +19,7 @@ from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 from skregime.switching._user_parameters import read_emissions
 
-_FILTERS = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
+_DEFAULT_COEF = ((0.8, -0.5), (-0.6, -0.7), (0.0, 0.6))
 
 
 def _emissions(coef: Data, intercept: Data, covariance: Data) -> dict[str, Data]:
@@ -41,7 +41,7 @@ def _emissions(coef: Data, intercept: Data, covariance: Data) -> dict[str, Data]
 def make_markov_switching_ar(
     n_samples: int = 1000,
     *,
-    coef: Data = _FILTERS,
+    coef: Data = _DEFAULT_COEF,
     intercept: Data = None,
     covariance: Data = None,
     transition_matrix: Data = None,
@@ -89,7 +89,7 @@ def make_markov_switching_ar(
 def make_mixture_ar(
     n_samples: int = 1000,
     *,
-    coef: Data = _FILTERS,
+    coef: Data = _DEFAULT_COEF,
     intercept: Data = None,
     covariance: Data = None,
     weights: Data = None,
@@ -132,7 +132,7 @@ def make_mixture_ar(
 def make_segmented_ar(
     n_samples: int = 3000,
     *,
-    coef: Data = _FILTERS,
+    coef: Data = _DEFAULT_COEF,
     intercept: Data = None,
     covariance: Data = None,
     sequence: Data = (0, 1, 2, 1) * 5,
@@ -140,8 +140,8 @@ def make_segmented_ar(
 ) -> tuple[Array, Array]:
     """Draw an autoregression that passes through a given sequence of states.
 
-    The segments' shares of the rows follow a Dirichlet law of concentration 10. The
-    defaults are the experiment of Ding, Shahrampour, Heal and Tarokh (2018).
+    The segments' shares of the rows follow a Dirichlet distribution with concentration
+    10. The defaults are the experiment of Ding, Shahrampour, Heal and Tarokh (2018).
 
     Parameters
     ----------
@@ -229,7 +229,7 @@ def make_lavacat(
     coef, size = np.diag(coef) if coef.ndim == 1 else coef, len(coef)
     if coef.shape != (size, size) or not size or spectral_radius(coef) >= 1:
         raise ValueError(
-            "coef must be square and stable, with eigenvalues under 1 in size."
+            "coef must be square and stable, with eigenvalues of modulus below 1."
         )
     covariance = check_noise(noise, size)
     if covariance is None or np.shape(intercept) not in ((), (size,)):

@@ -165,7 +165,7 @@ def test_dates_continue_through_a_midnight_that_does_not_exist():
         ({}, pd.DataFrame({"cell": [[1], [2]]}), "'cell' must hold numbers"),
         ({}, pd.DataFrame({"a": ["x"]}).to_records(), "'a' must hold numbers"),
         ({}, pd.Series(0.0, [1999, 2000] * 9), "several sequences"),
-        ({"n_states": True}, range(50), "n_states is not a switch"),
+        ({"n_states": True}, range(50), "n_states is not a boolean"),
         ({"initial": ["a", "b"]}, range(50), "initial must hold numbers"),
         ({"transition_mask": [[1], [1, 1]]}, range(50), "transition_mask must hold"),
         ({"exog_features": [1]}, pd.DataFrame(0, range(9), [1, 2]), "ambiguous"),

@@ -13,7 +13,7 @@ from skregime._core.typing import Array
 
 
 def split_columns(table: Array | pd.DataFrame, names: list[str]) -> list[pd.Series]:
-    """Return the named columns of a table, refusing what cannot be a label."""
+    """Return the named columns of a table; raise if an entry cannot be a label."""
     if not table.size:
         kind = "feature(s)" if len(table) else "sample(s)"
         raise ValueError(
@@ -72,7 +72,8 @@ def find_lookalikes(categories: list[Array], names: list[str]) -> list[Warning]:
     return [
         UserWarning(
             f"Column {name!r} has the labels {labels}, which differ only in case, "
-            "outer spaces or type. They are kept apart; clean them if they are one."
+            "outer spaces or type. They are treated as different. "
+            "Merge them if they mean the same."
         )
         for (name, _), labels in alike.items()
         if len(labels) > 1
@@ -92,7 +93,10 @@ class UnknownLabelError(ValueError):
 def encode(
     columns: list[pd.Series], categories: list, strict: bool, cure: str
 ) -> Array:
-    """Return each label's code, and -1 for a gap or, unless `strict`, a new label."""
+    """Return each label's code, or -1 if it is missing or unknown.
+
+    If `strict`, an unknown label raises an error that ends with `cure`.
+    """
     codes = np.empty((len(columns[0]), len(columns)), np.intp)
     for i, (column, labels) in enumerate(zip(columns, categories, strict=True)):
         indices, distinct = pd.factorize(column)
@@ -129,11 +133,9 @@ def find_labels(
         if found.dtype.kind == "f" and not (found % 1).any():  # integers with a gap
             found = found.astype(np.int64)
         labels[position] = pd.Index(found, tupleize_cols=False).tolist()
-        count = len(labels[position])
         what = f"The count of labels in column {column.name!r}"
-        check_limit(
-            what, count, MAX_LABELS, "Merge rare ones, and pass ids as `groups`."
-        )
+        cure = "Merge rare ones, and pass ids as `groups`."
+        check_limit(what, len(labels[position]), MAX_LABELS, cure)
     return labels
 
 

@@ -21,7 +21,7 @@ class Layout:
     end: dict[str, Any]  # how the index of the last sequence continues
     warnings: tuple[Warning, ...] = ()  # about the index, for `fit` to pass on
     times: pd.Index | None = None  # the index, read as time and in our order
-    has_default_index: bool = False  # whether it is the count that pandas makes up
+    has_default_index: bool = False  # whether it is pandas' default RangeIndex
 
     @classmethod
     def single(cls, n_rows: int) -> "Layout":
@@ -52,7 +52,7 @@ def index_of(X: Data) -> pd.Index | None:
 
 
 def check_aligned(argument: Data, expected: pd.Index, name: str) -> None:
-    """Refuse an argument whose index shows that it is for other rows."""
+    """Raise if an argument's index shows that it is for other rows."""
     if (index := index_of(argument)) is not None and is_misaligned(index, expected):
         raise ValueError(
             f"The rows of {name} must be those of the forecast, {expected[0]} to "
@@ -118,6 +118,6 @@ def read_layout(X: Data, groups: Data, n_rows: int, *, fitting: bool = False) ->
 
 
 def check_no_groups(groups: Data) -> None:
-    """Refuse `groups` that came without an X."""
+    """Raise if `groups` was given without X."""
     if groups is not None:
         raise ValueError("groups describes the rows of X. Pass X as well.")

@@ -50,7 +50,7 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
     elif isinstance(row, float | np.integer):
         entries = np.array([row])
     elif isinstance(row, pd.Series):
-        # It is a row of a frame, or else a slice of a lone series.
+        # It is a row of a frame, or else a slice of a univariate series.
         labels = row.index.tolist()
         time = _find_time(row.name, *labels[:1] * (len(names) == 1))
         entries = row.to_numpy()
@@ -60,7 +60,7 @@ def read_row(row: Data, names: list[str]) -> tuple[Array, Any]:
         entries = _read_fields(row, names)
     elif hasattr(row, "_asdict"):
         fields = row._asdict()
-        if "Index" not in names:  # as from itertuples, which numbers awkward names
+        if "Index" not in names:  # itertuples renames invalid identifiers to _1, _2...
             time = _find_time(fields.pop("Index", None))
         if len(fields) == len(names):
             pairs = zip(fields.items(), names, strict=True)

@@ -33,7 +33,7 @@ def _is_numeric_array(X: Data) -> bool:
 
 
 def as_table(X: Data, *, one_column: bool = True) -> Array | pd.DataFrame:
-    """Return X as a pandas frame or an array, with a lone series as one column."""
+    """Return X as a pandas frame or an array; a 1-D input becomes one column."""
     if isinstance(X, pd.DataFrame) or (_is_numeric_array(X) and X.ndim == 2):
         return X
     if sparse.issparse(X):
@@ -89,7 +89,7 @@ def _as_array(X: Data) -> Array:
 
 
 def _check_separator(table: Array | pd.DataFrame) -> None:
-    """Refuse lines such as ``2023-01-01;10,06`` that were split at their commas."""
+    """Raise if a file with lines like ``2023-01-01;10,06`` was split at commas."""
     if not isinstance(table, pd.DataFrame) or not len(table):
         return
     label = table.index[0]
@@ -121,8 +121,8 @@ def read_table(
     one_column = reset or getattr(estimator, "n_features_in_", 1) == 1
     table = as_table(X, one_column=one_column)
     _check_separator(table)
-    # The name of a lone series is only a caption, so it is neither kept nor checked.
-    is_lone = isinstance(X, pd.Series)
+    # The name of a pandas Series is not a feature name, so it is not kept or checked.
+    is_series = isinstance(X, pd.Series)
     has_names = isinstance(table, pd.DataFrame) or hasattr(
         estimator, "feature_names_in_"
     )
@@ -131,21 +131,21 @@ def read_table(
     # Without names, the right width is all that scikit-learn would check.
     width = getattr(estimator, "n_features_in_", None)
     needs_check = has_names or table.shape[1] != width
-    if estimator is not None and needs_check and (reset or not is_lone):
-        checked = np.empty((1, 1)) if is_lone else table
+    if estimator is not None and needs_check and (reset or not is_series):
+        checked = np.empty((1, 1)) if is_series else table
         validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return table, name_labels(getattr(table, "columns", range(table.shape[1])))
 
 
 def _holds_header(entries: Array) -> bool:
-    """Tell whether a column's first entries are captions, and the others numbers."""
+    """Tell whether a column's first entries are header text, and the others numbers."""
     if len(entries) < 4 or not isinstance(entries[0], str):
         return False
     sample = pd.Series(entries[:50]).map(str)
     is_number = pd.to_numeric(sample, errors="coerce").notna().to_numpy()
-    n_captions = int(is_number.argmax())
+    n_headers = int(is_number.argmax())
     has_letter = any(map(str.isalpha, entries[0]))
-    return has_letter and 0 < n_captions <= 3 and bool(is_number[n_captions:].all())
+    return has_letter and 0 < n_headers <= 3 and bool(is_number[n_headers:].all())
 
 
 def _numeric_column(column: pd.Series, name: str) -> Array:
@@ -177,7 +177,7 @@ def _numeric_column(column: pd.Series, name: str) -> Array:
 def as_numbers(
     table: Array | pd.DataFrame, names: list[str], copy: bool = True
 ) -> Array:
-    """Return a table as floats; refuse text, dates and infinite values."""
+    """Return a table as floats; raise if it has text, dates or infinite values."""
     kinds = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
     is_numeric = all(isinstance(k, np.dtype) and k.kind in "fiub" for k in kinds)
     if table.shape[1] and not is_numeric:
@@ -186,7 +186,7 @@ def as_numbers(
             [_numeric_column(frame.iloc[:, i], name) for i, name in enumerate(names)]
         )
     if not table.size:
-        check_array(np.asarray(table))  # which refuses it in scikit-learn's words
+        check_array(np.asarray(table))  # raises scikit-learn's usual error
     numbers = np.array(table, dtype=np.float64, copy=copy or None)
     if numbers.min() >= -MAX_MAGNITUDE and numbers.max() <= MAX_MAGNITUDE:
         return numbers

@@ -170,7 +170,7 @@ def _upgrade_to_format_3(state: State) -> State:
 
 
 def _wrap_ensemble(ensemble: State, state: State) -> State:
-    """Return the attributes of an automatic forecaster that keeps its forecasts."""
+    """Return the attributes under which an old forecaster's forecasts stay the same."""
     adjustment = ensemble["adjustment"]
     season = adjustment.pop("season")
     adjustment |= {"evolving": [season] if state["seasonal_"] else [], "fixed": []}

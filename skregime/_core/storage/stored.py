@@ -41,7 +41,7 @@ def public(module: str) -> Callable[[Class], Class]:
     """Have pickle record a class under its public name, wherever its file moves."""
 
     def rename(cls: Class) -> Class:
-        line = vars(cls).get("__firstlineno__")  # which Python 3.13 is about to drop
+        line = vars(cls).get("__firstlineno__")  # setting __module__ drops it in 3.13
         cls.__module__ = name = _ModuleName(cls.__module__)
         name.public = module
         if line is not None:
