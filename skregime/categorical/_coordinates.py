@@ -1,4 +1,4 @@
-"""Free coordinates for a stable latent process, and the prior on it."""
+"""An unconstrained parametrisation of a stable latent process, and its prior."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,17 +13,18 @@ from skregime.categorical._settings import (
     PRIOR_PERSISTENCE,
 )
 
-# A coordinate of the dynamics is the inverse sinh of a slope, so it ranges as the
-# inverse tanh of a persistence. This bound is at about 0.998.
+# A coordinate of the dynamics is the inverse sinh of a slope, which in one dimension is
+# the inverse tanh of the persistence. This bound is a persistence of about 0.998.
 _MAX_DYNAMICS = 3.45
 _MAX_NOISE = 4.5
 
-# Labels say little about an estimated noise, so a weak normal prior keeps it from zero
-# and infinity. It acts on the log scale and on the off-diagonal entries of the factor.
+# Labels carry little information on the noise, so a weak normal prior keeps it from
+# zero and infinity. It acts on the log scales and the factor's off-diagonal entries.
 _LOG_NOISE_MEAN, _LOG_NOISE_DEVIATION = -1.0, 1.5
 _OFF_DIAGONAL_DEVIATION = 1.0
-# Beyond this many latent dimensions, the prior closes in on a variance of one, with the
-# count of the noise's entries. Otherwise they overfit, and exploit the filter's error.
+
+# With more latent dimensions than this, the prior concentrates around unit variances.
+# Otherwise the many entries of the noise overfit, and exploit the filter's error.
 _FEW_DIMENSIONS = 3
 
 # This prior deviation keeps the mean finite for a category that never occurs.
@@ -53,9 +54,7 @@ class Coordinates:
     is_diagonal: bool
     estimates_noise: bool
     prior_weight: float
-    noise_width: float = (
-        1.0  # the factor on the mean and deviations of the noise's prior
-    )
+    noise_width: float = 1.0  # multiplies the mean and deviations of the noise's prior
 
     @cached_property
     def _free(self) -> tuple[Array, Array]:
@@ -110,7 +109,7 @@ class Coordinates:
         squares += (lower / (width * _OFF_DIAGONAL_DEVIATION)) ** 2
         others = (means / _MEAN_DEVIATION) ** 2
         if self.estimates_noise:
-            # The labels say more of the common scale than of each dimension's.
+            # The common scale is better identified than the scale of each dimension.
             common = logs.mean(axis=1, keepdims=True)
             scaled = (logs - common) / width + common / np.sqrt(width)
             others += ((scaled - _LOG_NOISE_MEAN * width) / _LOG_NOISE_DEVIATION) ** 2
@@ -138,9 +137,10 @@ class Coordinates:
         return np.concatenate(parts).clip(-self.limits, self.limits)
 
     def gradient(self, point: Array, by_process: Process) -> Array:
-        """Return the log posterior's gradient, from the likelihood's by the process.
+        """Return the log posterior's gradient, by the chain rule from `by_process`.
 
-        The map is so small beside the filter that central differences cost little.
+        That is the likelihood's gradient in the process. The map from a point to its
+        process is much cheaper than the filter, so central differences suffice.
         """
         slopes = []
         for first in range(0, len(point), _BATCH):

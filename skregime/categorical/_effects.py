@@ -9,16 +9,16 @@ from skregime._core.input.layout import positions_in_sequence
 from skregime._core.limits import MAX_WIDTH, check_cells, check_limit
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax
+from skregime.categorical._latent import count_categories, first_categories
 
 _NO_OFFSETS = np.empty((0, 0))
 
 
-def indicate(codes: Array, edges: Array) -> Array:
+def one_hot(codes: Array, edges: Array) -> Array:
     """Return a column of zeros and ones for each category; a gap has only zeros."""
-    firsts = edges[:-1] + np.arange(len(edges) - 1)
-    indicators = np.zeros((len(codes), edges[-1] + len(firsts)))
+    indicators = np.zeros((len(codes), count_categories(edges)))
     rows, columns = np.nonzero(codes >= 0)
-    indicators[rows, firsts[columns] + codes[rows, columns]] = 1.0
+    indicators[rows, first_categories(edges)[columns] + codes[rows, columns]] = 1.0
     return indicators
 
 
@@ -38,9 +38,8 @@ class Effects:
     @classmethod
     def none(cls, edges: Array, n_exog: int = 0) -> Self:
         """Return no lags, and regressors that have no effect."""
-        size, n_categories = edges[-1], edges[-1] + len(edges) - 1
-        lag_coef = np.empty((0, size, n_categories))
-        return cls(lag_coef, np.zeros((size, n_exog)), np.zeros(n_exog))
+        lag_coef = np.empty((0, edges[-1], count_categories(edges)))
+        return cls(lag_coef, np.zeros((edges[-1], n_exog)), np.zeros(n_exog))
 
     def of_regressors(self, exog: Array) -> Array:
         """Return the regressors' part of each row's log odds."""
@@ -49,7 +48,7 @@ class Effects:
     def of_row(self, recent: Array, exog: Array, firsts: Array) -> Array:
         """Return the offsets of the row after some `recent` codes, as in `add_to`.
 
-        `firsts` holds the position of each column's first category.
+        `firsts` is the result of `first_categories`.
         """
         if not self.lag_coef.size and not self.exog_coef.size:
             return _NO_OFFSETS
@@ -58,15 +57,15 @@ class Effects:
         categories = firsts[columns] + recent[-1 - lags, columns]
         return offsets + self.lag_coef[lags, :, categories].sum(axis=0, keepdims=True)
 
-    def add_to(self, seen: Softmax, exog: Array, bounds: Array) -> Softmax:
+    def add_to(self, obs: Softmax, exog: Array, bounds: Array) -> Softmax:
         """Return the observations with these effects as offsets to their log odds."""
         if not self.lag_coef.size and not self.exog_coef.size:
-            return seen
+            return obs
         offsets = self.of_regressors(exog)
-        indicators = indicate(seen.rows, seen.edges)
+        indicators = one_hot(obs.rows, obs.edges)
         for lag, coef in enumerate(self.lag_coef, start=1):
             offsets += shift(indicators @ coef.T, bounds, lag)
-        return seen._replace(offsets=offsets)
+        return obs._replace(offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ class Features:
         cls, codes: Array, edges: Array, exog: Array, bounds: Array, n_lags: int
     ) -> Self:
         """Return the features of the training rows."""
-        indicators = indicate(codes, edges)
+        indicators = one_hot(codes, edges)
         width = exog.shape[1] + n_lags * indicators.shape[1]
         what = "The count of regressors and lagged categories"
         check_limit(what, width, MAX_WIDTH, "Use fewer lags or regressors.")

@@ -30,7 +30,7 @@ _TOO_MANY = (
 class Rows(NamedTuple):
     """The encoded rows of a series, gathered by sequence."""
 
-    seen: Softmax
+    obs: Softmax
     exog: Array
     layout: Layout
 
@@ -38,12 +38,12 @@ class Rows(NamedTuple):
         """Return the rows of the last sequence alone."""
         bounds = self.layout.bounds[-2:]
         layout = replace(self.layout, bounds=bounds - bounds[0], positions=None)
-        seen = self.seen._replace(rows=self.seen.rows[bounds[0] :])
-        return Rows(seen, self.exog[bounds[0] :], layout)
+        obs = self.obs._replace(rows=self.obs.rows[bounds[0] :])
+        return Rows(obs, self.exog[bounds[0] :], layout)
 
     def list_recent(self, n_lags: int) -> Array:
         """Return the last codes of the last sequence, with gaps before its start."""
-        codes = self.seen.rows[self.layout.bounds[-2] :]
+        codes = self.obs.rows[self.layout.bounds[-2] :]
         padded = np.vstack([np.full((n_lags, codes.shape[1]), -1), codes])
         return padded[len(padded) - n_lags :].copy()
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,26 +12,18 @@ from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.latent.observations import Softmax
 from skregime._kernels.latent.particles import add_noise, filter_rows, smoothed_moments
-from skregime.categorical._latent import Latent, Observation
+from skregime.categorical._latent import Filtered, Latent, Observation, count_categories
 
-# A row's moments are taken once at least this many later rows have been seen.
+# Fixed-lag smoothing: a row's moments are computed after at least this many later rows.
 _LAG = 8
-_BLOCK = 16
-_POOL = 32
+_BLOCK = 16  # rows per call of the kernel
+_POOL = 32  # permutations in the pool of noise
 
 _NO_CATEGORIES = np.zeros(1, np.intp)
 
 
-class Filtered(NamedTuple):
-    """What the filter says of each row."""
-
-    log_evidence: Array
-    means: Array
-    predicted: Array  # the categories' probabilities, if they were asked for
-
-
 @dataclass(frozen=True)
-class Cloud:
+class Particles:
     """The particles after some rows of a sequence."""
 
     particles: Array  # (n_latent, n_particles)
@@ -52,7 +43,7 @@ class Cloud:
 
 @lru_cache(maxsize=4)
 def _noise_pool(n_particles: int) -> Array:
-    """Return shuffles of the normal quantiles, each written twice so it can rotate.
+    """Return permutations of the normal quantiles, doubled so that slices can wrap.
 
     Every step's noise thus has the right mean and variance exactly, which lowers the
     Monte Carlo error and costs no random draws.
@@ -89,22 +80,22 @@ class Window:
         size = self._history.shape[2]
         particles = np.repeat(self._latent.mean[:, None], size, axis=1)
         add_noise(particles, self._latent.stationary_factor, self._pool, self._seed, 0)
-        self.resume(Cloud(particles, np.full(size, -np.log(size)), 1))
+        self.resume(Particles(particles, np.full(size, -np.log(size)), 1))
 
-    def resume(self, cloud: Cloud) -> None:
-        """Go on from stored particles."""
-        self._history[0] = cloud.particles
-        self._log_weights = np.array(cloud.log_weights)
+    def resume(self, before: Particles) -> None:
+        """Continue from stored particles."""
+        self._history[0] = before.particles
+        self._log_weights = np.array(before.log_weights)
         self._slot = 0
-        self._n_steps = cloud.n_steps
+        self._n_steps = before.n_steps
 
-    def cloud(self) -> Cloud:
+    def latest(self) -> Particles:
         """Return the latest particles."""
-        latest = self._history[self._slot]
-        return Cloud(latest.copy(), self._log_weights.copy(), self._n_steps)
+        values = self._history[self._slot]
+        return Particles(values.copy(), self._log_weights.copy(), self._n_steps)
 
     def advance(
-        self, seen: Observation, start: int, stop: int, edges: Array = _NO_CATEGORIES
+        self, obs: Observation, start: int, stop: int, edges: Array = _NO_CATEGORIES
     ) -> Filtered:
         """Filter at most a block of rows."""
         checkpoint()
@@ -120,51 +111,52 @@ class Window:
         self._slot += n_rows
         self._n_steps += n_rows
         means = np.empty((n_rows, self._history.shape[1]))
-        predicted = np.empty((n_rows, edges[-1] + len(edges) - 1))
+        predicted = np.empty((n_rows, count_categories(edges)))
         out = np.empty(n_rows), means, predicted
-        filter_rows(seen, start, self._dynamics, *draws, *state, edges, out)
+        filter_rows(obs, start, self._dynamics, *draws, *state, edges, out)
         return Filtered(*out)
 
-    def moments(self, ages: Array, lag: int, centre: Array) -> Array:
-        """Return the moments of the rows `ages` steps ago, each with its `lag`."""
+    def moments(self, ages: Array, stride: int, centre: Array) -> Array:
+        """Return the smoothed moments of the rows `ages` ago and `stride` before."""
         used = slice(self._slot + 1)
         state = self._history[used], self._parents[used], np.exp(self._log_weights)
-        return smoothed_moments(*state, self._slot - ages, lag, centre)
+        return smoothed_moments(*state, self._slot - ages, stride, centre)
 
 
 class ParticleFilter:
-    """The particle filter of a fitted model."""
+    """The particle filter of a fitted model, with the methods of `NormalFilter`."""
 
-    load = Cloud
+    State = Particles
 
     def __init__(self, latent: Latent, n_particles: int) -> None:
         self._latent = latent
         self._n_particles = n_particles
         self._draws = _list_dynamics(latent), _noise_pool(n_particles), 0
 
-    def begin(self) -> Cloud:
+    def begin(self) -> Particles:
         """Return the state before a sequence: the stationary distribution."""
         window = Window(self._latent, self._n_particles)
         window.restart()
-        return window.cloud()
+        return window.latest()
 
     def run(
-        self, seen: Softmax, bounds: Array, before: Cloud | None, predict: bool
-    ) -> tuple[Filtered, Cloud]:
+        self, obs: Softmax, bounds: Array, before: Particles | None, predict: bool
+    ) -> tuple[Filtered, Particles]:
         """Filter every sequence, or one from `before`; return the last state too."""
         window = Window(self._latent, self._n_particles)
-        edges = seen.edges if predict else _NO_CATEGORIES
-        return run_filter(window, seen, bounds, edges, before), window.cloud()
+        edges = obs.edges if predict else _NO_CATEGORIES
+        return run_filter(window, obs, bounds, edges, before), window.latest()
 
-    def step(self, seen: Softmax, before: Cloud) -> tuple[float, Array, Cloud]:
+    def step(self, obs: Softmax, before: Particles) -> tuple[float, Array, Particles]:
         """Return one row's log evidence, the filtered mean, and the state after it."""
         history = np.empty((2, *before.particles.shape))
         history[0] = before.particles
         log_weights = np.array(before.log_weights)
         state = history, np.empty((2, self._n_particles), np.intp), log_weights
         out = np.empty(1), np.empty((1, history.shape[1])), np.empty((1, 0))
-        filter_rows(seen, 0, *self._draws, before.n_steps, *state, _NO_CATEGORIES, out)
-        return out[0][0], out[1][0], Cloud(history[1], log_weights, before.n_steps + 1)
+        filter_rows(obs, 0, *self._draws, before.n_steps, *state, _NO_CATEGORIES, out)
+        after = Particles(history[1], log_weights, before.n_steps + 1)
+        return out[0][0], out[1][0], after
 
 
 def _blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
@@ -173,42 +165,47 @@ def _blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 def run_filter(
     window: Window,
-    seen: Observation,
+    obs: Observation,
     bounds: Array,
     edges: Array = _NO_CATEGORIES,
-    cloud: Cloud | None = None,
+    before: Particles | None = None,
 ) -> Filtered:
-    """Filter every sequence, from `cloud` if one is given."""
+    """Filter every sequence, from the particles `before` if they are given."""
     parts = []
     for start, stop in pairwise(bounds.tolist()):
-        if cloud is None:
+        if before is None:
             window.restart()
         else:
-            window.resume(cloud)
-        parts += [window.advance(seen, *block, edges) for block in _blocks(start, stop)]
+            window.resume(before)
+        parts += [window.advance(obs, *block, edges) for block in _blocks(start, stop)]
     return Filtered(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def stream_moments(
     window: Window,
-    seen: Observation,
+    obs: Observation,
     bounds: Array,
     centre: Array,
-    lags: tuple[int, ...],
+    strides: tuple[int, ...],
     rng: np.random.Generator,
 ) -> Iterator[tuple[float, list[Array]]]:
-    """Yield, block by block, the log evidence and the moments at each of `lags`.
+    """Yield, block by block, the log evidence and the moments at each of `strides`.
 
-    Lag 2 is taken on every second row. Nothing is kept of the rows that have passed.
+    A stride of 2 uses every second row. Memory does not grow with the series.
     """
     for start, stop in pairwise(bounds.tolist()):
         window.restart(int(rng.integers(2**22)))
         done = start
         for first, last in _blocks(start, stop):
-            log_evidence = window.advance(seen, first, last).log_evidence.sum()
+            log_evidence = window.advance(obs, first, last).log_evidence.sum()
             ready = stop if last == stop else last - _LAG
             rows = np.arange(done, ready)
             done = ready
-            ages = [last - 1 - rows[(rows - start + 1) % lag == 0] for lag in lags]
-            pairs = zip(ages, lags, strict=True)
-            yield log_evidence, [window.moments(age, lag, centre) for age, lag in pairs]
+            ages = [
+                last - 1 - rows[(rows - start + 1) % stride == 0] for stride in strides
+            ]
+            pairs = zip(ages, strides, strict=True)
+            yield (
+                log_evidence,
+                [window.moments(age, stride, centre) for age, stride in pairs],
+            )

@@ -45,25 +45,26 @@ def fit_model(
     """Fit a model to encoded rows, from an earlier fit if `warm_start` holds one."""
     if warm_start:
         warm_start = _constrain(warm_start[0], settings), warm_start[1]
-
-    # The particle methods take their effects from the deterministic fit.
-    effects = Effects.none(rows.seen.edges)
-    converged = True
-    if settings.method == "laplace" or settings.lags != 0 or rows.exog.size:
-        estimate = fit_laplace(rows, settings, warm_start)
-        effects, converged = estimate.effects, estimate.converged
     if settings.method == "laplace":
-        errors = defer_errors(rows, estimate) if converged else "not converged"
-        return Fit(estimate.process, effects, estimate.trace, converged, errors)
+        fit = fit_laplace(rows, settings, warm_start)
+        errors = defer_errors(rows, fit) if fit.converged else "not converged"
+        return Fit(fit.process, fit.effects, fit.trace, fit.converged, errors)
 
+    # Particle EM fits only the latent process, and takes the effects from "laplace".
+    effects, effects_converged = Effects.none(rows.obs.edges), True
+    if settings.lags != 0 or rows.exog.size:
+        fit = fit_laplace(rows, settings, warm_start)
+        effects, effects_converged = fit.effects, fit.converged
     bounds = rows.layout.bounds
-    seen = effects.add_to(rows.seen, rows.exog, bounds)
-    n_cells = (150 * settings.n_particles + 3 * bounds[-1]) * (int(seen.edges[-1]) + 1)
-    check_cells("the filter's tables", int(n_cells), "Use fewer particles or rows.")
+    obs = effects.add_to(rows.obs, rows.exog, bounds)
+    width = int(obs.edges[-1]) + 1
+    n_cells = int(150 * settings.n_particles + 3 * bounds[-1]) * width
+    check_cells("the filter's tables", n_cells, "Use fewer particles or rows.")
     rng = make_generator(random_state)
     if warm_start:
         start = warm_start[0]
     else:
-        start = find_start(seen, bounds, settings, *draw_seeds(rng, 1))
-    latent, trace, levelled = fit_latent(start, seen, bounds, settings, rng)
-    return Fit(latent, effects, trace, converged and levelled, "needs method='laplace'")
+        start = find_start(obs, bounds, settings, *draw_seeds(rng, 1))
+    latent, trace, converged = fit_latent(start, obs, bounds, settings, rng)
+    converged = converged and effects_converged
+    return Fit(latent, effects, trace, converged, "needs method='laplace'")

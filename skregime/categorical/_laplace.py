@@ -21,7 +21,9 @@ from skregime.categorical._latent import (
     Process,
     Trace,
     centred,
+    count_categories,
     factorise,
+    reference_categories,
     symmetric_noise,
 )
 from skregime.categorical._normal_filter import differentiate, run_normal_filter
@@ -43,17 +45,17 @@ _PATIENCE = 2  # the search for lags ends after this many that gain nothing
 _FLAT_GRADIENT = 0.1  # in standard errors; a smaller gradient marks a maximum
 _MAX_RUNS = 3
 
-# If a finer quadrature rule lowers the log-likelihood per row by more than _MAX_DRIFT,
-# the fit has exploited the error of its rule, and is repeated with the finer one.
+# If a finer quadrature rule lowers the log-likelihood per row by more than this, the
+# fit has exploited the error of its rule, and is repeated with the finer one.
+_MAX_QUADRATURE_ERROR = 0.005
 _FINER = 4
-_MAX_DRIFT = 0.005
 
-_CORRECTIONS = 30
+_CORRECTIONS = 30  # the memory of L-BFGS
 _CURVATURE_STEP = 1e-4
 
 
 class Estimate(NamedTuple):
-    """A maximum of the posterior, and the way to it."""
+    """A maximum of the posterior, with the trace of the optimisation."""
 
     posterior: "Posterior"
     point: Array
@@ -66,9 +68,9 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """The log posterior, at points that end with the weights of the features."""
+    """The log posterior. A point holds `Coordinates`, then the features' weights."""
 
-    seen: Softmax
+    obs: Softmax
     bounds: Array
     features: Features
     coordinates: Coordinates
@@ -80,7 +82,7 @@ class Posterior:
 
         The first treats a reference category like the others.
         """
-        sizes = np.diff(self.seen.edges)
+        sizes = np.diff(self.obs.edges)
         blocks = (np.eye(size) - 1 / (size + 1) for size in sizes if size)
         n_features = self.features.table.shape[1]
         is_exog = np.arange(n_features) < len(self.features.exog_means)
@@ -90,8 +92,7 @@ class Posterior:
     @cached_property
     def _information(self) -> Array:
         """The rough information on each weight, if labels were drawn independently."""
-        edges = self.seen.edges
-        references = edges[1:] + np.arange(len(edges) - 1)
+        references = reference_categories(self.obs.edges)
         shares = np.delete(self.features.shares.diagonal(), references)
         return np.outer(shares * (1 - shares), (self.features.table**2).sum(axis=0)) / 2
 
@@ -107,7 +108,7 @@ class Posterior:
 
     def _observe(self, point: Array) -> Softmax:
         """Return the observations, with the offsets that a point's weights give."""
-        return self.seen._replace(offsets=self.features.table @ self.split(point)[1].T)
+        return self.obs._replace(offsets=self.features.table @ self.split(point)[1].T)
 
     def evaluate(self, point: Array) -> tuple[float, Array, float]:
         """Return the log posterior, its gradient, and the log-likelihood."""
@@ -116,16 +117,16 @@ class Posterior:
         log_likelihood, by_process, by_offsets = differentiate(
             process, self._observe(point), self.bounds, self.refinement
         )
-        pull = self._precisions[0] @ weights * self._precisions[1]
-        by_weights = by_offsets.T @ self.features.table - pull
+        shrinkage = self._precisions[0] @ weights * self._precisions[1]
+        by_weights = by_offsets.T @ self.features.table - shrinkage
         gradient = np.append(self.coordinates.gradient(head, by_process), by_weights)
-        value = log_likelihood + log_prior - np.sum(pull * weights) / 2
+        value = log_likelihood + log_prior - np.sum(shrinkage * weights) / 2
         return value, gradient, log_likelihood
 
     @cached_property
     def units(self) -> Array:
         """The rough standard error of each coordinate."""
-        head = self.coordinates.units / np.sqrt(len(self.seen.rows) + 100)
+        head = self.coordinates.units / np.sqrt(len(self.obs.rows) + 100)
         return np.append(head, (self._information + self._precisions[1]) ** -0.5)
 
     @property
@@ -150,8 +151,8 @@ class Posterior:
             value, gradient, log_likelihood = self.evaluate(start + units * scaled)
             return -value, -units * gradient
 
-        def has_levelled() -> bool:
-            min_gain = settings.tol * len(self.seen.rows)
+        def has_converged() -> bool:
+            min_gain = settings.tol * len(self.obs.rows)
             return len(losses) > _SPAN and losses[-1 - _SPAN] - losses[-1] < min_gain
 
         def record(intermediate_result: OptimizeResult) -> None:
@@ -159,7 +160,7 @@ class Posterior:
             trace.append((log_likelihood, self.coordinates.to_process(head)[0]))
             losses.append(intermediate_result.fun)
             bar.update()
-            if has_levelled():
+            if has_converged():
                 raise StopIteration
 
         lowest, highest = (-self.limits - start) / units, (self.limits - start) / units
@@ -180,7 +181,7 @@ class Posterior:
                 )
                 scaled = result.x
                 step = np.clip(scaled - result.jac, lowest, highest) - scaled
-                converged = has_levelled() or abs(step).max() < _FLAT_GRADIENT
+                converged = has_converged() or abs(step).max() < _FLAT_GRADIENT
                 if converged or len(trace) >= max_iter:
                     break
             if not trace:
@@ -190,20 +191,20 @@ class Posterior:
         evidence = -result.fun - self._occam_penalty(process, self._observe(point))
         return Estimate(self, point, process, effects, trace, bool(converged), evidence)
 
-    def find_drift(self, fit: Estimate) -> float:
+    def find_quadrature_error(self, fit: Estimate) -> float:
         """Return how much a finer rule lowers the log-likelihood of a fit, per row."""
-        seen = self._observe(fit.point)
-        finer, _ = run_normal_filter(fit.process, seen, self.bounds, _FINER)
-        return float(fit.trace[-1][0] - finer.log_evidence.sum()) / len(seen.rows)
+        obs = self._observe(fit.point)
+        finer, _ = run_normal_filter(fit.process, obs, self.bounds, _FINER)
+        return float(fit.trace[-1][0] - finer.log_evidence.sum()) / len(obs.rows)
 
-    def _occam_penalty(self, process: Process, seen: Softmax) -> float:
+    def _occam_penalty(self, process: Process, obs: Softmax) -> float:
         """Return the penalty on the weights in Laplace's approximation to the evidence.
 
         It takes each category separately, with the probabilities that were predicted.
         """
-        sizes = np.diff(seen.edges) + 1
-        proba = run_normal_filter(process, seen, self.bounds, 1)[0].predicted
-        is_known = np.repeat(seen.rows >= 0, sizes, axis=1)
+        sizes = np.diff(obs.edges) + 1
+        proba = run_normal_filter(process, obs, self.bounds, 1)[0].predicted
+        is_known = np.repeat(obs.rows >= 0, sizes, axis=1)
         scaled = self.features.table / np.sqrt(self._precisions[1])
         identity = np.eye(scaled.shape[1])
         variances = (proba * (1 - proba) * is_known).T
@@ -213,7 +214,7 @@ class Posterior:
         return float(shares @ [np.linalg.slogdet(gram)[1] for gram in grams] / 2)
 
     def factor_covariance(self, point: Array) -> Array | None:
-        """Return a factor of the inverse curvature; None if this is no maximum.
+        """Return a factor of the inverse Hessian, or None if this is not a maximum.
 
         A coordinate on its bound is held fixed.
         """
@@ -233,23 +234,23 @@ class Posterior:
 
 def make_posterior(rows: Rows, settings: Settings, n_lags: int) -> Posterior:
     """Return the posterior of the model with some lags."""
-    seen, bounds, noise = rows.seen, rows.layout.bounds, settings.noise
-    width = choose_noise_width(n_latent := int(seen.edges[-1]))
-    centre = width * symmetric_noise(seen) + (1 - width) * np.eye(n_latent)
+    obs, bounds, noise = rows.obs, rows.layout.bounds, settings.noise
+    width = choose_noise_width(n_latent := int(obs.edges[-1]))
+    centre = width * symmetric_noise(obs) + (1 - width) * np.eye(n_latent)
     shape = factorise(centre if noise is None else noise)
     coordinates = Coordinates(
         shape, settings.is_diagonal, noise is None, settings.bayes_penalty, width
     )
-    features = Features.lay_out(seen.rows, seen.edges, rows.exog, bounds, n_lags)
-    return Posterior(seen, bounds, features, coordinates)
+    features = Features.lay_out(obs.rows, obs.edges, rows.exog, bounds, n_lags)
+    return Posterior(obs, bounds, features, coordinates)
 
 
 def _find_starts(posterior: Posterior) -> tuple[Process, Process]:
-    """Return the likeliest and the slowest of a few processes with scalar dynamics."""
-    seen, coordinates = posterior.seen, posterior.coordinates
+    """Return the likeliest and the most persistent of a few simple processes."""
+    obs, coordinates = posterior.obs, posterior.coordinates
 
     def log_posterior(process: Process) -> float:
-        filtered, _ = run_normal_filter(process, seen, posterior.bounds, 1)
+        filtered, _ = run_normal_filter(process, obs, posterior.bounds, 1)
         _, log_prior = coordinates.to_process(coordinates.to_point(process))
         return filtered.log_evidence.sum() + log_prior
 
@@ -258,14 +259,14 @@ def _find_starts(posterior: Posterior) -> tuple[Process, Process]:
     for phi, variance in product(_START_PERSISTENCE, variances):
         scale = 1.0 if variance is None else np.sqrt(variance * (1 - phi**2))
         coef = phi * np.eye(len(coordinates.shape))
-        options.append(Process.of(centred(seen, coef, scale * coordinates.shape)))
+        options.append(Process.of(centred(obs, coef, scale * coordinates.shape)))
     return max(options, key=log_posterior), options[-len(variances)]
 
 
 def _list_lags(rows: Rows, lags: int | None) -> range:
     if lags is not None:
         return range(lags, lags + 1)
-    n_categories = rows.seen.edges[-1] + len(rows.seen.edges) - 1
+    n_categories = count_categories(rows.obs.edges)
     max_by_width = (MAX_WIDTH - rows.exog.shape[1]) // n_categories
     max_by_length = np.diff(rows.layout.bounds).max() - 1
     return range(max(min(_MAX_AUTO_LAGS, max_by_width, max_by_length), 0) + 1)
@@ -275,7 +276,7 @@ def fit_laplace(
     rows: Rows, settings: Settings, warm_start: tuple[Latent, Effects] | None
 ) -> Estimate:
     """Return the estimate, with the count of lags that has the highest evidence."""
-    effects = Effects.none(rows.seen.edges, rows.exog.shape[1])
+    effects = Effects.none(rows.obs.edges, rows.exog.shape[1])
     fits: list[Estimate] = []
     for n_lags in _list_lags(rows, settings.lags):
         posterior = make_posterior(rows, settings, n_lags)
@@ -283,10 +284,10 @@ def fit_laplace(
             starts, effects = [Process.of(warm_start[0])], warm_start[1]
         else:
             if not fits:  # these do not depend on the lags
-                likeliest, slowest = _find_starts(posterior)
-            # Lags can explain short patterns, so with them the process starts slow. An
-            # alternating process competes for the same patterns, and is tried too.
-            starts = [slowest] if n_lags else []
+                likeliest, persistent = _find_starts(posterior)
+            # Lags can explain short-term patterns, so with them start from a persistent
+            # process. An alternating one explains the same patterns, so try it too.
+            starts = [persistent] if n_lags else []
             if not n_lags or likeliest.coef[0, 0] < 0:
                 starts.append(likeliest)
         runs = [posterior.maximise(start, effects, settings) for start in starts]
@@ -295,7 +296,7 @@ def fit_laplace(
         if len(fits) - 1 - best >= _PATIENCE:
             break
     fit = fits[best]
-    if fit.posterior.find_drift(fit) <= _MAX_DRIFT:
+    if fit.posterior.find_quadrature_error(fit) <= _MAX_QUADRATURE_ERROR:
         return fit
     finer = replace(fit.posterior, refinement=_FINER)
     return finer.maximise(fit.process, fit.effects, settings)

@@ -1,4 +1,4 @@
-"""The latent process, and what a series of labels says about its mean."""
+"""The latent process, and the estimate of its mean from the labels' frequencies."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -28,7 +28,7 @@ def factorise(covariance: Array) -> Array:
 
 
 def spectral_radius(coef: Array) -> float:
-    """Return the largest size of an eigenvalue."""
+    """Return the largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(coef)).max())
 
 
@@ -68,7 +68,7 @@ class Latent:
 
 
 class Process(NamedTuple):
-    """A `Latent` with covariances for its factors, as the normal filter takes it."""
+    """A `Latent` with covariances instead of factors, for the normal filter."""
 
     mean: Array
     coef: Array
@@ -91,6 +91,29 @@ class Process(NamedTuple):
 Trace = list[tuple[float, Latent | Process]]
 
 
+class Filtered(NamedTuple):
+    """The output of either filter, for each row."""
+
+    log_evidence: Array  # the log probability of the row, given the earlier ones
+    means: Array
+    predicted: Array  # the categories' probabilities, if they were asked for
+
+
+def count_categories(edges: Array) -> int:
+    """Return the number of categories in all columns together."""
+    return edges[-1] + len(edges) - 1
+
+
+def first_categories(edges: Array) -> Array:
+    """Return the position of each column's first category among all categories."""
+    return edges[:-1] + np.arange(len(edges) - 1)
+
+
+def reference_categories(edges: Array) -> Array:
+    """Return the position of each column's last category among all categories."""
+    return edges[1:] + np.arange(len(edges) - 1)
+
+
 def draw_codes(latent: Array, edges: Array, rng: np.random.Generator) -> Array:
     """Return a category per row and column, by the Gumbel trick."""
     codes = []
@@ -107,52 +130,51 @@ def _normal_points(n_latent: int) -> Array:
 
 
 def _logits(proba: Array, edges: Array) -> Array:
-    references = edges[1:] + np.arange(len(edges) - 1)
+    references = reference_categories(edges)
     logs = np.log(proba + 1e-300)
     return np.delete(logs, references) - np.repeat(logs[references], np.diff(edges))
 
 
-def matching_mean(seen: Observation, spread: Array) -> Array:
+def matching_mean(obs: Observation, stationary_factor: Array) -> Array:
     """Return the latent mean under which the long-run averages are those observed.
 
-    `spread` is a factor of the long-run covariance. The logit of the frequencies would
-    be right only if that were zero.
+    The logit of the frequencies would be right only if the stationary variance were 0.
     """
-    if isinstance(seen, Gaussian):
-        return np.nanmean(seen.rows, axis=0)
-    sizes = np.diff(seen.edges) + 1
+    if isinstance(obs, Gaussian):
+        return np.nanmean(obs.rows, axis=0)
+    sizes = np.diff(obs.edges) + 1
     # Half a count each keeps a category that never occurs finite.
     counts = [
         np.bincount(codes[codes >= 0], minlength=size) + 0.5
-        for codes, size in zip(seen.rows.T, sizes, strict=True)
+        for codes, size in zip(obs.rows.T, sizes, strict=True)
     ]
-    mean = target = _logits(np.concatenate(counts), seen.edges)
-    points = spread @ _normal_points(len(spread))
-    if len(seen.offsets):  # each point takes the offsets of one observed row
-        rows = np.flatnonzero((seen.rows >= 0).any(axis=1))
+    mean = target = _logits(np.concatenate(counts), obs.edges)
+    points = stationary_factor @ _normal_points(len(stationary_factor))
+    if len(obs.offsets):  # each point takes the offsets of one observed row
+        rows = np.flatnonzero((obs.rows >= 0).any(axis=1))
         spaced = np.arange(_QUADRATURE_POINTS) * len(rows) // _QUADRATURE_POINTS
-        points += seen.offsets[rows[spaced]].T
+        points += obs.offsets[rows[spaced]].T
     weights = np.full(_QUADRATURE_POINTS, 1 / _QUADRATURE_POINTS)
     for _ in range(100):
-        proba = category_proba(points + mean[:, None], weights, seen.edges)
-        error = target - _logits(proba, seen.edges)
+        proba = category_proba(points + mean[:, None], weights, obs.edges)
+        error = target - _logits(proba, obs.edges)
         if np.abs(error).max() < 1e-3:
             break
         mean = mean + error.clip(-3, 3)
     return mean
 
 
-def symmetric_noise(seen: Observation) -> Array:
+def symmetric_noise(obs: Observation) -> Array:
     """Return unit variances that treat a reference category like the others."""
-    if not isinstance(seen, Softmax):
-        return np.eye(seen.rows.shape[1])
-    return block_diag(*((1 + np.eye(size)) / 2 for size in np.diff(seen.edges) if size))
+    if not isinstance(obs, Softmax):
+        return np.eye(obs.rows.shape[1])
+    return block_diag(*((1 + np.eye(size)) / 2 for size in np.diff(obs.edges) if size))
 
 
-def centred(seen: Observation, coef: Array, factor: Array) -> Latent:
-    """Return the process whose mean suits the observed averages."""
+def centred(obs: Observation, coef: Array, factor: Array) -> Latent:
+    """Return the process with these dynamics whose mean is the `matching_mean`."""
     latent = Latent(np.zeros(len(coef)), coef, factor)
-    return replace(latent, mean=matching_mean(seen, latent.stationary_factor))
+    return replace(latent, mean=matching_mean(obs, latent.stationary_factor))
 
 
 def check_noise(noise: Any, n_latent: int) -> Array | None:

@@ -35,9 +35,14 @@ from skregime._kernels.latent.observations import Softmax
 from skregime.categorical import _encoding, _report
 from skregime.categorical._effects import Effects
 from skregime.categorical._encoding import Rows, assign_roles, join_table, split_table
-from skregime.categorical._filter import Filtered
 from skregime.categorical._fitting import Fit, fit_model
-from skregime.categorical._latent import Latent, check_noise, draw_codes, factorise
+from skregime.categorical._latent import (
+    Filtered,
+    Latent,
+    check_noise,
+    draw_codes,
+    factorise,
+)
 from skregime.categorical._model import SCORING_MULTIPLE, LabelFilter, LabelModel
 from skregime.categorical._settings import Settings
 
@@ -64,7 +69,7 @@ class LavaCat(SeriesEstimator):
     ----------
     method : {"lamore", "amore", "baseline", "bpem", "laplace"}, default="lamore"
         "bpem" is particle EM with one batch update per pass, and no penalty.
-        "baseline" updates row by row. "amore" also draws the latent mean to the
+        "baseline" updates row by row. "amore" also shrinks the latent mean to match the
         observed frequencies, and "lamore" also learns from every second row. "laplace"
         needs no particles: it maximises the likelihood of a deterministic filter.
     lags : int or "auto", default=0
@@ -77,8 +82,8 @@ class LavaCat(SeriesEstimator):
     noise : float, array-like of shape (q, q) or "estimate", default=1.0
         The variance or covariance of the latent noise.
     amor_penalty : float, default=1.0
-        The pull to the observed frequencies, as a multiple of the automatic one. For
-        "amore" and "lamore".
+        The strength of the shrinkage to the observed frequencies, as a multiple of the
+        automatic one. For "amore" and "lamore".
     bayes_penalty : float, default=1.0
         The strength of a prior of moderate persistence, as a multiple of the automatic
         one. Above 1 it also ties each row's update closer to the last. Not for "bpem".
@@ -89,9 +94,9 @@ class LavaCat(SeriesEstimator):
         Each column's labels, which may include unseen ones. "auto" takes those of a
         pandas categorical, and else the sorted labels that occur.
     handle_unknown : {"error", "missing"}, default="error"
-        Whether to refuse a label outside the categories, or treat it as missing.
+        Whether a label outside the categories raises an error or counts as missing.
     max_iter : int, default=100
-        The most passes over the data.
+        The maximum number of passes over the data.
     tol : float, default=1e-4
         The fit stops when eight passes raise the mean log-likelihood by less than this,
         plus any Monte Carlo error.
@@ -109,7 +114,7 @@ class LavaCat(SeriesEstimator):
     intercept_ : ndarray of shape (q,)
         The constant term.
     coef_ : ndarray of shape (q, q)
-        The latent dynamics. No eigenvalue exceeds 0.998 in size, so they are stable.
+        The latent dynamics, which are stable: the spectral radius is at most 0.998.
     covariance_ : ndarray of shape (q, q)
         The covariance of the latent noise.
     lags_ : int
@@ -143,7 +148,7 @@ class LavaCat(SeriesEstimator):
     **The particle methods** use a bootstrap particle filter with systematic resampling
     for the E-step, and keep 26 rows of particles however long the series is. They take
     the effects of lags and regressors from a "laplace" fit. They return the mean of the
-    last eight passes. After a clear fall in the likelihood, they return to the best
+    last eight passes. After a large drop in the likelihood, they return to the best
     parameters and take smaller steps. Fitted models all score with the same random
     numbers, so they compare fairly in a search.
 
@@ -188,8 +193,6 @@ class LavaCat(SeriesEstimator):
     'wet'
     """
 
-    _no_scored_rows = "X has no row with a known label. Pass more rows."
-
     _parameter_constraints: ClassVar[dict] = {
         "method": [StrOptions({"lamore", "amore", "baseline", "bpem", "laplace"})],
         "lags": [NATURAL, StrOptions({"auto"})],
@@ -210,7 +213,9 @@ class LavaCat(SeriesEstimator):
 
     categories_: list[Array]
     _columns: dict[str, Any]
+    _cloud: dict[str, Any]  # the state of either filter after the last training row
 
+    _no_scored_rows = "X has no row with a known label. Pass more rows."
     _why_no_states = "its latent process is continuous"
     _how_to_hurry = "To shorten it, merge rare labels, or lower max_iter or lags."
 
@@ -267,7 +272,7 @@ class LavaCat(SeriesEstimator):
         rows = self._read_training(X, groups, is_warm)
         settings = Settings(
             method=self.method,
-            noise=check_noise(self.noise, rows.seen.edges[-1]),
+            noise=check_noise(self.noise, rows.obs.edges[-1]),
             is_diagonal=self.coef_structure == "diagonal",
             lags=None if isinstance(self.lags, str) else int(self.lags),
             amor_penalty=float(self.amor_penalty),
@@ -281,14 +286,7 @@ class LavaCat(SeriesEstimator):
         warm_start = (earlier.latent, earlier.effects) if earlier else None
         fit = fit_model(rows, settings, warm_start, self.random_state)
         self._store(fit, settings, rows)
-        names = Columns(**self._columns).named(self._columns["exog"])
-        gross = describe_gross(rows.exog, names, rows.layout)
-        notes = (
-            [UserWarning(f"{gross} Replace it by NaN if it is an error.")]
-            if gross
-            else []
-        )
-        return [*rows.layout.warnings, *notes, *self._list_warnings()]
+        return self._list_warnings(rows)
 
     def _read_training(self, X: Data, groups: Data, is_warm: bool) -> Rows:
         """Learn the columns and the categories, and return the encoded rows."""
@@ -310,7 +308,7 @@ class LavaCat(SeriesEstimator):
         self.categories_ = categories
         self._columns = dict(vars(columns))
         rows = self._encode(labels, exog, layout)
-        if (rows.seen.rows >= 0).any(axis=1).sum() < 2:
+        if (rows.obs.rows >= 0).any(axis=1).sum() < 2:
             raise ValueError(
                 f"Too few rows: at least 2 with a known label are needed (n_samples="
                 f"{len(table)}). Give more data, or check `categories`."
@@ -343,15 +341,18 @@ class LavaCat(SeriesEstimator):
         self._end = rows.layout.end
         self._estimates = _report.flatten(model.latent, model.effects)
 
-    def _list_warnings(self) -> list[Warning]:
-        names = Columns(**self._columns).channel_names
-        notes = find_lookalikes(self.categories_, names)
+    def _list_warnings(self, rows: Rows) -> list[Warning]:
+        columns = Columns(**self._columns)
+        notes = list(rows.layout.warnings)
+        if gross := describe_gross(rows.exog, columns.named(columns.exog), rows.layout):
+            notes.append(UserWarning(f"{gross} Replace it by NaN if it is an error."))
+        notes += find_lookalikes(self.categories_, columns.channel_names)
         for name, (default, methods) in _UNUSED_BY.items():
             if self.method in methods and getattr(self, name) != default:
                 message = f"method={self.method!r} does not use {name}."
                 notes.append(UserWarning(message))
         if not self.converged_:
-            message = f"The fit did not level off in {self.max_iter} passes."
+            message = f"The fit did not converge in {self.max_iter} passes."
             notes.append(ConvergenceWarning(f"{message} Raise max_iter."))
         return notes
 
@@ -375,11 +376,14 @@ class LavaCat(SeriesEstimator):
             self._get_errors()
         return super()._export_state()
 
+    @property
+    def _is_strict(self) -> bool:
+        return self.handle_unknown == "error"
+
     def _encode(self, labels: list[pd.Series], exog: Array, layout: Layout) -> Rows:
-        is_strict = self.handle_unknown == "error"
-        codes = _encoding.encode_labels(labels, self.categories_, is_strict)
-        seen = Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
-        return Rows(seen, layout.gather(exog), layout)
+        codes = _encoding.encode_labels(labels, self.categories_, self._is_strict)
+        obs = Softmax(layout.gather(codes), _encoding.latent_edges(self.categories_))
+        return Rows(obs, layout.gather(exog), layout)
 
     def _read(self, X: Data, groups: Data) -> Rows:
         table, _ = read_table(self, X, reset=False)
@@ -390,22 +394,21 @@ class LavaCat(SeriesEstimator):
         model = self._get_model()
         rows = self._read(X, groups)
         filtered, _ = model.filter(rows, predict=predict)
-        filtered.log_evidence[(rows.seen.rows < 0).all(axis=1)] = np.nan
+        filtered.log_evidence[(rows.obs.rows < 0).all(axis=1)] = np.nan
         return Filtered(*map(rows.layout.restore, filtered))
 
     def _resume(
         self, model: LabelModel, X: Data, groups: Data, *, last_only: bool = False
     ) -> tuple[LabelFilter, float, dict[str, Any]]:
         """Return the filter after a series, its log-likelihood and its index's end."""
-        is_strict = self.handle_unknown == "error"
         if X is None:
             check_no_groups(groups)
-            last = model.method.load(**self._cloud)
-            online = LabelFilter(model, last, self._recent, is_strict)
+            last = model.latent_filter.State(**self._cloud)
+            online = LabelFilter(model, last, self._recent, self._is_strict)
             return online, self.log_likelihood_, self._end
         rows = self._read(X, groups)
         filtered, last = model.filter(rows.last_sequence() if last_only else rows)
-        online = LabelFilter(model, last, rows.list_recent(self.lags_), is_strict)
+        online = LabelFilter(model, last, rows.list_recent(self.lags_), self._is_strict)
         return online, float(filtered.log_evidence.sum()), rows.layout.end
 
     def predict_proba(self, X: Data, *, groups: Data = None) -> Array:
@@ -532,9 +535,7 @@ class LavaCat(SeriesEstimator):
         if X is None or has_rows(X):
             return RegimeStream(*self._resume(model, X, groups))
         gaps = np.full_like(self._recent, -1)
-        online = LabelFilter(
-            model, model.method.begin(), gaps, self.handle_unknown == "error"
-        )
+        online = LabelFilter(model, model.latent_filter.begin(), gaps, self._is_strict)
         return RegimeStream(online, 0.0, None)
 
     def sample(

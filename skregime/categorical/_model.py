@@ -21,8 +21,8 @@ from skregime._core.typing import Array, Data
 from skregime._kernels.latent.observations import Softmax, draw_lagged_labels
 from skregime.categorical import _encoding
 from skregime.categorical._effects import Effects
-from skregime.categorical._filter import Cloud, Filtered, ParticleFilter
-from skregime.categorical._latent import Latent
+from skregime.categorical._filter import ParticleFilter, Particles
+from skregime.categorical._latent import Filtered, Latent, first_categories
 from skregime.categorical._normal_filter import Normal, NormalFilter
 
 # A fitted model filters with this many times the particles or points of its fit.
@@ -36,7 +36,7 @@ _MAX_DRAWS = 2**23
 
 @dataclass(frozen=True)
 class LabelModel:
-    """The latent process, what adds to its log odds, and the labels."""
+    """A fitted model: the latent process, the effects, and the categories."""
 
     latent: Latent
     effects: Effects
@@ -50,7 +50,7 @@ class LabelModel:
         return _encoding.latent_edges(self.categories)
 
     @cached_property
-    def method(self) -> Any:
+    def latent_filter(self) -> Any:
         """The filter that the fit used: a `NormalFilter` or a `ParticleFilter`."""
         if self.n_particles is None:
             return NormalFilter(self.latent, SCORING_MULTIPLE)
@@ -58,11 +58,11 @@ class LabelModel:
 
     def filter(
         self, rows: _encoding.Rows, *, predict: bool = False
-    ) -> tuple[Filtered, Cloud | Normal]:
+    ) -> tuple[Filtered, Particles | Normal]:
         """Filter whole sequences, with the effects of their lags and regressors."""
         bounds = rows.layout.bounds
-        seen = self.effects.add_to(rows.seen, rows.exog, bounds)
-        return self.method.run(seen, bounds, None, predict)
+        obs = self.effects.add_to(rows.obs, rows.exog, bounds)
+        return self.latent_filter.run(obs, bounds, None, predict)
 
     def read_future(self, exog: Data, n_rows: int) -> Array:
         """Return the checked regressors of some future rows."""
@@ -101,14 +101,18 @@ class LabelFilter(OnlineFilter):
     kind = "labels"
 
     def __init__(
-        self, model: LabelModel, last: Cloud | Normal, recent: Array, is_strict: bool
+        self,
+        model: LabelModel,
+        last: Particles | Normal,
+        recent: Array,
+        is_strict: bool,
     ) -> None:
         self._model = model
         self._last = last
         self._recent = recent  # the codes that serve as lags
         self._is_strict = is_strict
         self._estimate = last.mean
-        self._firsts = model.edges[:-1] + np.arange(len(model.categories))
+        self._firsts = first_categories(model.edges)
         self.columns = model.columns
 
     @cached_property
@@ -143,25 +147,26 @@ class LabelFilter(OnlineFilter):
         codes = self._encode(entries)
         exog = self._read_exog(entries)
         offsets = model.effects.of_row(self._recent, exog, self._firsts)
-        seen = Softmax(np.array([codes]), model.edges, offsets)
-        log_evidence, self._estimate, self._last = model.method.step(seen, self._last)
+        obs = Softmax(np.array([codes]), model.edges, offsets)
+        step = model.latent_filter.step
+        log_evidence, self._estimate, self._last = step(obs, self._last)
         if len(self._recent):
-            self._recent = np.concatenate((self._recent[1:], seen.rows))
+            self._recent = np.concatenate((self._recent[1:], obs.rows))
         return float(log_evidence) if max(codes) >= 0 else 0.0
 
     def _filter_gaps(self, exog: Array) -> Array:
-        """Return the next rows' probabilities, as if their labels had no effect."""
+        """Return the next rows' probabilities, ignoring the lags that are unknown."""
         model, n_lags = self._model, len(self._recent)
         gaps = np.full((len(exog), len(model.categories)), -1)
         with_lags = Softmax(np.vstack([self._recent, gaps]), model.edges)
         exog = np.vstack([np.zeros((n_lags, exog.shape[1])), exog])
         with_lags = model.effects.add_to(with_lags, exog, np.array([0, len(exog)]))
-        seen = Softmax(gaps, model.edges, with_lags.offsets[n_lags:])
+        obs = Softmax(gaps, model.edges, with_lags.offsets[n_lags:])
         bounds = np.array([0, len(gaps)])
-        return model.method.run(seen, bounds, self._last, True)[0].predicted
+        return model.latent_filter.run(obs, bounds, self._last, True)[0].predicted
 
     def _simulate(self, exog: Array) -> Array:
-        """Return the next rows' probabilities, averaged over the labels between."""
+        """Return the next rows' probabilities, averaged over simulated labels."""
         latent = self._model.latent
         offsets = self._model.effects.of_regressors(exog)
         rng = np.random.default_rng(0)
@@ -212,5 +217,5 @@ class LabelFilter(OnlineFilter):
             Columns(**state["columns"]),
             state["n_particles"],
         )
-        last = model.method.load(**state["last"])
+        last = model.latent_filter.State(**state["last"])
         return cls(model, last, state["recent"], state["is_strict"])

@@ -13,14 +13,13 @@ from skregime._core.parallel import checkpoint
 from skregime._core.typing import Array
 from skregime._kernels.latent import assumed_density
 from skregime._kernels.latent.observations import Softmax
-from skregime.categorical._filter import Filtered
-from skregime.categorical._latent import Latent, Process
+from skregime.categorical._latent import Filtered, Latent, Process, count_categories
 
 # The size of the quadrature rule.
 _POINTS_PER_DIMENSION = 20
 _MAX_POINTS = 1024
 
-# Rows times points times squared dimensions between two chances to be interrupted.
+# The work between two checks for an interrupt, as rows * points * dimensions squared.
 _BLOCK_WORK = 10**8
 
 _NOT_FIRST = np.zeros(1, bool)
@@ -60,7 +59,7 @@ def make_rule(n_latent: int, refinement: int) -> tuple[Array, Array]:
 def _blocks(
     n_rows: int, rule: tuple[Array, Array], direction: int = 1
 ) -> Iterator[tuple[int, int]]:
-    """Yield ranges of rows, with a chance to be interrupted before each."""
+    """Yield ranges of rows, and check for an interrupt before each."""
     size = 1 + _BLOCK_WORK // (rule[0].size * (len(rule[0]) + 5))
     for start in range(0, n_rows, size)[::direction]:
         checkpoint()
@@ -69,14 +68,14 @@ def _blocks(
 
 def _forward(
     process: Process,
-    seen: Softmax,
+    obs: Softmax,
     bounds: Array,
     rule: tuple[Array, Array],
     predict: bool = False,
     before: Normal | None = None,
 ) -> tuple[Array, tuple[Array, Array, Array, Array]]:
     """Return which rows begin a sequence, and what the kernel writes."""
-    n_rows, size = len(seen.rows), len(process.mean)
+    n_rows, size = len(obs.rows), len(process.mean)
     check_cells("the filter's tables", n_rows * size * (size + 3), "Use fewer rows.")
     is_first = np.zeros(n_rows, dtype=bool)
     means = np.zeros((n_rows + 1, size))
@@ -85,16 +84,16 @@ def _forward(
         is_first[bounds[:-1]] = True
     else:
         means[0], covariances[0] = before.mean, before.covariance
-    predicted = np.empty((n_rows * predict, size + len(seen.edges) - 1))
+    predicted = np.empty((n_rows * predict, count_categories(obs.edges)))
     out = np.empty(n_rows), means, covariances, predicted
     for block in _blocks(n_rows, rule):
-        assumed_density.filter_rows(seen, is_first, *block, process, rule, out)
+        assumed_density.filter_rows(obs, is_first, *block, process, rule, out)
     return is_first, out
 
 
 def run_normal_filter(
     process: Process,
-    seen: Softmax,
+    obs: Softmax,
     bounds: Array,
     refinement: int,
     before: Normal | None = None,
@@ -102,7 +101,7 @@ def run_normal_filter(
 ) -> tuple[Filtered, Normal]:
     """Filter every sequence, or one from `before`; return the last state too."""
     rule = make_rule(len(process.mean), refinement)
-    _, out = _forward(process, seen, bounds, rule, predict, before)
+    _, out = _forward(process, obs, bounds, rule, predict, before)
     log_evidence, means, covariances, predicted = out
     last = Normal(means[-1].copy(), covariances[-1].copy())
     return Filtered(log_evidence, means[1:], predicted), last
@@ -111,7 +110,7 @@ def run_normal_filter(
 class NormalFilter:
     """The assumed-density filter of a fitted model. See also `ParticleFilter`."""
 
-    load = Normal
+    State = Normal
 
     def __init__(self, latent: Latent, refinement: int) -> None:
         self._process = Process.of(latent)
@@ -123,31 +122,36 @@ class NormalFilter:
         return Normal(self._process.mean, self._process.stationary)
 
     def run(
-        self, seen: Softmax, bounds: Array, before: Normal | None, predict: bool
+        self, obs: Softmax, bounds: Array, before: Normal | None, predict: bool
     ) -> tuple[Filtered, Normal]:
         """Filter every sequence, or one from `before`; return the last state too."""
         return run_normal_filter(
-            self._process, seen, bounds, self._refinement, before, predict
+            self._process, obs, bounds, self._refinement, before, predict
         )
 
-    def step(self, seen: Softmax, before: Normal) -> tuple[float, Array, Normal]:
+    def step(self, obs: Softmax, before: Normal) -> tuple[float, Array, Normal]:
         """Return one row's log evidence, the filtered mean, and the state after it."""
         size = len(before.mean)
         means, covariances = np.empty((2, size)), np.empty((2, size, size))
         means[0], covariances[0] = before.mean, before.covariance
-        out = np.empty(1), means, covariances, np.empty((0, size + len(seen.edges) - 1))
+        out = (
+            np.empty(1),
+            means,
+            covariances,
+            np.empty((0, size + len(obs.edges) - 1)),
+        )
         model = self._process, self._rule
-        assumed_density.filter_rows(seen, _NOT_FIRST, 0, 1, *model, out)
+        assumed_density.filter_rows(obs, _NOT_FIRST, 0, 1, *model, out)
         return out[0][0], means[1], Normal(means[1], covariances[1])
 
 
 def differentiate(
-    process: Process, seen: Softmax, bounds: Array, refinement: int
+    process: Process, obs: Softmax, bounds: Array, refinement: int
 ) -> tuple[float, Process, Array]:
-    """Return the log-likelihood, and its gradients by the process and the offsets."""
+    """Return the log-likelihood, and its gradients in the process and the offsets."""
     rule = make_rule(len(process.mean), refinement)
-    n_rows, size = len(seen.rows), len(process.mean)
-    is_first, out = _forward(process, seen, bounds, rule)
+    n_rows, size = len(obs.rows), len(process.mean)
+    is_first, out = _forward(process, obs, bounds, rule)
     log_evidence, means, covariances, _ = out
     by_process = Process(*(np.zeros(part.shape) for part in process))
     by_offsets = np.zeros((n_rows, size))
@@ -155,6 +159,6 @@ def differentiate(
     tables = (means, covariances), by_later_state, by_process, by_offsets
     for start, stop in _blocks(n_rows, rule, direction=-1):
         assumed_density.backpropagate(
-            seen, is_first, start, stop, process, rule, *tables
+            obs, is_first, start, stop, process, rule, *tables
         )
     return float(log_evidence.sum()), by_process, by_offsets

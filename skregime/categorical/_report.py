@@ -53,7 +53,7 @@ def list_rows(
 def defer_errors(rows: Rows, fit: Estimate) -> dict[str, Any]:
     """Return plain values from which `standard_errors` can rebuild the posterior."""
     return {
-        "data": (rows.seen.rows, rows.seen.edges, rows.exog, rows.layout.bounds),
+        "data": (rows.obs.rows, rows.obs.edges, rows.exog, rows.layout.bounds),
         "n_lags": len(fit.effects.lag_coef),
         "coordinates": asdict(fit.posterior.coordinates),
         "refinement": fit.posterior.refinement,
@@ -78,8 +78,8 @@ def standard_errors(
     def at(moved: Array) -> Array:
         return flatten(*posterior.to_parameters(moved))
 
-    rises = [at(point + _STEP * step) - at(point - _STEP * step) for step in factor.T]
-    return np.linalg.norm(rises, axis=0) / (2 * _STEP)
+    changes = [at(point + step) - at(point - step) for step in _STEP * factor.T]
+    return np.linalg.norm(changes, axis=0) / (2 * _STEP)
 
 
 def tabulate(
@@ -91,11 +91,11 @@ def tabulate(
         note, errors = errors, np.full(len(names), np.nan)
     index = pd.Index(names, name="parameter")
     table = pd.DataFrame({"estimate": estimates, "std_error": errors}, index)
-    reach = np.outer(errors, ndtri([0.025, 0.975]))
-    ends = estimates[:, None] + reach
+    margins = np.outer(errors, ndtri([0.025, 0.975]))
+    ends = estimates[:, None] + margins
     # A variance gets its interval on the logarithmic scale.
     rows = [i for i, name in enumerate(names) if name and name.endswith(": variance")]
-    relative = (reach[rows] / estimates[rows, None]).clip(max=700)
+    relative = (margins[rows] / estimates[rows, None]).clip(max=700)
     ends[rows] = estimates[rows, None] * np.exp(relative)
     table[["lower", "upper"]] = ends
     table["note"] = note

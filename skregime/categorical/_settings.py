@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from skregime._core.typing import Array
 
-# Labels say so little about the dynamics that short series need a prior. It is normal,
-# with this mean on the diagonal and these deviations on and off the diagonal.
+# Labels carry little information on the dynamics, so short series need a prior. It is
+# normal, with this mean on the diagonal and these standard deviations on and off it.
 PRIOR_PERSISTENCE = 0.5
 PRIOR_DEVIATION = 0.3
 PRIOR_CROSS_DEVIATION = 0.1
@@ -25,3 +25,18 @@ class Settings:
     max_iter: int = 100
     tol: float = 1e-4
     verbose: bool = False
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether particle EM makes one unpenalised update per pass."""
+        return self.method == "bpem"
+
+    @property
+    def penalises_mean(self) -> bool:
+        """Whether particle EM shrinks the latent mean to match the frequencies."""
+        return self.method in ("amore", "lamore")
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        """The resolutions at which particle EM learns; 2 is every second row."""
+        return (1, 2) if self.method == "lamore" else (1,)
