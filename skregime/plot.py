@@ -35,7 +35,7 @@ _MAX_LAG = 20
 # A column of text with more labels than this is taken for a mistake.
 _MAX_LABELS = 30
 
-_LEGEND_PREFIX = "\N{ZERO WIDTH SPACE}"
+_PREFIX = "\N{ZERO WIDTH SPACE}"
 
 
 def _get_axes(ax: "Axes | None", size: tuple[float, float] = (9, 3)) -> "Axes":
@@ -49,7 +49,7 @@ def _positions(index: Data, n_rows: int) -> Array:
     """Return where rows go on the time axis; row numbers unless the index rises."""
     if index is None:
         return np.arange(n_rows)
-    times = as_times(pd.Index(index) if not isinstance(index, pd.Index) else index)
+    times = as_times(index if isinstance(index, pd.Index) else pd.Index(index))
     if len(times) != n_rows:
         raise ValueError(f"index has {len(times)} entries for {n_rows} rows.")
     if isinstance(times, pd.PeriodIndex):
@@ -98,7 +98,7 @@ def _shorten_dates(ax: "Axes", times: Array) -> None:
 
 def _as_label(name: str) -> str:
     """Prefix a name that starts with "_", since a legend would leave it out."""
-    return _LEGEND_PREFIX + name if name.startswith("_") else name
+    return _PREFIX + name if name.startswith("_") else name
 
 
 def _legend(ax: "Axes") -> None:
@@ -108,11 +108,8 @@ def _legend(ax: "Axes") -> None:
         ncols=8, frameon=False, fontsize="small", handlelength=1, **place
     )
     for text in legend.get_texts():
-        text.set(
-            text=text.get_text().removeprefix(_LEGEND_PREFIX),
-            parse_math=False,
-            usetex=False,
-        )
+        label = text.get_text().removeprefix(_PREFIX)
+        text.set(text=label, parse_math=False, usetex=False)
 
 
 def _read_intervals(intervals: Data, n_rows: int) -> Array:

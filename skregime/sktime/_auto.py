@@ -1,5 +1,6 @@
 """The forecaster for raw series."""
 
+from dataclasses import asdict
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -28,11 +29,7 @@ from skregime.sktime._automatic.cycles import (
 from skregime.sktime._automatic.forecaster import Options
 from skregime.sktime._automatic.model import Model
 from skregime.sktime._automatic.prediction import Prediction
-from skregime.sktime._automatic.series import (
-    complete_values,
-    count_known,
-    set_missing,
-)
+from skregime.sktime._automatic.series import complete_values, count_known, set_missing
 from skregime.sktime._base import GridForecaster
 from skregime.sktime._grid import (
     count_local_time,
@@ -262,7 +259,7 @@ class AutoRegimeForecaster(GridForecaster):
         model = Model.fit(table, time, options)
         attributes = model.describe(table, time)
 
-        self._model = model.to_state()
+        self._model = asdict(model)
         self._keeps_to_clock = True
         self._lower = self.lower
         self._n_idle = n_idle

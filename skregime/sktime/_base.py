@@ -28,11 +28,7 @@ from skregime.sktime._input import (
     read_pandas,
 )
 from skregime.sktime._panel_layout import LAYOUT_NAME, export_layout, import_layout
-from skregime.sktime._wrapping import (
-    StoredAdapter,
-    order_columns,
-    unchanged_on_failure,
-)
+from skregime.sktime._wrapping import StoredAdapter, order_columns, unchanged_on_failure
 
 
 def _is_in_steps(fh: ForecastingHorizon) -> bool:

@@ -32,7 +32,7 @@ def _read_times(index: pd.Index) -> pd.Index | None:
         return last
     reading = read_times(index)
     times = reading.times
-    if reading.parse_error:
+    if reading.error:
         return None
     if isinstance(times, DATES):
         return times

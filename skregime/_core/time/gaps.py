@@ -70,10 +70,9 @@ def _as_dates(reading: Reading) -> pd.Index | None:
     if code := find_code(times):
         return decode(times.to_numpy(), code)
     # Unnamed integers may be the row numbers of a filtered table, rather than years.
-    are_rows = (
-        times.name is None and times.dtype.kind in "iu" and not reading.may_be_label
-    )
-    return times if are_years(times) and not are_rows else None
+    if times.name is None and times.dtype.kind in "iu" and not reading.may_be_label:
+        return None
+    return times if are_years(times) else None
 
 
 def _find_uneven(times: pd.Index, bounds: Array) -> list[Warning]:
@@ -95,9 +94,8 @@ def find_gaps(reading: Reading, bounds: Array, numbers_are_time: bool) -> list[W
         # Whole numbers are often row names, unless they are the last of several levels.
         is_time = reading.times.dtype.kind in ("iuf" if numbers_are_time else "f")
         return _find_uneven(reading.times, bounds) if is_time else []
-    spacings = np.diff(
-        dates.asi8 if isinstance(dates, DATES) else dates.to_numpy(float)
-    )
+    ticks = dates.asi8 if isinstance(dates, DATES) else dates.to_numpy(float)
+    spacings = np.diff(ticks)
     within = spacings > 0
     within[bounds[1:-1] - 1] = False
     usual = spacings[within]

@@ -26,7 +26,7 @@ def read_index(
     notes = check_increasing(reading, bounds, numbers_are_time=index.nlevels > 1)
     if with_gaps and not notes:
         notes = find_gaps(reading, bounds, numbers_are_time=index.nlevels > 1)
-    if reading.parse_error:
+    if reading.error:
         return None, describe_end(None, n_last), notes
     return reading.times, describe_end(reading.times[bounds[-2] :], n_last), notes
 

@@ -149,7 +149,7 @@ def find_code(numbers: pd.Index) -> str | None:
     return None
 
 
-def find_invalid_date(numbers: pd.Index) -> int | None:
+def find_bad_date(numbers: pd.Index) -> int | None:
     """Return the first row that is not a valid date, if most of the numbers are."""
     if numbers.dtype.kind not in "iuf" or isinstance(numbers, pd.RangeIndex):
         return None

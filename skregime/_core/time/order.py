@@ -27,11 +27,7 @@ def check_time_is_last(index: pd.Index | None) -> None:
     if not isinstance(index, pd.MultiIndex):
         return
     last = read_times(index.levels[-1])
-    if (
-        isinstance(last.times, DATES)
-        or last.parse_error
-        or last.non_date_row is not None
-    ):
+    if isinstance(last.times, DATES) or last.error or last.bad_row is not None:
         return
     for reading in map(read_times, index.levels[:-1]):
         level = reading.times
@@ -53,7 +49,7 @@ def check_time_is_last(index: pd.Index | None) -> None:
 
 def check_only_dates(reading: Reading) -> None:
     """Raise if the index has a footer or a blank row, which is not a time point."""
-    if (row := reading.non_date_row) is None:
+    if (row := reading.bad_row) is None:
         return
     entry = reading.times[row]
     if is_blank(entry):
@@ -94,11 +90,11 @@ def check_increasing(
     if `numbers_are_time`, or if they look like a calendar.
     """
     times = reading.times
-    if reading.parse_error:
+    if reading.error:
         if _is_newest_first(times[: bounds[1]]):
             _refuse_order(times[0], times[bounds[1] - 1])
         message = (
-            f"The index of X looks like time, but {reading.parse_error}. Convert it with "
+            f"The index of X looks like time, but {reading.error}. Convert it with "
             "pandas.to_datetime and its `format`. Until then its order and spacing "
             "are not checked, and forecasts are indexed by position."
         )
@@ -108,7 +104,7 @@ def check_increasing(
         return []
     if times.hasnans:
         if numbers_are_time:
-            check_only_dates(Reading(times, non_date_row=int(times.isna().argmax())))
+            check_only_dates(Reading(times, bad_row=int(times.isna().argmax())))
         return []
     ticks = times.asi8 if is_dated else times.to_numpy()
     falls, ties = ticks[1:] < ticks[:-1], ticks[1:] == ticks[:-1]

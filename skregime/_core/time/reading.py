@@ -9,7 +9,7 @@ import pandas as pd
 
 from skregime._core.time.numeric import (
     MIN_VALID_SHARE,
-    find_invalid_date,
+    find_bad_date,
     looks_like_calendar,
 )
 from skregime._core.time.spellings import MONTHS, rate_dates, read_dates, take_sample
@@ -36,8 +36,8 @@ class Reading:
 
     times: pd.Index  # dates or numbers if it was parsed, and otherwise unchanged
     may_be_label: bool = False  # whether it may be a label of rows, like "Jan 23"
-    parse_error: str | None = None  # why it was not parsed, if it looks like time
-    non_date_row: int | None = None  # the first blank, header or footer among dates
+    error: str | None = None  # why it was not parsed, if it looks like time
+    bad_row: int | None = None  # the first blank, header or footer among dates
 
 
 def _as_numpy(times: pd.Index) -> pd.Index:
@@ -119,20 +119,16 @@ def _read_labels(labels: pd.Index) -> Reading:
     ]
     if not readings:
         if looks_like_time(text):
-            return Reading(
-                labels,
-                parse_error=f"{text.dropna()[0]!r} is not in a known date format",
-            )
+            error = f"{text.dropna()[0]!r} is not in a known date format"
+            return Reading(labels, error=error)
         return Reading(labels)
     if (unread := readings[0].isna()).any():
-        parse_error = f"{text[unread.argmax()]!r} is not a date like the others"
-        return Reading(
-            labels, parse_error=parse_error, non_date_row=_find_non_date(text, unread)
-        )
+        error = f"{text[unread.argmax()]!r} is not a date like the others"
+        return Reading(labels, error=error, bad_row=_find_non_date(text, unread))
     if len(readings) > 1 and readings[0].is_monotonic_increasing:
         row = (readings[0] != readings[1]).argmax()
         first, second = (str(dates[row])[:10] for dates in readings[:2])
-        return Reading(labels, parse_error=f"{text[row]!r} may be {first} or {second}")
+        return Reading(labels, error=f"{text[row]!r} may be {first} or {second}")
     # With several sequences no reading is sorted, so take the one that falls least.
     times = min(readings, key=lambda times: (times[1:] < times[:-1]).sum())
     return Reading(times.rename(labels.name), not _STANDARD.fullmatch(text[0]))
@@ -144,17 +140,17 @@ def read_times(index: pd.Index) -> Reading:
     if times.dtype.kind in "OU" and not isinstance(times, DATES) and len(times):
         return _read_labels(times)
     if times.hasnans and isinstance(times, DATES):
-        return Reading(times, non_date_row=int(times.isna().argmax()))
+        return Reading(times, bad_row=int(times.isna().argmax()))
     if times.hasnans and looks_like_calendar(times.dropna()):
-        return Reading(times, non_date_row=_find_non_date(times, times.isna()))
-    if (row := find_invalid_date(times)) is not None:
-        return Reading(times, parse_error=f"{times[row]} is not a date like the others")
+        return Reading(times, bad_row=_find_non_date(times, times.isna()))
+    if (row := find_bad_date(times)) is not None:
+        return Reading(times, error=f"{times[row]} is not a date like the others")
     is_long = times.dtype.kind in "iu" and len(times) and 1e4 < times.max() < 1e8
     is_long = is_long and not isinstance(times, pd.RangeIndex)
     # As a number, a date such as 010121 has lost its leading zero.
     if is_long and read_dates(take_sample(times).map("{:06}".format)):
         reading = _read_labels(times.map("{:06}".format))
-        if reading.parse_error or isinstance(reading.times, DATES):
+        if reading.error or isinstance(reading.times, DATES):
             return reading
     return Reading(times)
 

@@ -10,11 +10,7 @@ from skregime._core.typing import Array
 from skregime.sktime._automatic.harmonics import Harmonics, fit_harmonics
 from skregime.sktime._automatic.linear import Smoothing
 from skregime.sktime._automatic.season import Season
-from skregime.sktime._automatic.series import (
-    index_by_time,
-    is_long,
-    trim,
-)
+from skregime.sktime._automatic.series import index_by_time, is_long, trim
 from skregime.sktime._automatic.transform import Transform
 
 # Logarithms are preferred unless their log-likelihood is lower by this much.

@@ -11,10 +11,7 @@ from skregime._core.time.clock import Clock
 from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS, find_periods
 from skregime.sktime._automatic.robust import decompose
-from skregime.sktime._automatic.series import (
-    as_series,
-    index_by_time,
-)
+from skregime.sktime._automatic.series import as_series, index_by_time
 
 # Beyond this many rows, a fraction of a row in a period does not matter.
 _LONGEST_FRACTIONAL = 1000

@@ -220,11 +220,8 @@ class Ensemble(Forecaster):
     @property
     def n_parameters(self) -> float:
         of_members = self.weights @ [member.n_parameters for member in self.members]
-        return (
-            of_members
-            + self.adjustment.n_seasonal_parameters
-            + len(self.adjustment.coef)
-        )
+        adjustment = self.adjustment
+        return of_members + adjustment.n_seasonal_parameters + len(adjustment.coef)
 
     def find_outliers(self, table: Array, time: Array) -> Array:
         if not self.ignores_outliers:

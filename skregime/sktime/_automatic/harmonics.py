@@ -13,9 +13,7 @@ from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS
 from skregime._seasonality.terms import fourier_terms
 from skregime.sktime._automatic.robust import decompose, robust_std
-from skregime.sktime._automatic.series import (
-    interpolate,
-)
+from skregime.sktime._automatic.series import interpolate
 
 # A period that is not an integer gets at most this many harmonics.
 _MAX_HARMONICS = 100
@@ -68,10 +66,8 @@ class Harmonics:
         if period == int(period):
             phases = time % int(period)
             counts = np.bincount(phases, taper, int(period)).clip(1e-9)
-            coef = (
-                rfft(np.bincount(phases, taper * changes, int(period)) / counts)[1:]
-                / period
-            )
+            means = np.bincount(phases, taper * changes, int(period)) / counts
+            coef = rfft(means)[1:] / period
             coef[: int(period - 1) // 2] *= 2
         else:
             count = min(int(period // 2), _MAX_HARMONICS)

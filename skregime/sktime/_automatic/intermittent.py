@@ -6,6 +6,7 @@ settings is averaged, with weights from their one-step predictive likelihoods.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -17,9 +18,7 @@ from skregime._core.typing import Array
 from skregime._hmm.forecast.mixture import Mixture
 from skregime.sktime._automatic.forecaster import Forecaster, Options
 from skregime.sktime._automatic.prediction import Prediction
-from skregime.sktime._automatic.series import (
-    set_missing,
-)
+from skregime.sktime._automatic.series import set_missing
 from skregime.sktime._automatic.transform import Transform
 
 # The discount factors: a row's weight relative to that of the next row.
@@ -56,8 +55,8 @@ def _find_seasonal_factors(
     """
     cycles, phases = np.divmod(time, period)
     sums = np.zeros((2, cycles.max() + 2, period))
-    seen = slice(len(sold))
-    sums[:, cycles[seen] + 1, phases[seen]] = sold, expected
+    known = slice(len(sold))
+    sums[:, cycles[known] + 1, phases[known]] = sold, expected
     n_sold, n_expected = sums.cumsum(axis=1)[:, cycles[rows], phases[rows]]
     return (n_sold + _PRIOR_SALES) / (n_expected + _PRIOR_SALES)
 
@@ -75,21 +74,18 @@ def _predict_sales(
         is_known & np.append(False, state[:-1]) for state in (values == 0, values > 0)
     ]
     for decay, prior_rows in product(_DECAYS, _PRIOR_ROWS):
-        rate = (_discounted_sum(sold, decay) + 0.25) / (
-            _discounted_sum(is_known, decay) + 0.75
-        )
+        total = partial(_discounted_sum, decay=decay)
+        rate = (total(sold) + 0.25) / (total(is_known) + 0.75)
+        prior = prior_rows * rate
+        # The transition probabilities into a sale, from no sale and from a sale.
         start, stay = (
-            (
-                (_discounted_sum(sold * is_after, decay) + prior_rows * rate)
-                / (_discounted_sum(is_after, decay) + prior_rows)
-            )[origins]
+            ((total(sold * is_after) + prior) / (total(is_after) + prior_rows))[origins]
             for is_after in follows
         )
         stationary = start / (start + 1 - stay)
         memory = (stay - start) ** (rows - latest) * (latest >= 0)
-        chance = (stationary + memory * (sold[latest] - stationary)).clip(
-            1e-9, 1 - 1e-9
-        )
+        chance = stationary + memory * (sold[latest] - stationary)
+        chance = chance.clip(1e-9, 1 - 1e-9)
         yield chance
         for period in periods:
             expected = rate[:-1] * is_known
@@ -128,14 +124,11 @@ class Intermittent(Forecaster):
     @classmethod
     def suits(cls, values: Array) -> bool:
         """Tell whether sales stop and start, and hardly any value is negative."""
-        seen = values[~np.isnan(values)]
-        n_switches = np.count_nonzero(np.diff(seen == 0))
-        is_lone_run = n_switches <= 2 and np.mean(seen == 0) < 0.5
-        return bool(
-            seen.max() > 0
-            and not is_lone_run
-            and np.mean(seen < 0) <= _MAX_NEGATIVE_SHARE
-        )
+        known = values[~np.isnan(values)]
+        n_switches = np.count_nonzero(np.diff(known == 0))
+        is_single_run = n_switches <= 2 and np.mean(known == 0) < 0.5
+        has_few_negative = np.mean(known < 0) <= _MAX_NEGATIVE_SHARE
+        return bool(known.max() > 0 and not is_single_run and has_few_negative)
 
     @classmethod
     def fit(cls, table: Array, time: Array, options: Options) -> Self:
@@ -153,9 +146,7 @@ class Intermittent(Forecaster):
         is_whole = bool((sizes == sizes.round()).all() and sizes.max() < 1e9)
         if is_whole:
             # A few sizes may have a common divisor by chance.
-            unit = (
-                float(np.gcd.reduce(sizes.astype(np.int64))) if len(sizes) > 5 else 1.0
-            )
+            unit = float(np.gcd.reduce(sizes.astype(np.int64)) if len(sizes) > 5 else 1)
             transform = Transform(unit, unit)
             extra = transform.apply(sizes)
             mean = (extra.sum() + 0.5) / (len(sizes) + 1)

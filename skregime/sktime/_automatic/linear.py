@@ -11,10 +11,7 @@ from scipy.special import softmax
 from skregime._core.typing import Array
 from skregime._kernels.smoothing import autoregress, smooth
 from skregime.sktime._automatic.member import Components, Member, damp_drift
-from skregime.sktime._automatic.series import (
-    extend,
-    interpolate,
-)
+from skregime.sktime._automatic.series import extend, interpolate
 
 # The ridge penalty on the coefficients of differences, as an equivalent count of rows.
 _RIDGE = 5.0

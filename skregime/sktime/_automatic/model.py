@@ -1,6 +1,7 @@
 """The top level of the automatic forecast, which chooses a kind of forecaster."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,7 @@ from skregime.sktime._automatic.ensemble import Ensemble
 from skregime.sktime._automatic.forecaster import Forecaster, Options
 from skregime.sktime._automatic.intermittent import Intermittent
 from skregime.sktime._automatic.prediction import Prediction
-from skregime.sktime._automatic.series import (
-    complete_values,
-)
+from skregime.sktime._automatic.series import complete_values
 
 _FORECASTERS: dict[str, type[Forecaster]] = {
     "intermittent": Intermittent,
@@ -61,14 +60,11 @@ def _score(
     error.
     """
     known = np.flatnonzero(~np.isnan(table).any(axis=1))
-    errors = [
-        _score_rows(forecaster, table, time, known[1:][-_SCORED_ROWS:], len(table))
-    ]
+    score = partial(_score_rows, forecaster, table, time)
+    errors = [score(known[1:][-_SCORED_ROWS:], len(table))]
     if (period := min(max(periods, default=0), len(known) / 2)) >= _LONG_PERIOD:
         parts = np.array_split(known[-int(period) :], _N_FORECASTS)
-        errors += [
-            _score_rows(forecaster, table, time, rows, rows[0]) for rows in parts
-        ]
+        errors += [score(rows, rows[0]) for rows in parts]
     return np.hstack(errors) * (1 + 2 * forecaster.n_parameters / len(known))
 
 
@@ -129,12 +125,8 @@ class Model:
             prediction = replace(prediction, zero_proba=zero_proba)
         return replace(prediction, lower=lower)
 
-    def to_state(self) -> dict[str, Any]:
-        """Return the model as plain values."""
-        return asdict(self)
-
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `to_state`."""
+        """Undo `dataclasses.asdict`."""
         forecaster = _FORECASTERS[state["kind"]].from_state(state["forecaster"])
         return cls(state["kind"], forecaster, ClosedTimes(**state["closed"]))

@@ -14,16 +14,12 @@ from skregime.sktime._automatic.robust import (
     decompose,
     robust_std,
 )
-from skregime.sktime._automatic.series import (
-    complete_values,
-    index_by_time,
-)
+from skregime.sktime._automatic.series import complete_values, index_by_time
 
 # Outliers are not sought in fewer values. With twice as many, the limits are doubled.
 _MIN_VALUES = 8
 
-# An outlier lies this far from a running median, in standard deviations of the first
-# differences.
+# An outlier lies this many standard deviations of the changes from a running median.
 _THRESHOLD = 5.0
 # The short window finds runs of one or two outliers. The long one finds longer runs,
 # if they lie twice as far out and are over before the series ends.
@@ -59,17 +55,15 @@ def _score(values: Array, time: Array, periods: Sequence[float]) -> Array:
     remainder -= np.median(np.diff(remainder) / spacings[1:]) * known
     steps = abs(np.diff(remainder, prepend=remainder[1]))
 
-    # In a series with next to no noise, a small misfit of the season is no outlier.
+    # With almost no noise, a small error in the season must not count as an outlier.
     rounding = 1e-9 * np.median(abs(values[known])) + 1e-200
     spread = max(robust_std(steps), robust_std(np.diff(values[known])) / 50, rounding)
     nearby = percentile_filter(steps, 100 * SCALE_LEVEL, _VOLATILITY_WINDOW)
     # A level may move further across a gap.
     widening = np.sqrt(maximum_filter1d(spacings, _SHORT_WINDOW) / np.median(spacings))
-    limits = (
-        _THRESHOLD * np.maximum(spread, nearby / NORMAL_QUANTILE) * widening.clip(1)
-    )
-    # If ordinary changes persist, as in a random walk, so may a large one at either
-    # end.
+    limits = _THRESHOLD * np.maximum(spread, nearby / NORMAL_QUANTILE)
+    limits *= widening.clip(1)
+    # If changes persist, as in a random walk, so may a large one at either end.
     variance_ratio = (robust_std(remainder[4:] - remainder[:-4]) / spread) ** 2
     limits[[0, 1, -2, -1]] *= np.clip(variance_ratio - 1, 1, 5)
     in_short_run = abs(remainder - _running_median(remainder, _SHORT_WINDOW)) / limits

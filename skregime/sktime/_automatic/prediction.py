@@ -72,12 +72,9 @@ class Prediction:
             return np.maximum(quantiles, self._floor)
         up_to_zero = self.cdf(np.zeros(self.zero_proba.shape))
         is_positive = level > up_to_zero
-        inner = (level - self.zero_proba * is_positive) / (1 - self.zero_proba).clip(
-            1e-12
-        )
-        quantiles = self.transform.invert(
-            self.mixture.quantile(inner.clip(1e-12, 1 - 1e-12))
-        )
+        inner = level - self.zero_proba * is_positive
+        inner = (inner / (1 - self.zero_proba).clip(1e-12)).clip(1e-12, 1 - 1e-12)
+        quantiles = self.transform.invert(self.mixture.quantile(inner))
         is_zero = ~is_positive & (level >= up_to_zero - self.zero_proba)
         return np.maximum(np.where(is_zero, 0.0, quantiles), self._floor)
 

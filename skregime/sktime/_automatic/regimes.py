@@ -19,11 +19,7 @@ from skregime._hmm.forecast.rolling import predict_each_row
 from skregime._hmm.model import HMM
 from skregime.sktime._automatic.linear import Autoregression, largest_root
 from skregime.sktime._automatic.member import Components, Member, damp_drift
-from skregime.sktime._automatic.series import (
-    ONE_CHANNEL,
-    as_series,
-    interpolate,
-)
+from skregime.sktime._automatic.series import ONE_CHANNEL, as_series, interpolate
 
 # The fits are averaged, so they need not be exact.
 _MAX_ITER, _TOL, _N_INIT = 100, 1e-4, 3

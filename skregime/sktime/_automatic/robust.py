@@ -7,9 +7,7 @@ from scipy.ndimage import median_filter
 from scipy.stats import norm
 
 from skregime._core.typing import Array
-from skregime.sktime._automatic.series import (
-    interpolate,
-)
+from skregime.sktime._automatic.series import interpolate
 
 # The scale is estimated from this quantile of the absolute errors, divided by the same
 # quantile for a standard normal.
@@ -21,10 +19,8 @@ _NEIGHBOURS = 5
 
 def robust_std(errors: Array) -> float:
     """Estimate the standard deviation of errors, of which a fifth may be outliers."""
-    return (
-        float(np.nanquantile(abs(errors), SCALE_LEVEL, method="lower"))
-        / NORMAL_QUANTILE
-    )
+    quantile = np.nanquantile(abs(errors), SCALE_LEVEL, method="lower")
+    return float(quantile) / NORMAL_QUANTILE
 
 
 def _take_phase_medians(values: Array, period: float) -> Array:

@@ -8,9 +8,7 @@ from scipy.signal import fftconvolve, lfilter
 from scipy.special import fdtrc
 
 from skregime._core.typing import Array
-from skregime.sktime._automatic.series import (
-    interpolate,
-)
+from skregime.sktime._automatic.series import interpolate
 
 # A pattern is kept if an F test rejects its absence at this level.
 _LEVEL = 0.05
@@ -56,11 +54,8 @@ class Season:
         is_missing = np.isnan(values)
         # Closed times leave some phases without any value.
         n_phases = len(np.unique(np.flatnonzero(~is_missing) % period))
-        if (
-            n_phases < 2
-            or np.count_nonzero(~is_missing) < 1.75 * n_phases
-            or len(values) < 1.5 * period
-        ):
+        n_values = np.count_nonzero(~is_missing)
+        if n_phases < 2 or n_values < 1.75 * n_phases or len(values) < 1.5 * period:
             return None
         cycles = _detrend(values, interpolate(values), period)
         for _ in range(3 * is_missing.any()):  # fill the gaps again, with the season

@@ -16,16 +16,10 @@ from scipy.signal import fftconvolve
 from skregime._core.typing import Array
 from skregime._seasonality.periods import MAX_ROWS
 from skregime.sktime._automatic.harmonics import find_periodogram
-from skregime.sktime._automatic.linear import (
-    find_slope,
-    find_variance,
-    one_step_errors,
-)
+from skregime.sktime._automatic.linear import find_slope, find_variance, one_step_errors
 from skregime.sktime._automatic.member import Components, Member, damp_drift
 from skregime.sktime._automatic.regimes import Regimes
-from skregime.sktime._automatic.series import (
-    extend,
-)
+from skregime.sktime._automatic.series import extend
 
 # The log spectrum is piecewise linear in log frequency, with knots an octave apart.
 # These penalise its second differences, and the coefficients of the other terms.
