@@ -10,7 +10,7 @@ from skregime.switching._markov import MarkovSwitchingAR
 from skregime.switching._mixture import MixtureAR
 from skregime.switching._sclove import ScloveSegmenter
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Forecast",

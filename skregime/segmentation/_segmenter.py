@@ -331,7 +331,7 @@ class ThreeStepSegmenter(RegimeEstimator):
     ) -> Array:
         if series.states is not None:
             raise ValueError(
-                f"{type(self).__name__} takes no known states, since "
+                f"{type(self).__name__} does not accept known states, since "
                 f"{self._why_no_states}. Leave them out, or use MarkovSwitchingAR."
             )
         if (decoder := self._get_decoder()).is_legacy:

@@ -150,7 +150,8 @@ def fit_three_step(
     fitted = FittedModel(model, constraints, series.columns, decoder).select(ranks)
     path = np.argsort(ranks)[path]
     result = conclude(fitted, design, path, run, settings.tol, at_floor[ranks])
-    warning = _warn_if_short(design, labeller.min_size) or warning
+    if n_states == 1:
+        warning = _warn_if_short(design, labeller.min_size) or warning
     if keeps_spikes:
         warning = _warn_of_spike(series) or warning
     notes = [UserWarning(warning)] if warning else []

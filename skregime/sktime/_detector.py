@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
-from skregime._changepoint.labeller import run_edges
+from skregime._changepoint.runs import run_edges
 from skregime._core.checks import check_inner_estimator
 from skregime._core.input.layout import index_of
 from skregime._core.storage.stored import public

@@ -187,6 +187,7 @@ def test_a_low_penalty_for_states_ends():
     assert ThreeStepSegmenter(cost="shape", state_penalty=0.2).fit(x).n_states_ < 100
 
 
+@pytest.mark.filterwarnings("error:No change can be found")
 def test_averaging_leaves_room_for_a_tight_minimum_length():
     x = np.random.default_rng(0).normal(np.sin(np.arange(5998) * np.pi / 65), 0.1)
     model = ThreeStepSegmenter(cost="shape", min_size=2999, n_change_points=1)
