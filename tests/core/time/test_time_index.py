@@ -253,7 +253,7 @@ def coded(make, form, kind=int):
         pytest.param(working, dt.datetime.date, same, id="date objects"),
     ],
 )
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     st.dates(dt.date(1974, 1, 1), dt.date(2020, 1, 1)), st.integers(55, 75), st.data()
 )

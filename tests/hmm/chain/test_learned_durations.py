@@ -10,9 +10,10 @@ from scipy import stats
 from sklearn.base import clone
 
 from skregime import GapStateSelector, MarkovSwitchingAR
+from skregime._core.design import modelled_rows
+from skregime._core.input.series import read_series
 from skregime._hmm.chain import scaled_ages
-from skregime._hmm.fit.objective import make_objective
-from tests.helpers import assert_gradient_is_right, load_plain, marginals
+from tests.helpers import assert_gradient_is_right, load_plain, marginals, objective_of
 
 JUMPS = np.array([[0, 0.7, 0.3], [0.4, 0, 0.6], [0.9, 0.1, 0]])
 INITIAL = np.array([0.5, 0.3, 0.2])
@@ -93,15 +94,16 @@ def test_forecasts_and_streams_know_the_age_of_the_stay(kind):
     assert_allclose(stream.forecast(3).state_proba, expected, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("order", [0, 2])
 def test_the_gradient_is_exact(kind, order):
     truth = make_model(*kind)
-    values = truth.sample(200, random_state=0)[0]
-    model = clone(truth).set_params(order=order, n_init=1, max_iter=2, random_state=0)
-    fitted, series, _ = model.fit(values)._read_series(values, np.arange(200) // 70)
-    objective, _ = make_objective(series, fitted.constraints)
-    assert_gradient_is_right(objective, objective.conform(fitted.model))
+    values, states = truth.sample(200, random_state=0)
+    series = read_series(values, np.arange(200) // 70)
+    objective = objective_of(clone(truth).set_params(order=order), series)
+    labels = states[modelled_rows(series.layout.bounds, order)]
+    assert_gradient_is_right(
+        objective, objective.conform(objective.from_labels(labels))
+    )
 
 
 def test_a_sample_refitted_recovers_the_durations():

@@ -474,7 +474,7 @@ def test_values_that_a_family_cannot_hold():
         MarkovSwitchingAR(order=0, family="von-mises").fit(X)
     with pytest.raises(ValueError, match="looks continuous"):
         MarkovSwitchingAR(family="categorical").fit(X)
-    with pytest.raises(ValueError, match="sktime forecasts numbers of one family"):
+    with pytest.raises(ValueError, match="needs numeric columns of one family"):
         RegimeForecaster(MarkovSwitchingAR(family="categorical")).fit(X // 120)
 
 

@@ -7,16 +7,15 @@ from scipy.optimize import brentq
 from skregime._hmm.forecast.mixture import Mixture
 
 
-@pytest.mark.parametrize("rate", [1e6, 1e12])
-def test_a_small_count_beside_a_huge_one(rate):
-    means = np.array([[[2.0], [rate]]])
+def test_a_small_count_beside_a_huge_one():
+    rates = np.array([[1e6, 1e6, 1e12, 1e12]])
+    means = np.stack([0 * rates + 2, rates], axis=1)
     mixture = Mixture(np.array([[0.75, 0.25]]), means, means, "poisson")
-    assert mixture.quantile(0.375).item() == 2
-    assert mixture.quantile(0.875).item() == pytest.approx(rate, abs=100)
-    assert mixture.self_distance().item() == pytest.approx(3 / 8 * rate, rel=2e-3)
-    for x, share in (0, 1 / 4), (2 * rate, 7 / 4):
-        found = mixture.distance_to(np.array([[x]])).item()
-        assert found == pytest.approx(share * rate, rel=2e-3)
+    assert_array_equal(mixture.quantile(0.375), 2)
+    assert_allclose(mixture.quantile(0.875), rates, atol=100, rtol=0)
+    assert_allclose(mixture.self_distance(), 3 / 8 * rates, rtol=2e-3)
+    found = mixture.distance_to(rates * [0, 2, 0, 2])
+    assert_allclose(found, rates * [1, 7, 1, 7] / 4, rtol=2e-3)
 
 
 @pytest.mark.parametrize("level", [1e-9, 0.05, 0.5, 0.999])
