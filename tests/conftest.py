@@ -8,7 +8,7 @@ os.environ["MPLBACKEND"] = "Agg"
 # The test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 
 

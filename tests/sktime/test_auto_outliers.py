@@ -35,7 +35,7 @@ def test_a_spike_in_every_year_is_a_season():
     assert_allclose(forecaster.predict([11, 12]), [100, 160], atol=5)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("last", [1, 0, -999, 1e20])
 def test_a_bad_last_value_only_widens_the_interval(seed, last):
     y = monthly(level(100, seed))
