@@ -1,7 +1,7 @@
 """How long does each phase of a machine last?
 ===========================================
 
-With `durations`, `MarkovSwitchingAR` learns the length of the stays, and so sees
+With `durations`, `MarkovSwitchingAR` learns how long each phase lasts, and so sees
 through noise that misleads a Markov chain.
 """
 
@@ -28,13 +28,13 @@ for durations in "geometric", "poisson":
     share = np.mean(model.labels_ == states)
     print(f"{durations}: BIC {model.bic(X):.0f}, {share:.0%} of the labels right")
     models[durations] = model
-print("Mean stays:", models["poisson"].duration_mean_.round(1))
+print("Mean durations:", models["poisson"].duration_mean_.round(1))
 
 # %%
-# The Markov chain, whose stays are geometric, lets some phases last too long or
+# The Markov chain, whose durations are geometric, lets some phases last too long or
 # too briefly.
 labels = {"Truth": states}
-labels |= {f"{name.title()} stays": model.labels_ for name, model in models.items()}
+labels |= {f"{name.title()} durations": model.labels_ for name, model in models.items()}
 figure, axes = plt.subplots(3, figsize=(8, 6), sharex=True, layout="constrained")
 for ax, (title, own) in zip(axes, labels.items(), strict=True):
     plot_regimes(X[:600], own[:600], ax=ax).set_title(title)
@@ -49,5 +49,5 @@ figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
 for name, model in models.items():
     ax.plot(np.arange(1, 151), model.forecast(150).state_proba[:, 1], label=name)
 ax.set(xlabel="Rows ahead", ylabel="Probability of working")
-ax.legend(title="Stays")
+ax.legend(title="Durations")
 plt.show()

@@ -40,6 +40,26 @@ _MAX_ROUNDS = 2
 _MAX_COMPONENTS = 4
 
 
+def _list_new_labellings(
+    trials: list[Trial], best: Trial, used: list[Trial]
+) -> list[Trial]:
+    """Return the best fit and its closest rival, unless their labels have been used.
+
+    A fit with the right labels and a poor specification can tie with a wrong one.
+    """
+    close = best.bic + np.log(best.n_rows)
+    rival = choose_trial(
+        trial
+        for trial in trials
+        if trial.bic < close and not np.array_equal(trial.labels, best.labels)
+    )
+    return [
+        trial
+        for trial in filter(None, [best, rival])
+        if not any(np.array_equal(trial.labels, source.labels) for source in used)
+    ]
+
+
 class Search:
     """Fits candidate models to one series, and keeps a list of the fits.
 
@@ -136,9 +156,8 @@ class Search:
                 trials += filter(None, fits)
             if (best := choose_trial(trials)) is None:
                 return None
-            if any(np.array_equal(best.labels, source.labels) for source in sources):
+            if not (sources := _list_new_labellings(trials, best, sources)):
                 break
-            sources = [best]
         assert best is not None
         if best.normality.is_normal:
             return best

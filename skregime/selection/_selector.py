@@ -106,6 +106,9 @@ class GapStateSelector(MetaEstimatorMixin, SeriesEstimator):
         sum of the thresholds. The simulated reference is NaN where the choice did not
         need it. With no estimator, so is the row of a number that was not tried.
 
+        With no estimator, the search scores all rows of a cleaned series, including the
+        first lags. So these criteria differ from those of the methods `aic` and `bic`.
+
         With no estimator, the log-likelihood can also fall as states are added. Each
         row shows the best fit that passed step 3 below, and the rows may be different
         models. If a series has two regimes, its good fits with three states split one

@@ -175,3 +175,25 @@ def test_a_warning_names_what_the_extra_states_make_up_for(x, suggestion):
 def test_an_estimator_that_suits_the_series_gives_no_warning(x, estimator):
     with warnings.catch_warnings(action="error"):
         assert select(x, estimator, max_states=4).n_states_ > 1
+
+
+def draw_weekly_orders(seed):
+    """Three levels under growth and a yearly season, all of which multiply."""
+    rng = np.random.default_rng(seed)
+    states = [0]
+    for _ in range(311):
+        stays = rng.random() < 0.955
+        states.append(states[-1] if stays else (states[-1] + rng.integers(1, 3)) % 3)
+    t = np.arange(312)
+    orders = 4000 * 1.001**t * (1 + 0.25 * np.sin(2 * np.pi * t / 52.18))
+    orders *= np.array([0.75, 1, 1.3])[states] * rng.lognormal(0, 0.04, 312)
+    orders[[30, 131, 132]] = np.nan
+    weeks = pd.date_range("2018-01-01", periods=312, freq="7D")
+    return pd.Series(orders.round(), weeks), states
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_right_labels_are_pursued_though_their_first_fit_is_not_the_best():
+    orders, states = draw_weekly_orders(41)
+    selector = GapStateSelector(random_state=0).fit(orders)
+    assert np.mean(selector.labels_ == states) > 0.98

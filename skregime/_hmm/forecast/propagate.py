@@ -24,7 +24,7 @@ _SETTLED = 1e-12
 
 def _has_settled(latest: Mixture) -> bool:
     """Tell whether some rows are all the same, but for rounding."""
-    scales = 1.0, np.sqrt(latest.variances[0]), latest.variances[0]
+    scales = latest.weights[0], np.sqrt(latest.variances[0]), latest.variances[0]
     parts = latest.weights, latest.means, latest.variances
     return all(
         (np.ptp(part, axis=0) <= _SETTLED * scale).all()

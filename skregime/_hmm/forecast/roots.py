@@ -6,10 +6,10 @@ import numpy as np
 
 from skregime._core.typing import Array
 
-# Bisection alone would exhaust a float's digits in fewer steps than this.
-_MAX_STEPS = 100
+# This many bisections narrow a bracket by sixty orders of magnitude.
+_MAX_STEPS = 200
 
-# A bracket is closed at this share of the size of its first ends.
+# A bracket is closed at this share of the size of its ends.
 _RESOLUTION = 4 * np.finfo(float).eps
 
 # It takes the positions of some functions and a point for each, and returns the values.
@@ -45,8 +45,7 @@ def find_roots(
     is zero to rounding. The `guesses` are tried first.
     """
     roots = high.copy()
-    tols = tol + _RESOLUTION * np.maximum(abs(low), abs(high))
-    active = np.flatnonzero(high - low > tols)
+    active = np.flatnonzero(high - low > tol + _RESOLUTION * abs(high))
     # The latest point, the other end of the bracket, and the point dropped last. The
     # first ends are known only by their sign, which makes the first steps bisections.
     points = np.array([low, high, low])[:, active]
@@ -55,7 +54,7 @@ def find_roots(
         if not len(active):
             break
         width = points[1] - points[0]
-        margin = tols[active] / (2 * abs(width))
+        margin = (tol + _RESOLUTION * abs(points[:2]).min(axis=0)) / (2 * abs(width))
         if n_steps < len(guesses):
             step = np.nan_to_num(
                 (guesses[n_steps][active] - points[0]) / width, nan=0.5
@@ -69,6 +68,7 @@ def find_roots(
         values = np.array([value, *np.where(is_same_side, values[1::-1], values[:2])])
         is_root = (abs(value) <= _RESOLUTION) & (not tol)
         roots[active] = np.where(is_root, point, points[:2].max(axis=0))
-        is_open = (abs(points[1] - points[0]) > tols[active]) & ~is_root
+        tols = tol + _RESOLUTION * abs(points[:2]).min(axis=0)
+        is_open = (abs(points[1] - points[0]) > tols) & ~is_root
         active, points, values = active[is_open], points[:, is_open], values[:, is_open]
     return roots

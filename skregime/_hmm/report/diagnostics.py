@@ -203,7 +203,8 @@ def _is_price(values: Array) -> bool:
 
 def _check_prices(result: FitResult, series: Series) -> str | None:
     noise = result.model.emissions.noise
-    if not isinstance(noise, Elliptical):
+    # A long season is smooth enough to pass for a random walk.
+    if not isinstance(noise, Elliptical) or series.columns.periods:
         return None
     longest = np.diff(series.layout.bounds).argmax()
     table = series.table[slice(*series.layout.bounds[longest : longest + 2])]

@@ -146,3 +146,26 @@ def test_late_steps_are_copied_only_once_they_repeat(min_duration, monkeypatch):
     monkeypatch.setattr("skregime._hmm.forecast.propagate._SETTLED", -1.0)
     expected = model.forecast(400, [0.0, 1.0, 0.5])
     assert_allclose(found.to_frame(0.9), expected.to_frame(0.9), atol=1e-9)
+
+
+def test_a_vanishing_state_is_followed_for_as_long_as_it_matters():
+    model = MarkovSwitchingAR.from_parameters(
+        intercept=[0, 1e9],
+        coef=[0, 0],
+        covariance=1,
+        transition_matrix=[[1, 0], [0.4, 0.6]],
+        initial=[0.5, 0.5],
+    )
+    share = 0.6 ** np.arange(1, 301)
+    variance = model.forecast(300, [1e9, 1e9]).variance[:, 0]
+    assert_allclose(variance, 1 + share * (1 - share) * 1e18, rtol=1e-9)
+
+
+@pytest.mark.parametrize("level", [-1e20, 1e15, 1e20])
+def test_a_distant_state_does_not_blur_the_quantiles(level):
+    model = MarkovSwitchingAR.from_parameters(
+        intercept=[0, level], covariance=1, transition_matrix=[[0.99, 0.01], [0.5, 0.5]]
+    )
+    levels = np.array([0.05, 0.95])
+    found = model.forecast(1, [0.0, 0.0]).quantile(levels).ravel()
+    assert_allclose(found, norm.ppf((levels - 0.01 * (level < 0)) / 0.99), rtol=1e-9)
