@@ -243,6 +243,9 @@ def bare_forward(densities, matrix):
 
 def calls(release):
     """Whole calls of a fitted model, against hmmlearn's quicker kind of covariance."""
+    # Once glibc has freed a large block it reuses memory, as in a long-running program.
+    # Before that, page faults slow hmmlearn down more than they do us.
+    np.ones(4_000_000)
     X = simulate(ROWS, order=0)[0]
     model = MarkovSwitchingAR(3, order=0, random_state=0).fit(X[:3000])
     peers = [make_peer(3, kind).fit(X[:3000]) for kind in ("diag", "full")]
